@@ -1,0 +1,63 @@
+// The import rule of docs/architecture.md: a folder imports from rows below its own, or from its
+// own row without making a cycle.
+import { dirname, join, relative, resolve } from "node:path";
+
+const ROWS: string[][] = [
+  ["main.ts", "cli", "server"],
+  ["smtp", "imap", "pop3", "managesieve", "http", "migrate"],
+  ["intake", "queue", "delivery"],
+  ["policy", "routing", "authenticity", "junk", "sieve", "accounts"],
+  ["store", "tables", "net", "dns", "certificates"],
+  ["message", "config", "log"],
+];
+
+const RELATIVE_IMPORT = /(?:from|import)\s*\(?\s*"(\.[^"]*)"/g;
+
+function folderOf(file: string): string {
+  return file.split("/")[0] ?? file;
+}
+
+function rowOf(folder: string): number {
+  return ROWS.findIndex((row) => row.includes(folder));
+}
+
+function findCycle(imports: Map<string, Set<string>>, path: string[]): string[] | undefined {
+  for (const next of imports.get(path.at(-1) ?? "") ?? []) {
+    if (next === path[0]) return [...path, next];
+    const cycle = path.includes(next) ? undefined : findCycle(imports, [...path, next]);
+    if (cycle) return cycle;
+  }
+  return undefined;
+}
+
+const root = resolve(process.argv[2] ?? join(import.meta.dir, "../src"));
+const sameRowImports = new Map<string, Set<string>>();
+const problems: string[] = [];
+
+for (const file of new Bun.Glob("**/*.ts").scanSync(root)) {
+  if (file.endsWith(".d.ts")) continue;
+  const folder = folderOf(file);
+  if (rowOf(folder) < 0) {
+    problems.push(`${file}: ${folder} is in no row`);
+    continue;
+  }
+  const source = await Bun.file(join(root, file)).text();
+  for (const [, specifier = ""] of source.matchAll(RELATIVE_IMPORT)) {
+    const imported = relative(root, resolve(root, dirname(file), specifier));
+    const target = folderOf(imported);
+    if (target === folder || imported === "../package.json") continue;
+    if (rowOf(target) < rowOf(folder)) {
+      problems.push(`${file}: imports ${imported}, which is above it`);
+    } else if (rowOf(target) === rowOf(folder)) {
+      sameRowImports.set(folder, (sameRowImports.get(folder) ?? new Set<string>()).add(target));
+    }
+  }
+}
+
+for (const folder of sameRowImports.keys()) {
+  const cycle = findCycle(sameRowImports, [folder]);
+  if (cycle) problems.push(`cycle: ${cycle.join(" -> ")}`);
+}
+
+for (const problem of problems) console.error(problem);
+process.exit(problems.length > 0 ? 1 : 0);
