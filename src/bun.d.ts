@@ -1,0 +1,20 @@
+// What Bun 1.5 offers and bun-types 1.4 does not yet describe. test/net/ exercises each of them.
+import "bun";
+
+declare module "bun" {
+  interface TLSUpgradeOptions<Data> {
+    isServer?: boolean;
+    /** Bytes of the handshake that were already read from the plain socket. */
+    initialData?: Uint8Array;
+  }
+
+  interface TLSOptions {
+    /** The `context` of a node:tls SecureContext. */
+    secureContext?: unknown;
+  }
+}
+
+declare global {
+  /** Defined by build.ts; absent when running from source. */
+  const COMPILED: true | undefined;
+}

@@ -1,0 +1,57 @@
+// The one schema of config.toml: it validates, fills in defaults and describes each setting.
+import { z } from "zod";
+import type { Address } from "../message/address.ts";
+import { deliverySection } from "./sections/delivery.ts";
+import { dnsSection } from "./sections/dns.ts";
+import { listenSection } from "./sections/listen.ts";
+import { logSection } from "./sections/log.ts";
+import { loginSection } from "./sections/login.ts";
+import { queueSection } from "./sections/queue.ts";
+import { smtpSection } from "./sections/smtp.ts";
+import { storeSection } from "./sections/store.ts";
+import { tlsSection } from "./sections/tls.ts";
+import { aliasesSection, type UserSettings, usersSection } from "./sections/users.ts";
+import { domainName, listOf, path } from "./values.ts";
+
+export const configSchema = z.strictObject({
+  hostname: domainName.describe("This server's own name, as in the MX record."),
+  domains: listOf(domainName)
+    .refine((domains) => domains.length > 0, { error: "expected at least one domain" })
+    .describe("The domains whose mail ends here."),
+  data_dir: path.prefault("data").describe("The folder for mail, the queue and keys."),
+  listen: listenSection,
+  tls: tlsSection,
+  dns: dnsSection,
+  smtp: smtpSection,
+  login: loginSection,
+  delivery: deliverySection,
+  queue: queueSection,
+  store: storeSection,
+  log: logSection,
+  users: usersSection,
+  aliases: aliasesSection,
+});
+
+export type Settings = z.output<typeof configSchema>;
+
+export interface Alias {
+  readonly targets: readonly Address[];
+  /** `file:line` */
+  readonly rule: string;
+}
+
+/** An immutable snapshot of the file. Read it anew for each piece of work: a reload swaps it. */
+export interface Config extends Readonly<Omit<Settings, "users" | "aliases">> {
+  /** The absolute path of the file. */
+  readonly file: string;
+  /** Absolute. */
+  readonly data_dir: string;
+  /** By `addressKey`, in the file's order. */
+  readonly users: ReadonlyMap<string, UserSettings>;
+  /** By `addressKey`, or `@domain` for a catch-all. */
+  readonly aliases: ReadonlyMap<string, Alias>;
+  /** `file:line` of a setting, or of the nearest table around it that the file has. */
+  locate(...key: string[]): string;
+  /** Makes a path from the file absolute. */
+  resolvePath(path: string): string;
+}

@@ -1,0 +1,49 @@
+import { isIP } from "node:net";
+import { z } from "zod";
+import { count, flag, type HostAndPort, listOf, parsed, parseHostAndPort } from "../values.ts";
+
+function parseListenAddress(text: string): HostAndPort | undefined {
+  const address = parseHostAndPort(text.replace(/^\*:/, ":").replace(/^localhost:/i, "127.0.0.1:"));
+  return address && (address.host === "" || isIP(address.host)) ? address : undefined;
+}
+
+const address = parsed(
+  'an IP address and port such as "127.0.0.1:25", "[::1]:25", or ":25" for every address',
+  parseListenAddress,
+);
+
+const listener = z.strictObject({
+  address: listOf(address).describe("Where to listen."),
+  max_connections: count(1, 100_000)
+    .default(1000)
+    .describe("Clients served at once on each address. More are told to come back later."),
+  session_tickets: flag
+    .default(true)
+    .describe("Whether TLS session tickets are issued. A few senders fail on them."),
+});
+
+export type ListenerSettings = z.output<typeof listener>;
+
+const listeners = listOf(
+  z.preprocess((value) => (typeof value === "string" ? { address: value } : value), listener),
+).optional();
+
+export const listenSection = z
+  .strictObject({
+    smtp: listeners.describe("Mail from other servers."),
+    submission: listeners.describe("Mail from users, with STARTTLS."),
+    submissions: listeners.describe("Mail from users, over TLS."),
+    imap: listeners.describe("IMAP, with STARTTLS."),
+    imaps: listeners.describe("IMAP, over TLS."),
+    http: listeners.describe("The health check."),
+  })
+  .prefault({
+    smtp: ":25",
+    submission: ":587",
+    submissions: ":465",
+    imap: ":143",
+    imaps: ":993",
+    http: "127.0.0.1:8080",
+  });
+
+export type ListenerName = keyof z.output<typeof listenSection>;

@@ -1,0 +1,104 @@
+// A message header (RFC 5322 §2.2). Header text is held as "byte strings": Latin-1, one character
+// for each byte, so that whatever a sender wrote is kept exactly.
+
+export interface HeaderField {
+  /** Lower case; empty for a line that is no field. */
+  readonly name: string;
+  /** The whole field as a byte string, with its name, folding and final line end. */
+  readonly raw: string;
+}
+
+const FIELD_NAME = /^([!-9;-~]+)[ \t]*:/;
+
+/** RFC 5322 §2.1.1, without the CRLF. */
+const MAX_LINE_LENGTH = 998;
+
+export function toByteString(text: string): string {
+  return Buffer.from(text, "utf8").toString("latin1");
+}
+
+export function fromByteString(bytes: string): string {
+  return Buffer.from(bytes, "latin1").toString("utf8");
+}
+
+export function startsField(line: string): boolean {
+  return FIELD_NAME.test(line);
+}
+
+/** Splits a header into fields. Joining their `raw` gives back the input. */
+export function parseHeader(header: string): HeaderField[] {
+  if (header === "") return [];
+  return header.split(/(?<=\n)(?![ \t])/).map((raw) => ({
+    name: FIELD_NAME.exec(raw)?.[1]?.toLowerCase() ?? "",
+    raw,
+  }));
+}
+
+export function joinFields(fields: readonly HeaderField[]): string {
+  return fields.map((field) => field.raw).join("");
+}
+
+/** Removes spaces and tabs only: `trim` would also take 0xA0, which is part of UTF-8 letters. */
+export function trimBlanks(text: string): string {
+  let start = 0;
+  let end = text.length;
+  while (text[start] === " " || text[start] === "\t") start++;
+  while (end > start && (text[end - 1] === " " || text[end - 1] === "\t")) end--;
+  return text.slice(start, end);
+}
+
+/** The field's value, unfolded. */
+export function fieldValue({ raw }: HeaderField): string {
+  return trimBlanks(raw.slice(raw.indexOf(":") + 1).replace(/\r?\n/g, ""));
+}
+
+export function fieldValues(fields: readonly HeaderField[], name: string): string[] {
+  return fields.filter((field) => field.name === name).map(fieldValue);
+}
+
+export function firstValue(fields: readonly HeaderField[], name: string): string | undefined {
+  const field = fields.find((candidate) => candidate.name === name);
+  return field && fieldValue(field);
+}
+
+/** Makes a field from ordinary text. A line break in `value` cannot start another field. */
+export function makeField(name: string, value: string): HeaderField {
+  const text = toByteString(value.replace(/[\x00-\x08\x0a-\x1f\x7f]+/g, " "));
+  return foldField({ name: name.toLowerCase(), raw: `${name}: ${text}\r\n` });
+}
+
+/** Breaks lines that other servers may refuse for their length. */
+export function foldField(field: HeaderField): HeaderField {
+  if (field.raw.length <= MAX_LINE_LENGTH) return field;
+  return { name: field.name, raw: field.raw.split("\r\n").map(foldLine).join("\r\n") };
+}
+
+function foldLine(line: string): string {
+  const pieces: string[] = [];
+  let rest = line;
+  while (rest.length > MAX_LINE_LENGTH) {
+    const head = rest.slice(0, MAX_LINE_LENGTH);
+    const blank = Math.max(head.lastIndexOf(" "), head.lastIndexOf("\t"));
+    // A piece of blanks alone would read as the end of the header to some programs.
+    const foldsAtBlank = blank > 0 && /[^ \t]/.test(head.slice(0, blank));
+    const cut = foldsAtBlank ? blank : forcedCut(rest);
+    pieces.push(rest.slice(0, cut));
+    rest = foldsAtBlank ? rest.slice(cut) : ` ${rest.slice(cut)}`;
+  }
+  return [...pieces, rest].join("\r\n");
+}
+
+/** With no blank to fold at: after a list item if there is one, else between two characters. */
+function forcedCut(line: string): number {
+  const head = line.slice(0, MAX_LINE_LENGTH);
+  const itemEnd = Math.max(head.lastIndexOf(","), head.lastIndexOf(">"));
+  if (itemEnd > 1) return itemEnd + 1;
+  let cut = MAX_LINE_LENGTH;
+  while (cut > MAX_LINE_LENGTH - 3 && (line.charCodeAt(cut) & 0xc0) === 0x80) cut--;
+  return cut;
+}
+
+/** RFC 5322 §3.3, in UTC. */
+export function formatDate(time: number): string {
+  return new Date(time).toUTCString().replace("GMT", "+0000");
+}

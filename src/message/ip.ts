@@ -1,0 +1,66 @@
+// IP addresses and networks as values. Here, below net/, because the config names them too.
+import { isIPv4, isIPv6 } from "node:net";
+
+export interface Network {
+  readonly family: 4 | 6;
+  readonly bits: bigint;
+  readonly prefixLength: number;
+}
+
+const WIDTH = { 4: 32, 6: 128 } as const;
+
+/** An IPv4 peer of an IPv6 socket shows as `::ffff:a.b.c.d`, and a link-local one with `%zone`. */
+export function plainIp(ip: string): string {
+  return ip.replace(/^::ffff:(?=\d+\.)/i, "").replace(/%.*/, "");
+}
+
+function ipv4Bits(ip: string): bigint {
+  return ip.split(".").reduce((bits, part) => (bits << 8n) | BigInt(part), 0n);
+}
+
+function ipv6Groups(text: string): bigint[] {
+  if (text === "") return [];
+  return text.split(":").flatMap((group) => {
+    if (!group.includes(".")) return BigInt(`0x${group}`);
+    return [ipv4Bits(group) >> 16n, ipv4Bits(group) & 0xffffn];
+  });
+}
+
+function ipv6Bits(ip: string): bigint {
+  const [head = [], tail = []] = ip.split("::").map(ipv6Groups);
+  const zeros = new Array<bigint>(8 - head.length - tail.length).fill(0n);
+  return [...head, ...zeros, ...tail].reduce((bits, group) => (bits << 16n) | group, 0n);
+}
+
+/** Reads `192.0.2.0/24`, `[2001:db8::]/32` or a single address. */
+export function parseNetwork(text: string): Network | undefined {
+  const [, address = "", prefix] = /^\[?([^\]/%]+)\]?(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  if (!isIPv4(address) && !isIPv6(address)) return undefined;
+  const family = isIPv4(address) ? 4 : 6;
+  const prefixLength = prefix === undefined ? WIDTH[family] : Number(prefix);
+  if (prefixLength > WIDTH[family]) return undefined;
+  return { family, bits: family === 4 ? ipv4Bits(address) : ipv6Bits(address), prefixLength };
+}
+
+export function inNetworks(ip: string, networks: readonly Network[]): boolean {
+  const host = parseNetwork(plainIp(ip));
+  return networks.some(({ family, bits, prefixLength }) => {
+    const hostBits = BigInt(WIDTH[family] - prefixLength);
+    return host?.family === family && host.bits >> hostBits === bits >> hostBits;
+  });
+}
+
+export function isLoopback(ip: string): boolean {
+  const host = parseNetwork(plainIp(ip));
+  return host?.family === 4 ? host.bits >> 24n === 127n : host?.bits === 1n;
+}
+
+/** Names one client for limits: an IPv4 address, or the /64 that any IPv6 customer has. */
+export function clientKey(ip: string): string {
+  const host = parseNetwork(plainIp(ip));
+  if (host?.family !== 6) return plainIp(ip);
+  const groups = [112n, 96n, 80n, 64n].map((shift) =>
+    ((host.bits >> shift) & 0xffffn).toString(16),
+  );
+  return `${groups.join(":")}::/64`;
+}

@@ -1,0 +1,27 @@
+/** A decision about mail, with its reason. Replies and logs print this one value. */
+export interface Verdict {
+  /** The SMTP reply code. */
+  readonly code: number;
+  /** The enhanced status code of RFC 3463, such as `5.1.1`. */
+  readonly status: string;
+  /** Fit for a stranger to read. */
+  readonly text: string;
+  /** What decided: `file:line`, or the name of a built-in rule. Never sent to a peer. */
+  readonly rule: string;
+}
+
+export function verdict(code: number, status: string, text: string, rule: string): Verdict {
+  return { code, status, text, rule };
+}
+
+export function isSuccess({ code }: Verdict): boolean {
+  return code < 400;
+}
+
+export function isPermanent({ code }: Verdict): boolean {
+  return code >= 500;
+}
+
+export function formatVerdict({ code, status, text }: Verdict): string {
+  return `${code} ${status} ${text}`;
+}
