@@ -1,0 +1,12 @@
+export type ConnectionFailure =
+  "closed" | "timeout" | "line-too-long" | "tls" | "unreachable" | "interrupted";
+
+/** The peer, or the way to it, failed. Expected on the open internet, so never a bug of ours. */
+export class ConnectionError extends Error {
+  constructor(
+    readonly kind: ConnectionFailure,
+    message: string,
+  ) {
+    super(message);
+  }
+}

@@ -1,0 +1,320 @@
+// The one connection type of every protocol, as server and as client.
+//
+// Invariants:
+// - Protocol code pulls its input, so it handles one thing at a time however reads are split.
+// - Input and output are each bounded: the socket is paused, or the reader waits for the peer.
+// - Protocol code never sees ciphertext, nor, after STARTTLS, anything that was sent before it.
+import type { Socket, SocketHandler, TLSOptions } from "bun";
+import { errorCode } from "../log/logger.ts";
+import { plainIp } from "../message/ip.ts";
+import { ByteQueue } from "./byte-queue.ts";
+import { ConnectionError } from "./connection-error.ts";
+
+export interface TlsSession {
+  readonly version: string;
+  readonly cipher: string;
+  /** As a client: why the server's certificate is not to be trusted. Absent if it is. */
+  readonly certificateProblem?: string;
+}
+
+export type NativeSocket = Socket<Connection | undefined>;
+
+const INPUT_HIGH_WATER = 256 * 1024;
+const OUTPUT_HIGH_WATER = 256 * 1024;
+/** Small writes are joined up to this size, to save system calls and TLS records. */
+const WRITE_SIZE = 64 * 1024;
+const HANDSHAKE_TIMEOUT_MS = 30_000;
+/** How long a peer has to take our last words. */
+const CLOSE_TIMEOUT_MS = 5000;
+
+const LF = 0x0a;
+const CR = 0x0d;
+
+export class Connection {
+  readonly remoteIp: string;
+  readonly remotePort: number;
+  readonly localIp: string;
+  /** Set once the connection is encrypted. */
+  tls?: TlsSession;
+  /** The deadline of each read, and of each wait for the peer to take output. */
+  timeoutMs = 60_000;
+
+  private readonly input = new ByteQueue();
+  private readonly output = new ByteQueue();
+  private readonly waiters = new Set<() => void>();
+  private inputEnded = false;
+  private paused = false;
+  private flushScheduled = false;
+  private upgraded = false;
+  private closing = false;
+  private failure?: ConnectionError;
+
+  constructor(private socket: NativeSocket) {
+    this.remoteIp = plainIp(socket.remoteAddress ?? "");
+    this.remotePort = socket.remotePort;
+    this.localIp = plainIp(socket.localAddress ?? "");
+    socket.data = this;
+    socket.setNoDelay(true);
+  }
+
+  /** For a plain socket. After an upgrade it still gets the ciphertext, which is ignored here. */
+  static readonly plainHandlers: SocketHandler<Connection | undefined> = {
+    data: ({ data: self }, chunk) => (self?.upgraded ? undefined : self?.receive(chunk)),
+    drain: ({ data: self }) => (self?.upgraded ? undefined : self?.flush()),
+    end: ({ data: self }) => (self?.upgraded ? undefined : self?.endInput()),
+    close: ({ data: self }, error) => (self?.upgraded ? undefined : self?.lose(error)),
+    error: ({ data: self }, error) => self?.lose(error),
+  };
+
+  private static readonly tlsHandlers: SocketHandler<Connection | undefined> = {
+    data: ({ data: self }, chunk) => self?.receive(chunk),
+    drain: ({ data: self }) => self?.flush(),
+    end: ({ data: self }) => self?.endInput(),
+    close: ({ data: self }, error) => self?.lose(error),
+    error: ({ data: self }, error) => self?.lose(error),
+    handshake: ({ data: self }, success, error) => self?.finishHandshake(success, error),
+  };
+
+  /** False once nothing more can arrive. What arrived earlier can still be read. */
+  get isOpen(): boolean {
+    return !this.inputEnded && !this.closing;
+  }
+
+  /** Whether the peer has sent something that was not read yet. */
+  get hasInput(): boolean {
+    return this.input.length > 0;
+  }
+
+  /**
+   * The next line, without its CRLF or bare LF. A line of more than `maxLength` bytes is refused
+   * as soon as that is known, and stays unread: close, or read it again with a higher limit.
+   */
+  async readLine(maxLength: number, signal?: AbortSignal): Promise<Buffer> {
+    let searched = 0;
+    let lineFeed = -1;
+    await this.waitForInput(() => {
+      lineFeed = this.input.indexOf(LF, searched);
+      searched = lineFeed < 0 ? this.input.length : lineFeed;
+      return lineFeed >= 0 || this.input.length > maxLength + 1;
+    }, signal);
+
+    if (lineFeed >= 0) {
+      const line = this.input.take(lineFeed + 1);
+      const length = line[lineFeed - 1] === CR ? lineFeed - 1 : lineFeed;
+      if (length <= maxLength) return line.subarray(0, length);
+      this.input.unshift(line);
+    }
+    throw new ConnectionError("line-too-long", `line longer than ${maxLength} bytes`);
+  }
+
+  /** Whatever has arrived, at least one byte and at most `limit`. */
+  async readChunk(limit = Number.POSITIVE_INFINITY): Promise<Buffer> {
+    await this.waitForInput(() => this.input.length > 0);
+    return this.input.takeChunk(limit);
+  }
+
+  /** Exactly `count` bytes, held in memory. For large counts use `readCounted`. */
+  async readExactly(count: number): Promise<Buffer> {
+    await this.waitForInput(() => this.input.length >= count);
+    return this.input.take(count);
+  }
+
+  /** Exactly `count` bytes, as they arrive. */
+  async *readCounted(count: number): AsyncGenerator<Buffer> {
+    for (let missing = count; missing > 0; ) {
+      const chunk = await this.readChunk(missing);
+      missing -= chunk.length;
+      yield chunk;
+    }
+  }
+
+  /** Puts back bytes that were read too far. */
+  unread(chunk: Buffer): void {
+    this.input.unshift(chunk);
+  }
+
+  /**
+   * Queues bytes, or text as UTF-8. They leave when a read has to wait, or at the end of this turn
+   * of the event loop, so pipelined replies share a packet. Await `drained` between large writes.
+   */
+  write(data: string | Buffer): void {
+    if (this.failure || this.closing) return;
+    this.output.push(typeof data === "string" ? Buffer.from(data) : data);
+    if (this.flushScheduled) return;
+    this.flushScheduled = true;
+    setImmediate(() => {
+      this.flushScheduled = false;
+      this.flush();
+    });
+  }
+
+  /** Waits until there is room for more output. Throws if the peer is gone or takes nothing. */
+  async drained(): Promise<void> {
+    if (this.failure) throw this.failure;
+    while (this.output.length > OUTPUT_HIGH_WATER) {
+      const pending = this.output.length;
+      await this.waitUntil(() => this.output.length < pending || this.failure !== undefined);
+      if (this.failure) throw this.failure;
+    }
+  }
+
+  /** Sends what is queued in the clear, then shakes hands as the server. */
+  acceptTls(secureContext: unknown): Promise<void> {
+    return this.upgrade({ secureContext }, true);
+  }
+
+  /** Shakes hands as the client. The caller judges `tls.certificateProblem`. */
+  connectTls(options: TLSOptions): Promise<void> {
+    return this.upgrade({ ...options, rejectUnauthorized: false }, false);
+  }
+
+  /** Sends what is queued, then closes. Never throws. */
+  async close(): Promise<void> {
+    if (this.closing) return;
+    this.closing = true;
+    this.input.clear();
+    try {
+      await this.waitUntil(() => this.output.length === 0, CLOSE_TIMEOUT_MS);
+      if (this.failure) return;
+      // Closing with input unread would send a reset, which can overtake our last reply.
+      this.resume();
+      this.socket.shutdown();
+      await this.waitUntil(() => this.inputEnded, CLOSE_TIMEOUT_MS);
+      this.socket.end();
+      this.lose();
+    } catch {
+      this.destroy();
+    }
+  }
+
+  /** Drops the connection at once. */
+  destroy(): void {
+    this.lose();
+    this.socket.terminate();
+  }
+
+  private async upgrade(tls: TLSOptions, isServer: boolean): Promise<void> {
+    // What came before the go-ahead could be an attacker's commands (RFC 3207 §4.2).
+    this.input.clear();
+    this.flush();
+    if (this.output.length > 0) await this.waitUntil(() => this.output.length === 0);
+    if (this.failure) throw this.failure;
+
+    this.resume();
+    this.upgraded = true;
+    const initialData = this.input.length > 0 ? this.input.take(this.input.length) : undefined;
+    try {
+      const handlers = Connection.tlsHandlers;
+      const options = { isServer, tls, initialData, socket: handlers, data: this };
+      [, this.socket] = this.socket.upgradeTLS<Connection | undefined>(options);
+      const deadline = Math.min(this.timeoutMs, HANDSHAKE_TIMEOUT_MS);
+      await this.waitUntil(() => this.tls !== undefined, deadline);
+    } catch (error) {
+      this.destroy();
+      throw new ConnectionError("tls", `TLS handshake failed: ${(error as Error).message}`);
+    }
+  }
+
+  private finishHandshake(success: boolean, error: Error | null): void {
+    // A wrong name is reported as a failure, though the handshake is complete.
+    if (!success && errorCode(error) !== "ERR_TLS_CERT_ALTNAME_INVALID") {
+      this.lose(error ?? undefined);
+      return;
+    }
+    // `success` is true for an untrusted chain too; only `authorized` tells.
+    const problem = this.socket.getAuthorizationError() ?? error;
+    this.tls = {
+      version: this.socket.getTLSVersion(),
+      cipher: this.socket.getCipher().name,
+      certificateProblem: this.socket.authorized ? undefined : (problem?.message ?? "not trusted"),
+    };
+    this.wake();
+  }
+
+  private receive(chunk: Buffer): void {
+    if (this.closing) return;
+    this.input.push(chunk);
+    if (this.input.length > INPUT_HIGH_WATER && !this.paused) {
+      this.paused = true;
+      this.socket.pause();
+    }
+    this.wake();
+  }
+
+  private resume(): void {
+    if (!this.paused) return;
+    this.paused = false;
+    this.socket.resume();
+  }
+
+  private flush(): void {
+    const pending = this.output.length;
+    while (this.output.length > 0 && !this.failure) {
+      const chunk = this.output.take(WRITE_SIZE);
+      const written = this.socket.write(chunk);
+      if (written < 0) this.lose();
+      else this.output.unshift(chunk.subarray(written));
+      if (written < chunk.length) break;
+    }
+    if (this.output.length < pending) this.wake();
+  }
+
+  private endInput(): void {
+    this.inputEnded = true;
+    this.wake();
+  }
+
+  private lose(error?: Error): void {
+    this.failure ??= new ConnectionError("closed", error?.message ?? "connection closed");
+    this.output.clear();
+    this.endInput();
+  }
+
+  private wake(): void {
+    for (const waiter of this.waiters) waiter();
+  }
+
+  private async waitForInput(ready: () => boolean, signal?: AbortSignal): Promise<void> {
+    // A peer that sends commands and reads no replies must not fill our memory.
+    if (this.output.length > OUTPUT_HIGH_WATER) await this.drained();
+    if (signal?.aborted) throw new ConnectionError("interrupted", "interrupted");
+    if (ready()) return;
+    const settled = (): boolean => {
+      if (ready() || !this.isOpen) return true;
+      this.resume();
+      return false;
+    };
+    await this.waitUntil(settled, this.timeoutMs, signal);
+    if (!ready()) throw this.failure ?? new ConnectionError("closed", "connection closed");
+  }
+
+  private waitUntil(
+    ready: () => boolean,
+    timeoutMs = this.timeoutMs,
+    signal?: AbortSignal,
+  ): Promise<void> {
+    this.flush();
+    if (ready()) return Promise.resolve();
+    if (this.failure) return Promise.reject(this.failure);
+    return new Promise((resolve, reject) => {
+      const settle = (error?: ConnectionError): void => {
+        clearTimeout(timer);
+        this.waiters.delete(check);
+        signal?.removeEventListener("abort", interrupt);
+        if (error) reject(error);
+        else resolve();
+      };
+      const check = (): void => {
+        if (ready()) settle();
+        else if (this.failure) settle(this.failure);
+      };
+      const interrupt = (): void => settle(new ConnectionError("interrupted", "interrupted"));
+      const timer = setTimeout(
+        () => settle(new ConnectionError("timeout", "timed out")),
+        timeoutMs,
+      );
+      this.waiters.add(check);
+      signal?.addEventListener("abort", interrupt);
+    });
+  }
+}

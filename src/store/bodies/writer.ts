@@ -1,0 +1,101 @@
+import { randomBytes } from "node:crypto";
+import type { FileHandle } from "node:fs/promises";
+import { MimeParser } from "../../message/mime.ts";
+import { StoreRefusal, toStoreError } from "../errors.ts";
+import type { NewBody } from "./body.ts";
+import type { BodyFiles } from "./files.ts";
+
+/** Up to this size a body lives in the database: one sync, and no inode. */
+export const MAX_INLINE_SIZE = 128 * 1024;
+
+/** Takes in one body as it streams, and parses its structure on the way. */
+export class BodyWriter implements AsyncDisposable {
+  size = 0;
+  /** Set by `commitBodies`. While it is, the file outlives disposal. */
+  mayBeCommitted = false;
+  private readonly mime = new MimeParser();
+  private readonly hash = new Bun.CryptoHasher("sha256");
+  private held: Buffer[] = [];
+  private heldSize = 0;
+  private file?: string;
+  private handle?: FileHandle;
+
+  constructor(private readonly files: BodyFiles) {}
+
+  /** Await each call before the next: that is the backpressure. */
+  async write(chunk: Buffer): Promise<void> {
+    this.mime.write(chunk);
+    this.hash.update(chunk);
+    this.size += chunk.length;
+    this.held.push(chunk);
+    this.heldSize += chunk.length;
+    if (this.heldSize > MAX_INLINE_SIZE) await this.spill();
+  }
+
+  /** Makes the body ready for a commit. */
+  async finish(): Promise<NewBody> {
+    const described = {
+      size: this.size,
+      sha256: this.hash.digest(),
+      structure: JSON.stringify(this.mime.end()),
+    };
+    if (!this.file) return { ...described, data: this.takeHeld(), file: null };
+
+    await this.spill();
+    try {
+      // Both syncs come before the commit, so the database never names a file that a power cut
+      // could take away. A crash in between leaves a file without a name, for the sweep.
+      await Promise.all([this.handle?.sync(), this.files.syncName(this.file)]);
+    } catch (error) {
+      throw toStoreError(error);
+    }
+    return { ...described, data: null, file: this.file };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    const { file } = this;
+    if (!file) return;
+    // Whatever cannot be removed now is left to the sweep.
+    await this.handle?.close().catch(() => {});
+    if (!this.mayBeCommitted) await this.files.remove(file).catch(() => {});
+    this.files.unfinished.delete(file);
+  }
+
+  /** In memory of its own, because handing a slice to a Worker copies all that lies behind it. */
+  private takeHeld(): Uint8Array {
+    const joined = new Uint8Array(this.heldSize);
+    let offset = 0;
+    for (const chunk of this.held) {
+      joined.set(chunk, offset);
+      offset += chunk.length;
+    }
+    this.held = [];
+    this.heldSize = 0;
+    return joined;
+  }
+
+  private async spill(): Promise<void> {
+    try {
+      this.file ??= randomBytes(16).toString("hex");
+      this.handle ??= await this.files.create(this.file);
+      await this.handle.writeFile(this.takeHeld());
+    } catch (error) {
+      throw toStoreError(error);
+    }
+  }
+}
+
+/** Runs the write that names these bodies, and keeps their files unless it surely failed. */
+export async function commitBodies<Result>(
+  writers: readonly BodyWriter[],
+  write: () => Promise<Result>,
+): Promise<Result> {
+  for (const writer of writers) writer.mayBeCommitted = true;
+  try {
+    return await write();
+  } catch (error) {
+    // A commit whose sync failed can still turn out to be on the disk; a refused one cannot.
+    for (const writer of writers) writer.mayBeCommitted = !(error instanceof StoreRefusal);
+    throw error;
+  }
+}

@@ -1,0 +1,44 @@
+import type { Transaction } from "../sql.ts";
+
+const DEFAULT_FOLDERS = ["Sent", "Drafts", "Junk", "Trash", "Archive"];
+
+export async function insertMailbox(
+  transaction: Transaction,
+  accountId: number,
+  name: string,
+  specialUse: string | null,
+): Promise<number> {
+  // Never the same twice for one account, even if the clock goes back (RFC 3501 §2.3.1.1).
+  const seconds = Math.floor(transaction.now / 1000);
+  await transaction.run(
+    `UPDATE accounts
+     SET last_uid_validity = CASE WHEN last_uid_validity < ? THEN ? ELSE last_uid_validity + 1 END
+     WHERE id = ?`,
+    seconds,
+    seconds,
+    accountId,
+  );
+  return transaction.insert(
+    `INSERT INTO mailboxes (account_id, name, special_use, uid_validity)
+     SELECT id, ?, ?, last_uid_validity FROM accounts WHERE id = ?`,
+    name,
+    specialUse,
+    accountId,
+  );
+}
+
+/** The account's id. On first use the account is made, with its default folders. */
+export async function ensureAccount(transaction: Transaction, name: string): Promise<number> {
+  const known = await transaction.get<{ id: number }>(
+    "SELECT id FROM accounts WHERE name = ?",
+    name,
+  );
+  if (known) return known.id;
+
+  const id = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", name);
+  for (const folder of ["INBOX", ...DEFAULT_FOLDERS]) {
+    await insertMailbox(transaction, id, folder, folder === "INBOX" ? null : `\\${folder}`);
+    await transaction.run("INSERT INTO subscriptions (account_id, name) VALUES (?, ?)", id, folder);
+  }
+  return id;
+}

@@ -1,0 +1,5 @@
+import type { Snapshot } from "../sql.ts";
+
+export async function findAccountId(snapshot: Snapshot, name: string): Promise<number | undefined> {
+  return (await snapshot.get<{ id: number }>("SELECT id FROM accounts WHERE name = ?", name))?.id;
+}

@@ -1,0 +1,46 @@
+export const mailTables: string[] = [
+  `CREATE TABLE accounts (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL UNIQUE,
+    last_uid_validity INTEGER NOT NULL DEFAULT 0
+  )`,
+  // Names are Unicode, with "/" between levels. Ids are never reused.
+  `CREATE TABLE mailboxes (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    account_id INTEGER NOT NULL REFERENCES accounts,
+    name TEXT NOT NULL,
+    special_use TEXT,
+    uid_validity INTEGER NOT NULL,
+    uid_next INTEGER NOT NULL DEFAULT 1,
+    highest_modseq INTEGER NOT NULL DEFAULT 1,
+    UNIQUE (account_id, name)
+  )`,
+  // By name, because a subscription outlives its mailbox (RFC 3501 §6.3.6).
+  `CREATE TABLE subscriptions (
+    account_id INTEGER NOT NULL REFERENCES accounts,
+    name TEXT NOT NULL,
+    PRIMARY KEY (account_id, name)
+  ) WITHOUT ROWID`,
+  // What one recipient sees: their own trace fields, then the body. Copies share the row.
+  `CREATE TABLE emails (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    body_id INTEGER NOT NULL REFERENCES bodies,
+    trace TEXT NOT NULL
+  )`,
+  "CREATE INDEX emails_by_body ON emails (body_id)",
+  // An email's place in a mailbox. Kept narrow, so that reading all flags touches few pages.
+  `CREATE TABLE messages (
+    mailbox_id INTEGER NOT NULL REFERENCES mailboxes,
+    uid INTEGER NOT NULL,
+    modseq INTEGER NOT NULL,
+    flags INTEGER NOT NULL,
+    keywords TEXT NOT NULL,
+    size INTEGER NOT NULL,
+    received_at INTEGER NOT NULL,
+    saved_at INTEGER NOT NULL,
+    email_id INTEGER NOT NULL REFERENCES emails,
+    PRIMARY KEY (mailbox_id, uid)
+  ) WITHOUT ROWID`,
+  "CREATE INDEX messages_by_modseq ON messages (mailbox_id, modseq)",
+  "CREATE INDEX messages_by_email ON messages (email_id)",
+];

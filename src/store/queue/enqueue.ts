@@ -1,0 +1,43 @@
+import { insertBody } from "../bodies/rows.ts";
+import { type Filed, type Filing, fileBody } from "../mail/filing.ts";
+import type { Transaction } from "../sql.ts";
+import { refreshDestination } from "./destinations.ts";
+import type { NewEntry } from "./entries.ts";
+
+/** Stores a message. `filings` go straight into mailboxes; `recipients` wait in the queue. */
+export async function enqueue(
+  transaction: Transaction,
+  { message, body, recipients, filings = [] }: NewEntry & { filings?: readonly Filing[] },
+): Promise<Filed[]> {
+  if (recipients.length === 0 && filings.length === 0) return [];
+  const bodyId = await insertBody(transaction, body);
+  const filed: Filed[] = [];
+  for (const filing of filings) {
+    filed.push(await fileBody(transaction, { id: bodyId, size: body.size }, filing));
+  }
+  if (recipients.length === 0) return filed;
+
+  const { id, ...details } = message;
+  await transaction.run(
+    "INSERT INTO queue_messages (id, body_id, details) VALUES (?, ?, ?)",
+    id,
+    bodyId,
+    JSON.stringify(details),
+  );
+  // Due at time 0: fresh mail goes before any retry, whatever the clock does meanwhile.
+  for (const { position, destination, ...recipientDetails } of recipients) {
+    await transaction.run(
+      `INSERT INTO queue_recipients (message_id, position, destination, next_attempt_at, details)
+       VALUES (?, ?, ?, 0, ?)`,
+      id,
+      position,
+      destination,
+      JSON.stringify(recipientDetails),
+    );
+  }
+  for (const destination of new Set(recipients.map((recipient) => recipient.destination))) {
+    await refreshDestination(transaction, destination);
+  }
+  transaction.publish("queue");
+  return filed;
+}

@@ -1,0 +1,64 @@
+// What the queue holds.
+import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
+import type { BodyContent, NewBody } from "../bodies/body.ts";
+import type { Filing } from "../mail/filing.ts";
+
+export interface QueuedMessage {
+  /** The queue id. */
+  readonly id: string;
+  /** Empty for the null sender. */
+  readonly sender: string;
+  readonly arrivedAt: number;
+  /** Our header fields that stand before the body for every recipient, as a byte string. */
+  readonly trace: string;
+  /** The sender asked for SMTPUTF8, or used an address that needs it. */
+  readonly smtpUtf8: boolean;
+  /** Whether there are bytes beyond ASCII in the header, and anywhere at all. */
+  readonly eightBitHeader: boolean;
+  readonly eightBit: boolean;
+  /** It came from a user, a trusted network or ourselves, so we vouch for it with DKIM. */
+  readonly vouched: boolean;
+  readonly junk: boolean;
+  readonly dsn: MessageDsn;
+}
+
+export interface QueuedRecipient {
+  /** Tells the recipients of one message apart. */
+  readonly position: number;
+  /** After aliases. */
+  readonly address: string;
+  /** As the sender gave it. */
+  readonly original: string;
+  /** `transport:next hop`. Deliveries are limited for each one. */
+  readonly destination: string;
+  readonly dsn: RecipientDsn;
+  readonly attempts: number;
+  /** Why the last attempt failed. */
+  readonly delayReason?: string;
+  /** The sender has been told of the delay. */
+  readonly warned?: boolean;
+}
+
+export interface NewEntry {
+  readonly message: QueuedMessage;
+  readonly body: NewBody;
+  readonly recipients: readonly QueuedRecipient[];
+}
+
+/** Some recipients of one message at one destination, leased for one attempt. */
+export interface Job {
+  readonly message: QueuedMessage;
+  readonly body: BodyContent;
+  readonly destination: string;
+  readonly recipients: readonly QueuedRecipient[];
+}
+
+/** Everything that follows from one attempt. It is committed as a whole. */
+export interface Settlement {
+  readonly messageId: string;
+  /** Delivered, or failed for good. */
+  readonly retired: readonly { readonly position: number; readonly filings?: readonly Filing[] }[];
+  readonly deferred: readonly { readonly recipient: QueuedRecipient; readonly until: number }[];
+  /** Such as bounces. */
+  readonly generated: readonly NewEntry[];
+}

@@ -1,0 +1,110 @@
+import type { BodyContent } from "../bodies/body.ts";
+import type { Transaction } from "../sql.ts";
+import { refreshDestination } from "./destinations.ts";
+import type { Job } from "./entries.ts";
+import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";
+
+export interface LeaseRequest {
+  readonly node: string;
+  /** How many jobs the node can start in all. */
+  readonly room: number;
+  /** The same for each destination that it is working on, and for any other. */
+  readonly roomAt: ReadonlyMap<string, number>;
+  readonly roomElsewhere: number;
+}
+
+/** RFC 5321 §4.5.3.1.8 promises 100; half of that is what servers are used to from Postfix. */
+const RECIPIENTS_PER_JOB = 50;
+
+async function leaseJob(
+  transaction: Transaction,
+  node: string,
+  destination: string,
+): Promise<Job | undefined> {
+  const due = await transaction.get<BodyContent & { id: string; details: string }>(
+    `SELECT queue_messages.id, details, size, file, data
+     FROM queue_messages
+     JOIN bodies ON bodies.id = queue_messages.body_id
+     LEFT JOIN body_data ON body_data.body_id = bodies.id
+     WHERE queue_messages.id = (
+       SELECT message_id FROM queue_recipients WHERE destination = ? AND next_attempt_at <= ?
+       ORDER BY next_attempt_at LIMIT 1)`,
+    destination,
+    transaction.now,
+  );
+  if (!due) return undefined;
+
+  const { id, details, ...body } = due;
+  // The `+ 0` keeps the planner on the primary key, off the index of a long backlog.
+  const rows = await transaction.all<RecipientRow>(
+    `SELECT position, destination, details FROM queue_recipients
+     WHERE message_id = ? AND destination = ? AND next_attempt_at + 0 <= ?
+     ORDER BY position LIMIT ${RECIPIENTS_PER_JOB}`,
+    id,
+    destination,
+    transaction.now,
+  );
+  for (const { position } of rows) {
+    await transaction.run(
+      `UPDATE queue_recipients SET next_attempt_at = NULL, leased_by = ?
+       WHERE message_id = ? AND position = ?`,
+      node,
+      id,
+      position,
+    );
+  }
+  return { message: toMessage(id, details), body, destination, recipients: rows.map(toRecipient) };
+}
+
+/** Leases what is due and has room. `nextAttemptAt` is the first attempt that is not yet due. */
+export async function leaseDueJobs(
+  transaction: Transaction,
+  { node, room, roomAt, roomElsewhere }: LeaseRequest,
+): Promise<{ jobs: Job[]; nextAttemptAt?: number }> {
+  const due = await transaction.values<[string]>(
+    `SELECT destination FROM queue_destinations WHERE next_attempt_at <= ?
+     ORDER BY next_attempt_at LIMIT ?`,
+    transaction.now,
+    room + roomAt.size,
+  );
+  const jobs: Job[] = [];
+  for (const [destination] of due) {
+    const wanted = Math.min(roomAt.get(destination) ?? roomElsewhere, room - jobs.length);
+    for (let leased = 0; leased < wanted; leased++) {
+      const job = await leaseJob(transaction, node, destination);
+      if (!job) break;
+      jobs.push(job);
+    }
+    if (wanted > 0) await refreshDestination(transaction, destination);
+  }
+  const next = await transaction.get<{ at: number | null }>(
+    "SELECT min(next_attempt_at) AS at FROM queue_destinations WHERE next_attempt_at > ?",
+    transaction.now,
+  );
+  return { jobs, nextAttemptAt: next?.at ?? undefined };
+}
+
+/** Makes due again what `node` had leased when it last stopped. */
+export async function releaseLeases(transaction: Transaction, node: string): Promise<void> {
+  const destinations = await transaction.values<[string]>(
+    `UPDATE queue_recipients SET next_attempt_at = 0, leased_by = NULL WHERE leased_by = ?
+     RETURNING destination`,
+    node,
+  );
+  for (const destination of new Set(destinations.flat())) {
+    await refreshDestination(transaction, destination);
+  }
+}
+
+/** Makes all waiting mail due now, and returns for how many recipients. */
+export async function flushQueue(transaction: Transaction, _: undefined): Promise<number> {
+  const makeDue = (table: string): Promise<number> =>
+    transaction.run(
+      `UPDATE ${table} SET next_attempt_at = ? WHERE next_attempt_at > ?`,
+      transaction.now,
+      transaction.now,
+    );
+  await makeDue("queue_destinations");
+  transaction.publish("queue");
+  return makeDue("queue_recipients");
+}

@@ -1,0 +1,66 @@
+import { releaseBody } from "../bodies/rows.ts";
+import { StoreRefusal } from "../errors.ts";
+import { type Filed, fileBody } from "../mail/filing.ts";
+import type { Transaction } from "../sql.ts";
+import { refreshDestination } from "./destinations.ts";
+import { enqueue } from "./enqueue.ts";
+import type { Settlement } from "./entries.ts";
+
+/** Refusing undoes the whole settlement, so one that is sent twice files and bounces only once. */
+function requireLease(rowsChanged: number): void {
+  if (rowsChanged === 0) throw new StoreRefusal("lease-lost", "the recipient is no longer leased");
+}
+
+/** Ends a lease. Filing, bouncing and retiring are one transaction: none happens without the rest. */
+export async function settleJob(
+  transaction: Transaction,
+  { node, messageId, retired, deferred, generated }: Settlement & { node: string },
+): Promise<Filed[]> {
+  const body = await transaction.get<{ id: number; size: number }>(
+    `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
+     WHERE queue_messages.id = ?`,
+    messageId,
+  );
+  if (!body) throw new StoreRefusal("lease-lost", "the message is no longer queued");
+
+  const filed: Filed[] = [];
+  for (const { position, filings = [] } of retired) {
+    requireLease(
+      await transaction.run(
+        "DELETE FROM queue_recipients WHERE message_id = ? AND position = ? AND leased_by = ?",
+        messageId,
+        position,
+        node,
+      ),
+    );
+    for (const filing of filings) filed.push(await fileBody(transaction, body, filing));
+  }
+
+  for (const { recipient, until } of deferred) {
+    const { position, destination, ...details } = recipient;
+    requireLease(
+      await transaction.run(
+        `UPDATE queue_recipients
+         SET destination = ?, next_attempt_at = ?, leased_by = NULL, details = ?
+         WHERE message_id = ? AND position = ? AND leased_by = ?`,
+        destination,
+        until,
+        JSON.stringify(details),
+        messageId,
+        position,
+        node,
+      ),
+    );
+    await refreshDestination(transaction, destination);
+  }
+
+  for (const entry of generated) await enqueue(transaction, entry);
+
+  const finished = await transaction.run(
+    `DELETE FROM queue_messages WHERE id = ?
+       AND NOT EXISTS (SELECT 1 FROM queue_recipients WHERE message_id = queue_messages.id)`,
+    messageId,
+  );
+  if (finished) await releaseBody(transaction, body.id);
+  return filed;
+}

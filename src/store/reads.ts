@@ -1,0 +1,4 @@
+// Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
+export * from "./bodies/reads.ts";
+export * from "./mail/reads.ts";
+export * from "./queue/reads.ts";

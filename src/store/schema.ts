@@ -1,0 +1,29 @@
+import { bodyTables } from "./bodies/schema.ts";
+import { mailTables } from "./mail/schema.ts";
+import { queueTables } from "./queue/schema.ts";
+import type { Transaction } from "./sql.ts";
+
+/** The version of the stored format. A store with a higher one is refused untouched. */
+export const FORMAT_VERSION = 1;
+
+const formatTable = [
+  `CREATE TABLE store_format (
+    version INTEGER NOT NULL,
+    write_probes INTEGER NOT NULL DEFAULT 0
+  )`,
+];
+
+export async function createSchema(transaction: Transaction): Promise<void> {
+  for (const statement of [...formatTable, ...bodyTables, ...mailTables, ...queueTables]) {
+    await transaction.run(statement);
+  }
+  await transaction.run("INSERT INTO store_format (version) VALUES (?)", FORMAT_VERSION);
+}
+
+/** With `reallyWrite` false this only takes the write lock, which leaves the flash alone. */
+export async function proveWritable(
+  transaction: Transaction,
+  { reallyWrite }: { reallyWrite: boolean },
+): Promise<void> {
+  if (reallyWrite) await transaction.run("UPDATE store_format SET write_probes = write_probes + 1");
+}

@@ -1,0 +1,49 @@
+// One server to a data folder. The lock is SQLite's own file lock, which the kernel gives up when
+// its holder dies, so none is ever stale.
+import { Database } from "bun:sqlite";
+import { readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { errorCode } from "../log/logger.ts";
+import { StoreError } from "./errors.ts";
+import { makePrivateFolder, PRIVATE_FILE } from "./private-files.ts";
+import { createDatabaseFile } from "./sqlite/engine.ts";
+
+const LOCK_FILE = "server.lock";
+const PID_FILE = "server.pid";
+
+/** Long enough for a command that is only looking, and for a killed server to be cleared away. */
+const LOCK_WAIT_MS = 500;
+
+function tryLock(dataDir: string, waitMs: number): Database | undefined {
+  const lock = new Database(join(dataDir, LOCK_FILE), { readwrite: true });
+  try {
+    lock.run(`PRAGMA busy_timeout = ${waitMs}; PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE`);
+    return lock;
+  } catch (error) {
+    lock.close();
+    if (errorCode(error) === "SQLITE_BUSY") return undefined;
+    throw error;
+  }
+}
+
+/** Returns the function that gives the lock up. */
+export async function lockAsServer(dataDir: string): Promise<() => void> {
+  await makePrivateFolder(dataDir);
+  await createDatabaseFile(join(dataDir, LOCK_FILE));
+  const lock = tryLock(dataDir, LOCK_WAIT_MS);
+  if (!lock) throw new StoreError("unavailable", `another server is already using ${dataDir}`);
+  // On a full disk the server must still start, to say so and to let users delete mail.
+  await writeFile(join(dataDir, PID_FILE), `${process.pid}\n`, { mode: PRIVATE_FILE }).catch(
+    () => {},
+  );
+  return () => lock.close();
+}
+
+/** The process id of the server that runs on this folder, if one does. */
+export async function findRunningServer(dataDir: string): Promise<number | undefined> {
+  const pid = Number(await readFile(join(dataDir, PID_FILE), "utf8").catch(() => ""));
+  if (!(pid > 0)) return undefined;
+  const lock = tryLock(dataDir, 0);
+  lock?.close();
+  return lock ? undefined : pid;
+}

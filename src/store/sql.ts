@@ -1,0 +1,25 @@
+// The thin driver that all store logic is written over. Statements use `?` for parameters and keep
+// to the SQL that SQLite and PostgreSQL share.
+import type { Topic } from "./events.ts";
+
+export type SqlValue = string | number | Uint8Array | null;
+
+/** One consistent view of the store. */
+export interface Snapshot {
+  all<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row[]>;
+  get<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row | undefined>;
+  /** Rows as arrays, which are much cheaper than objects to hand between threads in bulk. */
+  values<Row extends SqlValue[]>(statement: string, ...parameters: SqlValue[]): Promise<Row[]>;
+}
+
+/** Everything that one operation does here happens, or none of it. */
+export interface Transaction extends Snapshot {
+  /** The time of the commit, in milliseconds. */
+  readonly now: number;
+  /** Returns the number of rows changed. */
+  run(statement: string, ...parameters: SqlValue[]): Promise<number>;
+  /** Runs an `INSERT` into a table that has an `id`, and returns the new row's. */
+  insert(statement: string, ...parameters: SqlValue[]): Promise<number>;
+  /** Listeners hear of it after the commit. */
+  publish(topic: Topic): void;
+}

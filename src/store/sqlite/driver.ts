@@ -1,0 +1,58 @@
+import type { Database, Statement } from "bun:sqlite";
+import type { Topic } from "../events.ts";
+import type { SqlValue, Transaction } from "../sql.ts";
+
+/** Statement texts are fixed or nearly so; the bound is for the few that are assembled. */
+const MAX_PREPARED = 500;
+
+export class SqliteDriver implements Transaction {
+  now = 0;
+  topics: Topic[] = [];
+  private readonly prepared = new Map<string, Statement<unknown, SqlValue[]>>();
+
+  constructor(readonly database: Database) {}
+
+  async all<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row[]> {
+    return this.prepare(statement).all(...parameters) as Row[];
+  }
+
+  async get<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row | undefined> {
+    return (this.prepare(statement).get(...parameters) ?? undefined) as Row | undefined;
+  }
+
+  async values<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row[]> {
+    return this.prepare(statement).values(...parameters) as Row[];
+  }
+
+  async run(statement: string, ...parameters: SqlValue[]): Promise<number> {
+    return this.prepare(statement).run(...parameters).changes;
+  }
+
+  async insert(statement: string, ...parameters: SqlValue[]): Promise<number> {
+    return Number(this.prepare(statement).run(...parameters).lastInsertRowid);
+  }
+
+  publish(topic: Topic): void {
+    this.topics.push(topic);
+  }
+
+  close(): void {
+    this.forgetPrepared();
+    this.database.close();
+  }
+
+  private prepare(statement: string): Statement<unknown, SqlValue[]> {
+    let prepared = this.prepared.get(statement);
+    if (!prepared) {
+      if (this.prepared.size >= MAX_PREPARED) this.forgetPrepared();
+      prepared = this.database.prepare<unknown, SqlValue[]>(statement);
+      this.prepared.set(statement, prepared);
+    }
+    return prepared;
+  }
+
+  private forgetPrepared(): void {
+    for (const prepared of this.prepared.values()) prepared.finalize();
+    this.prepared.clear();
+  }
+}

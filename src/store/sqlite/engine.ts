@@ -1,0 +1,54 @@
+import { open } from "node:fs/promises";
+import { dirname } from "node:path";
+import { errorCode, errorText } from "../../log/logger.ts";
+import type { Commit, Engine, Outcome } from "../engine.ts";
+import { StoreError } from "../errors.ts";
+import { PRIVATE_FILE, syncFolder } from "../private-files.ts";
+import { SqliteThread } from "./thread.ts";
+
+/**
+ * SQLite would make the file readable by all, and gives its log the same mode. An existing file is
+ * never opened here: closing it would drop the locks that SQLite holds on it in this process.
+ */
+export async function createDatabaseFile(path: string): Promise<void> {
+  try {
+    await (await open(path, "wx", PRIVATE_FILE)).close();
+    await syncFolder(dirname(path));
+  } catch (error) {
+    if (errorCode(error) !== "EEXIST") throw error;
+  }
+}
+
+/** Two threads, so that a read never stands in line behind a sync. */
+export async function openSqlite(path: string): Promise<Engine> {
+  const writer = new SqliteThread();
+  const reader = new SqliteThread();
+  const close = async (): Promise<void> => {
+    // The writer goes last, because only it can fold the log back into the database.
+    await reader.close().finally(() => writer.close());
+  };
+  // On the writer's connection this number moves only for other processes' commits.
+  const dataVersion = (): Promise<number> => writer.request({ kind: "data-version" });
+
+  let knownVersion: number;
+  try {
+    await createDatabaseFile(path);
+    await writer.request({ kind: "open", path, writable: true });
+    await reader.request({ kind: "open", path, writable: false });
+    knownVersion = await dataVersion();
+  } catch (error) {
+    await close();
+    throw new StoreError("unavailable", `cannot open ${path}: ${errorText(error)}`);
+  }
+
+  return {
+    read: (call) => reader.request<Outcome>({ kind: "read", call }),
+    commit: (calls, now) => writer.request<Commit>({ kind: "commit", calls, now }),
+    async changedElsewhere(): Promise<boolean> {
+      const before = knownVersion;
+      knownVersion = await dataVersion();
+      return knownVersion !== before;
+    },
+    close,
+  };
+}

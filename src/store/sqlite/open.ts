@@ -1,0 +1,55 @@
+import { Database } from "bun:sqlite";
+import { createSchema, FORMAT_VERSION } from "../schema.ts";
+import { SqliteDriver } from "./driver.ts";
+
+/** How long to wait for a command-line process that is writing. */
+const BUSY_TIMEOUT_MS = 10_000;
+
+function connect(path: string, readonly: boolean): SqliteDriver {
+  const database = new Database(path, readonly ? { readonly } : { readwrite: true });
+  database.run(`PRAGMA busy_timeout = ${BUSY_TIMEOUT_MS}`);
+  // Mail must not spill into a temporary folder that others can read.
+  database.run("PRAGMA temp_store = MEMORY");
+  return new SqliteDriver(database);
+}
+
+async function storedVersion(driver: SqliteDriver): Promise<number | undefined> {
+  if (!(await driver.get("SELECT 1 FROM sqlite_schema"))) return undefined;
+  return (await driver.get<{ version: number }>("SELECT version FROM store_format"))?.version;
+}
+
+/** Asks through a read-only connection, because closing any other would rewrite the file. */
+async function refuseNewerFormat(path: string): Promise<void> {
+  const driver = connect(path, true);
+  try {
+    const version = (await storedVersion(driver)) ?? 0;
+    if (version <= FORMAT_VERSION) return;
+    throw new Error(
+      `it has format ${version}, from a newer Pillarbox; this one reads up to ${FORMAT_VERSION}`,
+    );
+  } finally {
+    driver.close();
+  }
+}
+
+export function openForReading(path: string): SqliteDriver {
+  return connect(path, true);
+}
+
+export async function openForWriting(path: string): Promise<SqliteDriver> {
+  await refuseNewerFormat(path);
+  const driver = connect(path, false);
+  const { database } = driver;
+  // Takes effect only before the first table is made.
+  if ((await storedVersion(driver)) === undefined) database.run("PRAGMA auto_vacuum = INCREMENTAL");
+  database.run("PRAGMA journal_mode = WAL");
+  // FULL syncs the log at each commit. With NORMAL a power cut could take back a 250.
+  database.run("PRAGMA synchronous = FULL");
+  database.run("PRAGMA foreign_keys = ON");
+  database.run(`PRAGMA journal_size_limit = ${16 * 1024 * 1024}`);
+
+  database.run("BEGIN IMMEDIATE");
+  if ((await storedVersion(driver)) === undefined) await createSchema(driver);
+  database.run("COMMIT");
+  return driver;
+}

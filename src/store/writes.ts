@@ -1,0 +1,5 @@
+// Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
+
+export * from "./mail/writes.ts";
+export * from "./queue/writes.ts";
+export { proveWritable } from "./schema.ts";

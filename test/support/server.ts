@@ -1,0 +1,79 @@
+import { writeFileSync } from "node:fs";
+import { loadConfig } from "../../src/config/load.ts";
+import { createLogger } from "../../src/log/logger.ts";
+import { startServer } from "../../src/server/server.ts";
+import { testConfig } from "./config.ts";
+import { scratchFolder } from "./folder.ts";
+import { eventually } from "./wait.ts";
+
+export type LogLine = { msg: string; level: string } & Record<string, unknown>;
+
+/**
+ * The real server in this process, for `await using`. `toml` is laid over `testConfig`, and `files`
+ * are written beside it. A logged "unexpected error" fails the test. SHOW_LOG=1 prints the log.
+ */
+export async function startTestServer(toml = "", files: Record<string, string | Buffer> = {}) {
+  const folder = scratchFolder();
+  const configPath = folder.join("config.toml");
+  for (const [name, content] of Object.entries(files)) await Bun.write(folder.join(name), content);
+  writeFileSync(configPath, testConfig(toml));
+
+  const logs: LogLine[] = [];
+  const log = createLogger("debug", (line) => {
+    if (process.env.SHOW_LOG) process.stderr.write(line);
+    logs.push(JSON.parse(line));
+  });
+  let clockOffset = 0;
+  const now = () => Date.now() + clockOffset;
+  const start = async () => startServer({ config: await loadConfig(configPath), log, now });
+  let server = await start().catch((error) => {
+    folder[Symbol.dispose]();
+    throw error;
+  });
+
+  return {
+    folder,
+    configPath,
+    logs,
+    get running() {
+      return server;
+    },
+    get store() {
+      return server.parts.store;
+    },
+    port(listener: string) {
+      const bound = server.listening().find(({ name }) => name === listener);
+      if (!bound) throw new Error(`${listener} is not listening`);
+      return bound.address.port;
+    },
+    /** Waits until `count` lines have this message, and returns them all. */
+    logged(message: string, count = 1) {
+      return eventually(() => {
+        const lines = logs.filter(({ msg }) => msg === message);
+        return lines.length >= count && lines;
+      }, `${count} log lines "${message}"`);
+    },
+    /** Moves the server's clock, and has the queue look at it. */
+    advanceClock(ms: number) {
+      clockOffset += ms;
+      server.parts.store.events.publish("queue");
+    },
+    async reload(nextToml: string) {
+      writeFileSync(configPath, testConfig(nextToml));
+      await server.reload(await loadConfig(configPath));
+    },
+    /** The ports change. */
+    async restart() {
+      await server.stop(0);
+      server = await start();
+    },
+    async [Symbol.asyncDispose]() {
+      await server.stop(0);
+      folder[Symbol.dispose]();
+      const bug = logs.find(({ msg }) => msg === "unexpected error");
+      if (bug) throw new Error(`the server logged a bug: ${JSON.stringify(bug)}`);
+    },
+  };
+}
+
+export type TestServer = Awaited<ReturnType<typeof startTestServer>>;
