@@ -1,0 +1,59 @@
+import { isAscii } from "node:buffer";
+import { type HeaderField, joinFields } from "../message/header.ts";
+import { LineEndRepair } from "../message/line-ends.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { BodyWriter } from "../store/bodies/writer.ts";
+import { HeaderReader, MAX_HEADER_SIZE, type ReadHeader } from "./header-reader.ts";
+
+/** Gives the fields to store in place of those that came, or the reason to refuse the message. */
+export type HeaderReview = (fields: readonly HeaderField[]) => Promise<HeaderField[] | Verdict>;
+
+/** Streams a message into a body. Only the header is held, until it has been reviewed. */
+export class Content {
+  /** The header as it came, which is what its signatures cover. */
+  originalFields: readonly HeaderField[] = [];
+  /** The size of the header as stored. */
+  headerSize = 0;
+  eightBitHeader = false;
+  eightBit = false;
+
+  private readonly lineEnds = new LineEndRepair();
+  private headerReader?: HeaderReader = new HeaderReader();
+
+  constructor(
+    readonly writer: BodyWriter,
+    private readonly review: HeaderReview,
+  ) {}
+
+  /** After a refusal nothing more may be written. */
+  async write(received: Buffer): Promise<Verdict | undefined> {
+    const chunk = this.lineEnds.repair(received);
+    if (!this.headerReader) return this.store(chunk);
+    const header = this.headerReader.push(chunk);
+    if (header !== "too-large") return header && this.storeHeader(header);
+    const text = `Message header is larger than ${MAX_HEADER_SIZE} bytes`;
+    return verdict(552, "5.3.4", text, "header size");
+  }
+
+  async end(): Promise<Verdict | undefined> {
+    return this.headerReader && this.storeHeader(this.headerReader.end());
+  }
+
+  private async storeHeader({ fields, rest }: ReadHeader): Promise<Verdict | undefined> {
+    this.headerReader = undefined;
+    this.originalFields = fields;
+    const reviewed = await this.review(fields);
+    if (!Array.isArray(reviewed)) return reviewed;
+
+    const header = Buffer.from(joinFields(reviewed), "latin1");
+    this.headerSize = header.length;
+    this.eightBitHeader = !isAscii(header);
+    await this.store(header);
+    return this.store(rest);
+  }
+
+  private async store(chunk: Buffer): Promise<undefined> {
+    this.eightBit ||= !isAscii(chunk);
+    await this.writer.write(chunk);
+  }
+}

@@ -1,0 +1,77 @@
+// What a header must satisfy, and how it is changed, before the message is stored.
+import type { Account } from "../accounts/accounts.ts";
+import { formatAddress, parseAddressKey } from "../message/address.ts";
+import { parseMailboxes, toAddress } from "../message/address-list.ts";
+import {
+  fieldValues,
+  foldField,
+  formatDate,
+  fromByteString,
+  type HeaderField,
+  makeField,
+} from "../message/header.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Router } from "../routing/router.ts";
+import type { QueuedRecipient } from "../store/queue/entries.ts";
+
+/** RFC 5321 §6.3 asks for at least 100. */
+const MAX_HOPS = 100;
+const MAX_AUTHORS = 20;
+
+export function findLoop(
+  fields: readonly HeaderField[],
+  recipients: readonly QueuedRecipient[],
+): Verdict | undefined {
+  if (fields.filter(({ name }) => name === "received").length >= MAX_HOPS) {
+    return verdict(554, "5.4.6", "Mail loop: too many Received fields", "hop count");
+  }
+  // RFC 9228 §4. If it is new to even one recipient it is taken, as one reply must do for all.
+  const served = new Set(
+    fieldValues(fields, "delivered-to").map((value) =>
+      parseAddressKey(fromByteString(value).replace(/^<|>$/g, "")),
+    ),
+  );
+  if (served.size > 0 && recipients.every(({ address }) => served.has(parseAddressKey(address)))) {
+    return verdict(554, "5.4.6", "Mail loop: already delivered to this recipient", "Delivered-To");
+  }
+  return undefined;
+}
+
+/** Every author that a reader might be shown has to be the user. */
+export async function checkAuthors(
+  fields: readonly HeaderField[],
+  account: Account,
+  router: Router,
+): Promise<Verdict | undefined> {
+  const values = fieldValues(fields, "from");
+  const authors = values.flatMap(parseMailboxes);
+  if (values.length !== 1 || authors.length === 0 || authors.length > MAX_AUTHORS) {
+    return verdict(550, "5.6.0", "The message needs one From field with an address", "From field");
+  }
+  for (const author of authors) {
+    const address = toAddress(author);
+    if (!address)
+      return verdict(550, "5.6.0", "The From field holds no valid address", "From field");
+    if (!(await router.owns(account, address))) {
+      const text = `From address <${formatAddress(address)}> is not owned by ${account.name}`;
+      return verdict(550, "5.7.1", text, "sender ownership");
+    }
+  }
+  return undefined;
+}
+
+/** What a submission server does for a mail program (RFC 6409 §8). */
+export function completeSubmission(
+  fields: readonly HeaderField[],
+  { author, hostname, now }: { author: string; hostname: string; now: number },
+): HeaderField[] {
+  const defaults = [
+    makeField("From", `<${author}>`),
+    makeField("Date", formatDate(now)),
+    makeField("Message-ID", `<${crypto.randomUUID()}@${hostname}>`),
+  ];
+  const missing = defaults.filter(({ name }) => !fields.some((field) => field.name === name));
+  // A Bcc left in would show every recipient the hidden ones (RFC 5322 §3.6.3).
+  const kept = fields.filter(({ name }) => name !== "bcc" && name !== "resent-bcc");
+  return [...kept.map(foldField), ...missing];
+}

@@ -1,0 +1,30 @@
+// Where a message comes from, and what its sender said before the content.
+import type { Account } from "../accounts/accounts.ts";
+import type { Address } from "../message/address.ts";
+import type { MessageDsn } from "../message/dsn-parameters.ts";
+import type { TlsSession } from "../net/connection.ts";
+
+export interface Origin {
+  readonly ip: string;
+  readonly helo: string;
+  /** It said EHLO rather than HELO. */
+  readonly extended: boolean;
+  readonly tls?: TlsSession;
+  /** Set after a login. */
+  readonly account?: Account;
+  /** It is in `smtp.trusted_networks`. */
+  readonly trusted: boolean;
+}
+
+export interface MailRequest {
+  /** Absent for the null sender. */
+  readonly sender?: Address;
+  readonly declaredSize?: number;
+  readonly smtpUtf8: boolean;
+  readonly dsn: MessageDsn;
+}
+
+/** Our own users and machines: they may relay, and we vouch for their mail. */
+export function isOurs({ account, trusted }: Origin): boolean {
+  return account !== undefined || trusted;
+}

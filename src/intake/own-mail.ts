@@ -1,0 +1,50 @@
+// The way in for mail that the server writes itself, such as bounces.
+import { isAscii as isAsciiBytes } from "node:buffer";
+import { isAscii, parseAddress } from "../message/address.ts";
+import type { OwnMail } from "../queue/dependencies.ts";
+import type { Router } from "../routing/router.ts";
+import type { BodyWriter } from "../store/bodies/writer.ts";
+import type { NewEntry } from "../store/queue/entries.ts";
+import { newQueueId } from "./queue-id.ts";
+import { RecipientList } from "./recipient-list.ts";
+
+interface Dependencies {
+  readonly router: Router;
+  readonly now: () => number;
+}
+
+/** The first chunk of the content must hold its header, and nothing more. */
+export async function prepareOwnMail(
+  { router, now }: Dependencies,
+  mail: OwnMail,
+  writer: BodyWriter,
+): Promise<NewEntry> {
+  const recipients = new RecipientList(router);
+  for (const address of mail.recipients.flatMap((text) => parseAddress(text) ?? [])) {
+    const expansion = await router.expand(address);
+    // One that cannot be reached is queued all the same, so that its failure is logged.
+    await recipients.add(address, "addresses" in expansion ? expansion.addresses : [address], {});
+  }
+
+  let eightBitHeader: boolean | undefined;
+  let eightBit = false;
+  for await (const chunk of mail.content) {
+    eightBit ||= !isAsciiBytes(chunk);
+    eightBitHeader ??= eightBit;
+    await writer.write(chunk);
+  }
+
+  const message = {
+    id: newQueueId(now()),
+    sender: mail.sender,
+    arrivedAt: now(),
+    trace: "",
+    smtpUtf8: ![mail.sender, ...mail.recipients].every(isAscii),
+    eightBitHeader: eightBitHeader ?? false,
+    eightBit,
+    vouched: true,
+    junk: false,
+    dsn: {},
+  };
+  return { message, body: await writer.finish(), recipients: recipients.all };
+}

@@ -1,0 +1,31 @@
+import { formatAddressLiteral } from "../message/address.ts";
+import { formatDate, toByteString } from "../message/header.ts";
+import type { Origin } from "./origin.ts";
+
+interface Arrival {
+  readonly origin: Origin;
+  readonly hostname: string;
+  readonly queueId: string;
+  readonly smtpUtf8: boolean;
+  /** Named only if it is the only one: more would give away a Bcc (RFC 5321 §7.2). */
+  readonly recipient?: string;
+  readonly now: number;
+}
+
+/** RFC 3848, RFC 6531 §3.7.3 */
+function protocolName({ origin, smtpUtf8 }: Arrival): string {
+  if (!origin.extended) return "SMTP";
+  return `${smtpUtf8 ? "UTF8" : "E"}SMTP${origin.tls ? "S" : ""}${origin.account ? "A" : ""}`;
+}
+
+/** The Received field of RFC 5321 §4.4, as a byte string. */
+export function receivedField(arrival: Arrival): string {
+  const { origin, hostname, queueId, recipient, now } = arrival;
+  // The client chose this name, so nothing of it may read as the field's own syntax.
+  const helo = origin.helo.replace(/[^\w.:[\]-]/g, "_");
+  const lines = [`Received: from ${helo} (${formatAddressLiteral(origin.ip)})`];
+  if (origin.tls) lines.push(`(using ${origin.tls.version} with cipher ${origin.tls.cipher})`);
+  lines.push(`by ${hostname} (Pillarbox) with ${protocolName(arrival)} id ${queueId}`);
+  if (recipient) lines.push(`for <${recipient}>`);
+  return toByteString(`${lines.join("\r\n\t")};\r\n\t${formatDate(now)}\r\n`);
+}

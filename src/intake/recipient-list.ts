@@ -1,0 +1,40 @@
+import { type Address, addressKey, formatAddress } from "../message/address.ts";
+import { encodeOriginalRecipient, type RecipientDsn } from "../message/dsn-parameters.ts";
+import { destinationOf, type Router } from "../routing/router.ts";
+import type { QueuedRecipient } from "../store/queue/entries.ts";
+
+/** The final recipients of one message. However many names lead to one, it gets one copy. */
+export class RecipientList {
+  private readonly byTarget = new Map<string, QueuedRecipient>();
+
+  constructor(private readonly router: Router) {}
+
+  get all(): QueuedRecipient[] {
+    return [...this.byTarget.values()];
+  }
+
+  /** Adds all of `targets`, which `given` expanded to, or none if it throws. */
+  async add(given: Address, targets: readonly Address[], dsn: RecipientDsn): Promise<void> {
+    const original = formatAddress(given);
+    const routed: { key: string; address: string; destination: string }[] = [];
+    for (const target of targets) {
+      const route = await this.router.route(target);
+      const account =
+        route.transport === "mailbox" ? await this.router.findAccount(target) : undefined;
+      // Elsewhere, letter case may matter (RFC 5321 §2.4).
+      const address = formatAddress(target);
+      routed.push({ key: account?.name ?? address, address, destination: destinationOf(route) });
+    }
+
+    // RFC 3461 §5.2.7: reports from further on must still name the address that the sender used.
+    const isRewritten = targets.some((target) => addressKey(target) !== addressKey(given));
+    const originalRecipient =
+      dsn.originalRecipient ?? (isRewritten ? encodeOriginalRecipient(original) : undefined);
+    for (const { key, address, destination } of routed) {
+      if (this.byTarget.has(key)) continue;
+      const position = this.byTarget.size;
+      const details = { original, dsn: { ...dsn, originalRecipient }, attempts: 0 };
+      this.byTarget.set(key, { position, address, destination, ...details });
+    }
+  }
+}

@@ -1,0 +1,172 @@
+// One message on its way in, from MAIL to the commit.
+//
+// Invariants:
+// - `finish` gives a 2xx verdict only after the commit is synced.
+// - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
+import type { Logger } from "../log/logger.ts";
+import { type Address, formatAddress, isAscii } from "../message/address.ts";
+import type { RecipientDsn } from "../message/dsn-parameters.ts";
+import type { HeaderField } from "../message/header.ts";
+import { formatVerdict, isSuccess, type Verdict, verdict } from "../message/verdict.ts";
+import { acceptEntry } from "../queue/accept.ts";
+import { commitBodies } from "../store/bodies/writer.ts";
+import type { QueuedMessage } from "../store/queue/entries.ts";
+import { Content } from "./content.ts";
+import type { IntakeDependencies } from "./dependencies.ts";
+import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
+import { isOurs, type MailRequest, type Origin } from "./origin.ts";
+import { newQueueId } from "./queue-id.ts";
+import { receivedField } from "./received.ts";
+import { RecipientList } from "./recipient-list.ts";
+import { noSpace, refusalFor, tooLarge } from "./refusals.ts";
+
+export class MailTransaction implements AsyncDisposable {
+  /** The recipients that were accepted, as the sender gave them. */
+  readonly accepted: string[] = [];
+  /** Bytes of content so far, also those thrown away after a refusal. */
+  size = 0;
+
+  private readonly queueId: string;
+  private readonly sender: string;
+  private readonly log: Logger;
+  private readonly recipients: RecipientList;
+  private readonly content: Content;
+  private refusal?: Verdict;
+
+  constructor(
+    private readonly dependencies: IntakeDependencies,
+    private readonly origin: Origin,
+    private readonly request: MailRequest,
+    log: Logger,
+  ) {
+    this.queueId = newQueueId(dependencies.now());
+    this.sender = request.sender ? formatAddress(request.sender) : "";
+    this.log = log.child({ queue_id: this.queueId });
+    this.recipients = new RecipientList(dependencies.router);
+    const writer = dependencies.store.bodies.createWriter();
+    this.content = new Content(writer, (fields) => this.reviewHeader(fields));
+  }
+
+  /** The content so far has already led to a refusal, which `finish` gives. */
+  get isRefused(): boolean {
+    return this.refusal !== undefined;
+  }
+
+  /** Decides on the sender. After a refusal the transaction is over. */
+  begin(): Promise<Verdict> {
+    return this.decide(() => this.checkSender());
+  }
+
+  addRecipient(address: Address, dsn: RecipientDsn): Promise<Verdict> {
+    return this.decide(() => this.checkRecipient(address, dsn), formatAddress(address));
+  }
+
+  /** Takes the next bytes of the message. Await each call before the next. */
+  async write(chunk: Buffer): Promise<void> {
+    const config = this.dependencies.config();
+    this.size += chunk.length;
+    if (this.refusal) return;
+    try {
+      const fits = this.size <= config.smtp.max_message_size;
+      this.refusal = fits ? await this.content.write(chunk) : tooLarge(config);
+    } catch (error) {
+      this.refusal = refusalFor(error, this.log);
+    }
+  }
+
+  finish(): Promise<Verdict> {
+    return this.decide(async () => this.refusal ?? (await this.content.end()) ?? this.commit());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.content.writer[Symbol.asyncDispose]();
+  }
+
+  private async decide(step: () => Promise<Verdict>, to?: string): Promise<Verdict> {
+    const decision = await step().catch((error: unknown) => refusalFor(error, this.log));
+    if (!isSuccess(decision)) {
+      const reason = { reply: formatVerdict(decision), rule: decision.rule };
+      this.log.info({ helo: this.origin.helo, from: this.sender, to, ...reason }, "refused");
+    }
+    return decision;
+  }
+
+  private async checkSender(): Promise<Verdict> {
+    const { store, router } = this.dependencies;
+    const config = this.dependencies.config();
+    const { sender, declaredSize = 0 } = this.request;
+    const { account } = this.origin;
+
+    if (declaredSize > config.smtp.max_message_size) return tooLarge(config);
+    if (account && sender && !(await router.owns(account, sender))) {
+      const text = `Sender <${this.sender}> is not owned by ${account.name}`;
+      return verdict(553, "5.7.1", text, "sender ownership");
+    }
+    if ((await store.freeSpace()) < config.store.min_free_space + declaredSize) {
+      return noSpace(config.locate("store", "min_free_space"));
+    }
+    return verdict(250, "2.1.0", "Sender OK", "sender");
+  }
+
+  private async checkRecipient(address: Address, dsn: RecipientDsn): Promise<Verdict> {
+    const { router } = this.dependencies;
+    const config = this.dependencies.config();
+
+    if (this.accepted.length >= config.smtp.max_recipients) {
+      return verdict(452, "4.5.3", "Too many recipients", config.locate("smtp", "max_recipients"));
+    }
+    if (!router.isHosted(address) && !isOurs(this.origin)) {
+      return verdict(554, "5.7.1", "Relay access denied", config.locate("domains"));
+    }
+    const expansion = await router.expand(address);
+    if ("refusal" in expansion) return expansion.refusal;
+
+    await this.recipients.add(address, expansion.addresses, dsn);
+    this.accepted.push(formatAddress(address));
+    return verdict(250, "2.1.5", "Recipient OK", "recipient");
+  }
+
+  private async reviewHeader(original: readonly HeaderField[]): Promise<HeaderField[] | Verdict> {
+    const { config, router, now } = this.dependencies;
+    const { hostname } = config();
+    const { account } = this.origin;
+    const loop = findLoop(original, this.recipients.all);
+    if (loop) return loop;
+
+    // Final delivery writes the one true Return-Path (RFC 5321 §4.4).
+    const fields = original.filter(({ name }) => name !== "return-path");
+    if (!isOurs(this.origin)) return fields;
+
+    const author = this.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
+    const completed = completeSubmission(fields, { author, hostname, now: now() });
+    return (account && (await checkAuthors(completed, account, router))) ?? completed;
+  }
+
+  private async commit(): Promise<Verdict> {
+    const { writer } = this.content;
+    const body = await writer.finish();
+    const entry = { message: this.describe(), body, recipients: this.recipients.all };
+    await commitBodies([writer], () => acceptEntry(this.dependencies, entry, this.log));
+    return verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
+  }
+
+  private describe(): QueuedMessage {
+    const { origin, queueId, sender, accepted } = this;
+    const now = this.dependencies.now();
+    const { hostname } = this.dependencies.config();
+    const smtpUtf8 = this.request.smtpUtf8 || ![sender, ...accepted].every(isAscii);
+    const recipient = accepted.length === 1 ? accepted.find(isAscii) : undefined;
+    return {
+      id: queueId,
+      sender,
+      arrivedAt: now,
+      trace: receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
+      smtpUtf8,
+      eightBitHeader: this.content.eightBitHeader,
+      eightBit: this.content.eightBit,
+      vouched: isOurs(origin),
+      junk: false,
+      dsn: this.request.dsn,
+    };
+  }
+}

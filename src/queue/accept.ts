@@ -1,0 +1,53 @@
+// Taking a new message into the server's care.
+import type { Logger } from "../log/logger.ts";
+import type { NewEntry } from "../store/queue/entries.ts";
+import type { QueueDependencies } from "./dependencies.ts";
+import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
+
+/** More local recipients than this would keep the sender waiting, so the rest are queued. */
+const MAX_FILED_AT_ONCE = 50;
+
+/** The local deliveries that need nothing but filing. Deciding them changes nothing. */
+async function decideFilings(
+  { transports, config, now }: QueueDependencies,
+  { message, body, recipients }: NewEntry,
+  log: Logger,
+): Promise<Outcome[]> {
+  const local = recipients
+    .filter(({ destination }) => destination === "mailbox:")
+    .slice(0, MAX_FILED_AT_ONCE);
+  const abandon = new AbortController().signal;
+  const delivery = { message, body, nextHop: "", recipients: local, log, abandon };
+  // Whatever goes wrong here goes wrong again in the queue, which knows what to do about it.
+  const results = await transports
+    .get("mailbox")
+    ?.deliver(delivery)
+    .catch(() => []);
+  return local
+    .flatMap((recipient, index) => {
+      const result = results?.[index];
+      return result ? decideOutcome(config().queue, message, recipient, result, now()) : [];
+    })
+    .filter(({ state, report }) => state === "delivered" && !report);
+}
+
+/**
+ * Resolves once the message is synced. Plain local deliveries are filed by that same commit and
+ * never enter the queue, which saves them a second sync.
+ */
+export async function acceptEntry(
+  dependencies: QueueDependencies,
+  entry: NewEntry,
+  log: Logger,
+): Promise<void> {
+  const { message, body, recipients } = entry;
+  const outcomes = await decideFilings(dependencies, entry, log);
+  const done = new Set(outcomes.map(({ recipient }) => recipient.position));
+  const filed = await dependencies.store.write("enqueue", {
+    ...entry,
+    recipients: recipients.filter(({ position }) => !done.has(position)),
+    filings: outcomes.flatMap(({ result }) => result.filings ?? []),
+  });
+  log.info({ from: message.sender, recipients: recipients.length, size: body.size }, "accepted");
+  logOutcomes(log, outcomes, filed);
+}

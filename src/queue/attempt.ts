@@ -1,0 +1,145 @@
+// One attempt at one job: route, deliver, and commit what follows from it.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { DeliveryResult } from "../delivery/transport.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { parseAddress } from "../message/address.ts";
+import { verdict } from "../message/verdict.ts";
+import { destinationOf } from "../routing/router.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
+import { StoreRefusal } from "../store/errors.ts";
+import type { Job, NewEntry, QueuedRecipient, Settlement } from "../store/queue/entries.ts";
+import type { QueueDependencies } from "./dependencies.ts";
+import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
+import { composeReport, type ReportKind } from "./report.ts";
+
+const SETTLE_RETRY_MS = 2000;
+const REPORT_KINDS: readonly ReportKind[] = ["failure", "delay", "success"];
+
+function localProblem(): DeliveryResult {
+  return { verdict: verdict(451, "4.3.0", "Local problem, to be tried again", "local error") };
+}
+
+export class Attempt {
+  private readonly log: Logger;
+  private outcomes: Outcome[] = [];
+  /** Recipients whose route has changed since they were queued. They go back without an attempt. */
+  private moved: QueuedRecipient[] = [];
+
+  constructor(
+    private readonly dependencies: QueueDependencies,
+    private readonly job: Job,
+    private readonly abandon: AbortSignal,
+  ) {
+    this.log = dependencies.log.child({ queue_id: job.message.id });
+  }
+
+  /** Never throws. With `foregone`, nothing is tried and every recipient gets that result. */
+  async deliver(foregone?: DeliveryResult): Promise<DeliveryResult[]> {
+    const { config, now } = this.dependencies;
+    let recipients = this.job.recipients;
+    let results: DeliveryResult[] = [];
+    try {
+      recipients = await this.checkRoutes();
+      results = foregone ? recipients.map(() => foregone) : await this.runTransport(recipients);
+    } catch (error) {
+      this.log.error({ err: error }, "delivery failed for a local reason");
+    }
+    this.outcomes = recipients.map((recipient, index) => {
+      const result = results[index] ?? localProblem();
+      return decideOutcome(config().queue, this.job.message, recipient, result, now());
+    });
+    return this.outcomes.map(({ result }) => result);
+  }
+
+  /**
+   * Never throws. The result is held until the store takes it, because forgetting a success would
+   * send the message again. If the server stops first, the lease is released at the next start.
+   */
+  async settle(node: string): Promise<void> {
+    for (let failures = 0; ; failures++) {
+      try {
+        return await this.commit(node);
+      } catch (error) {
+        const problem = { error: errorText(error) };
+        if (error instanceof StoreRefusal) return this.log.warn(problem, "result dropped");
+        if (failures === 0) this.log.error(problem, "cannot record the result yet");
+      }
+      await sleep(SETTLE_RETRY_MS, undefined, { signal: this.abandon }).catch(() => {});
+      if (this.abandon.aborted) return;
+    }
+  }
+
+  private async checkRoutes(): Promise<QueuedRecipient[]> {
+    const staying: QueuedRecipient[] = [];
+    const moved: QueuedRecipient[] = [];
+    for (const recipient of this.job.recipients) {
+      const address = parseAddress(recipient.address);
+      const route = address && (await this.dependencies.router.route(address));
+      const destination = route ? destinationOf(route) : recipient.destination;
+      if (destination === recipient.destination) staying.push(recipient);
+      else moved.push({ ...recipient, destination });
+    }
+    this.moved = moved;
+    return staying;
+  }
+
+  private async runTransport(recipients: readonly QueuedRecipient[]): Promise<DeliveryResult[]> {
+    if (recipients.length === 0) return [];
+    const { message, body, destination } = this.job;
+    const name = destination.slice(0, destination.indexOf(":"));
+    const transport = this.dependencies.transports.get(name);
+    if (!transport) throw new Error(`there is no transport named ${name}`);
+    const nextHop = destination.slice(name.length + 1);
+    const { log, abandon } = this;
+    return transport.deliver({ message, body, nextHop, recipients, log, abandon });
+  }
+
+  private async commit(node: string): Promise<void> {
+    const { store } = this.dependencies;
+    await using cleanUp = new AsyncDisposableStack();
+    const writers: BodyWriter[] = [];
+    const generated: NewEntry[] = [];
+    for (const kind of REPORT_KINDS) {
+      if (!this.outcomes.some(({ report }) => report === kind)) continue;
+      const writer = cleanUp.use(store.bodies.createWriter());
+      writers.push(writer);
+      generated.push(await this.prepareReport(kind, writer));
+    }
+
+    const settlement = { ...this.settlement(generated), node };
+    const filed = await commitBodies(writers, () => store.write("settleJob", settlement));
+    logOutcomes(this.log, this.outcomes, filed);
+    for (const { message } of generated) this.log.info({ report_id: message.id }, "report queued");
+  }
+
+  private prepareReport(kind: ReportKind, writer: BodyWriter): Promise<NewEntry> {
+    const { config, store, prepareOwnMail, now } = this.dependencies;
+    const { hostname, domains, queue } = config();
+    const { message, body } = this.job;
+    const report = {
+      kind,
+      hostname,
+      domain: domains[0] ?? hostname,
+      message,
+      body,
+      recipients: this.outcomes.filter((outcome) => outcome.report === kind),
+      now: now(),
+      retryUntil: message.arrivedAt + queue.lifetime,
+    };
+    const content = composeReport(report, store.bodies);
+    return prepareOwnMail({ sender: "", recipients: [message.sender], content }, writer);
+  }
+
+  private settlement(generated: NewEntry[]): Settlement {
+    const retired = this.outcomes
+      .filter(({ state }) => state !== "deferred")
+      .map(({ recipient, result }) => ({ position: recipient.position, filings: result.filings }));
+    const deferred = [
+      ...this.outcomes.flatMap(({ recipient, retryAt }) =>
+        retryAt === undefined ? [] : { recipient, until: retryAt },
+      ),
+      ...this.moved.map((recipient) => ({ recipient, until: 0 })),
+    ];
+    return { messageId: this.job.message.id, retired, deferred, generated };
+  }
+}

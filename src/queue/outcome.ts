@@ -1,0 +1,75 @@
+// What becomes of each recipient after an attempt.
+import type { Config } from "../config/schema.ts";
+import type { DeliveryResult } from "../delivery/transport.ts";
+import type { Logger } from "../log/logger.ts";
+import { wantsNotice } from "../message/dsn-parameters.ts";
+import { formatVerdict, isPermanent, isSuccess } from "../message/verdict.ts";
+import type { Filed } from "../store/mail/filing.ts";
+import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { ReportKind } from "./report.ts";
+import { hasExpired, isLate, retryWait } from "./schedule.ts";
+
+export interface Outcome {
+  readonly state: "delivered" | "failed" | "deferred";
+  /** As it is to be stored, if deferred. */
+  readonly recipient: QueuedRecipient;
+  readonly result: DeliveryResult;
+  readonly retryAt?: number;
+  /** The notice that the sender is owed. */
+  readonly report?: ReportKind;
+}
+
+export function decideOutcome(
+  settings: Config["queue"],
+  message: QueuedMessage,
+  recipient: QueuedRecipient,
+  result: DeliveryResult,
+  now: number,
+): Outcome {
+  const { verdict, remote } = result;
+  // RFC 5321 §4.5.5: nothing is ever reported to the null sender, so a bounce is never bounced.
+  const owes = (condition: "SUCCESS" | "FAILURE" | "DELAY"): boolean =>
+    message.sender !== "" && wantsNotice(recipient.dsn, condition);
+
+  if (isSuccess(verdict)) {
+    const report = owes("SUCCESS") && !result.passedDsnOn ? "success" : undefined;
+    return { state: "delivered", recipient, result, report };
+  }
+  if (isPermanent(verdict) || hasExpired(settings, message, now)) {
+    return { state: "failed", recipient, result, report: owes("FAILURE") ? "failure" : undefined };
+  }
+
+  const attempts = recipient.attempts + 1;
+  const warn = !recipient.warned && owes("DELAY") && isLate(settings, message, now);
+  const delayReason = remote ? `host ${remote.host} said: ${remote.reply}` : verdict.text;
+  return {
+    state: "deferred",
+    recipient: { ...recipient, attempts, delayReason, warned: recipient.warned || warn },
+    result,
+    retryAt: now + retryWait(settings, attempts, Math.random()),
+    report: warn ? "delay" : undefined,
+  };
+}
+
+/** Call after the commit. `filed` has an element for each filing of the outcomes, in order. */
+export function logOutcomes(
+  log: Logger,
+  outcomes: readonly Outcome[],
+  filed: readonly Filed[],
+): void {
+  let filings = 0;
+  for (const { state, recipient, result, retryAt, report } of outcomes) {
+    const own = filed.slice(filings, filings + (result.filings?.length ?? 0));
+    filings += own.length;
+    const fields = {
+      to: recipient.address,
+      reply: formatVerdict(result.verdict),
+      rule: result.verdict.rule,
+      host: result.remote?.host,
+      folder: own.map(({ mailbox }) => mailbox).join(", ") || undefined,
+      retry_at: retryAt === undefined ? undefined : new Date(retryAt).toISOString(),
+      report,
+    };
+    log[state === "failed" ? "warn" : "info"](fields, state);
+  }
+}

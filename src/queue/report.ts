@@ -1,0 +1,161 @@
+// Delivery status notifications (RFC 3464; RFC 6533 where an address goes beyond ASCII).
+
+import type { DeliveryResult } from "../delivery/transport.ts";
+import { isAscii } from "../message/address.ts";
+import { decodeXtext } from "../message/dsn-parameters.ts";
+import { formatDate, joinFields, makeField } from "../message/header.ts";
+import { formatVerdict } from "../message/verdict.ts";
+import type { BodyContent } from "../store/bodies/body.ts";
+import type { BodyFiles } from "../store/bodies/files.ts";
+import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+
+export type ReportKind = "failure" | "delay" | "success";
+
+export interface ReportedRecipient {
+  readonly recipient: QueuedRecipient;
+  readonly result: DeliveryResult;
+}
+
+export interface Report {
+  readonly kind: ReportKind;
+  readonly hostname: string;
+  /** The domain of the From field: one that we sign for. */
+  readonly domain: string;
+  readonly message: QueuedMessage;
+  readonly body: BodyContent;
+  readonly recipients: readonly ReportedRecipient[];
+  readonly now: number;
+  readonly retryUntil: number;
+}
+
+const WORDING: Record<ReportKind, { subject: string; introduction: string }> = {
+  failure: {
+    subject: "Undelivered mail returned to sender",
+    introduction: "Your message could not be delivered to the recipients below.",
+  },
+  delay: {
+    subject: "Delayed mail (still being tried)",
+    introduction:
+      "Your message has not reached the recipients below yet.\r\nYou need not send it again.",
+  },
+  success: {
+    subject: "Mail delivery report",
+    introduction: "Your message was delivered or passed on, as you asked to be told.",
+  },
+};
+
+/** Larger messages come back as their header alone (RFC 3461 §6.2). */
+const MAX_RETURNED_UNASKED = 64 * 1024;
+const MAX_RETURNED_ON_REQUEST = 10 * 1024 * 1024;
+/** No header that intake accepts is longer. */
+const MAX_HEADER_SIZE = 512 * 1024;
+
+function fields(pairs: [name: string, value: string | undefined][]): string {
+  return joinFields(pairs.flatMap(([name, value]) => (value ? makeField(name, value) : [])));
+}
+
+function printable(text: string): string {
+  return text.replace(/[^ -~]+/g, " ");
+}
+
+/** Only the address that the sender used is named: where an alias leads is not their business. */
+function explanation({ kind, hostname, recipients, retryUntil }: Report): Buffer {
+  const paragraphs = [`This is the mail server at ${hostname}.`, WORDING[kind].introduction];
+  for (const { recipient, result } of recipients) {
+    const { remote, verdict } = result;
+    const reason = printable(remote ? `${remote.host} said: ${remote.reply}` : verdict.text);
+    const expired = kind === "failure" && verdict.code < 500;
+    const lines = [`<${recipient.original}>`, ...(reason.match(/.{1,72}(?: |$)|.{72}/g) ?? [])];
+    if (expired) lines.push("It was tried for as long as this server keeps mail.");
+    paragraphs.push(lines.map((line) => line.trimEnd()).join("\r\n    "));
+  }
+  if (kind === "delay") paragraphs.push(`It will be tried until ${formatDate(retryUntil)}.`);
+  return Buffer.from(`${paragraphs.join("\r\n\r\n")}\r\n`);
+}
+
+function actionOf(kind: ReportKind, result: DeliveryResult): string {
+  if (kind === "success") return result.remote ? "relayed" : "delivered";
+  return kind === "delay" ? "delayed" : "failed";
+}
+
+function recipientStatus(report: Report, { recipient, result }: ReportedRecipient): string {
+  const { original, dsn } = recipient;
+  const { remote, verdict } = result;
+  const diagnostic = printable(remote?.reply ?? formatVerdict(verdict));
+  return fields([
+    ["Original-Recipient", dsn.originalRecipient && decodeXtext(dsn.originalRecipient)],
+    ["Final-Recipient", `${isAscii(original) ? "rfc822" : "utf-8"}; ${original}`],
+    ["Action", actionOf(report.kind, result)],
+    ["Status", verdict.status],
+    ["Remote-MTA", remote && `dns; ${remote.host}`],
+    ["Diagnostic-Code", `smtp; ${diagnostic}`],
+    ["Last-Attempt-Date", formatDate(report.now)],
+    ["Will-Retry-Until", report.kind === "delay" ? formatDate(report.retryUntil) : undefined],
+  ]);
+}
+
+function deliveryStatus(report: Report): string {
+  const { dsn, id, arrivedAt } = report.message;
+  const perMessage = fields([
+    ["Original-Envelope-Id", dsn.envelopeId && decodeXtext(dsn.envelopeId)],
+    ["Reporting-MTA", `dns; ${report.hostname}`],
+    ["Arrival-Date", formatDate(arrivedAt)],
+    ["X-Pillarbox-Queue-ID", id],
+  ]);
+  return [perMessage, ...report.recipients.map((one) => recipientStatus(report, one))].join("\r\n");
+}
+
+function returnsWholeMessage({ kind, message, body }: Report): boolean {
+  // RFC 3461 §4.3: RET applies to failures only.
+  if (kind !== "failure" || message.dsn.ret === "HDRS") return false;
+  return body.size <= (message.dsn.ret ? MAX_RETURNED_ON_REQUEST : MAX_RETURNED_UNASKED);
+}
+
+async function readHeader(bodies: BodyFiles, body: BodyContent): Promise<Buffer> {
+  const start = await bodies.read(body, 0, Math.min(body.size, MAX_HEADER_SIZE));
+  if (start.toString("latin1", 0, 2) === "\r\n") return Buffer.alloc(0);
+  const end = start.indexOf("\r\n\r\n");
+  return end < 0 ? start : start.subarray(0, end + 2);
+}
+
+export async function* composeReport(report: Report, bodies: BodyFiles): AsyncGenerator<Buffer> {
+  const { kind, message, body, hostname } = report;
+  const boundary = crypto.randomUUID();
+  const part = (type: string, eightBit: boolean): string =>
+    `\r\n--${boundary}\r\n${fields([
+      ["Content-Type", type],
+      ["Content-Transfer-Encoding", eightBit ? "8bit" : undefined],
+    ])}\r\n`;
+  const bytes = (text: string): Buffer => Buffer.from(text, "latin1");
+
+  const status = deliveryStatus(report);
+  const globalStatus = !isAscii(status);
+  const statusType = globalStatus ? "global-delivery-status" : "delivery-status";
+  const whole = returnsWholeMessage(report);
+  const returnsEightBit = whole ? message.eightBit : message.eightBitHeader;
+
+  yield bytes(
+    fields([
+      ["From", `Mail Delivery System <MAILER-DAEMON@${report.domain}>`],
+      ["To", `<${message.sender}>`],
+      ["Subject", WORDING[kind].subject],
+      ["Date", formatDate(report.now)],
+      ["Message-ID", `<${crypto.randomUUID()}@${hostname}>`],
+      ["Auto-Submitted", "auto-replied"],
+      ["MIME-Version", "1.0"],
+      ["Content-Type", `multipart/report; report-type=${statusType}; boundary="${boundary}"`],
+      ["Content-Transfer-Encoding", globalStatus || returnsEightBit ? "8bit" : undefined],
+    ]),
+  );
+  yield bytes(part("text/plain; charset=utf-8", globalStatus));
+  yield explanation(report);
+  yield bytes(part(`message/${statusType}`, globalStatus) + status);
+
+  const isGlobal = message.smtpUtf8 && message.eightBitHeader;
+  const wholeType = isGlobal ? "message/global" : "message/rfc822";
+  const headerType = isGlobal ? "message/global-headers" : "text/rfc822-headers";
+  yield bytes(part(whole ? wholeType : headerType, returnsEightBit) + message.trace);
+  if (whole) yield* bodies.stream(body);
+  else yield await readHeader(bodies, body);
+  yield bytes(`\r\n--${boundary}--\r\n`);
+}

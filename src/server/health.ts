@@ -1,0 +1,57 @@
+import type { Config } from "../config/schema.ts";
+import type { HealthChecks } from "../http/app.ts";
+import type { Logger } from "../log/logger.ts";
+import type { Store } from "../store/store.ts";
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
+  /** The names of the listeners that are not accepting. */
+  readonly downListeners: () => string[];
+}
+
+/** A store that takes longer than this to answer is as good as unable to write. */
+const STORE_TIMEOUT_MS = 5000;
+
+function check(problem: string | undefined): HealthChecks[string] {
+  return problem === undefined ? { ok: true } : { ok: false, problem };
+}
+
+export function createHealthCheck(dependencies: Dependencies): () => Promise<HealthChecks> {
+  const { config, store, log, downListeners } = dependencies;
+  // Anyone may ask, so callers share one probe rather than queue up writes.
+  let probe: Promise<string | undefined> | undefined;
+
+  async function probeStore(): Promise<string | undefined> {
+    const error = await store.findWriteProblem();
+    probe = undefined;
+    if (error === undefined) return undefined;
+    log.error({ error }, "the store cannot write");
+    return "cannot write; the log says why";
+  }
+
+  function storeProblem(): Promise<string | undefined> {
+    probe ??= probeStore();
+    const pending = probe;
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, STORE_TIMEOUT_MS, "does not answer");
+      void pending.then(resolve).finally(() => clearTimeout(timer));
+    });
+  }
+
+  async function diskProblem(): Promise<string | undefined> {
+    const free = await store.freeSpace().catch(() => undefined);
+    if (free === undefined) return "free space cannot be read";
+    return free < config().store.min_free_space ? "nearly full" : undefined;
+  }
+
+  return async () => {
+    const down = downListeners();
+    return {
+      store: check(await storeProblem()),
+      disk: check(await diskProblem()),
+      listeners: check(down.length > 0 ? `down: ${down.join(", ")}` : undefined),
+    };
+  };
+}

@@ -1,0 +1,27 @@
+import { errorText } from "../log/logger.ts";
+import { sweepBodyFiles } from "../store/bodies/sweep.ts";
+import type { Parts } from "./parts.ts";
+
+const FIRST_RUN_MS = 60_000;
+const INTERVAL_MS = 3_600_000;
+
+/** Gives back the space of what is no longer needed. With nothing to remove, it writes nothing. */
+export async function keepHouse({ store, now }: Parts): Promise<void> {
+  await sweepBodyFiles(store, now());
+}
+
+/** Returns the function that stops it. */
+export function startHousekeeping(parts: Parts): () => void {
+  let stopped = false;
+  const run = async (): Promise<void> => {
+    await keepHouse(parts).catch((error: unknown) => {
+      if (!stopped) parts.log.error({ error: errorText(error) }, "housekeeping failed");
+    });
+    if (!stopped) timer = setTimeout(run, INTERVAL_MS);
+  };
+  let timer = setTimeout(run, FIRST_RUN_MS);
+  return () => {
+    stopped = true;
+    clearTimeout(timer);
+  };
+}

@@ -1,0 +1,119 @@
+// Keeps the listening sockets in step with `[listen]`.
+import type { Config } from "../config/schema.ts";
+import type { ListenerName } from "../config/sections/listen.ts";
+import { errorCode, errorText, type Logger } from "../log/logger.ts";
+import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/listen.ts";
+import type { Door } from "./visits.ts";
+
+export class ListenError extends Error {}
+
+export interface Listener extends Door {
+  readonly name: ListenerName;
+  readonly wanted: ListenAddress;
+  /** `file:line` */
+  readonly rule: string;
+  /** Absent while it is down. */
+  socket?: ListeningSocket;
+}
+
+export interface BoundListener {
+  readonly name: ListenerName;
+  readonly address: ListenAddress;
+}
+
+const REBIND_MS = 2000;
+
+const BIND_ADVICE: Record<string, string> = {
+  EADDRINUSE: "another program is using that port",
+  EACCES: "ports below 1024 need root or CAP_NET_BIND_SERVICE",
+};
+
+function listenersOf(config: Config): Map<string, Listener> {
+  const listeners = new Map<string, Listener>();
+  for (const name of Object.keys(config.listen) as ListenerName[]) {
+    const rule = config.locate("listen", name);
+    for (const settings of config.listen[name] ?? []) {
+      for (const wanted of settings.address) {
+        const key = `${name} ${formatListenAddress(wanted)}`;
+        listeners.set(key, { name, wanted, rule, settings, visitors: 0 });
+      }
+    }
+  }
+  return listeners;
+}
+
+export class Listeners {
+  private readonly current = new Map<string, Listener>();
+  private readonly rebinding = setInterval(() => this.rebind(), REBIND_MS).unref();
+
+  constructor(
+    private readonly open: (listener: Listener) => ListeningSocket,
+    private readonly log: Logger,
+  ) {}
+
+  get bound(): BoundListener[] {
+    return [...this.current.values()].flatMap(({ name, socket }) =>
+      socket ? { name, address: socket.address } : [],
+    );
+  }
+
+  get down(): string[] {
+    return [...this.current.values()].filter(({ socket }) => !socket).map(({ name }) => name);
+  }
+
+  /** Opens and closes what differs. No connection is dropped. Throws a ListenError. */
+  apply(config: Config): void {
+    const wanted = listenersOf(config);
+    for (const [key, listener] of this.current) {
+      if (wanted.has(key)) continue;
+      listener.socket?.stop();
+      this.current.delete(key);
+    }
+    const added = [...wanted].filter(([key]) => !this.current.has(key));
+    for (const [key, listener] of wanted) {
+      const kept = this.current.get(key);
+      if (kept) kept.settings = listener.settings;
+      else this.current.set(key, listener);
+    }
+    for (const [, listener] of added) this.bindFirst(listener);
+  }
+
+  stop(): void {
+    clearInterval(this.rebinding);
+    for (const listener of this.current.values()) {
+      listener.socket?.stop();
+      listener.socket = undefined;
+    }
+  }
+
+  private bind(listener: Listener): void {
+    listener.socket = this.open(listener);
+    const address = formatListenAddress(listener.socket.address);
+    this.log.info({ listener: listener.name, address }, "listening");
+  }
+
+  private bindFirst(listener: Listener): void {
+    const { name, wanted, rule } = listener;
+    try {
+      this.bind(listener);
+    } catch (error) {
+      const code = errorCode(error) ?? "";
+      const problem = `${rule}: cannot listen for ${name} on ${formatListenAddress(wanted)}`;
+      if (code !== "EADDRNOTAVAIL") {
+        throw new ListenError(`${problem}: ${BIND_ADVICE[code] ?? errorText(error)}`);
+      }
+      // At boot the network may come up after us.
+      this.log.error(`${problem}: this machine does not have that address; still trying`);
+    }
+  }
+
+  private rebind(): void {
+    for (const listener of this.current.values()) {
+      try {
+        if (!listener.socket) this.bind(listener);
+      } catch {
+        // Logged when it first failed, and shown by /health until it works.
+      }
+    }
+  }
+}

@@ -1,0 +1,31 @@
+// Builds the parts of the server that no socket is needed for, and hands each its dependencies.
+import { Accounts } from "../accounts/accounts.ts";
+import type { Config } from "../config/schema.ts";
+import { createTransports } from "../delivery/transports.ts";
+import { createResolver } from "../dns/resolver.ts";
+import { prepareOwnMail } from "../intake/own-mail.ts";
+import type { Logger } from "../log/logger.ts";
+import { Router } from "../routing/router.ts";
+import type { SmtpDependencies } from "../smtp/state.ts";
+import type { Store } from "../store/store.ts";
+
+export interface Foundation {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+export type Parts = SmtpDependencies;
+
+export function createParts(foundation: Foundation): Parts {
+  const resolver = createResolver(foundation.config);
+  const accounts = new Accounts(foundation);
+  const router = new Router({ ...foundation, accounts });
+  const decisions = { ...foundation, resolver, accounts, router };
+  return {
+    ...decisions,
+    transports: createTransports(decisions),
+    prepareOwnMail: (mail, writer) => prepareOwnMail(decisions, mail, writer),
+  };
+}

@@ -1,0 +1,44 @@
+// What each kind of listener speaks.
+import type { ListenerName } from "../config/sections/listen.ts";
+import { createHttpApp, type HttpDependencies } from "../http/app.ts";
+import { createImapService } from "../imap/service.ts";
+import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
+import { createSmtpService } from "../smtp/service.ts";
+import type { Listener } from "./listeners.ts";
+import type { Parts } from "./parts.ts";
+import type { Protocol, Visits } from "./visits.ts";
+
+const MAX_HTTP_BODY_SIZE = 64 * 1024;
+
+function listenForHttp(
+  dependencies: HttpDependencies,
+  { host, port }: ListenAddress,
+): ListeningSocket {
+  const { fetch } = createHttpApp(dependencies);
+  const options = { port, fetch, development: false, maxRequestBodySize: MAX_HTTP_BODY_SIZE };
+  // Without `reusePort: false`, a second server could share the port and answer in our place.
+  const server = bindHost(host, (hostname) =>
+    Bun.serve({ ...options, hostname, reusePort: false }),
+  );
+  return { address: { host, port: server.port ?? port }, stop: () => void server.stop() };
+}
+
+export function createListenerOpener(
+  parts: Parts & HttpDependencies,
+  visits: Visits,
+): (listener: Listener) => ListeningSocket {
+  const submission = createSmtpService(parts, "submission");
+  const imap = createImapService(parts);
+  const protocols: Record<Exclude<ListenerName, "http">, Protocol> = {
+    smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
+    submission: { service: submission, implicitTls: false },
+    submissions: { service: submission, implicitTls: true },
+    imap: { service: imap, implicitTls: false },
+    imaps: { service: imap, implicitTls: true },
+  };
+  return (listener) => {
+    if (listener.name === "http") return listenForHttp(parts, listener.wanted);
+    const protocol = protocols[listener.name];
+    return listen(listener.wanted, (connection) => visits.admit(connection, listener, protocol));
+  };
+}

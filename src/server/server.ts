@@ -1,0 +1,83 @@
+// Starting, reloading and stopping the whole server.
+import type { Config } from "../config/schema.ts";
+import type { Logger } from "../log/logger.ts";
+import { Scheduler } from "../queue/scheduler.ts";
+import { lockAsServer } from "../store/server-lock.ts";
+import { Store } from "../store/store.ts";
+import { createHealthCheck } from "./health.ts";
+import { startHousekeeping } from "./housekeeping.ts";
+import { type BoundListener, Listeners } from "./listeners.ts";
+import { createParts, type Parts } from "./parts.ts";
+import { createListenerOpener } from "./protocols.ts";
+import { prepareSnapshot } from "./snapshot.ts";
+import { Visits } from "./visits.ts";
+
+export interface ServerOptions {
+  readonly config: Config;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+export interface Server {
+  readonly parts: Parts;
+  listening(): BoundListener[];
+  /** Swaps in a new config, or throws and keeps the old one. Await each call before the next. */
+  reload(config: Config): Promise<void>;
+  /** Takes no more connections, and lets what is in flight finish within `graceMs`. */
+  stop(graceMs?: number): Promise<void>;
+}
+
+/** Well within the 90 seconds after which systemd kills a service. */
+const STOP_GRACE_MS = 20_000;
+
+export async function startServer({ config, log, now }: ServerOptions): Promise<Server> {
+  // Runs backwards: when the server stops, or at once if a later step here throws.
+  await using undo = new AsyncDisposableStack();
+  let stopGraceMs = 0;
+
+  undo.defer(await lockAsServer(config.data_dir));
+  const store = await Store.open(config.data_dir, now);
+  undo.defer(() => store.close());
+
+  let snapshot = await prepareSnapshot(config, now());
+  const parts = createParts({ config: () => snapshot.config, store, log, now });
+  const scheduler = new Scheduler(parts);
+  const visits = new Visits(() => snapshot.certificate, log);
+  undo.defer(async () => {
+    await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
+  });
+
+  const checkHealth = createHealthCheck({ ...parts, downListeners: () => listeners.down });
+  const opener = createListenerOpener({ ...parts, checkHealth }, visits);
+  const listeners: Listeners = new Listeners(opener, log);
+  undo.defer(() => listeners.stop());
+  listeners.apply(config);
+
+  scheduler.start();
+  undo.defer(startHousekeeping(parts));
+
+  const running = undo.move();
+  return {
+    parts,
+    listening: () => listeners.bound,
+    async reload(next: Config): Promise<void> {
+      if (next.data_dir !== config.data_dir) {
+        throw new Error(`${next.locate("data_dir")}: data_dir changes only with a restart`);
+      }
+      const prepared = await prepareSnapshot(next, now());
+      if (running.disposed) return;
+      try {
+        listeners.apply(next);
+      } catch (error) {
+        listeners.apply(snapshot.config);
+        throw error;
+      }
+      snapshot = prepared;
+      log.level = next.log.level;
+    },
+    stop(graceMs = STOP_GRACE_MS): Promise<void> {
+      stopGraceMs = graceMs;
+      return running.disposeAsync();
+    },
+  };
+}

@@ -1,0 +1,12 @@
+import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
+import type { Config } from "../config/schema.ts";
+
+/** A config with everything that has to be read or made before it can take effect. */
+export interface Snapshot {
+  readonly config: Config;
+  readonly certificate: ServerCertificate;
+}
+
+export async function prepareSnapshot(config: Config, now: number): Promise<Snapshot> {
+  return { config, certificate: await loadCertificate(config, now) };
+}

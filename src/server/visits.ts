@@ -1,0 +1,86 @@
+// The life of each client connection, whatever its protocol.
+import type { ServerCertificate } from "../certificates/server-certificate.ts";
+import type { ListenerSettings } from "../config/sections/listen.ts";
+import type { Logger } from "../log/logger.ts";
+import type { Connection } from "../net/connection.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Service } from "../net/service.ts";
+
+export interface Protocol {
+  readonly service: Service;
+  /** TLS comes first, rather than by STARTTLS. */
+  readonly implicitTls: boolean;
+}
+
+/** One listening address, as its visitors see it. */
+export interface Door {
+  readonly name: string;
+  /** Replaced by a reload. */
+  settings: ListenerSettings;
+  visitors: number;
+}
+
+interface OpenVisit {
+  readonly stop: AbortController;
+  readonly ended: Promise<void>;
+}
+
+export class Visits {
+  private readonly open = new Map<Connection, OpenVisit>();
+  private failedHandshakes = 0;
+
+  constructor(
+    private readonly certificate: () => ServerCertificate,
+    private readonly log: Logger,
+  ) {}
+
+  admit(connection: Connection, door: Door, protocol: Protocol): void {
+    const log = this.log.child({ listener: door.name, ip: connection.remoteIp });
+    if (door.visitors >= door.settings.max_connections) {
+      log.warn({ max_connections: door.settings.max_connections }, "too many connections");
+      if (!protocol.implicitTls) connection.write(protocol.service.busyReply);
+      void connection.close();
+      return;
+    }
+
+    door.visitors++;
+    const stop = new AbortController();
+    const ended = this.serve(connection, door, protocol, log, stop.signal).finally(() => {
+      door.visitors--;
+      this.open.delete(connection);
+    });
+    this.open.set(connection, { stop, ended });
+  }
+
+  /** Asks every visit to end, and cuts off those that outlast `graceMs`. */
+  async stop(graceMs: number): Promise<void> {
+    const deadline = setTimeout(() => {
+      for (const connection of this.open.keys()) connection.destroy();
+    }, graceMs);
+    const visits = [...this.open.values()];
+    for (const { stop } of visits) stop.abort();
+    await Promise.all(visits.map(({ ended }) => ended));
+    clearTimeout(deadline);
+  }
+
+  /** Never throws: whatever happens on one connection ends only that connection. */
+  private async serve(
+    connection: Connection,
+    door: Door,
+    { service, implicitTls }: Protocol,
+    log: Logger,
+    stopping: AbortSignal,
+  ): Promise<void> {
+    const startTls = (): Promise<void> =>
+      connection.acceptTls(this.certificate().context(door.settings.session_tickets));
+    try {
+      if (implicitTls) await startTls();
+      await service.serve({ connection, log, stopping, startTls });
+    } catch (error) {
+      if (!(error instanceof ConnectionError)) log.error({ err: error }, "unexpected error");
+      else if (error.kind !== "tls") log.debug({ error: error.message }, "connection ended");
+      else log.info({ failed_handshakes: ++this.failedHandshakes }, error.message);
+    }
+    await connection.close();
+  }
+}

@@ -1,0 +1,44 @@
+// RFC 4954
+import { MAX_SASL_RESPONSE, mayLogInWithPassword, runSasl } from "../../accounts/sasl.ts";
+import { farewell, formatReply, type Reply, reply } from "../reply.ts";
+import type { SmtpState } from "../state.ts";
+
+const MAX_FAILED_LOGINS = 5;
+
+export async function auth(state: SmtpState, argument: string): Promise<Reply> {
+  const { connection, log } = state.visit;
+  if (state.role !== "submission") {
+    return reply(503, "5.5.1", "No logins on this port: use the submission port");
+  }
+  if (!mayLogInWithPassword(connection)) return reply(538, "5.7.11", "Use STARTTLS first");
+  if (state.account) return reply(503, "5.5.1", "Already logged in");
+
+  const [mechanism = "", initialResponse, ...extra] = argument.split(/ +/);
+  if (mechanism === "" || extra.length > 0) return reply(501, "5.5.4", "Syntax: AUTH mechanism");
+  const challenge = async (text: string): Promise<string> => {
+    connection.write(formatReply({ code: 334, text }));
+    return (await connection.readLine(MAX_SASL_RESPONSE)).toString("latin1");
+  };
+  const exchange = { mechanism, initialResponse, challenge };
+  const client = { ip: connection.remoteIp, log };
+  const result = await runSasl(state.dependencies.accounts, exchange, client);
+
+  switch (result.outcome) {
+    case "accepted":
+      state.account = result.account;
+      return reply(235, "2.7.0", "Authentication successful");
+    case "refused":
+      if (++state.failedLogins < MAX_FAILED_LOGINS) {
+        return reply(535, "5.7.8", "Wrong user name or password");
+      }
+      return farewell(reply(421, "4.7.0", "Too many failed logins"));
+    case "unavailable":
+      return reply(454, "4.7.0", "Temporary authentication failure");
+    case "unknown-mechanism":
+      return reply(504, "5.5.4", "Unknown authentication mechanism");
+    case "cancelled":
+      return reply(501, "5.7.0", "Authentication cancelled");
+    case "malformed":
+      return reply(501, "5.5.2", "Cannot decode the response");
+  }
+}

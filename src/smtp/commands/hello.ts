@@ -1,0 +1,27 @@
+import { mayLogInWithPassword, SASL_MECHANISMS } from "../../accounts/sasl.ts";
+import { type Reply, reply } from "../reply.ts";
+import type { SmtpState } from "../state.ts";
+
+const MAX_NAME_LENGTH = 255;
+
+function extensions({ dependencies, visit, role }: SmtpState): string[] {
+  const { connection } = visit;
+  const offered = ["PIPELINING", `SIZE ${dependencies.config().smtp.max_message_size}`];
+  if (!connection.tls) offered.push("STARTTLS");
+  if (role === "submission" && mayLogInWithPassword(connection)) {
+    offered.push(`AUTH ${SASL_MECHANISMS.join(" ")}`);
+  }
+  return [...offered, "ENHANCEDSTATUSCODES", "8BITMIME", "DSN", "SMTPUTF8", "CHUNKING"];
+}
+
+/** Any name is taken: devices send all sorts, and RFC 5321 §4.1.4 lets none refuse mail. */
+export async function hello(state: SmtpState, argument: string, extended: boolean): Promise<Reply> {
+  const [name = ""] = argument.split(" ");
+  if (name === "" || name.length > MAX_NAME_LENGTH) {
+    return reply(501, "5.5.4", `Syntax: ${extended ? "EHLO" : "HELO"} hostname`);
+  }
+  await state.endTransaction();
+  state.greeting = { name, extended };
+  const { hostname } = state.dependencies.config();
+  return { code: 250, text: [hostname, ...(extended ? extensions(state) : [])].join("\n") };
+}

@@ -1,0 +1,53 @@
+import type { MailRequest } from "../../intake/origin.ts";
+import { MailTransaction } from "../../intake/transaction.ts";
+import { parseAddress } from "../../message/address.ts";
+import type { MessageDsn } from "../../message/dsn-parameters.ts";
+import { isSuccess } from "../../message/verdict.ts";
+import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
+import { CommandError, farewell, type Reply, reply } from "../reply.ts";
+import type { SmtpState } from "../state.ts";
+
+/** `ownDomain` completes a bare name such as `root`, which only our own clients may use. */
+function parseRequest(argument: string, ownDomain: string | undefined): MailRequest {
+  const { path, parameters } = parsePathArgument(argument, "FROM");
+  const isBare = ownDomain !== undefined && !path.includes("@");
+  const sender = path === "" ? undefined : parseAddress(isBare ? `${path}@${ownDomain}` : path);
+  if (path !== "" && !sender) throw new CommandError(501, "5.1.7", "Bad sender address syntax");
+
+  // AUTH must be taken, and need not be believed (RFC 4954 §5).
+  allowOnly(parameters, ["SIZE", "BODY", "SMTPUTF8", "RET", "ENVID", "AUTH"]);
+  // Whether there are 8-bit bytes is seen from the content itself.
+  readParameter(parameters, "BODY", /^(?:7BIT|8BITMIME)$/i);
+  const size = readParameter(parameters, "SIZE", /^\d{1,20}$/);
+  const ret = readParameter(parameters, "RET", /^(?:FULL|HDRS)$/i)?.toUpperCase();
+  return {
+    sender,
+    declaredSize: size === undefined ? undefined : Number(size),
+    smtpUtf8: readParameter(parameters, "SMTPUTF8", /^$/) !== undefined,
+    dsn: {
+      ret: ret as MessageDsn["ret"],
+      envelopeId: readParameter(parameters, "ENVID", /^(?:[!-*,-<>-~]|\+[2-7][\dA-F]){1,100}$/i),
+    },
+  };
+}
+
+export async function mail(state: SmtpState, argument: string): Promise<Reply> {
+  const { dependencies, visit, account, trusted, greeting } = state;
+  if (state.role === "submission" && !account && !trusted) {
+    return reply(530, "5.7.0", "Authentication required");
+  }
+  if (account && !(await dependencies.accounts.isCurrent(account))) {
+    return farewell(reply(421, "4.7.0", "The account has changed: log in again"));
+  }
+
+  const ownDomain = account || trusted ? dependencies.config().domains[0] : undefined;
+  const request = parseRequest(argument, ownDomain);
+  const { remoteIp: ip, tls } = visit.connection;
+  const { name: helo = "", extended = false } = greeting ?? {};
+  const origin = { ip, helo, extended, tls, account, trusted };
+  const log = account ? visit.log.child({ user: account.name }) : visit.log;
+  const transaction = new MailTransaction(dependencies, origin, request, log);
+  const verdict = await transaction.begin();
+  if (isSuccess(verdict)) state.transaction = transaction;
+  return verdict;
+}

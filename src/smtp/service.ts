@@ -1,0 +1,82 @@
+// The command loop of an SMTP connection (RFC 5321).
+import { isUtf8 } from "node:buffer";
+import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Service } from "../net/service.ts";
+import { COMMANDS } from "./command-table.ts";
+import { CommandError, farewell, formatReply, type Reply, reply } from "./reply.ts";
+import { type SmtpDependencies, type SmtpRole, SmtpState } from "./state.ts";
+
+/** RFC 5321 §4.5.3.1.4 asks for 512, and the extensions that we offer for some 1,200 more. */
+const MAX_COMMAND_LENGTH = 4096;
+const MAX_AUTH_COMMAND_LENGTH = MAX_SASL_RESPONSE + 64;
+/** The rest of a line that is too long is skipped, unless it goes on beyond this. */
+const MAX_SKIPPED_LENGTH = 64 * 1024;
+const MAX_ERRORS = 20;
+
+const LINE_TOO_LONG = reply(500, "5.5.2", "Line too long");
+
+async function runCommand(state: SmtpState, line: Buffer): Promise<Reply | undefined> {
+  const text = line.toString("utf8").trim();
+  const [verb = ""] = text.split(/[ \t]/, 1);
+  const name = verb.toUpperCase();
+  if (line.length > (name === "AUTH" ? MAX_AUTH_COMMAND_LENGTH : MAX_COMMAND_LENGTH)) {
+    return LINE_TOO_LONG;
+  }
+  const command = COMMANDS.get(name);
+  if (!command) return reply(500, "5.5.2", "Command not recognized");
+  // A name in some old character set is no reason to turn a client away at the door.
+  const isText = isUtf8(line) || name === "EHLO" || name === "HELO";
+  if (!isText || line.includes(0))
+    return reply(501, "5.5.2", "The command is not valid UTF-8 text");
+  return command(state, text.slice(verb.length).trimStart());
+}
+
+function replyToError(state: SmtpState, error: unknown): Reply {
+  if (error instanceof CommandError) return error.reply;
+  if (!(error instanceof ConnectionError)) {
+    state.visit.log.error({ err: error }, "unexpected error");
+    return farewell(reply(421, "4.3.0", "Local problem, try again later"));
+  }
+  if (error.kind === "line-too-long") return farewell(LINE_TOO_LONG);
+  if (error.kind === "timeout") return farewell(reply(421, "4.4.2", "Idle for too long"));
+  if (error.kind === "interrupted") return farewell(reply(421, "4.3.2", "Shutting down"));
+  throw error;
+}
+
+async function nextReply(state: SmtpState): Promise<Reply | undefined> {
+  const { connection, stopping } = state.visit;
+  if (state.errors >= MAX_ERRORS) return farewell(reply(421, "4.7.0", "Too many errors"));
+  connection.timeoutMs = state.dependencies.config().smtp.idle_timeout;
+  try {
+    // A message that is under way may finish when the server stops.
+    const interrupt = state.transaction ? undefined : stopping;
+    return await runCommand(state, await connection.readLine(MAX_SKIPPED_LENGTH, interrupt));
+  } catch (error) {
+    return replyToError(state, error);
+  }
+}
+
+async function converse(state: SmtpState): Promise<void> {
+  const { connection } = state.visit;
+  const { hostname } = state.dependencies.config();
+  connection.write(formatReply({ code: 220, text: `${hostname} ESMTP Pillarbox` }));
+  try {
+    for (;;) {
+      const answer = await nextReply(state);
+      if (!answer) continue;
+      connection.write(formatReply(answer));
+      if (answer.closes || answer.code === 421) return;
+      if (answer.code >= 500) state.errors++;
+    }
+  } finally {
+    await state.endTransaction();
+  }
+}
+
+export function createSmtpService(dependencies: SmtpDependencies, role: SmtpRole): Service {
+  return {
+    serve: (visit) => converse(new SmtpState(dependencies, visit, role)),
+    busyReply: formatReply(reply(421, "4.3.2", "Too many connections, try again later")),
+  };
+}
