@@ -1,3 +1,4 @@
+import { dkimRecords } from "../authenticity/dkim-keys.ts";
 import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 
@@ -8,5 +9,8 @@ export interface Snapshot {
 }
 
 export async function prepareSnapshot(config: Config, now: number): Promise<Snapshot> {
-  return { config, certificate: await loadCertificate(config, now) };
+  const certificate = await loadCertificate(config, now);
+  // Makes the missing keys, and finds a damaged one before any mail depends on it.
+  await dkimRecords(config);
+  return { config, certificate };
 }
