@@ -4,7 +4,8 @@ export const mailTables: string[] = [
     name TEXT NOT NULL UNIQUE,
     last_uid_validity INTEGER NOT NULL DEFAULT 0
   )`,
-  // Names are Unicode, with "/" between levels. Ids are never reused.
+  // Names are Unicode, with "/" between levels. Ids are never reused. Every change to a mailbox's
+  // messages takes the next modseq. Expunges up to `purged_modseq` may be gone from `expunged`.
   `CREATE TABLE mailboxes (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     account_id INTEGER NOT NULL REFERENCES accounts,
@@ -13,6 +14,9 @@ export const mailTables: string[] = [
     uid_validity INTEGER NOT NULL,
     uid_next INTEGER NOT NULL DEFAULT 1,
     highest_modseq INTEGER NOT NULL DEFAULT 1,
+    purged_modseq INTEGER NOT NULL DEFAULT 0,
+    first_recent_uid INTEGER NOT NULL DEFAULT 1,
+    keywords TEXT NOT NULL DEFAULT '',
     UNIQUE (account_id, name)
   )`,
   // By name, because a subscription outlives its mailbox (RFC 3501 §6.3.6).
@@ -43,4 +47,23 @@ export const mailTables: string[] = [
   ) WITHOUT ROWID`,
   "CREATE INDEX messages_by_modseq ON messages (mailbox_id, modseq)",
   "CREATE INDEX messages_by_email ON messages (email_id)",
+  // Messages that were removed, with the modseq of their removal. Their mailbox may be gone too.
+  `CREATE TABLE expunged (
+    mailbox_id INTEGER NOT NULL,
+    uid INTEGER NOT NULL,
+    modseq INTEGER NOT NULL,
+    flags INTEGER NOT NULL,
+    keywords TEXT NOT NULL,
+    size INTEGER NOT NULL,
+    received_at INTEGER NOT NULL,
+    saved_at INTEGER NOT NULL,
+    email_id INTEGER NOT NULL REFERENCES emails,
+    account_id INTEGER NOT NULL REFERENCES accounts,
+    mailbox_name TEXT NOT NULL,
+    expunged_at INTEGER NOT NULL,
+    PRIMARY KEY (mailbox_id, uid)
+  ) WITHOUT ROWID`,
+  "CREATE INDEX expunged_by_modseq ON expunged (mailbox_id, modseq)",
+  "CREATE INDEX expunged_by_email ON expunged (email_id)",
+  "CREATE INDEX expunged_by_time ON expunged (expunged_at)",
 ];

@@ -1,0 +1,50 @@
+import type { Snapshot } from "../sql.ts";
+
+export interface Mailbox {
+  readonly id: number;
+  readonly accountId: number;
+  readonly name: string;
+  readonly specialUse: string | null;
+  readonly uidValidity: number;
+  readonly uidNext: number;
+  readonly highestModseq: number;
+  readonly purgedModseq: number;
+  readonly firstRecentUid: number;
+  /** Every keyword used here, with spaces between. */
+  readonly keywords: string;
+}
+
+export interface MailboxName {
+  readonly accountId: number;
+  readonly name: string;
+}
+
+const MAILBOXES = `SELECT id, account_id AS "accountId", name, special_use AS "specialUse",
+  uid_validity AS "uidValidity", uid_next AS "uidNext", highest_modseq AS "highestModseq",
+  purged_modseq AS "purgedModseq", first_recent_uid AS "firstRecentUid", keywords FROM mailboxes`;
+
+export function readMailbox(snapshot: Snapshot, id: number): Promise<Mailbox | undefined> {
+  return snapshot.get(`${MAILBOXES} WHERE id = ?`, id);
+}
+
+export function findMailbox(
+  snapshot: Snapshot,
+  { accountId, name }: MailboxName,
+): Promise<Mailbox | undefined> {
+  return snapshot.get(`${MAILBOXES} WHERE account_id = ? AND name = ?`, accountId, name);
+}
+
+export function listMailboxes(
+  snapshot: Snapshot,
+  accountId: number,
+): Promise<Pick<Mailbox, "id" | "name" | "specialUse">[]> {
+  return snapshot.all(
+    `SELECT id, name, special_use AS "specialUse" FROM mailboxes WHERE account_id = ?`,
+    accountId,
+  );
+}
+
+export async function listSubscriptions(snapshot: Snapshot, accountId: number): Promise<string[]> {
+  const query = "SELECT name FROM subscriptions WHERE account_id = ?";
+  return (await snapshot.values<[string]>(query, accountId)).flat();
+}

@@ -1,0 +1,107 @@
+// Reading messages a batch at a time.
+import type { Snapshot } from "../sql.ts";
+
+/** Both ends are included. Lists of ranges are ascending and do not overlap. */
+export type UidRange = [first: number, last: number];
+
+/** Each level includes those before it. */
+export type Detail = "flags" | "structure" | "content";
+
+export type MessageRow = [
+  uid: number,
+  modseq: number,
+  flags: number,
+  keywords: string,
+  size: number,
+  receivedAt: number,
+  trace?: string,
+  structure?: string,
+  file?: string | null,
+  data?: Uint8Array | null,
+];
+
+export interface MessageQuery {
+  readonly mailboxId: number;
+  /** The caller keeps the number of messages in these small. */
+  readonly ranges: UidRange[];
+  readonly detail: Detail;
+  /** Messages that were expunged after this modseq are read too. */
+  readonly expungedAfter: number;
+}
+
+export interface MessageBatch {
+  /** In order of UID. */
+  readonly rows: MessageRow[];
+  /** What is left to read, if the batch grew too large. */
+  readonly rest: UidRange[];
+}
+
+const MAX_BATCH_BYTES = 1024 * 1024;
+
+const FLAG_COLUMNS = "uid, modseq, flags, keywords, m.size, received_at";
+const BODY_JOIN = "JOIN emails e ON e.id = email_id JOIN bodies b ON b.id = e.body_id";
+const STRUCTURE_BYTES = "octet_length(trace) + octet_length(structure)";
+
+interface Selection {
+  readonly columns: string;
+  readonly joins: string;
+}
+
+const ROWS: Record<Detail, Selection> = {
+  flags: { columns: FLAG_COLUMNS, joins: "" },
+  structure: { columns: `${FLAG_COLUMNS}, trace, structure`, joins: BODY_JOIN },
+  content: {
+    columns: `${FLAG_COLUMNS}, trace, structure, file, data`,
+    joins: `${BODY_JOIN} LEFT JOIN body_data d ON d.body_id = b.id`,
+  },
+};
+
+const WEIGHTS: Record<Exclude<Detail, "flags">, Selection> = {
+  structure: { columns: `uid, ${STRUCTURE_BYTES}`, joins: BODY_JOIN },
+  content: {
+    columns: `uid, ${STRUCTURE_BYTES} + CASE WHEN file IS NULL THEN b.size ELSE 0 END`,
+    joins: BODY_JOIN,
+  },
+};
+
+async function select<Row extends [uid: number, ...unknown[]]>(
+  snapshot: Snapshot,
+  { mailboxId, ranges, expungedAfter }: MessageQuery,
+  { columns, joins }: Selection,
+): Promise<Row[]> {
+  const where = "WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
+  const present = `SELECT ${columns} FROM messages m ${joins} ${where} ORDER BY uid`;
+  const expunged = `SELECT ${columns} FROM expunged m ${joins} ${where} AND modseq > ?`;
+  const pieces: unknown[][] = [];
+  for (const range of ranges) {
+    pieces.push(await snapshot.values(present, mailboxId, ...range));
+    pieces.push(await snapshot.values(expunged, mailboxId, ...range, expungedAfter));
+  }
+  return (pieces.flat() as Row[]).sort((one, other) => one[0] - other[0]);
+}
+
+async function lastUidThatFits(snapshot: Snapshot, query: MessageQuery): Promise<number> {
+  if (query.detail !== "flags") {
+    let total = 0;
+    const weights = await select<[number, number]>(snapshot, query, WEIGHTS[query.detail]);
+    for (const [uid, bytes] of weights) {
+      total += bytes;
+      if (total > MAX_BATCH_BYTES) return uid;
+    }
+  }
+  return Number.POSITIVE_INFINITY;
+}
+
+export async function readMessages(snapshot: Snapshot, query: MessageQuery): Promise<MessageBatch> {
+  const cut = await lastUidThatFits(snapshot, query);
+  const ranges: UidRange[] = [];
+  const rest: UidRange[] = [];
+  for (const [first, last] of query.ranges) {
+    if (first <= cut) ranges.push([first, Math.min(last, cut)]);
+    if (last > cut) rest.push([Math.max(first, cut + 1), last]);
+  }
+  return {
+    rows: await select<MessageRow>(snapshot, { ...query, ranges }, ROWS[query.detail]),
+    rest,
+  };
+}
