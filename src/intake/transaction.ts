@@ -3,12 +3,15 @@
 // Invariants:
 // - `finish` gives a 2xx verdict only after the commit is synced.
 // - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
+import { claimsToBeOurs } from "../authenticity/forged-results.ts";
+import type { Findings } from "../authenticity/inbound.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
 import { formatVerdict, isSuccess, type Verdict, verdict } from "../message/verdict.ts";
 import { acceptEntry } from "../queue/accept.ts";
+import type { NewBody } from "../store/bodies/body.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
 import { Content } from "./content.ts";
@@ -134,7 +137,9 @@ export class MailTransaction implements AsyncDisposable {
     if (loop) return loop;
 
     // Final delivery writes the one true Return-Path (RFC 5321 §4.4).
-    const fields = original.filter(({ name }) => name !== "return-path");
+    const fields = original.filter(
+      (field) => field.name !== "return-path" && !claimsToBeOurs(field, hostname),
+    );
     if (!isOurs(this.origin)) return fields;
 
     const author = this.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
@@ -145,12 +150,27 @@ export class MailTransaction implements AsyncDisposable {
   private async commit(): Promise<Verdict> {
     const { writer } = this.content;
     const body = await writer.finish();
-    const entry = { message: this.describe(), body, recipients: this.recipients.all };
+    const findings = await this.checkAuthenticity(body);
+    if ("refusal" in findings) return findings.refusal;
+    const entry = { message: this.describe(findings), body, recipients: this.recipients.all };
     await commitBodies([writer], () => acceptEntry(this.dependencies, entry, this.log));
     return verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
   }
 
-  private describe(): QueuedMessage {
+  private async checkAuthenticity(stored: NewBody): Promise<Findings | { refusal: Verdict }> {
+    if (isOurs(this.origin)) return { field: "", junk: false };
+    const { store, resolver, config, now } = this.dependencies;
+    const { ip, helo } = this.origin;
+    const { originalFields: fields, headerSize } = this.content;
+    const body = store.bodies.stream(stored, headerSize + "\r\n".length);
+    const { checkAuthenticity } = await import("../authenticity/inbound.ts");
+    return checkAuthenticity(
+      { ip, helo, sender: this.request.sender, fields, body },
+      { resolver, hostname: config().hostname, now: now() },
+    );
+  }
+
+  private describe({ field, junk }: Findings): QueuedMessage {
     const { origin, queueId, sender, accepted } = this;
     const now = this.dependencies.now();
     const { hostname } = this.dependencies.config();
@@ -160,12 +180,12 @@ export class MailTransaction implements AsyncDisposable {
       id: queueId,
       sender,
       arrivedAt: now,
-      trace: receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
+      trace: field + receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
       smtpUtf8,
       eightBitHeader: this.content.eightBitHeader,
       eightBit: this.content.eightBit,
       vouched: isOurs(origin),
-      junk: false,
+      junk,
       dsn: this.request.dsn,
     };
   }

@@ -1,0 +1,74 @@
+// Checks who a stranger's message is from, and decides what its author's domain wants done with it.
+import type { Resolver } from "../dns/resolver.ts";
+import type { HeaderField } from "../message/header.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import { findAuthorDomains } from "./author-domains.ts";
+import { checkDmarc } from "./dmarc.ts";
+import { Lookups } from "./lookups.ts";
+import { type DmarcResult, formatResults } from "./results.ts";
+import { type Client, checkSpf } from "./spf.ts";
+import { verifySignatures } from "./verify-signatures.ts";
+
+/** The least that RFC 7208 §4.6.4 advises. */
+const TIME_LIMIT_MS = 20_000;
+
+export interface InboundMessage extends Client {
+  /** The header as it came. */
+  readonly fields: readonly HeaderField[];
+  /** What follows the empty line. It is read only if the message is signed. */
+  readonly body: AsyncIterable<Buffer>;
+}
+
+export interface Surroundings {
+  readonly resolver: Resolver;
+  readonly hostname: string;
+  readonly now: number;
+  readonly timeLimitMs?: number;
+}
+
+export interface Findings {
+  /** The Authentication-Results field. */
+  readonly field: string;
+  readonly junk: boolean;
+}
+
+function findRefusal(results: readonly DmarcResult[]): Verdict | undefined {
+  const rejected = results.filter(({ action }) => action === "reject");
+  const failed = rejected.find(({ result }) => result === "fail");
+  if (failed) {
+    const text = `Refused by the DMARC policy of ${failed.domain}: no aligned SPF or DKIM pass`;
+    return verdict(550, "5.7.1", text, "DMARC");
+  }
+  if (!rejected[0]) return undefined;
+  const text = `DNS failure in the DMARC check for ${rejected[0].domain}, try again later`;
+  return verdict(451, "4.4.3", text, "DMARC");
+}
+
+export async function checkAuthenticity(
+  message: InboundMessage,
+  { resolver, hostname, now, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
+): Promise<Findings | { refusal: Verdict }> {
+  const authors = findAuthorDomains(message.fields);
+  if (!authors) {
+    const text = "The From field is too long, or names too many domains, to be checked";
+    return { refusal: verdict(550, "5.7.1", text, "DMARC") };
+  }
+
+  using lookups = new Lookups(resolver, timeLimitMs);
+  const pendingEvidence = Promise.all([
+    checkSpf(message, { resolver: lookups.forCheck(), hostname }),
+    verifySignatures(message.fields, message.body, { resolver: lookups.forCheck(), now }),
+  ]).then(([spf, signatures]) => ({ spf, ...signatures }));
+  const [evidence, ...dmarc] = await Promise.all([
+    pendingEvidence,
+    ...authors.map((domain) => checkDmarc(domain, pendingEvidence, lookups.forCheck())),
+  ]);
+
+  const refusal = findRefusal(dmarc);
+  if (refusal) return { refusal };
+  if (dmarc.length === 0) dmarc.push({ result: "none", action: "none" });
+  return {
+    field: formatResults(hostname, { ...evidence, dmarc }),
+    junk: dmarc.some(({ action }) => action === "quarantine"),
+  };
+}

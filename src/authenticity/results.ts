@@ -1,0 +1,72 @@
+// What the checks found, and the Authentication-Results field that says so (RFC 8601).
+// Every domain and selector here has been through `normalizeDomain`.
+
+export type Policy = "none" | "quarantine" | "reject";
+
+export interface SpfResult {
+  readonly result: string;
+  readonly identity: "mailfrom" | "helo";
+  readonly domain?: string;
+}
+
+export interface DkimResult {
+  readonly result: string;
+  readonly reason?: string;
+  readonly domain?: string;
+  readonly selector?: string;
+  /** The `b=` tag, as the sender wrote it. */
+  readonly signature?: string;
+}
+
+export interface DmarcResult {
+  readonly result: "none" | "pass" | "fail" | "temperror";
+  readonly domain?: string;
+  readonly policy?: Policy;
+  /** What the policy asks for this message. */
+  readonly action: Policy;
+}
+
+export interface Results {
+  readonly spf: SpfResult;
+  readonly dkim: readonly DkimResult[];
+  /** One for each author domain. */
+  readonly dmarc: readonly DmarcResult[];
+  readonly arc: string;
+}
+
+const MAX_COMMENT_LENGTH = 60;
+
+function comment(text: string | undefined): string | undefined {
+  return text && `(${text.replace(/[^\w -]/g, "").slice(0, MAX_COMMENT_LENGTH)})`;
+}
+
+function property(name: string, value: string | undefined): string | undefined {
+  return value && `${name}=${value}`;
+}
+
+/** Enough of a signature to tell it from the others (RFC 6008 §4). */
+function signatureStart(signature = ""): string | undefined {
+  const start = /^[A-Za-z0-9+/]{8}/.exec(signature)?.[0];
+  return start && `"${start}"`;
+}
+
+export function formatResults(hostname: string, { spf, dkim, dmarc, arc }: Results): string {
+  const methods = [
+    [`spf=${spf.result}`, property(`smtp.${spf.identity}`, spf.domain)],
+    ...dkim.map(({ result, reason, domain, selector, signature }) => [
+      `dkim=${result}`,
+      comment(result === "none" ? undefined : reason),
+      property("header.d", domain),
+      property("header.s", selector),
+      property("header.b", signatureStart(signature)),
+    ]),
+    ...dmarc.map(({ result, policy, domain }) => [
+      `dmarc=${result}`,
+      property("header.from", domain),
+      property("policy.dmarc", policy),
+    ]),
+    [`arc=${arc}`],
+  ];
+  const lines = methods.map((words) => words.filter(Boolean).join(" "));
+  return `Authentication-Results: ${[hostname, ...lines].join(";\r\n\t")}\r\n`;
+}
