@@ -1,5 +1,6 @@
 // The DKIM keys of the hosted domains. Each is made once and kept in data_dir/dkim/.
 import { createPrivateKey, createPublicKey, generateKeyPair, type KeyObject } from "node:crypto";
+import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import type { Config } from "../config/schema.ts";
@@ -43,24 +44,31 @@ async function generateKey(algorithm: DkimAlgorithm): Promise<string> {
   return privateKey.export({ type: "pkcs8", format: "pem" }).toString();
 }
 
-async function loadKey(path: string, algorithm: DkimAlgorithm): Promise<KeyObject> {
-  try {
-    const key = createPrivateKey(await readOrCreatePrivateFile(path, () => generateKey(algorithm)));
-    if (key.asymmetricKeyType === algorithm) return key;
-    throw new Error(`it holds an ${key.asymmetricKeyType} key`);
-  } catch (error) {
-    throw new Error(`cannot use ${path} as an ${algorithm} DKIM key in PEM: ${errorText(error)}`);
-  }
-}
+type ReadKeyFile = (path: string, algorithm: DkimAlgorithm) => Promise<string>;
 
-/** The keys of one hosted domain. Makes those that are missing, and never replaces one. */
-export async function loadDkimKeys(config: Config, domain: string): Promise<DkimKey[]> {
+async function loadKeys(config: Config, domain: string, read: ReadKeyFile): Promise<DkimKey[]> {
   const keys: DkimKey[] = [];
   for (const { selector, algorithm } of SELECTORS) {
     const path = join(config.data_dir, "dkim", `${domain}.${selector}.pem`);
-    keys.push({ domain, selector, algorithm, privateKey: await loadKey(path, algorithm) });
+    try {
+      const privateKey = createPrivateKey(await read(path, algorithm));
+      const found = privateKey.asymmetricKeyType;
+      if (found !== algorithm) throw new Error(`it holds an ${found} key`);
+      keys.push({ domain, selector, algorithm, privateKey });
+    } catch (error) {
+      throw new Error(`cannot use ${path} as an ${algorithm} DKIM key in PEM: ${errorText(error)}`);
+    }
   }
   return keys;
+}
+
+/** The keys of a hosted domain. Makes none: a key that nobody published would sign in vain. */
+export function readDkimKeys(config: Config, domain: string): Promise<DkimKey[]> {
+  return loadKeys(config, domain, (path) => readFile(path, "utf8"));
+}
+
+function readOrCreateKeyFile(path: string, algorithm: DkimAlgorithm): Promise<string> {
+  return readOrCreatePrivateFile(path, () => generateKey(algorithm));
 }
 
 function toRecord({ domain, selector, algorithm, privateKey }: DkimKey): DkimRecord {
@@ -75,7 +83,7 @@ function toRecord({ domain, selector, algorithm, privateKey }: DkimKey): DkimRec
 export async function dkimRecords(config: Config): Promise<DkimRecord[]> {
   const records: DkimRecord[] = [];
   for (const domain of new Set(config.domains)) {
-    records.push(...(await loadDkimKeys(config, domain)).map(toRecord));
+    records.push(...(await loadKeys(config, domain, readOrCreateKeyFile)).map(toRecord));
   }
   return records;
 }

@@ -4,6 +4,7 @@ import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
 import { createMailboxTransport } from "./mailbox.ts";
+import { createSmtpTransport } from "./smtp/transport.ts";
 import type { Transport } from "./transport.ts";
 
 export interface TransportDependencies {
@@ -19,5 +20,8 @@ export interface TransportDependencies {
 export type Transports = ReadonlyMap<string, Transport>;
 
 export function createTransports(dependencies: TransportDependencies): Transports {
-  return new Map([["mailbox", createMailboxTransport(dependencies)]]);
+  return new Map([
+    ["mailbox", createMailboxTransport(dependencies)],
+    ["smtp", createSmtpTransport(dependencies)],
+  ]);
 }

@@ -1,6 +1,7 @@
 import { dkimRecords } from "../authenticity/dkim-keys.ts";
 import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
+import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
 
 /** A config with everything that has to be read or made before it can take effect. */
 export interface Snapshot {
@@ -12,5 +13,6 @@ export async function prepareSnapshot(config: Config, now: number): Promise<Snap
   const certificate = await loadCertificate(config, now);
   // Makes the missing keys, and finds a damaged one before any mail depends on it.
   await dkimRecords(config);
+  await readRelayAuthorities(config);
   return { config, certificate };
 }

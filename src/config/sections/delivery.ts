@@ -1,8 +1,64 @@
+import { isIP } from "node:net";
 import { z } from "zod";
-import { count } from "../values.ts";
+import { normalizeDomain } from "../../message/address.ts";
+import { choice, count, type HostAndPort, parsed, parseHostAndPort, path } from "../values.ts";
 
-export const deliverySection = z
-  .strictObject({
-    concurrency: count(1, 1000).default(20).describe("Deliveries at once to one destination."),
-  })
-  .prefault({});
+export interface RelayHost extends HostAndPort {
+  /** As in Postfix: a name without brackets stands for its MX hosts, if it has any. */
+  readonly lookUpMx: boolean;
+}
+
+function parseRelayHost(text: string): RelayHost | undefined {
+  const address = parseHostAndPort(text.replace(/^\[ipv6:/i, "["), 25);
+  if (!address || address.port === 0) return undefined;
+  if (isIP(address.host)) return { ...address, lookUpMx: false };
+  const host = normalizeDomain(address.host);
+  return host ? { host, port: address.port, lookUpMx: !text.startsWith("[") } : undefined;
+}
+
+/** Taken exactly as written, since blanks can be part of a password. */
+function credential(what: string): z.ZodString {
+  const error = `expected ${what} in quotes, of 1 to 4096 characters`;
+  return z.string({ error }).regex(/^[^\0]{1,4096}$/, { error });
+}
+
+const settings = z.strictObject({
+  concurrency: count(1, 1000).default(20).describe("Deliveries at once to one destination."),
+  mx_port: count(1, 65_535).default(25).describe("The port on which MX hosts are reached."),
+  relay_host: parsed('a host and port such as "[smtp.example.net]:587"', parseRelayHost)
+    .optional()
+    .describe("The server that takes all outgoing mail. Absent: straight to the MX."),
+  relay_user: credential("a user name").optional().describe("The login at the relay."),
+  relay_password: credential("a password").optional().describe("Its password, not a hash."),
+  relay_tls: choice("implicit", "starttls", "opportunistic")
+    .optional()
+    .describe(
+      'Absent: "implicit" on port 465; "starttls" on 587, with a login or with relay_ca_file; ' +
+        'else "opportunistic", the only one that does not verify the certificate.',
+    ),
+  relay_ca_file: path
+    .optional()
+    .describe("The certificates, in PEM, to verify the relay by. Absent: the public authorities."),
+});
+
+function checkRelay(delivery: z.output<typeof settings>, context: z.RefinementCtx): void {
+  const has = (key: keyof typeof delivery): boolean => delivery[key] !== undefined;
+  const refuse = (key: string, message: string): void =>
+    context.addIssue({ code: "custom", path: [key], message, input: undefined });
+
+  for (const key of ["relay_user", "relay_tls", "relay_ca_file"] as const) {
+    if (has(key) && !has("relay_host")) refuse(key, "expected relay_host beside it");
+  }
+  if (has("relay_user") && !has("relay_password")) {
+    refuse("relay_user", "expected relay_password beside it");
+  }
+  if (has("relay_password") && !has("relay_user")) {
+    refuse("relay_password", "expected relay_user beside it");
+  }
+  const needsTrust = (["relay_user", "relay_ca_file"] as const).find(has);
+  if (needsTrust && delivery.relay_tls === "opportunistic") {
+    refuse("relay_tls", `expected "implicit" or "starttls", as ${needsTrust} needs verified TLS`);
+  }
+}
+
+export const deliverySection = settings.superRefine(checkRelay).prefault({});

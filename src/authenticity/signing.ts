@@ -1,0 +1,75 @@
+// Signs outgoing mail with the DKIM keys of its author's domain.
+import type { Config } from "../config/schema.ts";
+import { parseMailboxes, toAddress } from "../message/address-list.ts";
+import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
+import { type DkimKey, readDkimKeys } from "./dkim-keys.ts";
+
+/** Well above what intake lets in. */
+const MAX_HEADER_SIZE = 1024 * 1024;
+
+interface SplitMessage {
+  readonly fields: HeaderField[];
+  readonly body: AsyncIterable<Buffer>;
+}
+
+async function splitMessage(content: AsyncGenerator<Buffer>): Promise<SplitMessage> {
+  // The line end put in front lets one search find an empty header too.
+  let start = Buffer.from("\r\n");
+  let end = -1;
+  while (end < 0) {
+    if (start.length > MAX_HEADER_SIZE) throw new Error("the header is too large to sign");
+    const next = await content.next();
+    if (next.done) break;
+    start = Buffer.concat([start, next.value]);
+    end = start.indexOf("\r\n\r\n");
+  }
+  const headerEnd = end < 0 ? start.length : end + 2;
+  async function* body(): AsyncGenerator<Buffer> {
+    yield start.subarray(headerEnd + 2);
+    yield* content;
+  }
+  return { fields: parseHeader(start.toString("latin1", 2, headerEnd)), body: body() };
+}
+
+/** The hosted domain that an author's is, or else the nearest that it is a subdomain of. */
+function signingDomain(fields: readonly HeaderField[], { domains }: Config): string | undefined {
+  for (const author of fieldValues(fields, "from").flatMap(parseMailboxes)) {
+    const labels = toAddress(author)?.domain.split(".") ?? [];
+    const parents = labels.map((_, index) => labels.slice(index).join("."));
+    const hosted = parents.find((domain) => domains.includes(domain));
+    if (hosted) return hosted;
+  }
+  return undefined;
+}
+
+export class Signer {
+  /** A reload brings a new config, and so the key files are read again. */
+  private readonly keys = new WeakMap<Config, Map<string, DkimKey[]>>();
+
+  /**
+   * The fields to put in front of `content`, which has CRLF line ends. Empty only if no author is
+   * of a hosted domain: every failure throws.
+   */
+  async sign(config: Config, content: AsyncGenerator<Buffer>, now: number): Promise<string> {
+    try {
+      const { fields, body } = await splitMessage(content);
+      const domain = signingDomain(fields, config);
+      if (!domain) return "";
+      const keys = await this.keysOf(config, domain);
+      const { hashBody, signatureField } = await import("./signing-fields.ts");
+      const bodyHash = await hashBody(body);
+      const signatures = keys.map((key) => signatureField(key, fields, bodyHash, now));
+      return (await Promise.all(signatures)).join("");
+    } finally {
+      await content.return(undefined);
+    }
+  }
+
+  private async keysOf(config: Config, domain: string): Promise<DkimKey[]> {
+    const known = this.keys.get(config) ?? new Map<string, DkimKey[]>();
+    this.keys.set(config, known);
+    const keys = known.get(domain) ?? (await readDkimKeys(config, domain));
+    known.set(domain, keys);
+    return keys;
+  }
+}

@@ -1,0 +1,159 @@
+// One delivery: from host to host, until each recipient is delivered or refused for good.
+import { addAbortListener } from "node:events";
+import type { Config } from "../../config/schema.ts";
+import type { Resolver } from "../../dns/resolver.ts";
+import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts";
+import type { QueuedRecipient } from "../../store/queue/entries.ts";
+import type { Delivery, DeliveryResult } from "../transport.ts";
+import type { OutgoingContent } from "./content.ts";
+import { findEndpoints } from "./hosts.ts";
+import { openSession, type SessionOptions } from "./open.ts";
+import type { SessionPool } from "./pool.ts";
+import { DeliveryFailure } from "./results.ts";
+import { describeEndpoint, type Endpoint, type Session, type Timeouts } from "./session.ts";
+import { chooseTlsPolicy } from "./tls.ts";
+import { Transaction } from "./transaction.ts";
+
+/** Connections that one delivery may try. */
+const MAX_ENDPOINTS = 10;
+/** Hosts that are asked to take the message. Each may be sent all of it. */
+const MAX_ANSWERING_HOSTS = 3;
+
+export interface DispatchDependencies {
+  readonly config: Config;
+  readonly resolver: Resolver;
+  readonly pool: SessionPool;
+  readonly timeouts: Timeouts;
+}
+
+export class Dispatch {
+  private readonly results = new Map<QueuedRecipient, DeliveryResult>();
+  /** They have had their say, so their other addresses are not asked again. */
+  private readonly answeringHosts = new Set<string>();
+  private readonly isRelayed: boolean;
+  private readonly poolKey: string;
+  private wasReached = false;
+  private isInDoubt = false;
+
+  constructor(
+    private readonly dependencies: DispatchDependencies,
+    private readonly delivery: Delivery,
+  ) {
+    this.isRelayed = dependencies.config.delivery.relay_host !== undefined;
+    this.poolKey = this.isRelayed ? "" : delivery.nextHop;
+  }
+
+  /** The results so far. It can be asked at any moment, also after `run` has thrown. */
+  resultOf(recipient: QueuedRecipient): DeliveryResult | undefined {
+    return this.results.get(recipient);
+  }
+
+  async run(content: OutgoingContent): Promise<void> {
+    const { config, resolver, pool } = this.dependencies;
+    this.delivery.abandon.throwIfAborted();
+    const kept = pool.take(this.poolKey, config);
+    if (kept) await this.use(kept, content);
+    if (this.isOver) return;
+
+    const options = await this.sessionOptions();
+    let tried = 0;
+    for await (const found of findEndpoints(this.delivery.nextHop, config, resolver)) {
+      this.delivery.abandon.throwIfAborted();
+      if ("host" in found && this.answeringHosts.has(found.host)) continue;
+      const opened = "host" in found ? await this.open(found, options) : found;
+      if ("verdict" in opened) this.noteFailure(opened);
+      else await this.use(opened, content);
+
+      // RFC 5321 §5.1: the hosts that come after ourselves would only send the mail back.
+      if ("verdict" in opened && isPermanent(opened.verdict)) return;
+      if (this.isOver || ++tried >= MAX_ENDPOINTS) return;
+    }
+  }
+
+  private get pending(): QueuedRecipient[] {
+    return this.delivery.recipients.filter((recipient) => {
+      const verdict = this.results.get(recipient)?.verdict;
+      return !verdict || !(isSuccess(verdict) || isPermanent(verdict));
+    });
+  }
+
+  private get isOver(): boolean {
+    // In doubt, going on at once would be the surest way to deliver twice.
+    if (this.isInDoubt || this.delivery.abandon.aborted) return true;
+    return this.pending.length === 0 || this.answeringHosts.size >= MAX_ANSWERING_HOSTS;
+  }
+
+  private async sessionOptions(): Promise<SessionOptions> {
+    const { config, timeouts } = this.dependencies;
+    const { relay_user: user, relay_password: password } = config.delivery;
+    return {
+      hostname: config.hostname,
+      tls: await chooseTlsPolicy(config),
+      login: user && password ? { user, password } : undefined,
+      refusesOwnName: !this.isRelayed,
+      timeouts,
+      log: this.delivery.log,
+      abandon: this.delivery.abandon,
+    };
+  }
+
+  private open(endpoint: Endpoint, options: SessionOptions): Promise<Session | DeliveryResult> {
+    return openSession(endpoint, options).catch((error: unknown) => {
+      if (error instanceof DeliveryFailure) return error.result;
+      throw error;
+    });
+  }
+
+  /**
+   * For a host that could not be asked. The reason of a better host stands: it tells more, and a
+   * temporary one must not be turned into a bounce by what is wrong with a backup.
+   */
+  private noteFailure(failure: DeliveryResult): void {
+    this.delivery.log.debug({ reply: formatVerdict(failure.verdict) }, "host not usable");
+    const unreachable = !isPermanent(failure.verdict) && !this.wasReached;
+    for (const recipient of this.pending) {
+      if (!this.results.has(recipient)) this.results.set(recipient, { ...failure, unreachable });
+    }
+  }
+
+  private async use(session: Session, content: OutgoingContent): Promise<void> {
+    const { config, pool } = this.dependencies;
+    const { abandon, log } = this.delivery;
+    const { endpoint, connection, uses } = session;
+    // A backup that is asked only for what a better host put off must not get the next message.
+    const isFirstChoice = this.answeringHosts.size === 0;
+    const peer = describeEndpoint(endpoint);
+    log.debug({ peer, tls: connection.tls?.version, reused: uses > 0 }, "sending");
+
+    using _ = addAbortListener(abandon, () => connection.destroy());
+    try {
+      await this.transact(session, content, this.pending);
+    } finally {
+      if (isFirstChoice) pool.release(this.poolKey, config, session);
+      else void session.quit();
+    }
+  }
+
+  private async transact(
+    session: Session,
+    content: OutgoingContent,
+    recipients: readonly QueuedRecipient[],
+  ): Promise<void> {
+    const isReused = session.uses > 0;
+    const mail = { message: this.delivery.message, content, isRelayed: this.isRelayed };
+    const transaction = new Transaction(session, mail, recipients);
+    await transaction.run();
+    // Stale, or at the server's limit of messages for one connection. A new one will tell.
+    if (isReused && !transaction.wasBegun && !session.isReady) return;
+
+    for (const [recipient, result] of transaction.results) this.results.set(recipient, result);
+    this.wasReached = true;
+    this.isInDoubt = transaction.isInDoubt;
+    if (!transaction.wasCutOff) this.answeringHosts.add(session.endpoint.host);
+
+    const { surplus } = transaction;
+    if (session.isReady && surplus.length > 0 && surplus.length < recipients.length) {
+      await this.transact(session, content, surplus);
+    }
+  }
+}

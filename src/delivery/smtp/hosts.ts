@@ -1,0 +1,133 @@
+// Which hosts are tried for a next hop, and in what order (RFC 5321 §5.1).
+import { isIP } from "node:net";
+import type { Config } from "../../config/schema.ts";
+import type { RelayHost } from "../../config/sections/delivery.ts";
+import { type HostAddresses, resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
+import { DnsError, type Records, type Resolver } from "../../dns/resolver.ts";
+import { normalizeDomain, parseAddressLiteral } from "../../message/address.ts";
+import { verdict } from "../../message/verdict.ts";
+import type { DeliveryResult } from "../transport.ts";
+import { DeliveryFailure, permanent, temporary } from "./results.ts";
+import type { Endpoint } from "./session.ts";
+
+const MAX_HOSTS = 10;
+/** So that one host with many dead addresses leaves room for the next. */
+const MAX_ADDRESSES_PER_HOST = 4;
+
+const LOOPBACK: HostAddresses = { ipv4: ["127.0.0.1"], ipv6: ["::1"] };
+
+interface HostList {
+  /** Names or IP addresses, best first. */
+  readonly hosts: readonly string[];
+  readonly port: number;
+  addressesOf(host: string): Promise<HostAddresses>;
+  /** The result if none of them has an address. */
+  readonly noAddress: DeliveryResult;
+}
+
+function shuffled<Item>(items: readonly Item[]): Item[] {
+  return items
+    .map((item) => ({ item, place: Math.random() }))
+    .sort((a, b) => a.place - b.place)
+    .map(({ item }) => item);
+}
+
+/** Without null MX records and names that cannot be. Those of equal preference share the load. */
+function inOrder(records: readonly Records["MX"][]): Records["MX"][] {
+  const usable = records.flatMap(({ priority, exchange }) => {
+    const name = normalizeDomain(exchange);
+    return name ? { priority, exchange: name } : [];
+  });
+  return shuffled(usable).sort((a, b) => a.priority - b.priority);
+}
+
+async function findExchangers(domain: string, self: string, resolver: Resolver): Promise<string[]> {
+  const { exists, records } = await resolver.resolve(domain, "MX");
+  if (!exists) {
+    throw new DeliveryFailure(permanent("5.1.2", `The domain ${domain} does not exist`, "DNS"));
+  }
+  if (records.length > 0 && records.every(({ exchange }) => /^\.?$/.test(exchange))) {
+    // RFC 7505 §4.1
+    const text = `The domain ${domain} accepts no mail (null MX)`;
+    throw new DeliveryFailure({ verdict: verdict(556, "5.1.10", text, "null MX") });
+  }
+
+  const exchangers = records.length > 0 ? inOrder(records) : [{ priority: 0, exchange: domain }];
+  // If we are one of them, only those that are preferred to us bring the mail any nearer.
+  const own = exchangers.find(({ exchange }) => exchange === self);
+  const nearer = exchangers.filter(({ priority }) => !own || priority < own.priority);
+  if (own && nearer.length === 0) {
+    const text = `Mail loop: the best MX of ${domain} is this server, which does not host it`;
+    throw new DeliveryFailure(permanent("5.4.6", text, "own name"));
+  }
+  return nearer.map(({ exchange }) => exchange);
+}
+
+async function listMxHosts(nextHop: string, config: Config, resolver: Resolver): Promise<HostList> {
+  const literal = parseAddressLiteral(nextHop);
+  return {
+    hosts: literal ? [literal] : await findExchangers(nextHop, config.hostname, resolver),
+    port: config.delivery.mx_port,
+    addressesOf: (host) => resolveAddresses(resolver, host),
+    noAddress: permanent("5.4.4", `No mail server of ${nextHop} has an address`, "DNS"),
+  };
+}
+
+async function listRelays(relay: RelayHost, config: Config, resolver: Resolver): Promise<HostList> {
+  // RFC 6761 §6.3: DNS is not asked about these.
+  const isLocalhost = /(^|\.)localhost$/.test(relay.host);
+  // A name without a dot is no mail domain, but a neighbour such as another container.
+  const asksForMx = relay.lookUpMx && relay.host.includes(".") && !isLocalhost;
+  const exchangers = asksForMx ? inOrder((await resolver.resolve(relay.host, "MX")).records) : [];
+  const rule = config.locate("delivery", "relay_host");
+  return {
+    hosts: exchangers.length > 0 ? exchangers.map(({ exchange }) => exchange) : [relay.host],
+    port: relay.port,
+    async addressesOf(host: string): Promise<HostAddresses> {
+      if (isLocalhost) return LOOPBACK;
+      return config.dns.servers?.length ? resolveAddresses(resolver, host) : systemAddresses(host);
+    },
+    noAddress: temporary("4.4.4", `The relay host ${relay.host} has no address`, rule),
+  };
+}
+
+/** IPv4 first: receivers are stricter over IPv6, where a sender often has no reverse name. */
+function alternate({ ipv4, ipv6 }: HostAddresses): string[] {
+  const families = [shuffled(ipv4), shuffled(ipv6)];
+  const inTurns = Array.from({ length: MAX_ADDRESSES_PER_HOST }).flatMap((_, turn) =>
+    families.flatMap((addresses) => addresses[turn] ?? []),
+  );
+  return inTurns.slice(0, MAX_ADDRESSES_PER_HOST);
+}
+
+function explainLookup(error: unknown): DeliveryResult {
+  if (error instanceof DeliveryFailure) return error.result;
+  if (error instanceof DnsError) return temporary("4.4.3", error.message, "DNS");
+  throw error;
+}
+
+/**
+ * The places to try, best first, and in place of those that could not be found, the reason. It
+ * gives at least one of the two. A host is looked up only when its turn comes.
+ */
+export async function* findEndpoints(
+  nextHop: string,
+  config: Config,
+  resolver: Resolver,
+): AsyncGenerator<Endpoint | DeliveryResult> {
+  const relay = config.delivery.relay_host;
+  const listing = relay
+    ? listRelays(relay, config, resolver)
+    : listMxHosts(nextHop, config, resolver);
+  const list = await listing.catch(explainLookup);
+  if ("verdict" in list) return yield list;
+
+  let isEmpty = true;
+  for (const host of [...new Set(list.hosts)].slice(0, MAX_HOSTS)) {
+    const ips = isIP(host) ? [host] : await list.addressesOf(host).then(alternate, explainLookup);
+    const found = "verdict" in ips ? [ips] : ips.map((ip) => ({ host, ip, port: list.port }));
+    isEmpty &&= found.length === 0;
+    yield* found;
+  }
+  if (isEmpty) yield list.noAddress;
+}

@@ -1,0 +1,167 @@
+// One mail transaction on an open session (RFC 5321 §3.3).
+//
+// Invariants:
+// - Each recipient gets one result. What happens to the connection later does not change it.
+// - Success comes only from a 2xx reply that was read after the final dot was written.
+// - The final dot is written only after the whole message.
+import { isPermanent } from "../../message/verdict.ts";
+import { ConnectionError } from "../../net/connection-error.ts";
+import type { QueuedMessage, QueuedRecipient } from "../../store/queue/entries.ts";
+import type { DeliveryResult } from "../transport.ts";
+import { type OutgoingContent, withDotsStuffed } from "./content.ts";
+import { envelopeCommands, findObstacle } from "./envelope.ts";
+import { isPositive, type Reply, statusOf } from "./reply.ts";
+import { DeliveryFailure, deferred } from "./results.ts";
+import type { Session } from "./session.ts";
+
+export interface OutgoingMail {
+  readonly message: QueuedMessage;
+  readonly content: OutgoingContent;
+  /** It goes to the configured relay. */
+  readonly isRelayed: boolean;
+}
+
+/** RFC 5321 §4.5.3.1.10. Older servers say it with 552. */
+function isTooManyRecipients(reply: Reply): boolean {
+  if (reply.code !== 452 && reply.code !== 552) return false;
+  return statusOf(reply).endsWith(".5.3") || /too many recipients/i.test(reply.lines.join(" "));
+}
+
+export class Transaction {
+  readonly results = new Map<QueuedRecipient, DeliveryResult>();
+  /** Those that the server wants in a transaction of their own. */
+  readonly surplus: QueuedRecipient[] = [];
+  /** The server took MAIL. */
+  wasBegun = false;
+  /** The connection failed, or the server gave it up. */
+  wasCutOff = false;
+  /** The final dot got no answer, so the server may have the message. */
+  isInDoubt = false;
+
+  private isInData = false;
+
+  constructor(
+    private readonly session: Session,
+    private readonly mail: OutgoingMail,
+    private readonly recipients: readonly QueuedRecipient[],
+  ) {}
+
+  /** Throws only for a fault on our side, such as a body that cannot be read. */
+  async run(): Promise<void> {
+    const { session } = this;
+    const { message, content } = this.mail;
+    for (const recipient of this.recipients) {
+      const obstacle = findObstacle(session, message, recipient, content.size);
+      if (obstacle) this.results.set(recipient, obstacle);
+    }
+    if (this.undecided.length === 0) return;
+
+    session.isReady = false;
+    session.uses++;
+    try {
+      await this.converse();
+    } catch (error) {
+      this.wasCutOff = true;
+      this.decideRest(session.explain(error));
+    } finally {
+      // There is no other way to take a message back once its data has begun.
+      if (this.isInData || this.wasCutOff) session.connection.destroy();
+    }
+  }
+
+  private get undecided(): QueuedRecipient[] {
+    return this.recipients.filter((recipient) => !this.results.has(recipient));
+  }
+
+  private decideRest(result: DeliveryResult): void {
+    for (const recipient of this.undecided) this.results.set(recipient, result);
+  }
+
+  private async converse(): Promise<void> {
+    const { session } = this;
+    const { message, content } = this.mail;
+    const recipients = this.undecided;
+    const { mail, rcpts } = envelopeCommands(session, message, recipients, content.size);
+    const isPipelined = session.extensions.has("PIPELINING");
+    if (isPipelined) for (const command of [mail, ...rcpts, "DATA"]) session.send(command);
+    const ask = (command: string, stage: string, timeoutMs?: number): Promise<Reply> => {
+      if (!isPipelined) session.send(command);
+      return this.read(stage, timeoutMs);
+    };
+
+    const toMail = await ask(mail, "MAIL");
+    if (!isPositive(toMail)) return this.decideRest(this.refusal(toMail));
+    this.wasBegun = true;
+
+    for (const [index, recipient] of recipients.entries()) {
+      const toRcpt = await ask(rcpts[index] as string, "RCPT");
+      if (!isPositive(toRcpt)) this.refuseRecipient(recipient, toRcpt);
+    }
+    if (this.undecided.length === 0 && !isPipelined) return;
+
+    const toData = await ask("DATA", "DATA", session.timeouts.dataStart);
+    this.isInData = toData.code === 354;
+    if (!this.isInData) return this.decideRest(this.refusal(toData));
+    // RFC 2920 §3.1: DATA may be taken though no recipient was.
+    if (this.undecided.length > 0) await this.transfer();
+  }
+
+  private async transfer(): Promise<void> {
+    const { session } = this;
+    const earlyReply = await this.sendContent();
+    if (earlyReply) return this.decideRest(this.refusal(earlyReply));
+
+    session.send(".");
+    this.isInDoubt = true;
+    const reply = await session.read("end of data", session.timeouts.dataEnd);
+    this.isInDoubt = false;
+    this.isInData = false;
+    session.isReady = reply.code !== 421 && reply.code !== 354;
+    if (!isPositive(reply)) return this.decideRest(this.refusal(reply));
+    this.decideRest({ ...session.resultOf(reply), passedDsnOn: session.extensions.has("DSN") });
+  }
+
+  /** Returns the reply of a server that does not wait for the end. */
+  private async sendContent(): Promise<Reply | undefined> {
+    const { connection, timeouts } = this.session;
+    this.session.stage = "part of the data";
+    connection.timeoutMs = timeouts.dataBlock;
+    try {
+      for await (const chunk of withDotsStuffed(this.mail.content.stream())) {
+        if (connection.hasInput || !connection.isOpen) break;
+        connection.write(chunk);
+        await connection.drained();
+      }
+    } catch (error) {
+      // Its last words tell more than the broken connection does.
+      if (!(error instanceof ConnectionError && connection.hasInput)) throw error;
+      connection.destroy();
+    }
+    if (connection.isOpen && !connection.hasInput) return undefined;
+    return this.read("part of the data", timeouts.dataBlock);
+  }
+
+  private async read(stage: string, timeoutMs?: number): Promise<Reply> {
+    const reply = await this.session.read(stage, timeoutMs);
+    // RFC 5321 §3.8: the server is closing, whichever command this answers.
+    if (reply.code === 421) throw new DeliveryFailure(this.session.resultOf(reply));
+    return reply;
+  }
+
+  private refuseRecipient(recipient: QueuedRecipient, reply: Reply): void {
+    const isSurplus = isTooManyRecipients(reply);
+    if (isSurplus) this.surplus.push(recipient);
+    const result = this.refusal(reply);
+    this.results.set(recipient, isSurplus ? deferred(result) : result);
+  }
+
+  /** For any reply but the one that was hoped for. One that is out of place defers. */
+  private refusal(reply: Reply): DeliveryResult {
+    const { connection, extensions } = this.session;
+    const result = this.session.resultOf(reply);
+    // 530 asks for a login or for TLS (RFC 4954 §6, RFC 3207 §4), which a later attempt may have.
+    const missedTls = !connection.tls && extensions.has("STARTTLS");
+    const canBeMended = reply.code === 530 && (this.mail.isRelayed || missedTls);
+    return isPermanent(result.verdict) && !canBeMended ? result : deferred(result);
+  }
+}

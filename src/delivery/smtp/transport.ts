@@ -1,0 +1,82 @@
+// Delivery to other servers by SMTP.
+import { addAbortListener } from "node:events";
+import { Signer } from "../../authenticity/signing.ts";
+import type { Config } from "../../config/schema.ts";
+import type { Resolver } from "../../dns/resolver.ts";
+import { errorText } from "../../log/logger.ts";
+import type { BodyFiles } from "../../store/bodies/files.ts";
+import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
+import { type OutgoingContent, withCleanLines } from "./content.ts";
+import { Dispatch } from "./dispatch.ts";
+import { SessionPool } from "./pool.ts";
+import { DeliveryFailure, temporary } from "./results.ts";
+import { TIMEOUTS, type Timeouts } from "./session.ts";
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: { readonly bodies: Pick<BodyFiles, "stream"> };
+  readonly resolver: Resolver;
+  readonly now: () => number;
+}
+
+const ABANDONED = temporary("4.3.2", "The server was stopping", "shutdown");
+const UNSIGNED = temporary("4.3.0", "The message could not be signed with DKIM", "DKIM signing");
+const LOCAL_PROBLEM = temporary("4.3.0", "Local problem, to be tried again", "local error");
+
+/** Returns at once when `signal` fires. `work` is then left to wind itself up. */
+async function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<void> {
+  const aborted = Promise.withResolvers<void>();
+  using _ = addAbortListener(signal, () => aborted.resolve());
+  await Promise.race([work, aborted.promise]);
+}
+
+export function createSmtpTransport(
+  dependencies: Dependencies,
+  timeouts: Timeouts = TIMEOUTS,
+): Transport {
+  const { store, resolver, now } = dependencies;
+  const pool = new SessionPool();
+  const signer = new Signer();
+
+  async function prepareContent(config: Config, delivery: Delivery): Promise<OutgoingContent> {
+    const { message, body, log, abandon } = delivery;
+    async function* stored(signatures: string): AsyncGenerator<Buffer> {
+      yield Buffer.from(signatures + message.trace, "latin1");
+      for await (const chunk of store.bodies.stream(body)) {
+        abandon.throwIfAborted();
+        yield chunk;
+      }
+    }
+    let signatures = "";
+    try {
+      if (message.vouched)
+        signatures = await signer.sign(config, withCleanLines(stored("")), now());
+    } catch (error) {
+      if (!abandon.aborted) log.error({ error: errorText(error) }, "cannot sign");
+      throw new DeliveryFailure(UNSIGNED);
+    }
+    return {
+      size: signatures.length + message.trace.length + body.size,
+      stream: () => withCleanLines(stored(signatures)),
+    };
+  }
+
+  async function deliver(delivery: Delivery): Promise<DeliveryResult[]> {
+    const config = dependencies.config();
+    const dispatch = new Dispatch({ config, resolver, pool, timeouts }, delivery);
+    let otherwise = ABANDONED;
+    try {
+      const work = prepareContent(config, delivery).then((content) => dispatch.run(content));
+      await untilAborted(work, delivery.abandon);
+    } catch (error) {
+      // Not thrown on: what one host has already taken must not be sent again.
+      otherwise = error instanceof DeliveryFailure ? error.result : LOCAL_PROBLEM;
+      if (otherwise === LOCAL_PROBLEM && !delivery.abandon.aborted) {
+        delivery.log.error({ err: error }, "delivery failed for a local reason");
+      }
+    }
+    return delivery.recipients.map((recipient) => dispatch.resultOf(recipient) ?? otherwise);
+  }
+
+  return { deliver, close: () => pool.close() };
+}
