@@ -1,4 +1,3 @@
-import { serve } from "./cli/serve.ts";
+import { run } from "./cli/run.ts";
 
-await serve(process.argv[process.argv.indexOf("-c") + 1] ?? "config.toml");
-process.exit(0);
+process.exit(await run(process.argv.slice(2)));

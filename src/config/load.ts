@@ -1,27 +1,58 @@
 import { basename, dirname, resolve } from "node:path";
-import { parse } from "smol-toml";
-import { parseAddressKey } from "../message/address.ts";
-import { type Config, configSchema } from "./schema.ts";
+import { addressProblems, parseName } from "./checks/addresses.ts";
+import { listenerProblems } from "./checks/listeners.ts";
+import { shapeProblems } from "./checks/shape.ts";
+import { readToml } from "./checks/syntax.ts";
+import { ConfigError } from "./problems.ts";
+import { type Config, configSchema, type Settings } from "./schema.ts";
+import { readTextFile } from "./text-file.ts";
+import type { Key } from "./toml/keys.ts";
+import { lineFinder } from "./toml/outline.ts";
 
-export function parseConfig(text: string, path: string): Config {
-  const file = resolve(path);
-  const settings = configSchema.parse(parse(text));
+/** Room for some 50,000 users. */
+export const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
+
+function toConfig(settings: Settings, file: string, lineOf: (key: Key) => number | undefined): Config {
   const resolvePath = (relative: string): string => resolve(dirname(file), relative);
-  const keyOf = (name: string): string => parseAddressKey(name) ?? name.toLowerCase();
-  const rule = basename(file);
+  const locate = (...key: Key): string => [basename(file), lineOf(key)].filter(Boolean).join(":");
+  const users = Object.entries(settings.users).map(
+    ([name, user]) => [parseName(name) ?? name, user] as const,
+  );
+  const aliases = Object.entries(settings.aliases).map(
+    ([name, targets]) => [parseName(name) ?? name, { targets, rule: locate("aliases", name) }] as const,
+  );
   return {
     ...settings,
     file,
     data_dir: resolvePath(settings.data_dir),
-    users: new Map(Object.entries(settings.users).map(([name, user]) => [keyOf(name), user])),
-    aliases: new Map(
-      Object.entries(settings.aliases).map(([name, targets]) => [keyOf(name), { targets, rule }]),
-    ),
-    locate: () => rule,
+    users: new Map(users),
+    aliases: new Map(aliases),
+    locate,
     resolvePath,
   };
 }
 
+/** Throws a ConfigError with all that is wrong. */
+export function parseConfig(text: string, path: string): Config {
+  const file = resolve(path);
+  const { problems: syntaxProblems, valid } = readToml(text.replaceAll("\r\n", "\n"));
+  if (!valid) throw new ConfigError(file, syntaxProblems);
+
+  const { document } = valid;
+  const lineOf = lineFinder(valid.text);
+  const { data: settings, error } = configSchema.safeParse(document);
+  const otherProblems = [
+    ...shapeProblems(document, error?.issues ?? []),
+    ...addressProblems(document),
+    ...listenerProblems(document),
+  ]
+    .map((problem) => ({ ...problem, line: lineOf(problem.key) ?? 1 }))
+    .filter(({ key }) => !syntaxProblems.some((faulty) => Bun.deepEquals(faulty.key, key)));
+  const problems = [...syntaxProblems, ...otherProblems];
+  if (!settings || problems.length > 0) throw new ConfigError(file, problems);
+  return toConfig(settings, file, lineOf);
+}
+
 export async function loadConfig(path: string): Promise<Config> {
-  return parseConfig(await Bun.file(path).text(), path);
+  return parseConfig((await readTextFile(path, MAX_CONFIG_BYTES)).text, path);
 }

@@ -51,7 +51,7 @@ export interface Config extends Readonly<Omit<Settings, "users" | "aliases">> {
   /** By `addressKey`, or `@domain` for a catch-all. */
   readonly aliases: ReadonlyMap<string, Alias>;
   /** `file:line` of a setting, or of the nearest table around it that the file has. */
-  locate(...key: string[]): string;
+  locate(...key: (string | number)[]): string;
   /** Makes a path from the file absolute. */
   resolvePath(path: string): string;
 }

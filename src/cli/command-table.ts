@@ -1,0 +1,14 @@
+import type { Command } from "./command.ts";
+
+/** Each is loaded only when it is asked for. */
+export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command }>>> = {
+  serve: () => import("./commands/serve.ts"),
+  "config check": () => import("./commands/config-check.ts"),
+  "user add": () => import("./commands/user-add.ts"),
+  "user list": () => import("./commands/user-list.ts"),
+  "user passwd": () => import("./commands/user-passwd.ts"),
+  "user remove": () => import("./commands/user-remove.ts"),
+  "hash-password": () => import("./commands/hash-password.ts"),
+  "queue list": () => import("./commands/queue-list.ts"),
+  "queue flush": () => import("./commands/queue-flush.ts"),
+};

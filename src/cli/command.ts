@@ -1,0 +1,47 @@
+export interface Flag {
+  readonly help: string;
+  /** The name of the value that follows it, such as `FILE`. Absent: it takes none. */
+  readonly value?: string;
+}
+
+export interface Invocation {
+  readonly operands: readonly string[];
+  /** By name, such as `--json`. One that takes no value has an empty one. */
+  readonly flags: ReadonlyMap<string, string>;
+}
+
+export interface Command {
+  readonly summary: string;
+  readonly details?: string;
+  /** Such as `ADDRESS`, or `[DOMAIN]` for one that may be left out. */
+  readonly operands?: readonly string[];
+  readonly flags?: Readonly<Record<string, Flag>>;
+  readonly example: string;
+  /** Fails by throwing: see `explainFailure`. */
+  run(invocation: Invocation): Promise<void>;
+}
+
+/** From sysexits.h. */
+export const EXIT = {
+  usage: 64,
+  dataError: 65,
+  noInput: 66,
+  noUser: 67,
+  unavailable: 69,
+  software: 70,
+  cannotCreate: 73,
+  ioError: 74,
+  temporary: 75,
+  noPermission: 77,
+  config: 78,
+} as const;
+
+/** The user can mend it, so the message is all that is shown. */
+export class CommandError extends Error {
+  constructor(
+    readonly exit: keyof typeof EXIT,
+    message: string,
+  ) {
+    super(message);
+  }
+}

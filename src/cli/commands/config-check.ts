@@ -1,0 +1,53 @@
+import { access, constants, stat } from "node:fs/promises";
+import { loadCertificate } from "../../certificates/server-certificate.ts";
+import { loadConfig } from "../../config/load.ts";
+import type { Config } from "../../config/schema.ts";
+import { systemReason } from "../../config/text-file.ts";
+import { errorText } from "../../log/logger.ts";
+import { type Command, CommandError } from "../command.ts";
+import { configPath } from "../config-path.ts";
+import { nearestExisting } from "../data-folder.ts";
+import { counted, print } from "../output.ts";
+
+async function checkDataFolder({ data_dir }: Config): Promise<void> {
+  const folder = nearestExisting(data_dir);
+  if (!(await stat(folder)).isDirectory()) throw new Error(`${folder} is not a folder`);
+  await access(folder, constants.W_OK | constants.X_OK).catch((error: unknown) => {
+    throw new Error(`cannot write in ${folder}: ${systemReason(error)}`);
+  });
+}
+
+async function checkCertificate(config: Config): Promise<void> {
+  // Without one, loading would make a self-signed certificate.
+  if (config.tls.cert) await loadCertificate(config, Date.now());
+}
+
+/** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
+const CHECKS: Record<string, (config: Config) => Promise<void>> = {
+  data_dir: checkDataFolder,
+  tls: checkCertificate,
+};
+
+export const command: Command = {
+  summary: "Check the config, and the files that it names",
+  details: "It creates nothing and opens no port.",
+  example: "pillarbox config check -c /etc/pillarbox/config.toml",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const problems: string[] = [];
+    for (const [key, check] of Object.entries(CHECKS)) {
+      await check(config).catch((error: unknown) => {
+        problems.push(`${config.locate(key)}: ${key}: ${errorText(error)}`);
+      });
+    }
+    problems.sort((one, other) => one.localeCompare(other, "en", { numeric: true }));
+    if (problems.length > 0) throw new CommandError("config", problems.join("\n"));
+
+    const counts = [
+      counted(config.domains.length, "domain"),
+      counted(config.users.size, "user"),
+      counted(config.aliases.size, "alias", "aliases"),
+    ];
+    await print(`${config.file} is OK: ${counts.join(", ")}`);
+  },
+};

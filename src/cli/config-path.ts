@@ -1,0 +1,28 @@
+import { statSync } from "node:fs";
+import { CommandError, type Invocation } from "./command.ts";
+
+const USUAL_PLACES = ["./config.toml", "/etc/pillarbox/config.toml"];
+
+const WHAT_TO_WRITE = `Write a config.toml with your own names:
+
+  hostname = "mail.example.org"
+  domains = ["example.org"]
+
+Then run \`pillarbox user add alice@example.org\` and \`pillarbox serve\`.`;
+
+/** A file that we may not look at counts as there, so that reading it gives the real cause. */
+function isThere(path: string): boolean {
+  try {
+    return statSync(path, { throwIfNoEntry: false }) !== undefined;
+  } catch {
+    return true;
+  }
+}
+
+export function configPath({ flags }: Invocation): string {
+  const named = flags.get("--config") || process.env.PILLARBOX_CONFIG;
+  const places = named ? [named] : USUAL_PLACES;
+  const path = places.find(isThere);
+  if (path) return path;
+  throw new CommandError("config", `no config file at ${places.join(" or ")}\n${WHAT_TO_WRITE}`);
+}

@@ -1,0 +1,59 @@
+// How commands reach the data folder, beside a running server or without one.
+import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import type { Config } from "../config/schema.ts";
+import { errorText } from "../log/logger.ts";
+import { findRunningServer } from "../store/server-lock.ts";
+import { Store } from "../store/store.ts";
+import { tell } from "./output.ts";
+
+/** The folder itself, or the one that it would be made in. */
+export function nearestExisting(path: string): string {
+  return existsSync(path) ? path : nearestExisting(dirname(path));
+}
+
+/**
+ * Root becomes the folder's owner, for good. So it leaves no file that the server cannot open, and
+ * nothing planted in the folder can borrow root's rights.
+ */
+export function becomeOwnerOf(dataDir: string): void {
+  if (process.getuid?.() !== 0) return;
+  const { uid, gid } = statSync(nearestExisting(dataDir));
+  const lock = lstatSync(join(dataDir, "server.lock"), { throwIfNoEntry: false });
+  // A server that runs as root has files of root's, whoever owns the folder.
+  if (uid === 0 || lock?.uid === 0) return;
+  process.setgroups?.([gid]);
+  process.setgid?.(gid);
+  process.setuid?.(uid);
+}
+
+/** Gives undefined, and creates nothing, while the data folder is missing or empty. */
+export async function withStore<Result>(
+  { data_dir }: Config,
+  use: (store: Store) => Promise<Result>,
+): Promise<Result | undefined> {
+  becomeOwnerOf(data_dir);
+  if (!statSync(data_dir, { throwIfNoEntry: false })) return undefined;
+  if (readdirSync(data_dir).length === 0) return undefined;
+  const store = await Store.open(data_dir, Date.now);
+  try {
+    return await use(store);
+  } finally {
+    await store.close();
+  }
+}
+
+/** Never throws: by now the file is changed, and the command has done its job. */
+export async function reloadServer({ data_dir }: Config): Promise<void> {
+  try {
+    becomeOwnerOf(data_dir);
+    // In a folder that we may not read, a running server would look like none.
+    if (existsSync(data_dir)) readdirSync(data_dir);
+    const pid = await findRunningServer(data_dir);
+    if (pid === undefined) return;
+    process.kill(pid, "SIGHUP");
+    await tell("The running server was told to reload.");
+  } catch (error) {
+    await tell(`If the server is running, send it SIGHUP; this command cannot: ${errorText(error)}`);
+  }
+}

@@ -1,0 +1,82 @@
+// `serve --demo`: a mailbox to try the server with, which is in no config file.
+import { randomBytes } from "node:crypto";
+import { join } from "node:path";
+import { hashPassword } from "../accounts/passwords.ts";
+import type { Config } from "../config/schema.ts";
+import { isLoopback } from "../message/ip.ts";
+import { formatListenAddress } from "../net/listen.ts";
+import type { BoundListener } from "../server/listeners.ts";
+import { readOrCreatePrivateFile } from "../store/private-files.ts";
+import { CommandError } from "./command.ts";
+import { columns } from "./output.ts";
+
+const PASSWORD_FILE = "demo-password";
+
+function requireLoopback(config: Config): void {
+  for (const [name, listeners = []] of Object.entries(config.listen)) {
+    const open = listeners.flatMap(({ address }) => address).find(({ host }) => !isLoopback(host));
+    if (!open) continue;
+    const problem = `--demo needs every listener on loopback, but ${name} is on ${formatListenAddress(open)}`;
+    throw new CommandError("config", `${config.locate("listen", name)}: ${problem}`);
+  }
+}
+
+export class Demo {
+  private constructor(
+    private readonly user: string,
+    /** Absent if the file has this user, and so a password for it. The hash outlives reloads. */
+    private readonly login?: { readonly password: string; readonly hash: string },
+  ) {}
+
+  static async prepare(config: Config): Promise<Demo> {
+    requireLoopback(config);
+    const user = `demo@${config.domains[0]}`;
+    if (config.users.has(user)) return new Demo(user);
+    const path = join(config.data_dir, PASSWORD_FILE);
+    const kept = await readOrCreatePrivateFile(path, () => `${randomBytes(12).toString("hex")}\n`);
+    const password = kept.trim();
+    if (!/^\w+$/.test(password)) {
+      throw new CommandError("dataError", `${path} is damaged; remove it to get a new password`);
+    }
+    return new Demo(user, { password, hash: await hashPassword(password) });
+  }
+
+  /** Throws for a config that would let others reach the mailbox, so a reload cannot either. */
+  addTo(config: Config): Config {
+    requireLoopback(config);
+    if (!this.login || config.users.has(this.user)) return config;
+    return { ...config, users: new Map(config.users).set(this.user, { password: this.login.hash }) };
+  }
+
+  welcome(listeners: readonly BoundListener[]): string {
+    const sending = this.sendingLine(listeners);
+    const paragraphs = [
+      "Pillarbox is running, for this machine only. Ctrl-C stops it.",
+      columns(listeners.map(({ name, address }) => [name, formatListenAddress(address)])),
+      columns([
+        ["user", this.user],
+        ["password", this.login?.password ?? "the one that you gave this user"],
+      ]),
+      sending && `Send a test mail:\n\n  ${sending}`,
+    ];
+    return `\n${paragraphs.filter(Boolean).join("\n\n")}\n`;
+  }
+
+  /** With a login where it can, because mail from strangers is checked against the DNS. */
+  private sendingLine(listeners: readonly BoundListener[]): string | undefined {
+    const [listener] = ["submission", "submissions", "smtp"].flatMap((wanted) =>
+      listeners.filter(({ name }) => name === wanted),
+    );
+    if (!listener) return undefined;
+    const { user, login } = this;
+    const address = formatListenAddress(listener.address);
+    const words = [
+      `printf 'From: ${user}\\r\\nTo: ${user}\\r\\nSubject: Hello\\r\\n\\r\\nIt works.\\r\\n' |`,
+      "curl -sS --noproxy '*'",
+      listener.name === "submissions" ? `-k smtps://${address}` : `smtp://${address}`,
+      listener.name !== "smtp" && `-u ${user}${login ? `:${login.password}` : ""}`,
+      `--mail-from ${user} --mail-rcpt ${user} -T -`,
+    ];
+    return words.filter(Boolean).join(" ");
+  }
+}

@@ -1,0 +1,37 @@
+import { CertificateError } from "../certificates/server-certificate.ts";
+import { ConfigError } from "../config/problems.ts";
+import { RewriteError } from "../config/rewrite-file.ts";
+import { TextFileError } from "../config/text-file.ts";
+import { EditError } from "../config/toml/edit.ts";
+import { errorCode, errorText } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/terminal.ts";
+import { ListenError } from "../server/listeners.ts";
+import { StoreError } from "../store/errors.ts";
+import { CommandError, EXIT } from "./command.ts";
+
+const BUGS = [TypeError, RangeError, ReferenceError, SyntaxError];
+
+function isDenied(error: unknown): boolean {
+  return errorCode(error) === "EACCES" || errorCode(error) === "EPERM";
+}
+
+function exitCodeOf(error: unknown): number {
+  if (error instanceof CommandError) return EXIT[error.exit];
+  if (error instanceof ConfigError || error instanceof CertificateError) return EXIT.config;
+  if (error instanceof TextFileError) return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
+  if (error instanceof EditError) return EXIT.dataError;
+  if (error instanceof RewriteError) return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;
+  if (error instanceof ListenError || error instanceof StoreError) return EXIT.unavailable;
+  if (isDenied(error)) return EXIT.noPermission;
+  return errorCode(error) ? EXIT.ioError : EXIT.software;
+}
+
+/** Only a fault in the program itself is shown with its stack. */
+export function explainFailure(error: unknown): { text: string; code: number } {
+  const isBug = BUGS.some((kind) => error instanceof kind);
+  const message = isBug ? `internal error: ${(error as Error).stack}` : errorText(error);
+  // Editors jump to a line that starts with `file:line`.
+  const prefix = /^[^\s:]+:\d+: /.test(message) ? "" : "pillarbox: ";
+  const text = prefix + message.split("\n").map(withoutTerminalControls).join("\n");
+  return { text, code: isBug ? EXIT.software : exitCodeOf(error) };
+}

@@ -1,0 +1,72 @@
+import { hashPassword, MAX_PASSWORD_BYTES } from "../accounts/passwords.ts";
+import { decodeText } from "../config/text-file.ts";
+import { CommandError } from "./command.ts";
+
+export const PASSWORD_HELP =
+  "On a terminal the password is asked for twice, unseen. Otherwise it is read from standard input.";
+
+/** Room for the longest password in UTF-16, with its mark and line end. */
+const MAX_INPUT_BYTES = 4 * MAX_PASSWORD_BYTES;
+const TOO_LONG = `the password is longer than ${MAX_PASSWORD_BYTES} bytes`;
+
+const KEYS = { interrupt: "\x03", endOfInput: "\x04", eraseLine: "\x15" };
+
+async function readPiped(): Promise<string> {
+  let bytes = Buffer.alloc(0);
+  for await (const chunk of Bun.stdin.stream()) {
+    bytes = Buffer.concat([bytes, chunk]);
+    if (bytes.length > MAX_INPUT_BYTES) throw new CommandError("dataError", TOO_LONG);
+  }
+  try {
+    return decodeText(bytes, "standard input").text.replace(/\n+$/, "");
+  } catch {
+    throw new CommandError("dataError", "the password is not text in UTF-8 or UTF-16");
+  }
+}
+
+async function* keystrokes(): AsyncGenerator<string, undefined> {
+  for await (const text of process.stdin.setEncoding("utf8")) {
+    yield* String(text).replaceAll("\r\n", "\r");
+  }
+}
+
+async function ask(prompt: string, keys: AsyncGenerator<string, undefined>): Promise<string> {
+  process.stderr.write(prompt);
+  let typed: string[] = [];
+  for (;;) {
+    const { value: key = KEYS.endOfInput } = await keys.next();
+    if (key === KEYS.interrupt || key === KEYS.endOfInput) {
+      process.stderr.write("\n");
+      throw new CommandError("noInput", "cancelled");
+    }
+    if (key === "\r" || key === "\n") break;
+    if (key === "\x7f" || key === "\b") typed.pop();
+    else if (key === KEYS.eraseLine) typed = [];
+    else if (typed.length <= MAX_PASSWORD_BYTES) typed.push(key);
+  }
+  process.stderr.write("\n");
+  return typed.join("");
+}
+
+async function readTyped(): Promise<string> {
+  process.stdin.setRawMode(true);
+  try {
+    const keys = keystrokes();
+    const password = await ask("Password: ", keys);
+    if (password === "" || password === (await ask("Again: ", keys))) return password;
+    throw new CommandError("dataError", "the two passwords differ");
+  } finally {
+    process.stdin.setRawMode(false);
+  }
+}
+
+/** Gets a new password from the user, and returns its hash. */
+export async function readPasswordHash(): Promise<string> {
+  const password = process.stdin.isTTY ? await readTyped() : await readPiped();
+  if (password === "") throw new CommandError("dataError", "the password is empty");
+  if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES) throw new CommandError("dataError", TOO_LONG);
+  if (/[\x00-\x08\x0a-\x1f]/.test(password)) {
+    throw new CommandError("dataError", "expected the password on one line, with no control keys");
+  }
+  return hashPassword(password);
+}

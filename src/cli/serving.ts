@@ -1,0 +1,53 @@
+// The server as a process: its log, its reloads and its end.
+import { loadConfig } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import { errorText, type Logger, openLog } from "../log/logger.ts";
+import { type Server, startServer } from "../server/server.ts";
+import { CommandError } from "./command.ts";
+import { Demo } from "./demo.ts";
+import { tell } from "./output.ts";
+import type { Signals } from "./signals.ts";
+
+async function reload(server: Server, load: () => Promise<Config>, log: Logger): Promise<void> {
+  try {
+    await server.reload(await load());
+    log.info("reloaded");
+  } catch (error) {
+    log.error({ error: errorText(error) }, "not reloaded");
+  }
+}
+
+export async function serve(path: string, asDemo: boolean, signals: Signals): Promise<void> {
+  const written = await loadConfig(path);
+  const demo = asDemo ? await Demo.prepare(written) : undefined;
+  const complete = (config: Config): Config => demo?.addTo(config) ?? config;
+  const { logger: log, flush } = openLog(written.log);
+  // The store commits or does not, whatever happens here, so going on is safer than dropping all.
+  process.on("uncaughtException", (error) => log.error({ err: error }, "unexpected error"));
+  process.on("unhandledRejection", (error) => log.error({ err: error }, "unexpected error"));
+
+  async function runUntilStopped(): Promise<void> {
+    const server = await startServer({ config: complete(written), log, now: Date.now });
+    log.info("ready");
+    signals.reloadWith(() => reload(server, async () => complete(await loadConfig(path)), log));
+    if (demo) {
+      await flush();
+      await tell(demo.welcome(server.listening()));
+    }
+    await signals.stopAsked;
+    log.info("stopping");
+    await server.stop();
+    log.info("stopped");
+  }
+
+  async function failOnSecondSignal(): Promise<never> {
+    await signals.stopInsisted;
+    throw new CommandError("temporary", "stopped at once; mail that was accepted is safe");
+  }
+
+  try {
+    await Promise.race([runUntilStopped(), failOnSecondSignal()]);
+  } finally {
+    await flush();
+  }
+}
