@@ -54,6 +54,8 @@ export async function reloadServer({ data_dir }: Config): Promise<void> {
     process.kill(pid, "SIGHUP");
     await tell("The running server was told to reload.");
   } catch (error) {
-    await tell(`If the server is running, send it SIGHUP; this command cannot: ${errorText(error)}`);
+    await tell(
+      `If the server is running, send it SIGHUP; this command cannot: ${errorText(error)}`,
+    );
   }
 }

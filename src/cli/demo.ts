@@ -45,7 +45,10 @@ export class Demo {
   addTo(config: Config): Config {
     requireLoopback(config);
     if (!this.login || config.users.has(this.user)) return config;
-    return { ...config, users: new Map(config.users).set(this.user, { password: this.login.hash }) };
+    return {
+      ...config,
+      users: new Map(config.users).set(this.user, { password: this.login.hash }),
+    };
   }
 
   welcome(listeners: readonly BoundListener[]): string {

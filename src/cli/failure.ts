@@ -18,9 +18,11 @@ function isDenied(error: unknown): boolean {
 function exitCodeOf(error: unknown): number {
   if (error instanceof CommandError) return EXIT[error.exit];
   if (error instanceof ConfigError || error instanceof CertificateError) return EXIT.config;
-  if (error instanceof TextFileError) return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
+  if (error instanceof TextFileError)
+    return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
   if (error instanceof EditError) return EXIT.dataError;
-  if (error instanceof RewriteError) return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;
+  if (error instanceof RewriteError)
+    return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;
   if (error instanceof ListenError || error instanceof StoreError) return EXIT.unavailable;
   if (isDenied(error)) return EXIT.noPermission;
   return errorCode(error) ? EXIT.ioError : EXIT.software;

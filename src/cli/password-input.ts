@@ -64,7 +64,8 @@ async function readTyped(): Promise<string> {
 export async function readPasswordHash(): Promise<string> {
   const password = process.stdin.isTTY ? await readTyped() : await readPiped();
   if (password === "") throw new CommandError("dataError", "the password is empty");
-  if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES) throw new CommandError("dataError", TOO_LONG);
+  if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES)
+    throw new CommandError("dataError", TOO_LONG);
   if (/[\x00-\x08\x0a-\x1f]/.test(password)) {
     throw new CommandError("dataError", "expected the password on one line, with no control keys");
   }

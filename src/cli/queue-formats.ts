@@ -23,7 +23,10 @@ export function jsonEntry(listed: ListedMessage): string {
     message_size: size,
     forced_expire: false,
     sender: message.sender || NULL_SENDER,
-    recipients: recipients.map(({ address, delayReason }) => ({ address, delay_reason: delayReason })),
+    recipients: recipients.map(({ address, delayReason }) => ({
+      address,
+      delay_reason: delayReason,
+    })),
   });
 }
 

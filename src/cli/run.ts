@@ -50,7 +50,8 @@ async function dispatch(words: readonly string[]): Promise<void> {
   const required = allowed.filter((operand) => !operand.startsWith("["));
   if (given.length < required.length || given.length > allowed.length) {
     // An extra word is not repeated: it may be a password.
-    const problem = given.length > allowed.length ? "too many arguments" : `missing ${required[given.length]}`;
+    const problem =
+      given.length > allowed.length ? "too many arguments" : `missing ${required[given.length]}`;
     throw new CommandError("usage", `${problem}; usage: pillarbox ${synopsis(name, command)}`);
   }
   await command.run({ ...invocation, operands: given });

@@ -31,7 +31,8 @@ export class Signals {
 
   private onStop(): void {
     const now = performance.now();
-    if (this.stopAskedAt !== undefined && now - this.stopAskedAt >= ECHO_MS) this.stopAtOnce.resolve();
+    if (this.stopAskedAt !== undefined && now - this.stopAskedAt >= ECHO_MS)
+      this.stopAtOnce.resolve();
     this.stopAskedAt ??= now;
     this.stop.resolve();
   }

@@ -12,14 +12,19 @@ import { lineFinder } from "./toml/outline.ts";
 /** Room for some 50,000 users. */
 export const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
 
-function toConfig(settings: Settings, file: string, lineOf: (key: Key) => number | undefined): Config {
+function toConfig(
+  settings: Settings,
+  file: string,
+  lineOf: (key: Key) => number | undefined,
+): Config {
   const resolvePath = (relative: string): string => resolve(dirname(file), relative);
   const locate = (...key: Key): string => [basename(file), lineOf(key)].filter(Boolean).join(":");
   const users = Object.entries(settings.users).map(
     ([name, user]) => [parseName(name) ?? name, user] as const,
   );
   const aliases = Object.entries(settings.aliases).map(
-    ([name, targets]) => [parseName(name) ?? name, { targets, rule: locate("aliases", name) }] as const,
+    ([name, targets]) =>
+      [parseName(name) ?? name, { targets, rule: locate("aliases", name) }] as const,
   );
   return {
     ...settings,

@@ -1,6 +1,15 @@
 // Replaces a user's file whole or not at all. The draft is also the lock: whoever creates it reads
 // the file after that, and the rename that publishes the change lets the next writer in.
-import { access, constants, type FileHandle, open, realpath, rename, rm, stat } from "node:fs/promises";
+import {
+  access,
+  constants,
+  type FileHandle,
+  open,
+  realpath,
+  rename,
+  rm,
+  stat,
+} from "node:fs/promises";
 import { dirname } from "node:path";
 import { encodeLike, readTextFile, systemReason } from "./text-file.ts";
 

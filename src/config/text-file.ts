@@ -98,7 +98,8 @@ function restoreLineEnds(text: string, { text: oldText, lineEnds }: TextFile): s
 
 /** The bytes of `text`, saved the way `original` was. */
 export function encodeLike(original: TextFile, text: string): Buffer {
-  const saved = (original.hasByteOrderMark ? BYTE_ORDER_MARK : "") + restoreLineEnds(text, original);
+  const saved =
+    (original.hasByteOrderMark ? BYTE_ORDER_MARK : "") + restoreLineEnds(text, original);
   if (original.encoding === "utf-8") return Buffer.from(saved);
   const bytes = Buffer.from(saved, "utf16le");
   return original.encoding === "utf-16be" ? bytes.swap16() : bytes;

@@ -1,4 +1,6 @@
-import { access, constants, stat } from "node:fs/promises";
+import { createPrivateKey } from "node:crypto";
+import { access, constants, readdir, readFile, stat } from "node:fs/promises";
+import { join } from "node:path";
 import { loadCertificate } from "../../certificates/server-certificate.ts";
 import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
@@ -17,6 +19,21 @@ async function checkDataFolder({ data_dir }: Config): Promise<void> {
   });
 }
 
+/** Reads those that are there: loading them as the server does would make the missing ones. */
+async function checkDkimKeys({ data_dir, domains }: Config): Promise<void> {
+  const folder = join(data_dir, "dkim");
+  for (const name of await readdir(folder).catch(() => [])) {
+    const [, domain = ""] = /^(.+)\.[^.]+\.pem$/.exec(name) ?? [];
+    if (!domains.includes(domain)) continue;
+    const path = join(folder, name);
+    try {
+      createPrivateKey(await readFile(path, "utf8"));
+    } catch (error) {
+      throw new Error(`cannot use ${path} as a DKIM key: ${systemReason(error)}`);
+    }
+  }
+}
+
 async function checkCertificate(config: Config): Promise<void> {
   // Without one, loading would make a self-signed certificate.
   if (config.tls.cert) await loadCertificate(config, Date.now());
@@ -25,6 +42,7 @@ async function checkCertificate(config: Config): Promise<void> {
 /** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
 const CHECKS: Record<string, (config: Config) => Promise<void>> = {
   data_dir: checkDataFolder,
+  domains: checkDkimKeys,
   tls: checkCertificate,
 };
 

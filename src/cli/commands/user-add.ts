@@ -15,13 +15,19 @@ export const command: Command = {
   async run(invocation): Promise<void> {
     const [address = ""] = invocation.operands;
     if (!parseAddress(address)) {
-      throw new CommandError("dataError", "expected a whole mail address, such as alice@example.org");
+      throw new CommandError(
+        "dataError",
+        "expected a whole mail address, such as alice@example.org",
+      );
     }
-    const config = await changeWithPassword(configPath(invocation), (password) => (text, document) => {
-      if (!findUser(document, address)) return setKey(text, ["users", address], { password });
-      const advice = "`pillarbox user passwd` changes a password";
-      throw new CommandError("dataError", `${address} is already a user; ${advice}`);
-    });
+    const config = await changeWithPassword(
+      configPath(invocation),
+      (password) => (text, document) => {
+        if (!findUser(document, address)) return setKey(text, ["users", address], { password });
+        const advice = "`pillarbox user passwd` changes a password";
+        throw new CommandError("dataError", `${address} is already a user; ${advice}`);
+      },
+    );
     await print(`Added ${address}.`);
     await reloadServer(config);
   },

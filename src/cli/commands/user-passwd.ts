@@ -15,7 +15,8 @@ export const command: Command = {
     const [address = ""] = invocation.operands;
     const config = await changeWithPassword(
       configPath(invocation),
-      (hash) => (text, document) => setKey(text, [...requireUser(document, address), "password"], hash),
+      (hash) => (text, document) =>
+        setKey(text, [...requireUser(document, address), "password"], hash),
     );
     await print(`Changed the password of ${address}.`);
     await reloadServer(config);

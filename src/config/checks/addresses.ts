@@ -1,6 +1,12 @@
 // How users, aliases and domains fit together. This reads the document as written, so that it has
 // its say even when other settings are wrong.
-import { type Address, addressKey, normalizeDomain, parseAddressKey, splitDetail } from "../../message/address.ts";
+import {
+  type Address,
+  addressKey,
+  normalizeDomain,
+  parseAddressKey,
+  splitDetail,
+} from "../../message/address.ts";
 import { didYouMean } from "../nearest.ts";
 import type { Problem } from "../problems.ts";
 import { configSchema } from "../schema.ts";
@@ -40,7 +46,10 @@ class AddressCheck {
 
   private suggest(typed: string, ...names: Iterable<string>[]): string {
     if (this.problems.length >= MAX_SUGGESTIONS) return "";
-    return didYouMean(typed, names.flatMap((some) => [...some]));
+    return didYouMean(
+      typed,
+      names.flatMap((some) => [...some]),
+    );
   }
 
   private readNames(section: "users" | "aliases"): Map<string, string> {
@@ -110,7 +119,10 @@ class AddressCheck {
     }
     for (const [name, written] of this.aliases) {
       if (arriving.has(name)) continue;
-      this.report(["aliases", written], "ends in a loop of aliases; expected it to reach a mailbox");
+      this.report(
+        ["aliases", written],
+        "ends in a loop of aliases; expected it to reach a mailbox",
+      );
     }
   }
 }

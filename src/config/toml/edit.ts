@@ -1,6 +1,15 @@
 // Sets and removes keys in a valid TOML text, and leaves every other character as it is.
 import { parse } from "smol-toml";
-import { formatKey, isTable, type Key, quote, sharedLength, startsWith, type Table, valueAt } from "./keys.ts";
+import {
+  formatKey,
+  isTable,
+  type Key,
+  quote,
+  sharedLength,
+  startsWith,
+  type Table,
+  valueAt,
+} from "./keys.ts";
 import { type Entry, outline } from "./outline.ts";
 
 export class EditError extends Error {}
@@ -99,7 +108,9 @@ function checkRoom(document: Table, key: Key): void {
     const appends = length === key.length - 1 ? 1 : 0;
     if (!isName && Array.isArray(around) && part < around.length + appends) continue;
     const problem = isName ? "is not a table" : `has no position ${part}`;
-    throw new EditError(`cannot set ${formatKey(key)}: ${formatKey(key.slice(0, length))} ${problem}`);
+    throw new EditError(
+      `cannot set ${formatKey(key)}: ${formatKey(key.slice(0, length))} ${problem}`,
+    );
   }
 }
 

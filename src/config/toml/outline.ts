@@ -18,7 +18,7 @@ export interface Entry {
 }
 
 const BLANK = /(?:\s|#[^\n]*)*/y;
-const NAME = /[\w-]+|"(?:[^"\\]|\\[^])*"|'[^']*'/y;
+const NAME = /[\w-]+|"(?:[^"\\]|\\.)*"|'[^']*'/y;
 const DOT = /[ \t]*\./y;
 const OTHER_SCALAR = /[^\s,\]}#]+(?: \d\d:[^\s,\]}#]+)?/y;
 
