@@ -20,7 +20,8 @@ test("before the first start the queue is empty, and asking creates nothing", as
 test("a deferred message is listed, and a running server notices a flush", async () => {
   await using server = await startTestServer(TRUSTING);
   const run = async (...words) => (await runPillarbox([...words, "-c", server.configPath])).stdout;
-  const attempts = async () => (await server.store.read("listQueue", { limit: 1 }))[0].recipients[0].attempts;
+  const attempts = async () =>
+    (await server.store.read("listQueue", { limit: 1 }))[0].recipients[0].attempts;
   await sendMail(server.port("smtp"), { from: "bob@example.org", to: "far@example.net" });
   await eventually(async () => (await attempts()) === 1);
 
