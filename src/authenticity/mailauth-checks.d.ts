@@ -16,7 +16,6 @@ declare module "mailauth/lib/spf/index.js" {
 declare module "mailauth/lib/dkim/dkim-verifier.js" {
   export interface Signature {
     readonly type: "DKIM" | "ARC";
-    readonly original: Buffer;
     /** Why it is not verified. */
     skip?: string;
   }

@@ -12,9 +12,11 @@ import type { Lookup } from "./lookups.ts";
 import type { DkimResult } from "./results.ts";
 
 const MAX_SIGNATURES = 10;
-// The work for a signature is the length of its `h=` times the number of fields.
-const MAX_SIGNATURE_SIZE = 8 * 1024;
+// For the fields that mailauth parses. A signature costs its `h=` times the number of fields.
+const MAX_PARSED_SIZE = 8 * 1024;
 const MAX_FIELDS = 1000;
+// mailauth's tag parser takes time with the square of a run of blanks.
+const LONG_GAP = /(?<!\s)\s{200}/;
 
 const SIGNATURE_FIELD = /^(dkim-signature|arc-(seal|message-signature|authentication-results))$/;
 
@@ -28,8 +30,7 @@ class BoundedVerifier extends DkimVerifier {
 
   protected override prepareSignature(signature: Signature): void {
     const isSurplus = signature.type === "DKIM" && ++this.dkimSignatures > MAX_SIGNATURES;
-    if (isSurplus || signature.original.length > MAX_SIGNATURE_SIZE)
-      signature.skip = "over a limit";
+    if (isSurplus) signature.skip = "too many signatures";
     else super.prepareSignature(signature);
   }
 
@@ -42,6 +43,15 @@ class BoundedVerifier extends DkimVerifier {
     );
     return key;
   }
+}
+
+function isSafeToParse({ name, raw }: HeaderField): boolean {
+  return !SIGNATURE_FIELD.test(name) || (raw.length <= MAX_PARSED_SIZE && !LONG_GAP.test(raw));
+}
+
+function isTooComplex(fields: readonly HeaderField[]): boolean {
+  const alsoParsed = fields.filter(({ name }) => name === "content-type" || name === "return-path");
+  return fields.length > MAX_FIELDS || alsoParsed.some(({ raw }) => raw.length > MAX_PARSED_SIZE);
 }
 
 function describe(found: SignatureResult, fromFields: number): DkimResult {
@@ -73,14 +83,14 @@ export async function verifySignatures(
   if (!fields.some(({ name }) => SIGNATURE_FIELD.test(name))) {
     return { dkim: [{ result: "none" }], arc: "none" };
   }
-  if (fields.length > MAX_FIELDS) {
-    return { dkim: [{ result: "policy", reason: "too many header fields" }], arc: "none" };
+  if (isTooComplex(fields)) {
+    return { dkim: [{ result: "policy", reason: "header is too complex" }], arc: "none" };
   }
 
   // RFC 8301 §3.1 forbids SHA-1.
   const verifier = new BoundedVerifier({ resolver, curTime: new Date(now), rejectRsaSha1: true });
   // It gets our reading of the header, so that what it verifies is what we judge and store.
-  const parsed = fields.map(({ name, raw }) => ({
+  const parsed = fields.filter(isSafeToParse).map(({ name, raw }) => ({
     key: name,
     casedKey: name,
     line: Buffer.from(raw.slice(0, -"\r\n".length), "latin1"),

@@ -87,11 +87,20 @@ describe("DKIM", () => {
     expect((await dkimOf(`${limited}Pay me.\r\n`))[0]).toStartWith("dkim=policy (body is only");
   });
 
-  test("ten signatures are verified, and none in a header of over 1000 fields", async () => {
+  test("a signature that is oversized, or padded with blanks, is ignored", async () => {
+    for (const padding of [" ".repeat(200), "x".repeat(9000)]) {
+      const content = (await sign(letter())).replace("v=1;", `v=1; z=a${padding}b;`);
+      expect(await dkimOf(content)).toEqual(["dkim=none"]);
+    }
+  });
+
+  test("ten signatures are verified, and none in a header that is too complex", async () => {
     const signature = (await sign(letter())).replace(letter(), "");
     expect(await dkimOf(signature.repeat(50) + letter())).toHaveLength(10);
-    const crowded = signature + "X: y\r\n".repeat(1000) + letter();
-    expect(await dkimOf(crowded)).toEqual(["dkim=policy (too many header fields)"]);
+    for (const excess of ["X: y\r\n".repeat(1000), `Content-Type: ${"a;".repeat(5000)}\r\n`]) {
+      const crowded = signature + excess + letter();
+      expect(await dkimOf(crowded)).toEqual(["dkim=policy (header is too complex)"]);
+    }
   });
 });
 
