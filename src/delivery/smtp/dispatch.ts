@@ -32,7 +32,6 @@ export class Dispatch {
   private readonly answeringHosts = new Set<string>();
   private readonly isRelayed: boolean;
   private readonly poolKey: string;
-  private wasReached = false;
   private isInDoubt = false;
 
   constructor(
@@ -110,7 +109,7 @@ export class Dispatch {
    */
   private noteFailure(failure: DeliveryResult): void {
     this.delivery.log.debug({ reply: formatVerdict(failure.verdict) }, "host not usable");
-    const unreachable = !isPermanent(failure.verdict) && !this.wasReached;
+    const unreachable = !isPermanent(failure.verdict);
     for (const recipient of this.pending) {
       if (!this.results.has(recipient)) this.results.set(recipient, { ...failure, unreachable });
     }
@@ -147,7 +146,6 @@ export class Dispatch {
     if (isReused && !transaction.wasBegun && !session.isReady) return;
 
     for (const [recipient, result] of transaction.results) this.results.set(recipient, result);
-    this.wasReached = true;
     this.isInDoubt = transaction.isInDoubt;
     if (!transaction.wasCutOff) this.answeringHosts.add(session.endpoint.host);
 
