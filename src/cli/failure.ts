@@ -1,5 +1,5 @@
 import { CertificateError } from "../certificates/server-certificate.ts";
-import { ConfigError } from "../config/problems.ts";
+import { ConfigError, hasPlace } from "../config/problems.ts";
 import { RewriteError } from "../config/rewrite-file.ts";
 import { TextFileError } from "../config/text-file.ts";
 import { EditError } from "../config/toml/edit.ts";
@@ -24,6 +24,7 @@ function exitCodeOf(error: unknown): number {
   if (error instanceof RewriteError)
     return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;
   if (error instanceof ListenError || error instanceof StoreError) return EXIT.unavailable;
+  if (hasPlace(errorText(error))) return EXIT.config;
   if (isDenied(error)) return EXIT.noPermission;
   return errorCode(error) ? EXIT.ioError : EXIT.software;
 }
@@ -33,7 +34,7 @@ export function explainFailure(error: unknown): { text: string; code: number } {
   const isBug = BUGS.some((kind) => error instanceof kind);
   const message = isBug ? `internal error: ${(error as Error).stack}` : errorText(error);
   // Editors jump to a line that starts with `file:line`.
-  const prefix = /^[^\s:]+:\d+: /.test(message) ? "" : "pillarbox: ";
+  const prefix = hasPlace(message) ? "" : "pillarbox: ";
   const text = prefix + message.split("\n").map(withoutTerminalControls).join("\n");
   return { text, code: isBug ? EXIT.software : exitCodeOf(error) };
 }

@@ -25,3 +25,8 @@ export class ConfigError extends Error {
     super([...new Set(lines)].join("\n"));
   }
 }
+
+/** Whether a message starts with `file:line`. */
+export function hasPlace(message: string): boolean {
+  return /^[^\s:]+:\d+: /.test(message);
+}

@@ -26,8 +26,8 @@ export function choice<const Word extends string>(...words: Word[]): z.ZodType<W
 
 /** A list, for which a single value may stand. */
 export function listOf<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
-  const toList = (value: unknown): unknown =>
-    value === undefined || Array.isArray(value) ? value : [value];
+  // A missing list is reported as a missing item, whose message says what kind is expected.
+  const toList = (value: unknown): unknown => (Array.isArray(value) ? value : [value]);
   return z.preprocess(toList, z.array(item));
 }
 

@@ -67,6 +67,14 @@ test("config check creates nothing, and finds files that serve would fail on", a
   );
 });
 
+test.each(["config check", "serve"])("%s refuses a missing relay_ca_file", async (line) => {
+  using here = site(
+    testConfig('delivery = { relay_host = "[127.0.0.1]:9", relay_ca_file = "ca.pem" }'),
+  );
+  const stderr = expect.stringMatching(/^config.toml:\d+: cannot use relay_ca_file ca.pem.*\n$/);
+  expect(await here.run(line)).toMatchObject({ code: 78, stderr });
+});
+
 test("hash-password takes one line from a pipe", async () => {
   const { stdout } = await runPillarbox(["hash-password"], { input: "\ufeff pässword \r\n" });
   expect(await Bun.password.verify(" pässword ", stdout.trim())).toBe(true);

@@ -69,6 +69,13 @@ test.each([
   expect(errorsOf(TOP + extra)[0]).toContain(expected);
 });
 
+test("an empty file is told what it needs", () => {
+  expect(errorsOf("")).toEqual([
+    'config.toml:1: hostname: is missing; expected a domain name such as "example.org"',
+    'config.toml:1: domains: is missing; expected a domain name such as "example.org"',
+  ]);
+});
+
 test("aliases that reach a mailbox or another server are taken", () => {
   const text = `${TOP}${ALICE}[aliases]
 "alice@example.org" = ["alice@example.org", "a@example.org"]

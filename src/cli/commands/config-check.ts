@@ -3,8 +3,10 @@ import { access, constants, readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { loadCertificate } from "../../certificates/server-certificate.ts";
 import { loadConfig } from "../../config/load.ts";
+import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
+import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
 import { errorText } from "../../log/logger.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
@@ -40,10 +42,11 @@ async function checkCertificate(config: Config): Promise<void> {
 }
 
 /** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
-const CHECKS: Record<string, (config: Config) => Promise<void>> = {
+const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
   domains: checkDkimKeys,
   tls: checkCertificate,
+  delivery: readRelayAuthorities,
 };
 
 export const command: Command = {
@@ -55,7 +58,8 @@ export const command: Command = {
     const problems: string[] = [];
     for (const [key, check] of Object.entries(CHECKS)) {
       await check(config).catch((error: unknown) => {
-        problems.push(`${config.locate(key)}: ${key}: ${errorText(error)}`);
+        const text = errorText(error);
+        problems.push(hasPlace(text) ? text : `${config.locate(key)}: ${key}: ${text}`);
       });
     }
     problems.sort((one, other) => one.localeCompare(other, "en", { numeric: true }));
