@@ -1,89 +1,123 @@
-import type { Accounts } from "../accounts/accounts.ts";
-import { mayLogInWithPassword } from "../accounts/sasl.ts";
-import type { Config } from "../config/schema.ts";
-import type { Service, Visit } from "../net/service.ts";
-import type { Mailbox } from "../store/mail/mailbox-reads.ts";
-import type { UidRange } from "../store/mail/message-reads.ts";
-import type { Store } from "../store/store.ts";
+// The command loop of an IMAP connection (RFC 3501). Commands run one at a time, in order.
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Service } from "../net/service.ts";
+import { StoreError, StoreRefusal } from "../store/errors.ts";
+import { formatCapabilities } from "./capabilities.ts";
+import { COMMANDS, type Command } from "./command-table.ts";
+import { MAX_COMMANDS_BEFORE_LOGIN, MAX_FAILED_LOGINS } from "./limits.ts";
+import { bad, CommandError, Farewell, no, type Reply, syntaxError } from "./reply.ts";
+import { RecentClaims } from "./selected/recent.ts";
+import { sendUpdates } from "./selected/updates.ts";
+import { type ImapDependencies, ImapState, type Request } from "./state.ts";
+import { CommandReader } from "./syntax/command-reader.ts";
 
-export interface ImapDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly accounts: Accounts;
-  readonly now: () => number;
+export type { ImapDependencies };
+
+/** The response code (RFC 5530) for each reason of a StoreRefusal. */
+const REFUSAL_CODES: Record<string, string> = {
+  nonexistent: "NONEXISTENT",
+  exists: "ALREADYEXISTS",
+  expunged: "EXPUNGEISSUED",
+  limit: "LIMIT",
+};
+
+function readCommand(reader: CommandReader): Command {
+  const name = reader.space().word("a command");
+  const command = COMMANDS.get(name === "UID" ? `UID ${reader.space().word("a command")}` : name);
+  if (!command) throw syntaxError("Unknown command");
+  return command;
 }
 
-async function readWords({ connection, stopping }: Visit): Promise<string[]> {
-  const words: string[] = [];
-  while (words.length < 16) {
-    const line = (await connection.readLine(4096, stopping)).toString();
-    const literal = /\{(\d{1,3})(\+?)\}$/.exec(line);
-    for (const [word, quoted] of line.slice(0, literal?.index).matchAll(/"([^"]*)"|\S+/g))
-      words.push(quoted ?? word);
-    if (!literal) break;
-    if (!literal[2]) connection.write("+ OK\r\n");
-    words.push((await connection.readExactly(Number(literal[1]))).toString());
+function replyToError({ visit }: ImapState, error: unknown): Reply {
+  if (error instanceof CommandError) return error.reply;
+  if (error instanceof StoreRefusal) {
+    return no(`[${REFUSAL_CODES[error.reason] ?? "CANNOT"}] ${error.message}`);
   }
-  return words;
+  if (!(error instanceof StoreError)) throw error;
+  visit.log.error({ error: error.message }, "the store failed");
+  const cause = error.kind === "full" ? "The server's disk is full" : "Local problem";
+  return no(`[UNAVAILABLE] ${cause}, try again later`);
 }
 
-async function fetchAll(store: Store, { connection }: Visit, mailbox: Mailbox): Promise<void> {
-  let number = 0;
-  for (let ranges: UidRange[] = [[1, mailbox.uidNext - 1]]; ranges.length > 0; ) {
-    const { rows, rest } = await store.read("readMessages", {
-      mailboxId: mailbox.id,
-      ranges,
-      detail: "content",
-      expungedAfter: mailbox.highestModseq,
-    });
-    for (const [uid, , , , size, , trace = "", , file = null, data = null] of rows) {
-      connection.write(
-        Buffer.from(`* ${++number} FETCH (UID ${uid} BODY[] {${size}}\r\n${trace}`, "latin1"),
-      );
-      for await (const chunk of store.bodies.stream({ size: size - trace.length, file, data })) {
-        connection.write(chunk);
-        await connection.drained();
-      }
-      connection.write(")\r\n");
+/** Runs the command, and sends all that comes before its tagged reply. */
+async function runCommand(request: Request): Promise<Reply | undefined> {
+  const { state, reader } = request;
+  let command: Command | undefined;
+  let reply: Reply | undefined;
+  try {
+    command = readCommand(reader);
+    reply = await command.run(request);
+  } catch (error) {
+    reply = replyToError(state, error);
+  }
+  await reader.skipRest();
+  if (command && reply?.status !== "BAD") await sendUpdates(state, !command.keepsNumbers);
+  return reply;
+}
+
+function checkPatience(state: ImapState): void {
+  if (state.badCommandsInARow >= state.limits.badCommandsInARow) {
+    throw new Farewell("Too many bad commands");
+  }
+  if (state.user) return;
+  if (state.failedLogins >= MAX_FAILED_LOGINS) throw new Farewell("Too many failed logins");
+  if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) {
+    throw new Farewell("Too many commands without a login");
+  }
+}
+
+async function serveCommand(state: ImapState): Promise<void> {
+  const { output, limits } = state;
+  const { connection, stopping } = state.visit;
+  connection.timeoutMs = limits.idleMs;
+  const line = (await connection.readLine(limits.commandBytes, stopping)).toString("latin1");
+  // A web page can make a browser post to this port, with commands in the request's body.
+  if (!state.user && /^[A-Z]+ \/\S* HTTP\//.test(line)) throw new Farewell("This is a mail server");
+  await state.checkAccountIsCurrent();
+
+  const reader = new CommandReader(line, connection, limits, () => output.prompt("Go ahead"));
+  const tag = reader.tag();
+  if (!tag) await reader.skipRest();
+  const reply = tag ? await runCommand({ state, reader, tag }) : bad("Expected a tag");
+  if (reply) output.text(`${tag ?? "*"} ${reply.status} ${reply.text}\r\n`);
+  state.commandCount++;
+  state.badCommandsInARow = reply?.status === "BAD" ? state.badCommandsInARow + 1 : 0;
+}
+
+function farewellFor({ visit }: ImapState, error: unknown): string {
+  if (error instanceof Farewell) return error.message;
+  if (!(error instanceof ConnectionError)) {
+    visit.log.error({ err: error }, "unexpected error");
+    return "[SERVERBUG] Local problem, try again later";
+  }
+  if (error.kind === "line-too-long") return "[TOOBIG] Line too long";
+  if (error.kind === "timeout") return "Idle for too long";
+  if (error.kind === "interrupted") return "[UNAVAILABLE] Shutting down";
+  throw error;
+}
+
+async function converse(state: ImapState): Promise<void> {
+  const { output } = state;
+  output.untagged(`OK [${formatCapabilities(state)}] Pillarbox ready`);
+  try {
+    while (!state.loggedOut) {
+      checkPatience(state);
+      output.flush();
+      await output.pace();
+      await serveCommand(state);
     }
-    ranges = rest;
+  } catch (error) {
+    output.untagged(`BYE ${farewellFor(state, error)}`);
+  } finally {
+    state.unselect();
   }
-}
-
-async function converse({ store, accounts }: ImapDependencies, visit: Visit): Promise<void> {
-  const { connection, log } = visit;
-  let accountId: number | undefined;
-  let mailbox: Mailbox | undefined;
-  connection.write("* OK Pillarbox ready\r\n");
-  for (;;) {
-    const [tag, verb = "", first = "", second = ""] = await readWords(visit);
-    const name = verb.toUpperCase();
-    let succeeded = false;
-    if (name === "LOGOUT") return connection.write(`* BYE Bye\r\n${tag} OK Done\r\n`);
-    if (name === "LOGIN" && mayLogInWithPassword(connection)) {
-      const result = await accounts.logIn(
-        { user: first, password: second },
-        { ip: connection.remoteIp, log },
-      );
-      if (result.outcome === "accepted")
-        accountId =
-          (await store.read("findAccountId", result.account.name)) ??
-          (await store.write("ensureAccount", result.account.name));
-      succeeded = result.outcome === "accepted";
-    } else if (accountId && (name === "SELECT" || name === "EXAMINE")) {
-      mailbox = await store.read("findMailbox", { accountId, name: first });
-      succeeded = mailbox !== undefined;
-    } else if (mailbox && `${name} ${first} ${second}` === "UID FETCH 1:*") {
-      await fetchAll(store, visit, mailbox);
-      succeeded = true;
-    }
-    connection.write(`${tag} ${succeeded ? "OK Done" : "NO Failed"}\r\n`);
-  }
+  output.flush();
 }
 
 export function createImapService(dependencies: ImapDependencies): Service {
+  const recentClaims = new RecentClaims(dependencies.store);
   return {
-    serve: (visit) => converse(dependencies, visit),
+    serve: (visit) => converse(new ImapState(dependencies, visit, recentClaims)),
     busyReply: "* BYE [UNAVAILABLE] Too many connections, try again later\r\n",
   };
 }

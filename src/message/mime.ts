@@ -185,7 +185,9 @@ export class MimeParser {
       }
       end = Math.max(end, current.part.bodyStart);
       current.part.end = end;
-      current.part.lines = Math.max(0, lineCount - current.linesBeforeBody);
+      // A header keeps its last line end even before a delimiter, and so do the parts around it.
+      const lines = end > offset ? lineCount + 1 : lineCount;
+      current.part.lines = Math.max(0, lines - current.linesBeforeBody);
       this.open.pop();
     }
   }

@@ -4,9 +4,13 @@ import type { Parts } from "./parts.ts";
 
 const FIRST_RUN_MS = 60_000;
 const INTERVAL_MS = 3_600_000;
+/** For this long, a session that has not been told of an expunge can still read the message. */
+const KEEP_EXPUNGED_MS = 3_600_000;
 
 /** Gives back the space of what is no longer needed. With nothing to remove, it writes nothing. */
 export async function keepHouse({ store, now }: Parts): Promise<void> {
+  const cutoff = now() - KEEP_EXPUNGED_MS;
+  while (await store.read("hasExpungedBefore", cutoff)) await store.write("purgeExpunged", cutoff);
   await sweepBodyFiles(store, now());
 }
 

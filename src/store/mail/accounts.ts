@@ -1,6 +1,10 @@
-import type { Transaction } from "../sql.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
 
 const DEFAULT_FOLDERS = ["Sent", "Drafts", "Junk", "Trash", "Archive"];
+
+export function defaultSpecialUse(name: string): string | null {
+  return DEFAULT_FOLDERS.includes(name) ? `\\${name}` : null;
+}
 
 export async function insertMailbox(
   transaction: Transaction,
@@ -27,17 +31,18 @@ export async function insertMailbox(
   );
 }
 
+export async function findAccountId(snapshot: Snapshot, name: string): Promise<number | undefined> {
+  return (await snapshot.get<{ id: number }>("SELECT id FROM accounts WHERE name = ?", name))?.id;
+}
+
 /** The account's id. On first use the account is made, with its default folders. */
 export async function ensureAccount(transaction: Transaction, name: string): Promise<number> {
-  const known = await transaction.get<{ id: number }>(
-    "SELECT id FROM accounts WHERE name = ?",
-    name,
-  );
-  if (known) return known.id;
+  const known = await findAccountId(transaction, name);
+  if (known !== undefined) return known;
 
   const id = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", name);
   for (const folder of ["INBOX", ...DEFAULT_FOLDERS]) {
-    await insertMailbox(transaction, id, folder, folder === "INBOX" ? null : `\\${folder}`);
+    await insertMailbox(transaction, id, folder, defaultSpecialUse(folder));
     await transaction.run("INSERT INTO subscriptions (account_id, name) VALUES (?, ?)", id, folder);
   }
   return id;

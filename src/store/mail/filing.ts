@@ -1,6 +1,11 @@
-// Putting a delivered message into a mailbox.
+// Putting a new message into a mailbox.
+import type { NewBody } from "../bodies/body.ts";
+import { insertBody } from "../bodies/rows.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
+import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import { checkMessageKeywords, defineKeywords, type Flags, NO_FLAGS } from "./flags.ts";
+import { findDeliveryMailbox, type Mailbox } from "./mailbox-reads.ts";
 
 export interface Filing {
   readonly account: string;
@@ -15,21 +20,25 @@ export interface Filed {
   readonly uid: number;
 }
 
-export async function fileBody(
-  transaction: Transaction,
-  body: { readonly id: number; readonly size: number },
-  { account, trace, specialUse }: Filing,
-): Promise<Filed> {
-  const accountId = await ensureAccount(transaction, account);
-  const mailbox = await transaction.get<{ id: number; name: string; uid: number; modseq: number }>(
-    `SELECT id, name, uid_next AS uid, highest_modseq + 1 AS modseq FROM mailboxes
-     WHERE account_id = ? AND (name = 'INBOX' OR special_use = ?)
-     ORDER BY name = 'INBOX' LIMIT 1`,
-    accountId,
-    specialUse ?? null,
-  );
-  if (!mailbox) throw new Error(`${account} has no INBOX`);
+export interface Upload extends Flags {
+  readonly body: NewBody;
+  /** If absent, the time of the commit. */
+  readonly receivedAt?: number;
+}
 
+interface NewMessage extends Flags {
+  readonly body: { readonly id: number; readonly size: number };
+  readonly trace: string;
+  readonly receivedAt?: number;
+}
+
+/** Returns its UID. */
+async function insertMessage(
+  transaction: Transaction,
+  mailbox: Mailbox,
+  { body, trace, flags, keywords, receivedAt }: NewMessage,
+): Promise<number> {
+  checkMessageKeywords(keywords);
   const emailId = await transaction.insert(
     "INSERT INTO emails (body_id, trace) VALUES (?, ?)",
     body.id,
@@ -38,21 +47,43 @@ export async function fileBody(
   await transaction.run(
     `INSERT INTO messages
        (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
-     VALUES (?, ?, ?, 0, '', ?, ?, ?, ?)`,
+     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
     mailbox.id,
-    mailbox.uid,
-    mailbox.modseq,
+    mailbox.uidNext,
+    nextModseq(mailbox),
+    flags,
+    await defineKeywords(transaction, mailbox, keywords),
     trace.length + body.size,
-    transaction.now,
+    receivedAt ?? transaction.now,
     transaction.now,
     emailId,
   );
-  await transaction.run(
-    "UPDATE mailboxes SET uid_next = ?, highest_modseq = ? WHERE id = ?",
-    mailbox.uid + 1,
-    mailbox.modseq,
-    mailbox.id,
-  );
-  transaction.publish(`mailbox:${mailbox.id}`);
-  return { mailbox: mailbox.name, uid: mailbox.uid };
+  await recordChange(transaction, mailbox, 1);
+  return mailbox.uidNext;
+}
+
+export async function fileBody(
+  transaction: Transaction,
+  body: { readonly id: number; readonly size: number },
+  { account, trace, specialUse }: Filing,
+): Promise<Filed> {
+  const accountId = await ensureAccount(transaction, account);
+  const mailbox = await findDeliveryMailbox(transaction, accountId, specialUse);
+  if (!mailbox) throw new Error(`${account} has no INBOX`);
+  const uid = await insertMessage(transaction, mailbox, { body, trace, ...NO_FLAGS });
+  return { mailbox: mailbox.name, uid };
+}
+
+/** Adds all of the messages or none, and returns their UIDs. */
+export async function appendMessages(
+  transaction: Transaction,
+  { mailboxId, uploads }: { mailboxId: number; uploads: Upload[] },
+): Promise<number[]> {
+  const uids: number[] = [];
+  for (const upload of uploads) {
+    const mailbox = await requireMailbox(transaction, mailboxId);
+    const body = { id: await insertBody(transaction, upload.body), size: upload.body.size };
+    uids.push(await insertMessage(transaction, mailbox, { ...upload, body, trace: "" }));
+  }
+  return uids;
 }

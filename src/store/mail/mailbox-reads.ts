@@ -1,4 +1,5 @@
 import type { Snapshot } from "../sql.ts";
+import { FLAG } from "./flags.ts";
 
 export interface Mailbox {
   readonly id: number;
@@ -47,4 +48,39 @@ export function listMailboxes(
 export async function listSubscriptions(snapshot: Snapshot, accountId: number): Promise<string[]> {
   const query = "SELECT name FROM subscriptions WHERE account_id = ?";
   return (await snapshot.values<[string]>(query, accountId)).flat();
+}
+
+/** The mailbox with this special use, else INBOX. */
+export function findDeliveryMailbox(
+  snapshot: Snapshot,
+  accountId: number,
+  specialUse: string | undefined,
+): Promise<Mailbox | undefined> {
+  if (!specialUse) return findMailbox(snapshot, { accountId, name: "INBOX" });
+  return snapshot.get(
+    `${MAILBOXES} WHERE account_id = ? AND (name = 'INBOX' OR special_use = ?)
+     ORDER BY name = 'INBOX' LIMIT 1`,
+    accountId,
+    specialUse,
+  );
+}
+
+export interface MessageCounts {
+  readonly messages: number;
+  readonly unseen: number;
+  readonly recent: number;
+}
+
+export async function countMessages(
+  snapshot: Snapshot,
+  { mailboxId, firstRecentUid }: { mailboxId: number; firstRecentUid: number },
+): Promise<MessageCounts> {
+  const counts = await snapshot.get<MessageCounts>(
+    `SELECT COUNT(*) AS messages, COUNT(*) FILTER (WHERE flags & ${FLAG.seen} = 0) AS unseen,
+       COUNT(*) FILTER (WHERE uid >= ?) AS recent
+     FROM messages WHERE mailbox_id = ?`,
+    firstRecentUid,
+    mailboxId,
+  );
+  return counts as MessageCounts;
 }

@@ -4,6 +4,8 @@ import type { Snapshot } from "../sql.ts";
 /** Both ends are included. Lists of ranges are ascending and do not overlap. */
 export type UidRange = [first: number, last: number];
 
+export const ALL_UIDS: UidRange = [1, 2 ** 32 - 1];
+
 /** Each level includes those before it. */
 export type Detail = "flags" | "structure" | "content";
 
@@ -20,10 +22,13 @@ export type MessageRow = [
   data?: Uint8Array | null,
 ];
 
-export interface MessageQuery {
+export interface MessageRanges {
   readonly mailboxId: number;
-  /** The caller keeps the number of messages in these small. */
   readonly ranges: UidRange[];
+}
+
+/** The caller keeps the number of messages small, and the store keeps their bytes few. */
+export interface MessageQuery extends MessageRanges {
   readonly detail: Detail;
   /** Messages that were expunged after this modseq are read too. */
   readonly expungedAfter: number;

@@ -1,1 +1,6 @@
 export { ensureAccount } from "./accounts.ts";
+export { copyMessages, moveMessages } from "./copy.ts";
+export { expungeDeleted, purgeExpunged } from "./expunge.ts";
+export { appendMessages } from "./filing.ts";
+export { advanceRecent, storeFlags } from "./flag-writes.ts";
+export { createMailbox, deleteMailbox, renameMailbox, setSubscribed } from "./mailbox-writes.ts";

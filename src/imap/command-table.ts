@@ -1,0 +1,96 @@
+// Each command, and the state in which it is allowed (RFC 3501 §6).
+import { append } from "./commands/append.ts";
+import { copy, move } from "./commands/copy.ts";
+import { close, expunge } from "./commands/expunge.ts";
+import { fetch } from "./commands/fetch.ts";
+import { idle } from "./commands/idle.ts";
+import { list, lsub } from "./commands/list.ts";
+import { authenticate, login } from "./commands/login.ts";
+import { create, remove, rename, subscribe } from "./commands/manage.ts";
+import { search } from "./commands/search.ts";
+import { select, unselect } from "./commands/select.ts";
+import { capability, id, logout, namespace, noop } from "./commands/simple.ts";
+import { startTls } from "./commands/starttls.ts";
+import { status } from "./commands/status.ts";
+import { store } from "./commands/store.ts";
+import { bad, type Reply } from "./reply.ts";
+import type { Request, SelectedRequest, UserRequest } from "./state.ts";
+
+/** Returns its tagged reply rather than writing it; STARTTLS alone has none left to give. */
+type Handler<Given> = (request: Given) => Promise<Reply | undefined> | Reply;
+
+export interface Command {
+  readonly run: Handler<Request>;
+  /** No EXPUNGE may be sent with it, since the client relies on its numbers (RFC 3501 §7.4.1). */
+  readonly keepsNumbers?: boolean;
+}
+
+function always(run: Handler<Request>): Command {
+  return { run };
+}
+
+function beforeLogin(handler: Handler<Request>): Command {
+  return { run: (request) => (request.state.user ? bad("Already logged in") : handler(request)) };
+}
+
+function afterLogin(handler: Handler<UserRequest>): Command {
+  return {
+    run(request) {
+      const { user } = request.state;
+      return user ? handler({ ...request, user }) : bad("Log in first");
+    },
+  };
+}
+
+function selected(handler: Handler<SelectedRequest>, byUid = false): Command {
+  return afterLogin((request) => {
+    const { view } = request.state;
+    return view ? handler({ ...request, view, byUid }) : bad("Select a mailbox first");
+  });
+}
+
+function selectedByUid(handler: Handler<SelectedRequest>): Command {
+  return selected(handler, true);
+}
+
+export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
+  ["CAPABILITY", always(capability)],
+  ["ID", always(id)],
+  ["LOGOUT", always(logout)],
+  ["NOOP", always(noop)],
+
+  ["AUTHENTICATE", beforeLogin(authenticate)],
+  ["LOGIN", beforeLogin(login)],
+  ["STARTTLS", beforeLogin(startTls)],
+
+  ["APPEND", afterLogin(append)],
+  ["CREATE", afterLogin(create)],
+  ["DELETE", afterLogin(remove)],
+  ["EXAMINE", afterLogin((request) => select(request, true))],
+  ["IDLE", afterLogin(idle)],
+  ["LIST", afterLogin(list)],
+  ["LSUB", afterLogin(lsub)],
+  ["NAMESPACE", afterLogin(namespace)],
+  ["RENAME", afterLogin(rename)],
+  ["SELECT", afterLogin((request) => select(request, false))],
+  ["STATUS", afterLogin(status)],
+  ["SUBSCRIBE", afterLogin((request) => subscribe(request, true))],
+  ["UNSUBSCRIBE", afterLogin((request) => subscribe(request, false))],
+
+  ["CHECK", selected(noop)],
+  ["CLOSE", selected(close)],
+  ["COPY", selected(copy)],
+  ["EXPUNGE", selected(expunge)],
+  ["FETCH", { ...selected(fetch), keepsNumbers: true }],
+  ["MOVE", selected(move)],
+  ["SEARCH", { ...selected(search), keepsNumbers: true }],
+  ["STORE", { ...selected(store), keepsNumbers: true }],
+  ["UNSELECT", selected(unselect)],
+
+  ["UID COPY", selectedByUid(copy)],
+  ["UID EXPUNGE", selectedByUid(expunge)],
+  ["UID FETCH", selectedByUid(fetch)],
+  ["UID MOVE", selectedByUid(move)],
+  ["UID SEARCH", selectedByUid(search)],
+  ["UID STORE", selectedByUid(store)],
+]);

@@ -1,0 +1,42 @@
+// The commands that need no more than a few lines.
+import { formatCapabilities } from "../capabilities.ts";
+import { ok, type Reply } from "../reply.ts";
+import type { Request } from "../state.ts";
+
+/** RFC 2971 §3.3 allows 30 pairs. */
+const MAX_ID_STRINGS = 60;
+
+export function capability({ state, reader }: Request): Reply {
+  reader.end();
+  state.output.untagged(formatCapabilities(state));
+  return ok();
+}
+
+/** Also CHECK, because every change is on disk before its OK. */
+export function noop({ state, reader }: Request): Reply {
+  reader.end();
+  // What another process wrote is announced a moment late, so ask the store regardless.
+  if (state.view) state.view.stale = true;
+  return ok();
+}
+
+export function logout({ state, reader }: Request): Reply {
+  reader.end();
+  state.logOut("Logging out");
+  return ok();
+}
+
+/** RFC 2971. The version is not told, and what the client tells is not used. */
+export async function id({ state, reader }: Request): Promise<Reply> {
+  if (!reader.space().take("NIL")) await reader.list(() => reader.string(), MAX_ID_STRINGS);
+  reader.end();
+  state.output.untagged('ID ("name" "Pillarbox")');
+  return ok();
+}
+
+/** RFC 2342 */
+export function namespace({ state, reader }: Request): Reply {
+  reader.end();
+  state.output.untagged('NAMESPACE (("" "/")) NIL NIL');
+  return ok();
+}

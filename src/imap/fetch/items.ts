@@ -1,0 +1,114 @@
+// Everything that FETCH can ask for (RFC 3501 §6.4.5).
+import type { Detail } from "../../store/mail/message-reads.ts";
+import { MAX_FETCH_ITEMS } from "../limits.ts";
+import { syntaxError } from "../reply.ts";
+import { formatFlagsItem } from "../selected/flag-responses.ts";
+import type { Message } from "../selected/message.ts";
+import type { MailboxView } from "../selected/view.ts";
+import type { CommandReader } from "../syntax/command-reader.ts";
+import { formatDateTime } from "../syntax/dates.ts";
+import { formatEnvelope } from "./envelope.ts";
+import {
+  type Content,
+  EVERY_BYTE,
+  openSection,
+  readByteRange,
+  readSection,
+  type Section,
+} from "./section.ts";
+import { formatStructure } from "./structure.ts";
+
+/** Answered from what the store has read. */
+export interface TextItem {
+  readonly detail: Detail;
+  /** Its name and value. */
+  format(message: Message, view: MailboxView): string;
+}
+
+/** Answered with a literal that streams. */
+export interface ContentItem {
+  readonly detail: "content";
+  readonly label: string;
+  readonly marksSeen: boolean;
+  open(message: Message): Promise<Content>;
+}
+
+export type FetchItem = TextItem | ContentItem;
+
+function textItem(detail: Detail, format: TextItem["format"]): TextItem {
+  return { detail, format };
+}
+
+function sectionItem(
+  label: string,
+  section: Section,
+  marksSeen: boolean,
+  range = EVERY_BYTE,
+): ContentItem {
+  return {
+    detail: "content",
+    label,
+    marksSeen,
+    open: (message) => openSection(message, section, range),
+  };
+}
+
+async function readBodyItem(reader: CommandReader, marksSeen: boolean): Promise<FetchItem> {
+  const section = await readSection(reader);
+  const range = readByteRange(reader);
+  const label = `BODY${section.label}${range ? `<${range.offset}>` : ""}`;
+  return sectionItem(label, section, marksSeen, range);
+}
+
+export const UID_ITEM = textItem("flags", ({ uid }) => `UID ${uid}`);
+export const FLAGS_ITEM = textItem("flags", (message, view) => formatFlagsItem(view, message));
+
+const ITEMS = new Map<string, FetchItem>([
+  ["UID", UID_ITEM],
+  ["FLAGS", FLAGS_ITEM],
+  [
+    "INTERNALDATE",
+    textItem("flags", ({ receivedAt }) => `INTERNALDATE ${formatDateTime(receivedAt)}`),
+  ],
+  ["RFC822.SIZE", textItem("flags", ({ size }) => `RFC822.SIZE ${size}`)],
+  [
+    "ENVELOPE",
+    textItem("structure", ({ structure }) => `ENVELOPE ${formatEnvelope(structure.envelope)}`),
+  ],
+  ["BODY", textItem("structure", ({ structure }) => `BODY ${formatStructure(structure, false)}`)],
+  [
+    "BODYSTRUCTURE",
+    textItem("structure", ({ structure }) => `BODYSTRUCTURE ${formatStructure(structure, true)}`),
+  ],
+  ["RFC822", sectionItem("RFC822", { path: [] }, true)],
+  ["RFC822.HEADER", sectionItem("RFC822.HEADER", { path: [], piece: "HEADER" }, false)],
+  ["RFC822.TEXT", sectionItem("RFC822.TEXT", { path: [], piece: "TEXT" }, true)],
+]);
+
+/** Those whose name is followed by `[`. */
+const SECTION_ITEMS = new Map<string, (reader: CommandReader) => Promise<FetchItem>>([
+  ["BODY", (reader) => readBodyItem(reader, true)],
+  ["BODY.PEEK", (reader) => readBodyItem(reader, false)],
+]);
+
+const MACROS = new Map<string, string[]>([
+  ["FAST", ["FLAGS", "INTERNALDATE", "RFC822.SIZE"]],
+  ["ALL", ["FLAGS", "INTERNALDATE", "RFC822.SIZE", "ENVELOPE"]],
+  ["FULL", ["FLAGS", "INTERNALDATE", "RFC822.SIZE", "ENVELOPE", "BODY"]],
+]);
+
+async function readItem(reader: CommandReader): Promise<FetchItem[]> {
+  const name = reader.require(/[a-z\d.]{1,40}/iy, "a FETCH item").toUpperCase();
+  const readRest = reader.peek() === "[" ? SECTION_ITEMS.get(name) : undefined;
+  if (readRest) return [await readRest(reader)];
+  const items = (MACROS.get(name) ?? [name]).flatMap((each) => ITEMS.get(each) ?? []);
+  if (items.length === 0) throw syntaxError(`Unknown FETCH item ${name}`);
+  return items;
+}
+
+export async function readFetchItems(reader: CommandReader): Promise<FetchItem[]> {
+  if (reader.peek() !== "(") return readItem(reader);
+  const items = (await reader.list(() => readItem(reader), MAX_FETCH_ITEMS)).flat();
+  if (items.length === 0) throw syntaxError("Expected a FETCH item");
+  return [...new Set(items)];
+}

@@ -1,0 +1,130 @@
+// The pieces of a message that BODY[…]<…> can name (RFC 3501 §6.4.5).
+import { joinFields } from "../../message/header.ts";
+import type { MimePart } from "../../message/mime.ts";
+import { syntaxError } from "../reply.ts";
+import type { Message, Span } from "../selected/message.ts";
+import type { CommandReader } from "../syntax/command-reader.ts";
+import { formatAtomOrString } from "../syntax/strings.ts";
+
+const PIECES = ["HEADER.FIELDS.NOT", "HEADER.FIELDS", "HEADER", "TEXT", "MIME"] as const;
+const MAX_PATH_LENGTH = 100;
+
+export interface Section {
+  /** Part numbers. Empty for the message itself. */
+  readonly path: readonly number[];
+  readonly piece?: (typeof PIECES)[number];
+  /** In lower case. */
+  readonly fieldNames?: ReadonlySet<string>;
+}
+
+export interface ByteRange {
+  readonly offset: number;
+  readonly length: number;
+}
+
+export interface Content {
+  readonly size: number;
+  readonly chunks: AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+export const EVERY_BYTE: ByteRange = { offset: 0, length: Number.POSITIVE_INFINITY };
+
+/** Reads from `[` to `]`. The label is how the response names it. */
+export async function readSection(reader: CommandReader): Promise<Section & { label: string }> {
+  reader.expect("[");
+  const path: number[] = [];
+  let goesOn = reader.peek() !== "]";
+  while (goesOn && /[1-9]/.test(reader.peek()) && path.length < MAX_PATH_LENGTH) {
+    path.push(reader.number());
+    goesOn = reader.take(".");
+  }
+  const piece = goesOn ? PIECES.find((name) => reader.take(name)) : undefined;
+  if ((goesOn && !piece) || (piece === "MIME" && path.length === 0)) {
+    throw syntaxError("Unknown body section");
+  }
+
+  let label = [...path, ...(piece ? [piece] : [])].join(".");
+  let fieldNames: Set<string> | undefined;
+  if (piece?.startsWith("HEADER.FIELDS")) {
+    const names = await reader.space().list(() => reader.string());
+    if (names.length === 0) throw syntaxError("Expected the name of a header field");
+    label += ` (${names.map(formatAtomOrString).join(" ")})`;
+    fieldNames = new Set(names.map((name) => name.toLowerCase()));
+  }
+  reader.expect("]");
+  return { path, piece, fieldNames, label: `[${label}]` };
+}
+
+/** Reads `<offset.length>`, if it is there. */
+export function readByteRange(reader: CommandReader): ByteRange | undefined {
+  if (!reader.take("<")) return undefined;
+  const offset = reader.number(Number.MAX_SAFE_INTEGER);
+  reader.expect(".");
+  const length = reader.number(Number.MAX_SAFE_INTEGER);
+  reader.expect(">");
+  if (length === 0) throw syntaxError("A partial fetch needs a length above 0");
+  return { offset, length };
+}
+
+function attachedMessage(part: MimePart): MimePart | undefined {
+  return part.type === "message" ? part.parts?.[0] : undefined;
+}
+
+/** A message that is no multipart is its own part 1. */
+function partsOfMessage(message: MimePart): MimePart[] {
+  return message.type === "multipart" ? (message.parts ?? []) : [message];
+}
+
+export function findPart(root: MimePart, path: readonly number[]): MimePart | undefined {
+  let part: MimePart | undefined = root;
+  let numbered = partsOfMessage(root);
+  for (const number of path) {
+    part = numbered[number - 1];
+    if (!part) return undefined;
+    const attached = attachedMessage(part);
+    numbered = attached ? partsOfMessage(attached) : (part.parts ?? []);
+  }
+  return part;
+}
+
+function narrow([start, end]: Span, { offset, length }: ByteRange): Span {
+  return [Math.min(end, start + offset), Math.min(end, start + offset + length)];
+}
+
+async function pickFields(message: Message, part: MimePart, section: Section): Promise<string> {
+  const wanted = section.piece === "HEADER.FIELDS";
+  const fields = await message.readFields(part);
+  const picked = fields.filter(({ name, raw }) => {
+    if (name === "") return raw === "\r\n" || !wanted;
+    return section.fieldNames?.has(name) === wanted;
+  });
+  return joinFields(picked);
+}
+
+/** A section that the message does not have is empty. */
+export async function openSection(
+  message: Message,
+  section: Section,
+  range: ByteRange,
+): Promise<Content> {
+  const open = (span: Span): Content => {
+    const [start, end] = narrow(span, range);
+    return { size: end - start, chunks: message.stream([start, end]) };
+  };
+  const { path, piece } = section;
+  if (path.length === 0 && !piece) return open(message.whole);
+
+  const part = findPart(message.structure, path);
+  if (!part) return open([0, 0]);
+  if (!piece) return open([part.bodyStart, part.end]);
+  if (piece === "MIME") return open(message.headerOf(part));
+
+  const inner = path.length === 0 ? part : attachedMessage(part);
+  if (!inner) return open([0, 0]);
+  if (piece === "TEXT") return open([inner.bodyStart, inner.end]);
+  if (piece === "HEADER") return open(message.headerOf(inner));
+
+  const fields = await pickFields(message, inner, section);
+  const bytes = Buffer.from(fields.slice(...narrow([0, fields.length], range)), "latin1");
+  return { size: bytes.length, chunks: [bytes] };
+}

@@ -1,0 +1,82 @@
+import type { Account, Accounts } from "../accounts/accounts.ts";
+import type { Config } from "../config/schema.ts";
+import type { Visit } from "../net/service.ts";
+import type { Store } from "../store/store.ts";
+import { AFTER_LOGIN, BEFORE_LOGIN, type Limits } from "./limits.ts";
+import { Output } from "./output.ts";
+import { Farewell } from "./reply.ts";
+import type { RecentClaims } from "./selected/recent.ts";
+import type { MailboxView } from "./selected/view.ts";
+import type { CommandReader } from "./syntax/command-reader.ts";
+
+export interface ImapDependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly accounts: Accounts;
+  readonly now: () => number;
+}
+
+export interface User {
+  readonly account: Account;
+  readonly accountId: number;
+}
+
+/** What a command's handler is given. The reader stands just after the command's name. */
+export interface Request {
+  readonly state: ImapState;
+  readonly reader: CommandReader;
+  readonly tag: string;
+}
+
+export interface UserRequest extends Request {
+  readonly user: User;
+}
+
+export interface SelectedRequest extends UserRequest {
+  readonly view: MailboxView;
+  /** Whether the command came after the word UID. */
+  readonly byUid: boolean;
+}
+
+/** One connection (RFC 3501 §3). */
+export class ImapState {
+  readonly output: Output;
+  readonly store: Store;
+  user?: User;
+  view?: MailboxView;
+  loggedOut = false;
+  commandCount = 0;
+  badCommandsInARow = 0;
+  failedLogins = 0;
+
+  constructor(
+    readonly dependencies: ImapDependencies,
+    readonly visit: Visit,
+    readonly recentClaims: RecentClaims,
+  ) {
+    this.output = new Output(visit.connection);
+    this.store = dependencies.store;
+  }
+
+  get limits(): Limits {
+    return this.user ? AFTER_LOGIN : BEFORE_LOGIN;
+  }
+
+  unselect(): void {
+    this.view?.close();
+    this.view = undefined;
+  }
+
+  /** Ends the connection, but only after the tagged reply to the command in hand. */
+  logOut(reason: string): void {
+    this.unselect();
+    this.loggedOut = true;
+    this.output.untagged(`BYE ${reason}`);
+  }
+
+  async checkAccountIsCurrent(): Promise<void> {
+    if (this.user && !(await this.dependencies.accounts.isCurrent(this.user.account))) {
+      throw new Farewell("The account has changed, log in again");
+    }
+  }
+}

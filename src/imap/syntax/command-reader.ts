@@ -1,0 +1,193 @@
+// Reads one command (RFC 3501 §9) piece by piece, as its handler asks. A literal is taken from the
+// connection only when it is reached, so a handler can refuse one unseen, or stream it.
+// All text is in byte strings.
+import { type Limits, MAX_LIST_ITEMS } from "../limits.ts";
+import { Farewell, syntaxError } from "../reply.ts";
+
+export interface CommandSource {
+  readLine(maxLength: number): Promise<Buffer>;
+  readChunk(limit: number): Promise<Buffer>;
+}
+
+export interface Literal {
+  readonly size: number;
+  /** Whether the client waits for a go-ahead. With LITERAL+ (RFC 7888) it does not. */
+  readonly waits: boolean;
+}
+
+const TAG = /[^\x00-\x20\x7f-\xff(){%*"\\+]{1,256}(?= |$)/y;
+const ATOM = /[^\x00-\x20\x7f-\xff(){%*"\\\]]+/y;
+/** Wider than the grammar, for clients that leave a password or a LIST pattern unquoted. */
+const BARE_STRING = /[^\x00-\x20\x7f(){"]+/y;
+const LITERAL = /\{\d+\+?\}$/y;
+const UNASKED_LITERAL = /\{(\d+)\+\}$/;
+const MAX_NUMBER = 2 ** 32 - 1;
+
+export class CommandReader {
+  private at = 0;
+  private bytesLeft: number;
+  /** Set from the go-ahead for a literal until the line after it is read. */
+  private literalLeft?: number;
+
+  constructor(
+    private line: string,
+    private readonly source: CommandSource,
+    private readonly limits: Limits,
+    private readonly sendGoAhead: () => void,
+  ) {
+    this.bytesLeft = limits.commandBytes - line.length;
+  }
+
+  /** The next character, or "" at the end of the line. */
+  peek(): string {
+    return this.line.charAt(this.at);
+  }
+
+  /** Takes `text` if it is next, in any letter case. Give it in upper case. */
+  take(text: string): boolean {
+    const found = this.line.slice(this.at, this.at + text.length).toUpperCase() === text;
+    if (found) this.at += text.length;
+    return found;
+  }
+
+  expect(text: string): void {
+    if (!this.take(text)) throw syntaxError(`Expected ${text}`);
+  }
+
+  /** Takes what a sticky pattern matches here. */
+  match(pattern: RegExp): string | undefined {
+    pattern.lastIndex = this.at;
+    const found = pattern.exec(this.line)?.[0];
+    this.at += found?.length ?? 0;
+    return found;
+  }
+
+  require(pattern: RegExp, what: string): string {
+    const found = this.match(pattern);
+    if (found === undefined) throw syntaxError(`Expected ${what}`);
+    return found;
+  }
+
+  /** Skips spaces, and says whether the command or the list goes on. */
+  hasMore(): boolean {
+    while (this.peek() === " ") this.at++;
+    return this.peek() !== "" && this.peek() !== ")";
+  }
+
+  /** Whether the next argument begins with `character`. If so, the spaces before it are skipped. */
+  nextIs(character: string): boolean {
+    let next = this.at;
+    while (this.line[next] === " ") next++;
+    if (this.line[next] !== character) return false;
+    this.at = next;
+    return true;
+  }
+
+  /** The space before an argument that must be there. */
+  space(): this {
+    if (this.peek() !== " " && this.peek() !== "") throw syntaxError("Expected a space");
+    if (!this.hasMore()) throw syntaxError("An argument is missing");
+    return this;
+  }
+
+  /** A handler calls this before it acts. */
+  end(): void {
+    if (this.hasMore() || this.peek() !== "") throw syntaxError("Too many arguments");
+  }
+
+  tag(): string | undefined {
+    return this.match(TAG);
+  }
+
+  atom(what: string): string {
+    return this.require(ATOM, what);
+  }
+
+  /** An atom whose letter case does not matter, in upper case. */
+  word(what: string): string {
+    return this.atom(what).toUpperCase();
+  }
+
+  number(max = MAX_NUMBER): number {
+    const number = Number(this.require(/\d+/y, "a number"));
+    if (number > max) throw syntaxError(`A number may be ${max} at most`);
+    return number;
+  }
+
+  /** An atom, a quoted string or a literal. */
+  async string(): Promise<string> {
+    if (this.peek() === '"') return this.quoted();
+    if (this.peek() !== "{") return this.require(BARE_STRING, "a string");
+
+    const literal = this.literal();
+    if (literal.size > this.bytesLeft) {
+      throw syntaxError(`[TOOBIG] A command may have ${this.limits.commandBytes} bytes`);
+    }
+    this.bytesLeft -= literal.size;
+    let text = "";
+    for await (const chunk of this.stream(literal)) text += chunk.toString("latin1");
+    if (text.includes("\0")) throw syntaxError("A string may hold no NUL");
+    return text;
+  }
+
+  /** Items in parentheses. */
+  async list<Item>(readItem: () => Item | Promise<Item>, max = MAX_LIST_ITEMS): Promise<Item[]> {
+    const items: Item[] = [];
+    this.expect("(");
+    while (this.hasMore()) {
+      if (items.length === max) throw syntaxError(`[LIMIT] This list may have ${max} items`);
+      items.push(await readItem());
+    }
+    this.expect(")");
+    return items;
+  }
+
+  /** The announcement of a literal. Its bytes come only with `stream`. */
+  literal(): Literal {
+    const text = this.require(LITERAL, "a literal");
+    return { size: Number.parseInt(text.slice(1), 10), waits: !text.endsWith("+}") };
+  }
+
+  /** The bytes of the literal that was just announced. Afterwards the command goes on. */
+  async *stream({ size, waits }: Literal): AsyncGenerator<Buffer> {
+    if (waits) this.sendGoAhead();
+    this.literalLeft = size;
+    while (this.literalLeft > 0) {
+      const chunk = await this.source.readChunk(this.literalLeft);
+      this.literalLeft -= chunk.length;
+      yield chunk;
+    }
+    await this.readNextLine();
+  }
+
+  /** Drops what is left of a refused command, so that no literal is ever run as commands. */
+  async skipRest(): Promise<void> {
+    let allowance = this.limits.skippedLiteralBytes;
+    for (;;) {
+      const announced = UNASKED_LITERAL.exec(this.line)?.[1];
+      if (this.literalLeft === undefined && announced === undefined) return;
+      const size = this.literalLeft ?? Number(announced);
+      allowance -= size;
+      if (allowance < 0) throw new Farewell("[TOOBIG] Literal too large");
+      for (let left = size; left > 0; ) left -= (await this.source.readChunk(left)).length;
+      await this.readNextLine();
+    }
+  }
+
+  private quoted(): string {
+    let text = "";
+    for (this.at++; !this.take('"'); ) {
+      // Only a quote or a backslash can be escaped. Any other backslash stands for itself.
+      text +=
+        this.match(/\\["\\]/y)?.charAt(1) ?? this.require(/[^"\\\0\r]+|\\/y, "a closing quote");
+    }
+    return text;
+  }
+
+  private async readNextLine(): Promise<void> {
+    this.line = (await this.source.readLine(this.bytesLeft)).toString("latin1");
+    this.bytesLeft -= this.line.length;
+    this.at = 0;
+    this.literalLeft = undefined;
+  }
+}

@@ -1,0 +1,75 @@
+// Sets of message numbers or UIDs. They are kept as ranges, so their cost never depends on how many
+// numbers they span.
+import { syntaxError } from "../reply.ts";
+import type { CommandReader } from "./command-reader.ts";
+
+/** Both ends are included. */
+export type Range = [first: number, last: number];
+
+/** As the client wrote it: in any order, and with `LARGEST` for "*". */
+export type SequenceSet = readonly Readonly<Range>[];
+
+const LARGEST = Number.POSITIVE_INFINITY;
+
+function readNumber(reader: CommandReader): number {
+  if (reader.take("*")) return LARGEST;
+  const number = reader.number();
+  if (number === 0) throw syntaxError("Messages are numbered from 1");
+  return number;
+}
+
+export function readSequenceSet(reader: CommandReader): SequenceSet {
+  const set: Range[] = [];
+  do {
+    const first = readNumber(reader);
+    set.push([first, reader.take(":") ? readNumber(reader) : first]);
+  } while (reader.take(","));
+  return set;
+}
+
+/** Adds to ascending ranges one that starts no lower than the last of them. */
+export function appendRange(ranges: Range[], first: number, last = first): void {
+  const previous = ranges.at(-1);
+  if (previous && first <= previous[1] + 1) previous[1] = Math.max(previous[1], last);
+  else ranges.push([first, last]);
+}
+
+/** The set as ascending ranges that do not touch, with `largest` for "*". */
+export function resolveSet(set: SequenceSet, largest: number): Range[] {
+  const ordered = set.map((ends): Range => {
+    const [one, other] = ends.map((end) => (end === LARGEST ? largest : end)) as Range;
+    return [Math.min(one, other), Math.max(one, other)];
+  });
+  const ranges: Range[] = [];
+  for (const range of ordered.sort((one, other) => one[0] - other[0]))
+    appendRange(ranges, ...range);
+  return ranges;
+}
+
+/** `numbers` must ascend. */
+export function toRanges(numbers: Iterable<number>): Range[] {
+  const ranges: Range[] = [];
+  for (const number of numbers) appendRange(ranges, number);
+  return ranges;
+}
+
+export function rangesInclude(ranges: readonly Range[], number: number): boolean {
+  let low = 0;
+  let high = ranges.length;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    const range = ranges[middle] as Range;
+    if (number < range[0]) high = middle;
+    else if (number > range[1]) low = middle + 1;
+    else return true;
+  }
+  return false;
+}
+
+export function countInRanges(ranges: readonly Range[]): number {
+  return ranges.reduce((count, [first, last]) => count + last - first + 1, 0);
+}
+
+export function formatRanges(ranges: readonly Range[]): string {
+  return ranges.map(([first, last]) => (first === last ? first : `${first}:${last}`)).join(",");
+}

@@ -1,0 +1,19 @@
+// Byte strings as a response writes them (RFC 3501 §4.3).
+
+const NEEDS_CARE = /["\\\0\r\n\x80-\xff]/;
+const NEEDS_LITERAL = /[\0\r\n\x80-\xff]/;
+
+export function formatString(text: string): string {
+  if (!NEEDS_CARE.test(text)) return `"${text}"`;
+  if (!NEEDS_LITERAL.test(text)) return `"${text.replace(/["\\]/g, "\\$&")}"`;
+  return `{${text.length}}\r\n${text.replaceAll("\0", "\x80")}`;
+}
+
+export function formatStringOrNil(text: string | undefined): string {
+  return text === undefined ? "NIL" : formatString(text);
+}
+
+/** Unquoted where no client could misread it. */
+export function formatAtomOrString(text: string): string {
+  return /^[\w./&+,-]+$/.test(text) && text.toUpperCase() !== "NIL" ? text : formatString(text);
+}

@@ -1,0 +1,64 @@
+// A copy is a new row that shares the email, so no bytes move. All are copied, or none.
+import { StoreRefusal } from "../errors.ts";
+import type { Transaction } from "../sql.ts";
+import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import { removeMessages } from "./expunge.ts";
+import { defineKeywords, indexKeywords, joinKeywords } from "./flags.ts";
+import type { MessageRanges } from "./message-reads.ts";
+
+export interface Copying extends MessageRanges {
+  readonly targetId: number;
+  /** If given, nothing is copied unless this many messages are still there. */
+  readonly expectedCount?: number;
+}
+
+export interface Copied {
+  readonly sourceUids: number[];
+  /** The copies have consecutive UIDs from this one. */
+  readonly firstUid: number;
+}
+
+export async function copyMessages(
+  transaction: Transaction,
+  { mailboxId, ranges, targetId, expectedCount }: Copying,
+): Promise<Copied> {
+  const target = await requireMailbox(transaction, targetId);
+  const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
+  const sourceUids: number[] = [];
+  const keywordLists = new Set<string>();
+  for (const range of ranges) {
+    const query = `SELECT uid, keywords ${source} ORDER BY uid`;
+    const rows = await transaction.values<[number, string]>(query, mailboxId, ...range);
+    await transaction.run(
+      `INSERT INTO messages
+         (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
+       SELECT ?, ? + ROW_NUMBER() OVER (ORDER BY uid), ?, ?,
+         flags, keywords, size, received_at, email_id ${source}`,
+      targetId,
+      target.uidNext + sourceUids.length - 1,
+      nextModseq(target),
+      transaction.now,
+      mailboxId,
+      ...range,
+    );
+    for (const [uid, keywords] of rows) {
+      sourceUids.push(uid);
+      keywordLists.add(keywords);
+    }
+  }
+  if (sourceUids.length < (expectedCount ?? 0)) {
+    throw new StoreRefusal("expunged", "Some of the messages no longer exist");
+  }
+  if (sourceUids.length > 0) {
+    const keywords = [...keywordLists].filter((list) => list !== "").join(" ");
+    await defineKeywords(transaction, target, joinKeywords(indexKeywords(keywords)));
+    await recordChange(transaction, target, sourceUids.length);
+  }
+  return { sourceUids, firstUid: target.uidNext };
+}
+
+export async function moveMessages(transaction: Transaction, copying: Copying): Promise<Copied> {
+  const copied = await copyMessages(transaction, copying);
+  await removeMessages(transaction, copying);
+  return copied;
+}

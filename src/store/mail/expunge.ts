@@ -1,0 +1,86 @@
+// Removing messages. Each waits in `expunged`, still readable, until it is purged.
+import { releaseBody } from "../bodies/rows.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
+import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import { FLAG } from "./flags.ts";
+import type { MessageRanges } from "./message-reads.ts";
+
+const MAX_PURGED_PER_CALL = 500;
+
+const WITH_FLAGS = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ? AND flags & ? = ?";
+
+/** Removes those of the messages that have all of `flags`. */
+export async function removeMessages(
+  transaction: Transaction,
+  { mailboxId, ranges }: MessageRanges,
+  flags = 0,
+): Promise<void> {
+  const mailbox = await requireMailbox(transaction, mailboxId);
+  let removed = 0;
+  for (const range of ranges) {
+    const which = [mailboxId, ...range, flags, flags];
+    await transaction.run(
+      `INSERT INTO expunged (mailbox_id, uid, flags, keywords, size, received_at, saved_at,
+         email_id, modseq, account_id, mailbox_name, expunged_at)
+       SELECT mailbox_id, uid, flags, keywords, size, received_at, saved_at,
+         email_id, ?, ?, ?, ? ${WITH_FLAGS}`,
+      nextModseq(mailbox),
+      mailbox.accountId,
+      mailbox.name,
+      transaction.now,
+      ...which,
+    );
+    removed += await transaction.run(`DELETE ${WITH_FLAGS}`, ...which);
+  }
+  if (removed > 0) await recordChange(transaction, mailbox);
+}
+
+export function expungeDeleted(transaction: Transaction, messages: MessageRanges): Promise<void> {
+  return removeMessages(transaction, messages, FLAG.deleted);
+}
+
+export async function hasDeleted(
+  snapshot: Snapshot,
+  { mailboxId, ranges }: MessageRanges,
+): Promise<boolean> {
+  const query = `SELECT 1 ${WITH_FLAGS} LIMIT 1`;
+  for (const range of ranges) {
+    if (await snapshot.get(query, mailboxId, ...range, FLAG.deleted, FLAG.deleted)) return true;
+  }
+  return false;
+}
+
+export async function hasExpungedBefore(snapshot: Snapshot, time: number): Promise<boolean> {
+  const query = "SELECT 1 FROM expunged WHERE expunged_at < ? LIMIT 1";
+  return (await snapshot.get(query, time)) !== undefined;
+}
+
+async function releaseEmail(transaction: Transaction, emailId: number): Promise<void> {
+  const released = await transaction.get<{ body_id: number }>(
+    `DELETE FROM emails WHERE id = ?
+       AND NOT EXISTS (SELECT 1 FROM messages WHERE email_id = emails.id)
+       AND NOT EXISTS (SELECT 1 FROM expunged WHERE email_id = emails.id)
+     RETURNING body_id`,
+    emailId,
+  );
+  if (released) await releaseBody(transaction, released.body_id);
+}
+
+/** Forgets one batch of what was expunged before `time`. */
+export async function purgeExpunged(transaction: Transaction, time: number): Promise<void> {
+  const rows = await transaction.values<[number, number, number, number]>(
+    "SELECT mailbox_id, uid, modseq, email_id FROM expunged WHERE expunged_at < ? LIMIT ?",
+    time,
+    MAX_PURGED_PER_CALL,
+  );
+  for (const [mailboxId, uid, modseq, emailId] of rows) {
+    await transaction.run("DELETE FROM expunged WHERE mailbox_id = ? AND uid = ?", mailboxId, uid);
+    await transaction.run(
+      "UPDATE mailboxes SET purged_modseq = ? WHERE id = ? AND purged_modseq < ?",
+      modseq,
+      mailboxId,
+      modseq,
+    );
+    await releaseEmail(transaction, emailId);
+  }
+}

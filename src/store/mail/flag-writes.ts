@@ -1,0 +1,99 @@
+import type { Transaction } from "../sql.ts";
+import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import {
+  checkMessageKeywords,
+  defineKeywords,
+  type Flags,
+  indexKeywords,
+  joinKeywords,
+} from "./flags.ts";
+import type { MessageRanges } from "./message-reads.ts";
+
+export interface FlagChange extends Flags {
+  readonly mode: "add" | "remove" | "replace";
+}
+
+export type FlagRow = [
+  uid: number,
+  modseq: number,
+  flags: number,
+  keywords: string,
+  previousModseq: number,
+];
+
+export interface StoredFlags {
+  /** Every message in the ranges, changed or not. */
+  readonly rows: FlagRow[];
+  /** The modseq of this change, if it changed anything. */
+  readonly modseq?: number;
+}
+
+function changeBits(current: number, { mode, flags }: FlagChange): number {
+  if (mode === "replace") return flags;
+  return mode === "add" ? current | flags : current & ~flags;
+}
+
+/** Gives `current` itself back if the set stays the same, whatever its order and spelling. */
+function changeKeywords(current: string, { mode, keywords }: FlagChange): string {
+  if (keywords === "") return mode === "replace" ? "" : current;
+  if (mode === "add") return joinKeywords(indexKeywords(current, keywords));
+  const given = indexKeywords(keywords);
+  const kept = mode === "replace" ? indexKeywords(current, keywords) : indexKeywords(current);
+  for (const key of kept.keys()) {
+    if (given.has(key) === (mode === "remove")) kept.delete(key);
+  }
+  return joinKeywords(kept);
+}
+
+export async function storeFlags(
+  transaction: Transaction,
+  { mailboxId, ranges, change: asked }: MessageRanges & { change: FlagChange },
+): Promise<StoredFlags> {
+  const mailbox = await requireMailbox(transaction, mailboxId);
+  const change =
+    asked.mode === "remove"
+      ? asked
+      : { ...asked, keywords: await defineKeywords(transaction, mailbox, asked.keywords) };
+  const modseq = nextModseq(mailbox);
+  const rows: FlagRow[] = [];
+  for (const range of ranges) {
+    const found = await transaction.values<[number, number, number, string]>(
+      `SELECT uid, modseq, flags, keywords FROM messages
+       WHERE mailbox_id = ? AND uid BETWEEN ? AND ? ORDER BY uid`,
+      mailboxId,
+      ...range,
+    );
+    for (const [uid, oldModseq, oldFlags, oldKeywords] of found) {
+      const flags = changeBits(oldFlags, change);
+      const keywords = changeKeywords(oldKeywords, change);
+      const changes = flags !== oldFlags || keywords !== oldKeywords;
+      rows.push([uid, changes ? modseq : oldModseq, flags, keywords, oldModseq]);
+      if (!changes) continue;
+      checkMessageKeywords(keywords);
+      await transaction.run(
+        "UPDATE messages SET modseq = ?, flags = ?, keywords = ? WHERE mailbox_id = ? AND uid = ?",
+        modseq,
+        flags,
+        keywords,
+        mailboxId,
+        uid,
+      );
+    }
+  }
+  if (!rows.some((row) => row[1] === modseq)) return { rows };
+  await recordChange(transaction, mailbox);
+  return { rows, modseq };
+}
+
+/** Notes that a session has been told of the messages below `uid`, which ends their \Recent. */
+export async function advanceRecent(
+  transaction: Transaction,
+  { mailboxId, uid }: { mailboxId: number; uid: number },
+): Promise<void> {
+  await transaction.run(
+    "UPDATE mailboxes SET first_recent_uid = ? WHERE id = ? AND first_recent_uid < ?",
+    uid,
+    mailboxId,
+    uid,
+  );
+}

@@ -1,0 +1,125 @@
+// The tree of mailboxes. A level above a mailbox need not be a mailbox itself.
+import { StoreRefusal } from "../errors.ts";
+import type { Transaction } from "../sql.ts";
+import { defaultSpecialUse, insertMailbox } from "./accounts.ts";
+import { moveMessages } from "./copy.ts";
+import { removeMessages } from "./expunge.ts";
+import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
+import { ALL_UIDS } from "./message-reads.ts";
+
+export const MAX_MAILBOX_NAME_LENGTH = 512;
+const MAX_LEVELS = 32;
+/** Of one account. Also the limit on its subscriptions. */
+const MAX_MAILBOXES = 10_000;
+
+function checkName(name: string): void {
+  const levels = name.split("/");
+  if (name.length > MAX_MAILBOX_NAME_LENGTH || levels.length > MAX_LEVELS) {
+    const limits = `${MAX_MAILBOX_NAME_LENGTH} characters and ${MAX_LEVELS} levels`;
+    throw new StoreRefusal("limit", `A mailbox name may have ${limits}`);
+  }
+  // Programs that copy a mailbox to a folder would take the dots for a path.
+  if (levels.some((level) => level === "" || level === "." || level === "..")) {
+    throw new StoreRefusal("cannot", 'No level of a mailbox name may be empty, "." or ".."');
+  }
+  if (/[\p{Cc}\u2028\u2029]/u.test(name)) {
+    throw new StoreRefusal("cannot", "A mailbox name may hold no control characters");
+  }
+}
+
+async function checkCount(
+  transaction: Transaction,
+  table: "mailboxes" | "subscriptions",
+  accountId: number,
+): Promise<void> {
+  const query = `SELECT COUNT(*) AS count FROM ${table} WHERE account_id = ?`;
+  const row = await transaction.get<{ count: number }>(query, accountId);
+  if ((row?.count ?? 0) > MAX_MAILBOXES) {
+    throw new StoreRefusal("limit", `An account may have ${MAX_MAILBOXES} ${table}`);
+  }
+}
+
+function isWithin(name: string, top: string): boolean {
+  return name === top || name.startsWith(`${top}/`);
+}
+
+/** A default folder that is made again gets its use back, unless another has that now. */
+async function freeSpecialUse(
+  transaction: Transaction,
+  { accountId, name }: MailboxName,
+): Promise<string | null> {
+  const use = defaultSpecialUse(name);
+  const query = "SELECT 1 FROM mailboxes WHERE account_id = ? AND special_use = ?";
+  return use && !(await transaction.get(query, accountId, use)) ? use : null;
+}
+
+/** Returns its id. */
+export async function createMailbox(transaction: Transaction, place: MailboxName): Promise<number> {
+  const { accountId, name } = place;
+  checkName(name);
+  if (await findMailbox(transaction, place)) {
+    throw new StoreRefusal("exists", "The mailbox already exists");
+  }
+  const specialUse = await freeSpecialUse(transaction, place);
+  const id = await insertMailbox(transaction, accountId, name, specialUse);
+  await checkCount(transaction, "mailboxes", accountId);
+  transaction.publish(`account:${accountId}`);
+  return id;
+}
+
+/** The mailboxes below it stay (RFC 3501 §6.3.4). Returns its id. */
+export async function deleteMailbox(transaction: Transaction, place: MailboxName): Promise<number> {
+  if (place.name === "INBOX") throw new StoreRefusal("cannot", "INBOX cannot be deleted");
+  const mailbox = await findMailbox(transaction, place);
+  if (!mailbox) {
+    const all = await listMailboxes(transaction, place.accountId);
+    throw all.some(({ name }) => isWithin(name, place.name))
+      ? new StoreRefusal("cannot", "Delete the mailboxes below this name first")
+      : new StoreRefusal("nonexistent", "No such mailbox");
+  }
+  await removeMessages(transaction, { mailboxId: mailbox.id, ranges: [ALL_UIDS] });
+  await transaction.run("DELETE FROM mailboxes WHERE id = ?", mailbox.id);
+  transaction.publish(`mailbox:${mailbox.id}`);
+  transaction.publish(`account:${place.accountId}`);
+  return mailbox.id;
+}
+
+export async function renameMailbox(
+  transaction: Transaction,
+  { accountId, name: from, newName: to }: MailboxName & { newName: string },
+): Promise<void> {
+  // RFC 3501 §6.3.5: INBOX and what is below it stay, and only its messages move.
+  const inbox = from === "INBOX" && (await findMailbox(transaction, { accountId, name: from }));
+  if (inbox) {
+    const targetId = await createMailbox(transaction, { accountId, name: to });
+    await moveMessages(transaction, { mailboxId: inbox.id, ranges: [ALL_UIDS], targetId });
+    return;
+  }
+
+  const all = await listMailboxes(transaction, accountId);
+  const moving = all.filter(({ name }) => isWithin(name, from));
+  if (moving.length === 0) throw new StoreRefusal("nonexistent", "No such mailbox");
+  if (all.some(({ name }) => isWithin(name, to))) {
+    throw new StoreRefusal("exists", "The new name is taken");
+  }
+  if (isWithin(to, from)) throw new StoreRefusal("cannot", "A mailbox cannot move below itself");
+  for (const { id, name } of moving) {
+    const newName = to + name.slice(from.length);
+    checkName(newName);
+    await transaction.run("UPDATE mailboxes SET name = ? WHERE id = ?", newName, id);
+  }
+  transaction.publish(`account:${accountId}`);
+}
+
+export async function setSubscribed(
+  transaction: Transaction,
+  { accountId, name, subscribed }: MailboxName & { subscribed: boolean },
+): Promise<void> {
+  if (subscribed) checkName(name);
+  const statement = subscribed
+    ? "INSERT INTO subscriptions (account_id, name) VALUES (?, ?) ON CONFLICT DO NOTHING"
+    : "DELETE FROM subscriptions WHERE account_id = ? AND name = ?";
+  if ((await transaction.run(statement, accountId, name)) === 0) return;
+  await checkCount(transaction, "subscriptions", accountId);
+  transaction.publish(`account:${accountId}`);
+}
