@@ -1,5 +1,4 @@
 // docs/imap.md states each of these.
-import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 
 export interface Limits {
   /** The lines and literals of one command together, apart from the message of an APPEND. */
@@ -11,8 +10,9 @@ export interface Limits {
 }
 
 export const BEFORE_LOGIN: Limits = {
-  commandBytes: MAX_SASL_RESPONSE + 256,
-  skippedLiteralBytes: MAX_SASL_RESPONSE,
+  // The largest ID (RFC 2971 §3.3) takes 32,000.
+  commandBytes: 32 * 1024,
+  skippedLiteralBytes: 32 * 1024,
   idleMs: 60_000,
   badCommandsInARow: 5,
 };

@@ -9,16 +9,23 @@ import { formatAtomOrString } from "./syntax/strings.ts";
 /** Modified UTF-7 takes up to five bytes for a character. */
 const MAX_ENCODED_LENGTH = 5 * MAX_MAILBOX_NAME_LENGTH;
 
-/** Reads the next argument: a name, or a LIST pattern. */
-export async function readMailboxName({ reader }: UserRequest): Promise<string> {
+async function readEncodedName({ reader }: UserRequest): Promise<string> {
   const text = await reader.space().string();
-  if (text.length > MAX_ENCODED_LENGTH)
-    throw new CommandError(no("[LIMIT] The mailbox name is too long"));
-  const name = decodeMailboxName(text);
-  if (name === undefined) {
-    throw new CommandError(no("[CANNOT] The mailbox name is not valid modified UTF-7"));
-  }
-  return normalizeInbox(name);
+  if (text.length <= MAX_ENCODED_LENGTH) return text;
+  throw new CommandError(no("[LIMIT] The mailbox name is too long"));
+}
+
+/** Reads the next argument, with the space before it. */
+export async function readMailboxName(request: UserRequest): Promise<string> {
+  const name = decodeMailboxName(await readEncodedName(request));
+  if (name !== undefined) return normalizeInbox(name);
+  throw new CommandError(no("[CANNOT] The mailbox name is not valid modified UTF-7"));
+}
+
+/** Like `readMailboxName`, but text that cannot be decoded is taken as it stands. */
+export async function readListPattern(request: UserRequest): Promise<string> {
+  const text = await readEncodedName(request);
+  return decodeMailboxName(text) ?? text;
 }
 
 export function formatMailboxName(name: string): string {

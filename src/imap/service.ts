@@ -11,8 +11,6 @@ import { sendUpdates } from "./selected/updates.ts";
 import { type ImapDependencies, ImapState, type Request } from "./state.ts";
 import { CommandReader } from "./syntax/command-reader.ts";
 
-export type { ImapDependencies };
-
 /** The response code (RFC 5530) for each reason of a StoreRefusal. */
 const REFUSAL_CODES: Record<string, string> = {
   nonexistent: "NONEXISTENT",

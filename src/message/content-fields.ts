@@ -44,6 +44,46 @@ export function findParameter(parameters: Parameters, name: string): string | un
   return parameters.find(([candidate]) => candidate.toLowerCase() === name)?.[1];
 }
 
+const CONTINUATION = /^([^*]+)\*(\d{1,4})(\*?)$/;
+
+interface Piece {
+  readonly number: number;
+  readonly value: string;
+  readonly isEncoded: boolean;
+}
+
+function percentEncode(bytes: string): string {
+  return bytes.replace(/[^\w.-]/g, (byte) => `%${Buffer.from(byte, "latin1").toString("hex")}`);
+}
+
+function joinPieces(name: string, unordered: Piece[]): Parameters[number] {
+  const pieces = unordered.toSorted((one, other) => one.number - other.number);
+  if (!pieces.some(({ isEncoded }) => isEncoded)) {
+    return [name, pieces.map(({ value }) => value).join("")];
+  }
+  const values = pieces.map(({ value, isEncoded }) => (isEncoded ? value : percentEncode(value)));
+  // The first piece names the charset and the language, if it is encoded.
+  return [`${name}*`, (pieces[0]?.isEncoded ? "" : "''") + values.join("")];
+}
+
+/** Joins `name*0`, `name*1` and so on (RFC 2231 §3). An encoded value stays so, as `name*`. */
+export function joinContinuations(parameters: Parameters): Parameters {
+  if (!parameters.some(([name]) => name.includes("*"))) return parameters;
+  const whole: Parameters = [];
+  const split = new Map<string, Piece[]>();
+  for (const [name, value] of parameters) {
+    const [, stem, number, star] = CONTINUATION.exec(name.toLowerCase()) ?? [];
+    if (stem === undefined) {
+      whole.push([name, value]);
+      continue;
+    }
+    const pieces = split.get(stem) ?? [];
+    pieces.push({ number: Number(number), value, isEncoded: star === "*" });
+    split.set(stem, pieces);
+  }
+  return [...whole, ...Array.from(split, ([name, pieces]) => joinPieces(name, pieces))];
+}
+
 function readType(
   text: string | undefined,
   inDigest: boolean,

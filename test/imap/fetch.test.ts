@@ -100,6 +100,17 @@ test("ENVELOPE and BODYSTRUCTURE", async () => {
   ]);
 });
 
+test("a parameter in pieces is joined, and a folded subject is tidied", async () => {
+  await using server = await startTestServer();
+  const type = `Content-Type: image/png; a*1=y; a*0=x; name*0*=utf-8''%C3%A9; name*1=" 1.png"`;
+  using client = await openInbox(server, lines("Subject: a", "\t b", type, ""));
+  await client.dialog(`
+    C: a FETCH 1 (ENVELOPE BODY)
+    S: * 1 FETCH (ENVELOPE (NIL "a b" …) BODY ("image" "png" ("a" "xy" "name*" "utf-8''%C3%A9%201.png") …))
+    S: a OK …
+  `);
+});
+
 test("broken MIME has a structure too", async () => {
   await using server = await startTestServer();
   using client = await openInbox(

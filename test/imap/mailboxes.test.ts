@@ -33,6 +33,7 @@ test("a new account has the usual folders, subscribed", async () => {
   `);
   expect(await client.ok('LSUB "" *')).toHaveLength(6);
   expect(await client.ok('LIST (SPECIAL-USE) "" * RETURN (SPECIAL-USE)')).toHaveLength(5);
+  expect(await client.ok('LIST "" R&D*')).toEqual([]);
   expect(await client.ok('LIST "" inB%')).toHaveLength(1);
 });
 

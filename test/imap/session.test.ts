@@ -98,9 +98,9 @@ test("a client from elsewhere must use TLS before it sends a password", async ()
 });
 
 test.each([
-  ["a long line", `a LOGIN ${"x".repeat(20_000)}`, "Line too long"],
-  ["a large literal sent unasked", "a LOGIN {20000+}\r\n", "Literal too large"],
-  ["a chain of literals", `a BOGUS ${"{0+}\r\n".repeat(5000)}`, "Line too long"],
+  ["a long line", `a LOGIN ${"x".repeat(40_000)}`, "Line too long"],
+  ["a large literal sent unasked", "a LOGIN {40000+}\r\n", "Literal too large"],
+  ["a chain of literals", `a BOGUS ${"{0+}\r\n".repeat(10_000)}`, "Line too long"],
   ["bad commands", "a BOGUS\r\n".repeat(5), "Too many bad commands"],
   ["endless commands", "a NOOP\r\n".repeat(31), "Too many commands"],
   ["wrong passwords", "a LOGIN alice@example.org no\r\n".repeat(5), "Too many failed logins"],

@@ -1,5 +1,5 @@
 // LIST and LSUB (RFC 3501 §6.3.8, §6.3.9), with CHILDREN (RFC 3348) and SPECIAL-USE (RFC 6154).
-import { formatMailboxName, readMailboxName } from "../mailboxes.ts";
+import { formatMailboxName, readListPattern } from "../mailboxes.ts";
 import { ok, type Reply, syntaxError } from "../reply.ts";
 import type { ImapState, UserRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
@@ -22,10 +22,10 @@ function isListed(pattern: string, name: string): boolean {
   return matchesPattern(name === "INBOX" ? pattern.toUpperCase() : pattern, name);
 }
 
-/** The reference and the pattern as one. An empty pattern stays empty. */
-async function readPattern(request: UserRequest): Promise<string> {
-  const reference = await readMailboxName(request);
-  const pattern = await readMailboxName(request);
+/** Joins them into one pattern. An empty pattern stays empty. */
+async function readReferenceAndPattern(request: UserRequest): Promise<string> {
+  const reference = await readListPattern(request);
+  const pattern = await readListPattern(request);
   return pattern && normalizeInbox(reference + pattern);
 }
 
@@ -44,7 +44,7 @@ function sendName({ output }: ImapState, verb: string, name: string, attributes:
 export async function list(request: UserRequest): Promise<Reply> {
   const { state, reader, user } = request;
   const filters = reader.nextIs("(") ? await readOptions(reader, ["SPECIAL-USE"]) : [];
-  const pattern = await readPattern(request);
+  const pattern = await readReferenceAndPattern(request);
   if (reader.hasMore()) {
     reader.expect("RETURN");
     // Both are returned unasked.
@@ -74,7 +74,7 @@ export async function list(request: UserRequest): Promise<Reply> {
 
 export async function lsub(request: UserRequest): Promise<Reply> {
   const { state, reader, user } = request;
-  const pattern = await readPattern(request);
+  const pattern = await readReferenceAndPattern(request);
   reader.end();
 
   const subscribed = new Set(await state.store.read("listSubscriptions", user.accountId));

@@ -23,7 +23,8 @@ export function formatEnvelope(envelope: Envelope = {}): string {
   const from = formatAddresses(envelope.from);
   const fields = [
     formatStringOrNil(envelope.date),
-    formatStringOrNil(envelope.subject),
+    // Folding leaves tabs and runs of spaces, which a client would show.
+    formatStringOrNil(envelope.subject?.replace(/[ \t]{2,}|\t/g, " ")),
     from,
     formatAddresses(envelope.sender, from),
     formatAddresses(envelope.replyTo, from),

@@ -1,5 +1,5 @@
 // BODY and, with the extension data, BODYSTRUCTURE (RFC 3501 §7.4.2).
-import { findParameter, type Parameters } from "../../message/content-fields.ts";
+import { findParameter, joinContinuations, type Parameters } from "../../message/content-fields.ts";
 import type { MimePart } from "../../message/mime.ts";
 import { formatString, formatStringOrNil } from "../syntax/strings.ts";
 import { formatEnvelope } from "./envelope.ts";
@@ -22,7 +22,9 @@ function formatStrings(strings: readonly string[] = []): string {
 
 function formatParameters(parameters: Parameters): string {
   if (parameters.length === 0) return "NIL";
-  const pairs = parameters.map(([name, value]) => `${formatString(name)} ${formatString(value)}`);
+  const pairs = joinContinuations(parameters).map(
+    ([name, value]) => `${formatString(name)} ${formatString(value)}`,
+  );
   return `(${pairs.join(" ")})`;
 }
 

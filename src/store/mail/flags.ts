@@ -12,7 +12,7 @@ export interface Flags {
 
 export const NO_FLAGS: Flags = { flags: 0, keywords: "" };
 
-export const MAX_MAILBOX_KEYWORDS = 1000;
+const MAX_MAILBOX_KEYWORDS = 1000;
 const MAX_KEYWORD_LENGTH = 128;
 const MAX_MESSAGE_KEYWORD_BYTES = 2048;
 
