@@ -1,20 +1,14 @@
 // Header text as a forgiving mail program might read it. A forger writes for that reader.
 import { normalizeDomain } from "../message/address.ts";
-import { fromByteString } from "../message/header.ts";
+import { decodeHeaderText } from "../message/encoded-words.ts";
+import { fromByteString, toByteString } from "../message/header.ts";
 
-const ENCODED_WORD = /=\?[^?\s]+\?([bq])\?([^?]*)\?=(?:\s+(?==\?))?/gi;
 const MAX_LABELS = 127;
-
-function decodeWord(_word: string, encoding: string, text: string): string {
-  if (encoding.toLowerCase() === "b") return Buffer.from(text, "base64").toString("latin1");
-  return text
-    .replaceAll("_", " ")
-    .replace(/=([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
-}
 
 /** Takes a byte string. Opens encoded words, and drops backslashes and what cannot be seen. */
 export function readLoosely(bytes: string): string {
-  const text = fromByteString(bytes.replace(ENCODED_WORD, decodeWord));
+  // A byte that is not UTF-8 becomes U+FFFD, rather than a letter that would change a name.
+  const text = decodeHeaderText(toByteString(fromByteString(bytes)));
   return text.normalize("NFKC").replace(/(?!\t)[\p{C}\\\ufffd]/gu, "");
 }
 
