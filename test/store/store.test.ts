@@ -1,0 +1,141 @@
+import { Database } from "bun:sqlite";
+import { expect, spyOn, test } from "bun:test";
+import { readFileSync, rmSync, statSync, truncateSync } from "node:fs";
+import { sweepBodyFiles } from "../../src/store/bodies/sweep.ts";
+import { commitBodies } from "../../src/store/bodies/writer.ts";
+import { StoreError, StoreRefusal } from "../../src/store/errors.ts";
+import { findRunningServer, lockAsServer } from "../../src/store/server-lock.ts";
+import { Store } from "../../src/store/store.ts";
+import { scratchFolder } from "../support/folder.ts";
+import { eventually } from "../support/wait.ts";
+
+const LARGE = Buffer.alloc(300_000, "line\r\n");
+const DAY = 86_400_000;
+
+async function openStore() {
+  const folder = scratchFolder();
+  const store = await Store.open(folder.path, Date.now);
+  return {
+    store,
+    folder,
+    files: () => [...new Bun.Glob("bodies/*/*").scanSync(folder.path)],
+    async [Symbol.asyncDispose]() {
+      await store.close();
+      folder[Symbol.dispose]();
+    },
+  };
+}
+
+async function enqueue(store: Store, id: string, content = Buffer.from("\r\nHi\r\n")) {
+  await using writer = store.bodies.createWriter();
+  await writer.write(content);
+  const body = await writer.finish();
+  const recipients = [{ position: 0, destination: "smtp:example.net", attempts: 0 }];
+  const entry = { message: { id, trace: "" }, body, recipients };
+  await commitBodies([writer], () => store.write("enqueue", entry));
+  return body;
+}
+
+const lease = async (store: Store, node = "a") =>
+  (await store.write("leaseDueJobs", { node, room: 9, roomAt: new Map(), roomElsewhere: 9 })).jobs;
+
+const queuedIds = async (store: Store) =>
+  (await store.read("listQueue", { limit: 99 })).map(({ message }) => message.id);
+
+test("writes made together share a commit, and one that fails spoils no other", async () => {
+  await using opened = await openStore();
+  const { store } = opened;
+  using commit = spyOn(store.engine, "commit");
+  const results = await Promise.allSettled(["A", "B", "A", "C"].map((id) => enqueue(store, id)));
+  expect(commit).toHaveBeenCalledTimes(1);
+  expect(results.map(({ status }) => status[0]).join("")).toBe("ffrf");
+  expect(await queuedIds(store)).toEqual(["A", "B", "C"]);
+  using database = new Database(opened.folder.join("pillarbox.db"), { readonly: true });
+  expect(database.query("SELECT count(*) AS n FROM bodies").get()).toEqual({ n: 3 });
+});
+
+test("a job is leased once, and a settlement that is repeated files once", async () => {
+  await using opened = await openStore();
+  const { store } = opened;
+  await enqueue(store, "A");
+  expect(await lease(store)).toHaveLength(1);
+  expect(await lease(store, "b")).toEqual([]);
+  await store.write("releaseLeases", "a");
+  expect(await lease(store, "b")).toHaveLength(1);
+
+  const retired = [{ position: 0, filings: [{ account: "alice@example.org", trace: "" }] }];
+  const settle = (node: string) =>
+    store.write("settleJob", { node, messageId: "A", retired, deferred: [], generated: [] });
+  await expect(settle("a")).rejects.toBeInstanceOf(StoreRefusal);
+  expect(await settle("b")).toMatchObject([{ mailbox: "INBOX", uid: 1 }]);
+  await expect(settle("b")).rejects.toBeInstanceOf(StoreRefusal);
+  expect(await queuedIds(store)).toEqual([]);
+});
+
+test("a large body is a private file, and one that is cut short is never served as whole", async () => {
+  await using opened = await openStore();
+  const { store } = opened;
+  const body = await enqueue(store, "A", LARGE);
+  const path = store.bodies.pathOf(body.file);
+  expect(statSync(path).mode & 0o777).toBe(0o600);
+  expect(await store.bodies.read(body, 70_000, 200_000)).toEqual(LARGE.subarray(70_000, 200_000));
+  truncateSync(path, 1000);
+  await expect(store.bodies.read(body)).rejects.toBeInstanceOf(StoreError);
+});
+
+test("the sweep takes released files only, and only after a while", async () => {
+  await using opened = await openStore();
+  const { store } = opened;
+  await enqueue(store, "A", LARGE);
+  await enqueue(store, "B", LARGE);
+  await using unfinished = store.bodies.createWriter();
+  await unfinished.write(LARGE);
+  await lease(store);
+  const settlement = { messageId: "A", retired: [{ position: 0 }], deferred: [], generated: [] };
+  await store.write("settleJob", { ...settlement, node: "a" });
+
+  expect(await sweepBodyFiles(store, Date.now())).toBe(0);
+  expect(await sweepBodyFiles(store, Date.now() + DAY)).toBe(1);
+  expect(opened.files()).toHaveLength(2);
+});
+
+test("a change by another process is noticed", async () => {
+  await using opened = await openStore();
+  let heard = false;
+  opened.store.events.subscribe("queue", () => {
+    heard = true;
+  });
+  const other = await Store.open(opened.folder.path, Date.now);
+  await enqueue(other, "A");
+  await other.close();
+  await eventually(() => heard);
+  expect(await queuedIds(opened.store)).toEqual(["A"]);
+});
+
+test("a store from a newer release is refused untouched", async () => {
+  using folder = scratchFolder();
+  await (await Store.open(folder.path, Date.now)).close();
+  const path = folder.join("pillarbox.db");
+  const database = new Database(path);
+  database.run("UPDATE store_format SET version = 999");
+  database.close();
+  const before = readFileSync(path);
+  await expect(Store.open(folder.path, Date.now)).rejects.toThrow(/format 999, from a newer/);
+  expect(readFileSync(path)).toEqual(before);
+});
+
+test("bodies without their database are not taken for leftovers", async () => {
+  await using opened = await openStore();
+  await enqueue(opened.store, "A", LARGE);
+  rmSync(opened.folder.join("pillarbox.db"));
+  await expect(Store.open(opened.folder.path, Date.now)).rejects.toThrow(/pillarbox.db is missing/);
+});
+
+test("a data folder has one server at a time", async () => {
+  using folder = scratchFolder();
+  const unlock = await lockAsServer(folder.path);
+  expect(await findRunningServer(folder.path)).toBe(process.pid);
+  await expect(lockAsServer(folder.path)).rejects.toThrow(/another server/);
+  unlock();
+  expect(await findRunningServer(folder.path)).toBeUndefined();
+});
