@@ -1,7 +1,7 @@
 import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
 import { X509Certificate } from "node:crypto";
-import { statSync } from "node:fs";
+import { readdirSync, statSync } from "node:fs";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
@@ -94,11 +94,9 @@ test("the self-signed certificate is kept, and a reload brings in the admin's", 
 test("nothing in the data folder is open to other users", async () => {
   await using server = await startTestServer();
   await sendMail(server.port("smtp"), { content: `\r\n${"line\r\n".repeat(50_000)}` });
-  const paths = new Bun.Glob("{data,data/**}").scanSync({
-    cwd: server.folder.path,
-    onlyFiles: false,
-  });
-  const modes = [...paths].map((path) => [path, statSync(server.folder.join(path)).mode & 0o077]);
+  const data = server.folder.join("data");
+  const paths = ["", ...readdirSync(data, { recursive: true })];
+  const modes = paths.map((path) => [path, statSync(`${data}/${path}`).mode & 0o077]);
   expect(modes.length).toBeGreaterThan(8);
   expect(modes.filter(([, mode]) => mode !== 0)).toEqual([]);
 });
