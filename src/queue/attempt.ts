@@ -2,15 +2,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
-import { parseAddress } from "../message/address.ts";
 import { verdict } from "../message/verdict.ts";
-import { destinationOf } from "../routing/router.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import type { Job, NewEntry, QueuedRecipient, Settlement } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
 import { composeReport, type ReportKind } from "./report.ts";
+import { reroute } from "./reroute.ts";
 
 const SETTLE_RETRY_MS = 2000;
 const REPORT_KINDS: readonly ReportKind[] = ["failure", "delay", "success"];
@@ -22,8 +21,8 @@ function localProblem(): DeliveryResult {
 export class Attempt {
   private readonly log: Logger;
   private outcomes: Outcome[] = [];
-  /** Recipients whose route has changed since they were queued. They go back without an attempt. */
-  private moved: QueuedRecipient[] = [];
+  /** By position: what is queued, without an attempt, for recipients whose route has changed. */
+  private moved = new Map<number, QueuedRecipient[]>();
 
   constructor(
     private readonly dependencies: QueueDependencies,
@@ -71,13 +70,11 @@ export class Attempt {
 
   private async checkRoutes(): Promise<QueuedRecipient[]> {
     const staying: QueuedRecipient[] = [];
-    const moved: QueuedRecipient[] = [];
+    const moved = new Map<number, QueuedRecipient[]>();
     for (const recipient of this.job.recipients) {
-      const address = parseAddress(recipient.address);
-      const route = address && (await this.dependencies.router.route(address));
-      const destination = route ? destinationOf(route) : recipient.destination;
-      if (destination === recipient.destination) staying.push(recipient);
-      else moved.push({ ...recipient, destination });
+      const replacements = await reroute(this.dependencies.router, recipient);
+      if (replacements) moved.set(recipient.position, replacements);
+      else staying.push(recipient);
     }
     this.moved = moved;
     return staying;
@@ -134,12 +131,15 @@ export class Attempt {
     const retired = this.outcomes
       .filter(({ state }) => state !== "deferred")
       .map(({ recipient, result }) => ({ position: recipient.position, filings: result.filings }));
-    const deferred = [
-      ...this.outcomes.flatMap(({ recipient, retryAt }) =>
-        retryAt === undefined ? [] : { recipient, until: retryAt },
-      ),
-      ...this.moved.map((recipient) => ({ recipient, until: 0 })),
-    ];
-    return { messageId: this.job.message.id, retired, deferred, generated };
+    const deferred = this.outcomes.flatMap(({ recipient, retryAt }) =>
+      retryAt === undefined ? [] : { recipient, until: retryAt },
+    );
+    return {
+      messageId: this.job.message.id,
+      retired: [...retired, ...[...this.moved.keys()].map((position) => ({ position }))],
+      deferred,
+      added: [...this.moved.values()].flat(),
+      generated,
+    };
   }
 }

@@ -2,7 +2,29 @@ import { insertBody } from "../bodies/rows.ts";
 import { type Filed, type Filing, fileBody } from "../mail/filing.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import type { NewEntry } from "./entries.ts";
+import type { NewEntry, QueuedRecipient } from "./entries.ts";
+
+/** They are due at time 0: fresh mail goes before any retry, whatever the clock does meanwhile. */
+export async function insertRecipients(
+  transaction: Transaction,
+  messageId: string,
+  recipients: readonly QueuedRecipient[],
+): Promise<void> {
+  for (const { position, destination, ...details } of recipients) {
+    await transaction.run(
+      `INSERT INTO queue_recipients (message_id, position, destination, next_attempt_at, details)
+       VALUES (?, ?, ?, 0, ?)`,
+      messageId,
+      position,
+      destination,
+      JSON.stringify(details),
+    );
+  }
+  for (const destination of new Set(recipients.map((recipient) => recipient.destination))) {
+    await refreshDestination(transaction, destination);
+  }
+  transaction.publish("queue");
+}
 
 /** Stores a message. `filings` go straight into mailboxes; `recipients` wait in the queue. */
 export async function enqueue(
@@ -24,20 +46,6 @@ export async function enqueue(
     bodyId,
     JSON.stringify(details),
   );
-  // Due at time 0: fresh mail goes before any retry, whatever the clock does meanwhile.
-  for (const { position, destination, ...recipientDetails } of recipients) {
-    await transaction.run(
-      `INSERT INTO queue_recipients (message_id, position, destination, next_attempt_at, details)
-       VALUES (?, ?, ?, 0, ?)`,
-      id,
-      position,
-      destination,
-      JSON.stringify(recipientDetails),
-    );
-  }
-  for (const destination of new Set(recipients.map((recipient) => recipient.destination))) {
-    await refreshDestination(transaction, destination);
-  }
-  transaction.publish("queue");
+  await insertRecipients(transaction, id, recipients);
   return filed;
 }

@@ -59,6 +59,8 @@ export interface Settlement {
   /** Delivered, or failed for good. */
   readonly retired: readonly { readonly position: number; readonly filings?: readonly Filing[] }[];
   readonly deferred: readonly { readonly recipient: QueuedRecipient; readonly until: number }[];
+  /** Further recipients of the same message. They are given new positions. */
+  readonly added?: readonly QueuedRecipient[];
   /** Such as bounces. */
   readonly generated: readonly NewEntry[];
 }

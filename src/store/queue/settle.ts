@@ -3,7 +3,7 @@ import { StoreRefusal } from "../errors.ts";
 import { type Filed, fileBody } from "../mail/filing.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import { enqueue } from "./enqueue.ts";
+import { enqueue, insertRecipients } from "./enqueue.ts";
 import type { Settlement } from "./entries.ts";
 
 /** Refusing undoes the whole settlement, so one that is sent twice files and bounces only once. */
@@ -14,7 +14,7 @@ function requireLease(rowsChanged: number): void {
 /** Ends a lease. Filing, bouncing and retiring are one transaction: none happens without the rest. */
 export async function settleJob(
   transaction: Transaction,
-  { node, messageId, retired, deferred, generated }: Settlement & { node: string },
+  { node, messageId, retired, deferred, added, generated }: Settlement & { node: string },
 ): Promise<Filed[]> {
   const body = await transaction.get<{ id: number; size: number }>(
     `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
@@ -22,6 +22,16 @@ export async function settleJob(
     messageId,
   );
   if (!body) throw new StoreRefusal("lease-lost", "the message is no longer queued");
+
+  if (added?.length) {
+    const highest = await transaction.get<{ position: number }>(
+      "SELECT max(position) AS position FROM queue_recipients WHERE message_id = ?",
+      messageId,
+    );
+    const first = (highest?.position ?? 0) + 1;
+    const numbered = added.map((recipient, index) => ({ ...recipient, position: first + index }));
+    await insertRecipients(transaction, messageId, numbered);
+  }
 
   const filed: Filed[] = [];
   for (const { position, filings = [] } of retired) {
