@@ -5,7 +5,6 @@
 // - Input and output are each bounded: the socket is paused, or the reader waits for the peer.
 // - Protocol code never sees ciphertext, nor, after STARTTLS, anything that was sent before it.
 import type { Socket, SocketHandler, TLSOptions } from "bun";
-import { errorCode } from "../log/logger.ts";
 import { plainIp } from "../message/ip.ts";
 import { ByteQueue } from "./byte-queue.ts";
 import { ConnectionError } from "./connection-error.ts";
@@ -216,8 +215,9 @@ export class Connection {
   }
 
   private finishHandshake(success: boolean, error: Error | null): void {
-    // A wrong name is reported as a failure, though the handshake is complete.
-    if (!success && errorCode(error) !== "ERR_TLS_CERT_ALTNAME_INVALID") {
+    // A wrong name is reported as a failure, under the code of any other problem of the
+    // certificate. If a certificate came, the handshake got through and the caller judges it.
+    if (!success && !this.socket.getPeerX509Certificate()) {
       this.lose(error ?? undefined);
       return;
     }
@@ -226,7 +226,8 @@ export class Connection {
     this.tls = {
       version: this.socket.getTLSVersion(),
       cipher: this.socket.getCipher().name,
-      certificateProblem: this.socket.authorized ? undefined : (problem?.message ?? "not trusted"),
+      certificateProblem:
+        success && this.socket.authorized ? undefined : (problem?.message ?? "not trusted"),
     };
     this.wake();
   }

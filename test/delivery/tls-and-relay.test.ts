@@ -50,6 +50,12 @@ describe("opportunistic TLS", () => {
     expect(rig.first.messages).toMatchObject([encrypted, encrypted]);
   });
 
+  test("takes a certificate that is both untrusted and for another name", async () => {
+    await using rig = await startRig({ first: { certificate: otherName } });
+    await rig.deliver();
+    expect(rig.first.messages).toMatchObject([{ tls: true, connection: 1 }]);
+  });
+
   test("goes on in the clear if STARTTLS is refused", async () => {
     await using rig = await startRig({ first: { extensions: ["STARTTLS"] } });
     await rig.deliver();
