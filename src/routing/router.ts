@@ -6,7 +6,7 @@ import { type Verdict, verdict } from "../message/verdict.ts";
 
 export interface Route {
   readonly transport: "mailbox" | "smtp";
-  /** For smtp, the domain. Empty for a mailbox. */
+  /** For smtp, the domain. Empty for a mailbox, and for the relay. */
   readonly nextHop: string;
 }
 
@@ -38,7 +38,9 @@ export class Router {
 
   async route(address: Address): Promise<Route> {
     if (this.isHosted(address)) return { transport: "mailbox", nextHop: "" };
-    return { transport: "smtp", nextHop: address.domain };
+    // A relay is one destination, whatever the domains behind it.
+    const isRelayed = this.dependencies.config().delivery.relay_host !== undefined;
+    return { transport: "smtp", nextHop: isRelayed ? "" : address.domain };
   }
 
   /** The account whose mailbox this is, with or without a `+detail`. Aliases are not followed. */
