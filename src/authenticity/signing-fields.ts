@@ -1,10 +1,10 @@
-// Makes DKIM-Signature fields (RFC 6376 §5). mailauth canonicalizes and formats. Its `dkimSign` is
+// Makes DKIM-Signature fields (RFC 6376 §5). mailauth canonicalizes and formats them. Its `dkimSign` is
 // not used, because it cannot oversign and does its RSA on the event loop.
 import { createHash, sign } from "node:crypto";
 import { promisify } from "node:util";
-import { RelaxedHash } from "mailauth/lib/dkim/body/relaxed.js";
 import { relaxedHeaders } from "mailauth/lib/dkim/header/relaxed.js";
 import type { HeaderField } from "../message/header.ts";
+import { BodyHash } from "./body-hash.ts";
 import type { DkimKey } from "./dkim-keys.ts";
 
 /** Named once more than they occur, so that adding another breaks the signature (§8.15). */
@@ -43,17 +43,9 @@ const SIGNED = [
 ];
 
 export async function hashBody(body: AsyncIterable<Buffer>): Promise<string> {
-  const hash = new RelaxedHash("sha256");
-  // mailauth scans an unfinished line again with each chunk, which is quadratic for a huge line.
-  let held: Buffer[] = [];
-  for await (const chunk of body) {
-    held.push(chunk);
-    if (!chunk.includes(0x0a)) continue;
-    hash.update(Buffer.concat(held));
-    held = [];
-  }
-  if (held.length > 0) hash.update(Buffer.concat(held));
-  return hash.digest("base64");
+  const hash = new BodyHash(true, "sha256");
+  for await (const chunk of body) hash.update(chunk);
+  return hash.digest();
 }
 
 function chooseFields(fields: readonly HeaderField[]): Parameters<typeof relaxedHeaders>[1] {

@@ -1,12 +1,4 @@
-// The parts of mailauth that signing-fields.ts is built from. They ship without types.
-declare module "mailauth/lib/dkim/body/relaxed.js" {
-  export class RelaxedHash {
-    constructor(algorithm: "sha256");
-    update(chunk: Buffer): void;
-    digest(encoding: "base64"): string;
-  }
-}
-
+// The part of mailauth that signing-fields.ts is built from. It ships without types.
 declare module "mailauth/lib/dkim/header/relaxed.js" {
   export function relaxedHeaders(
     type: "DKIM",

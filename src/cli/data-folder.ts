@@ -3,7 +3,7 @@ import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { errorText } from "../log/logger.ts";
-import { findRunningServer } from "../store/server-lock.ts";
+import { findRunningServer, LOCK_FILE } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
 import { tell } from "./output.ts";
 
@@ -19,7 +19,7 @@ export function nearestExisting(path: string): string {
 export function becomeOwnerOf(dataDir: string): void {
   if (process.getuid?.() !== 0) return;
   const { uid, gid } = statSync(nearestExisting(dataDir));
-  const lock = lstatSync(join(dataDir, "server.lock"), { throwIfNoEntry: false });
+  const lock = lstatSync(join(dataDir, LOCK_FILE), { throwIfNoEntry: false });
   // A server that runs as root has files of root's, whoever owns the folder.
   if (uid === 0 || lock?.uid === 0) return;
   process.setgroups?.([gid]);

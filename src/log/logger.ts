@@ -16,7 +16,7 @@ export interface Log {
 
 /** Past this, lines are dropped: a stuck log reader must not stop the mail. */
 const MAX_PENDING_BYTES = 8 * 1024 * 1024;
-const FLUSH_TIMEOUT_MS = 1000;
+const FLUSH_TIMEOUT_MS = 10_000;
 
 export function createLogger(level: string, write: (line: string) => void): Logger {
   const options: pino.LoggerOptions = {

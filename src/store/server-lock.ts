@@ -8,7 +8,7 @@ import { StoreError } from "./errors.ts";
 import { makePrivateFolder, PRIVATE_FILE } from "./private-files.ts";
 import { createDatabaseFile } from "./sqlite/engine.ts";
 
-const LOCK_FILE = "server.lock";
+export const LOCK_FILE = "server.lock";
 const PID_FILE = "server.pid";
 
 /** Long enough for a command that is only looking, and for a killed server to be cleared away. */

@@ -7,5 +7,14 @@ const install = Bun.spawnSync(["sh", join(import.meta.dir, "../../.ci/install")]
 });
 if (!install.success) throw new Error("installing the dependencies failed");
 
-// Only there to end a test that hangs. No test measures speed.
-setDefaultTimeout(60_000);
+// Only there to end a test that hangs: no test measures speed. Bun forgets the setting after each
+// file, so it is made again as each one loads.
+Bun.plugin({
+  name: "test time limit",
+  setup(build) {
+    build.onLoad({ filter: /\.test\.ts$/ }, async ({ path }) => {
+      setDefaultTimeout(60_000);
+      return { contents: await Bun.file(path).text(), loader: "ts" };
+    });
+  },
+});
