@@ -1,7 +1,9 @@
 import type { Config } from "../config/schema.ts";
+import type { UserSettings } from "../config/sections/users.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, addressKey, parseAddressKey } from "../message/address.ts";
 import { clientKey } from "../message/ip.ts";
+import type { Quota } from "../store/quota/limits.ts";
 import { PasswordChecker } from "./passwords.ts";
 import { Turns } from "./turns.ts";
 
@@ -10,6 +12,7 @@ export interface Account {
   readonly name: string;
   /** The stored hash, by which `isCurrent` sees that the password has changed. */
   readonly secret: string;
+  readonly quota: Quota;
 }
 
 export interface Credentials {
@@ -38,6 +41,11 @@ interface Dependencies {
 /** An attempt that stood in line for this long is behind a guesser, and is not checked at all. */
 const MAX_WAIT_MS = 10_000;
 
+function toAccount(name: string, user: UserSettings): Account {
+  const quota = { bytes: user.quota, messages: user.quota_messages };
+  return { name, secret: user.password, quota };
+}
+
 export class Accounts {
   private readonly passwords: PasswordChecker;
   private readonly attempts = new Map<string, Turns>();
@@ -49,7 +57,7 @@ export class Accounts {
   async find(address: Address): Promise<Account | undefined> {
     const name = addressKey(address);
     const user = this.dependencies.config().users.get(name);
-    return user && { name, secret: user.password };
+    return user && toAccount(name, user);
   }
 
   /** False once the account is removed or has a new password: its connections must then end. */
@@ -94,7 +102,7 @@ export class Accounts {
     const actsAsSelf = !credentials.actAs || parseAddressKey(credentials.actAs) === name;
     if (user && check === "match" && actsAsSelf) {
       log.info({ user: name }, "logged in");
-      return { outcome: "accepted", account: { name, secret: user.password } };
+      return { outcome: "accepted", account: toAccount(name, user) };
     }
     // An unknown name is not logged: it may be a password typed into the wrong box.
     log.warn({ user: user ? name : "unknown" }, "login failed");

@@ -47,7 +47,11 @@ export class Demo {
     if (!this.login || config.users.has(this.user)) return config;
     return {
       ...config,
-      users: new Map(config.users).set(this.user, { password: this.login.hash }),
+      users: new Map(config.users).set(this.user, {
+        password: this.login.hash,
+        quota: 0,
+        quota_messages: 0,
+      }),
     };
   }
 

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { listOf, mailAddress, parsed } from "../values.ts";
+import { count, listOf, mailAddress, parsed, size } from "../values.ts";
 
 /** Each check takes this much memory, so a typing slip must not ask for gigabytes. */
 const MAX_ARGON2_KIB = 256 * 1024;
@@ -14,6 +14,12 @@ const passwordHash = parsed("a hash made by `pillarbox hash-password`", (text) =
 
 const user = z.strictObject({
   password: passwordHash.describe("The hash of the user's password: Argon2 or bcrypt."),
+  quota: size("0", "1000TB")
+    .default(0)
+    .describe("The most that the user's messages may add up to. 0 is no limit."),
+  quota_messages: count(0, 1_000_000_000)
+    .default(0)
+    .describe("The most messages that the user may keep. 0 is no limit."),
 });
 
 export type UserSettings = z.output<typeof user>;
