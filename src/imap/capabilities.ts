@@ -5,6 +5,7 @@ import type { ImapState } from "./state.ts";
 const ALWAYS = [
   "IMAP4rev1",
   "CHILDREN",
+  "ENABLE",
   "ID",
   "IDLE",
   "LITERAL+",

@@ -1,6 +1,7 @@
 // Each command, and the state in which it is allowed (RFC 3501 §6).
 import { append } from "./commands/append.ts";
 import { copy, move } from "./commands/copy.ts";
+import { enable } from "./commands/enable.ts";
 import { close, expunge } from "./commands/expunge.ts";
 import { fetch } from "./commands/fetch.ts";
 import { idle } from "./commands/idle.ts";
@@ -66,6 +67,7 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["APPEND", afterLogin(append)],
   ["CREATE", afterLogin(create)],
   ["DELETE", afterLogin(remove)],
+  ["ENABLE", afterLogin(enable)],
   ["EXAMINE", afterLogin((request) => select(request, true))],
   ["IDLE", afterLogin(idle)],
   ["LIST", afterLogin(list)],

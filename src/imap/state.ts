@@ -16,6 +16,9 @@ export interface ImapDependencies {
   readonly now: () => number;
 }
 
+/** What ENABLE can switch on. */
+export type Extension = "CONDSTORE" | "IMAP4rev2" | "QRESYNC" | "UTF8=ACCEPT";
+
 export interface User {
   readonly account: Account;
   readonly accountId: number;
@@ -42,6 +45,7 @@ export interface SelectedRequest extends UserRequest {
 export class ImapState {
   readonly output: Output;
   readonly store: Store;
+  readonly enabled = new Set<Extension>();
   user?: User;
   view?: MailboxView;
   loggedOut = false;
@@ -60,6 +64,18 @@ export class ImapState {
 
   get limits(): Limits {
     return this.user ? AFTER_LOGIN : BEFORE_LOGIN;
+  }
+
+  /** Whether names and quoted strings are UTF-8 (RFC 6855 §3, RFC 9051 §5.1). */
+  get speaksUtf8(): boolean {
+    return this.enabled.has("IMAP4rev2") || this.enabled.has("UTF8=ACCEPT");
+  }
+
+  /** For each command that uses a modseq, which switches them on (RFC 7162 §3.1). */
+  enableCondstore(): void {
+    if (this.enabled.has("CONDSTORE")) return;
+    this.enabled.add("CONDSTORE");
+    if (this.view) this.output.untagged(`OK [HIGHESTMODSEQ ${this.view.expungeModseq}] Highest`);
   }
 
   unselect(): void {

@@ -4,12 +4,18 @@ import { Message } from "./message.ts";
 import type { Selection } from "./numbering.ts";
 import type { MailboxView } from "./view.ts";
 
-const READ_BATCH_SIZE: Record<Detail, number> = { flags: 2000, structure: 500, content: 200 };
+const READ_BATCH_SIZE: Record<Detail, number> = {
+  flags: 2000,
+  identity: 2000,
+  structure: 500,
+  content: 200,
+};
 export const WRITE_BATCH_SIZE = 5000;
 
 export function mostDetail(details: readonly Detail[]): Detail {
   if (details.includes("content")) return "content";
-  return details.includes("structure") ? "structure" : "flags";
+  if (details.includes("structure")) return "structure";
+  return details.includes("identity") ? "identity" : "flags";
 }
 
 /**

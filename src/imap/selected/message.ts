@@ -31,9 +31,26 @@ export class Message {
     [this.uid, this.modseq, this.flags, this.keywords, this.size, this.receivedAt] = row;
   }
 
+  /** When it came into this mailbox (RFC 8514). Needs "identity". */
+  get savedAt(): number {
+    const [, , , , , , savedAt = 0] = this.row;
+    return savedAt;
+  }
+
+  /** The row in `emails`, which copies share. Needs "identity". */
+  get emailId(): number {
+    const [, , , , , , , emailId = 0] = this.row;
+    return emailId;
+  }
+
+  /** Its EMAILID (RFC 8474 §5.1). No message has a THREADID. Needs "identity". */
+  get objectId(): string {
+    return `E${this.emailId}`;
+  }
+
   /** Needs "structure". */
   get structure(): MimePart {
-    const [, , , , , , , json = ""] = this.row;
+    const [, , , , , , , , , json = ""] = this.row;
     this.root ??= JSON.parse(json) as MimePart;
     return this.root;
   }
@@ -74,12 +91,12 @@ export class Message {
   }
 
   private get trace(): string {
-    const [, , , , , , trace = ""] = this.row;
+    const [, , , , , , , , trace = ""] = this.row;
     return trace;
   }
 
   private get body(): BodyContent {
-    const [, , , , , , , , file = null, data = null] = this.row;
+    const [, , , , , , , , , , file = null, data = null] = this.row;
     return { size: this.size - this.trace.length, file, data };
   }
 }

@@ -7,7 +7,7 @@ export type UidRange = [first: number, last: number];
 export const ALL_UIDS: UidRange = [1, 2 ** 32 - 1];
 
 /** Each level includes those before it. */
-export type Detail = "flags" | "structure" | "content";
+export type Detail = "flags" | "identity" | "structure" | "content";
 
 export type MessageRow = [
   uid: number,
@@ -16,6 +16,8 @@ export type MessageRow = [
   keywords: string,
   size: number,
   receivedAt: number,
+  savedAt?: number,
+  emailId?: number,
   trace?: string,
   structure?: string,
   file?: string | null,
@@ -44,6 +46,7 @@ export interface MessageBatch {
 const MAX_BATCH_BYTES = 1024 * 1024;
 
 const FLAG_COLUMNS = "uid, modseq, flags, keywords, m.size, received_at";
+const IDENTITY_COLUMNS = `${FLAG_COLUMNS}, saved_at, m.email_id`;
 const BODY_JOIN = "JOIN emails e ON e.id = email_id JOIN bodies b ON b.id = e.body_id";
 const STRUCTURE_BYTES = "octet_length(trace) + octet_length(structure)";
 
@@ -54,14 +57,15 @@ interface Selection {
 
 const ROWS: Record<Detail, Selection> = {
   flags: { columns: FLAG_COLUMNS, joins: "" },
-  structure: { columns: `${FLAG_COLUMNS}, trace, structure`, joins: BODY_JOIN },
+  identity: { columns: IDENTITY_COLUMNS, joins: "" },
+  structure: { columns: `${IDENTITY_COLUMNS}, trace, structure`, joins: BODY_JOIN },
   content: {
-    columns: `${FLAG_COLUMNS}, trace, structure, file, data`,
+    columns: `${IDENTITY_COLUMNS}, trace, structure, file, data`,
     joins: `${BODY_JOIN} LEFT JOIN body_data d ON d.body_id = b.id`,
   },
 };
 
-const WEIGHTS: Record<Exclude<Detail, "flags">, Selection> = {
+const WEIGHTS: Record<"structure" | "content", Selection> = {
   structure: { columns: `uid, ${STRUCTURE_BYTES}`, joins: BODY_JOIN },
   content: {
     columns: `uid, ${STRUCTURE_BYTES} + CASE WHEN file IS NULL THEN b.size ELSE 0 END`,
@@ -86,7 +90,7 @@ async function select<Row extends [uid: number, ...unknown[]]>(
 }
 
 async function lastUidThatFits(snapshot: Snapshot, query: MessageQuery): Promise<number> {
-  if (query.detail !== "flags") {
+  if (query.detail === "structure" || query.detail === "content") {
     let total = 0;
     const weights = await select<[number, number]>(snapshot, query, WEIGHTS[query.detail]);
     for (const [uid, bytes] of weights) {
