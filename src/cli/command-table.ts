@@ -10,6 +10,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "user remove": () => import("./commands/user-remove.ts"),
   "hash-password": () => import("./commands/hash-password.ts"),
   "dkim show": () => import("./commands/dkim-show.ts"),
+  trace: () => import("./commands/trace.ts"),
   "queue list": () => import("./commands/queue-list.ts"),
   "queue flush": () => import("./commands/queue-flush.ts"),
 };

@@ -8,9 +8,10 @@ const INTERVAL_MS = 3_600_000;
 const KEEP_EXPUNGED_MS = 3_600_000;
 
 /** Gives back the space of what is no longer needed. With nothing to remove, it writes nothing. */
-export async function keepHouse({ store, now }: Parts): Promise<void> {
+export async function keepHouse({ store, config, now }: Parts): Promise<void> {
   const cutoff = now() - KEEP_EXPUNGED_MS;
   while (await store.read("hasExpungedBefore", cutoff)) await store.write("purgeExpunged", cutoff);
+  await store.write("expireHistory", now() - config().log.history_age);
   await sweepBodyFiles(store, now());
 }
 

@@ -1,7 +1,9 @@
 // Starting, reloading and stopping the whole server.
 import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
+import { tapLog } from "../log/tap.ts";
 import { Scheduler } from "../queue/scheduler.ts";
+import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
 import { createHealthCheck } from "./health.ts";
@@ -30,7 +32,7 @@ export interface Server {
 /** Well within the 90 seconds after which systemd kills a service. */
 const STOP_GRACE_MS = 20_000;
 
-export async function startServer({ config, log, now }: ServerOptions): Promise<Server> {
+export async function startServer({ config, log: output, now }: ServerOptions): Promise<Server> {
   // Runs backwards: when the server stops, or at once if a later step here throws.
   await using undo = new AsyncDisposableStack();
   let stopGraceMs = 0;
@@ -40,6 +42,9 @@ export async function startServer({ config, log, now }: ServerOptions): Promise<
   undo.defer(() => store.close());
 
   let snapshot = await prepareSnapshot(config, now());
+  const history = new HistoryRecorder(store, () => snapshot.config.log.history_size);
+  undo.defer(() => history.close());
+  const { log, setLevel } = tapLog(output, (line) => history.offer(line));
   const parts = createParts({ config: () => snapshot.config, store, log, now });
   const scheduler = new Scheduler(parts);
   const visits = new Visits(() => snapshot.certificate, log);
@@ -73,7 +78,7 @@ export async function startServer({ config, log, now }: ServerOptions): Promise<
         throw error;
       }
       snapshot = prepared;
-      log.level = next.log.level;
+      setLevel(next.log.level);
     },
     stop(graceMs = STOP_GRACE_MS): Promise<void> {
       stopGraceMs = graceMs;

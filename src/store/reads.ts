@@ -1,4 +1,5 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
 export * from "./bodies/reads.ts";
+export * from "./history/reads.ts";
 export * from "./mail/reads.ts";
 export * from "./queue/reads.ts";

@@ -1,4 +1,5 @@
 import { bodyTables } from "./bodies/schema.ts";
+import { historyTables } from "./history/schema.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
 import type { Transaction } from "./sql.ts";
@@ -14,7 +15,13 @@ const formatTable = [
 ];
 
 export async function createSchema(transaction: Transaction): Promise<void> {
-  for (const statement of [...formatTable, ...bodyTables, ...mailTables, ...queueTables]) {
+  for (const statement of [
+    ...formatTable,
+    ...bodyTables,
+    ...mailTables,
+    ...queueTables,
+    ...historyTables,
+  ]) {
     await transaction.run(statement);
   }
   await transaction.run("INSERT INTO store_format (version) VALUES (?)", FORMAT_VERSION);

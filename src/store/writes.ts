@@ -1,5 +1,6 @@
 // Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
 
+export { appendHistory, expireHistory } from "./history/writes.ts";
 export * from "./mail/writes.ts";
 export * from "./queue/writes.ts";
 export { proveWritable } from "./schema.ts";
