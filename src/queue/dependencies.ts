@@ -5,6 +5,7 @@ import type { Router } from "../routing/router.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
+import type { Tables } from "../tables/tables.ts";
 
 /** Mail that the server itself writes. */
 export interface OwnMail {
@@ -18,6 +19,7 @@ export interface OwnMail {
 export interface QueueDependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly tables: Tables;
   readonly router: Router;
   readonly transports: Transports;
   /** From intake/. Commits nothing, so the entry can be part of the caller's transaction. */

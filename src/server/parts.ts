@@ -8,6 +8,7 @@ import type { Logger } from "../log/logger.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import type { Store } from "../store/store.ts";
+import { Tables } from "../tables/tables.ts";
 
 export interface Foundation {
   readonly config: () => Config;
@@ -21,8 +22,9 @@ export type Parts = SmtpDependencies;
 export function createParts(foundation: Foundation): Parts {
   const resolver = createResolver(foundation.config);
   const accounts = new Accounts(foundation);
+  const tables = new Tables(foundation.config, (problem) => foundation.log.warn(problem));
   const router = new Router({ ...foundation, accounts });
-  const decisions = { ...foundation, resolver, accounts, router };
+  const decisions = { ...foundation, resolver, accounts, tables, router };
   return {
     ...decisions,
     transports: createTransports(decisions),

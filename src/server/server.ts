@@ -46,6 +46,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.defer(() => history.close());
   const { log, setLevel } = tapLog(output, (line) => history.offer(line));
   const parts = createParts({ config: () => snapshot.config, store, log, now });
+  await undo.use(parts.tables).prepare(config);
   const scheduler = new Scheduler(parts);
   const visits = new Visits(() => snapshot.certificate, log);
   undo.defer(async () => {
@@ -70,6 +71,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
         throw new Error(`${next.locate("data_dir")}: data_dir changes only with a restart`);
       }
       const prepared = await prepareSnapshot(next, now());
+      await parts.tables.prepare(next);
       if (running.disposed) return;
       try {
         listeners.apply(next);

@@ -8,10 +8,11 @@ import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
 import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
 import { errorText } from "../../log/logger.ts";
+import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { nearestExisting } from "../data-folder.ts";
-import { counted, print } from "../output.ts";
+import { counted, print, tell } from "../output.ts";
 
 async function checkDataFolder({ data_dir }: Config): Promise<void> {
   const folder = nearestExisting(data_dir);
@@ -41,11 +42,20 @@ async function checkCertificate(config: Config): Promise<void> {
   if (config.tls.cert) await loadCertificate(config, Date.now());
 }
 
+async function checkTables(config: Config): Promise<void> {
+  await using tables = new Tables(
+    () => config,
+    (problem) => void tell(problem),
+  );
+  await tables.prepare(config);
+}
+
 /** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
 const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
   domains: checkDkimKeys,
   tls: checkCertificate,
+  routing: checkTables,
   delivery: readRelayAuthorities,
 };
 

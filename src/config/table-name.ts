@@ -1,0 +1,63 @@
+// `type:name`, as Postfix names a lookup table.
+import { listOf, parsed } from "./values.ts";
+
+const TABLE_TYPES = [
+  "texthash",
+  "hash",
+  "btree",
+  "lmdb",
+  "cdb",
+  "inline",
+  "static",
+  "cidr",
+  "regexp",
+  "pcre",
+] as const;
+
+export type TableType = (typeof TABLE_TYPES)[number];
+
+/** Every one of these in a config, at any depth, is loaded with it and by `config check`. */
+export class TableName {
+  constructor(
+    readonly type: TableType,
+    /** What follows the colon. */
+    readonly source: string,
+  ) {}
+
+  /** May hold a password, as in `inline:{…}`. `Table.name` is the one for logs. */
+  toString(): string {
+    return `${this.type}:${this.source}`;
+  }
+
+  toJSON(): string {
+    return this.toString();
+  }
+}
+
+/** `proxy:` changes nothing, since every table is shared. */
+export function parseTableName(text: string): TableName | undefined {
+  const [, word = "", source] = /^(?:proxy:)*([a-z]+):([^\0]+)$/i.exec(text.trim()) ?? [];
+  const type = TABLE_TYPES.find((known) => known === word.toLowerCase());
+  return type && source ? new TableName(type, source) : undefined;
+}
+
+export const EXPECTED_TABLE = `a table such as "hash:virtual", of type ${TABLE_TYPES.join(", ")}`;
+
+export const tableName = parsed(EXPECTED_TABLE, parseTableName);
+
+/** Tables that are asked in order. */
+export const tableNames = listOf(tableName).default([]);
+
+export interface NamedTable {
+  readonly name: TableName;
+  /** The setting that names it. */
+  readonly key: (string | number)[];
+}
+
+export function findTableNames(value: unknown, key: NamedTable["key"] = []): NamedTable[] {
+  if (value instanceof TableName) return [{ name: value, key }];
+  if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) return [];
+  const isIndexed = Array.isArray(value) || value instanceof Map;
+  const entries = isIndexed ? [...value.entries()] : Object.entries(value);
+  return entries.flatMap(([name, inner]) => findTableNames(inner, [...key, name]));
+}

@@ -1,0 +1,52 @@
+// Tables of plain keys and values: text files, `inline` and `static`.
+import { type Line, splitBracedList, unbrace } from "./lines.ts";
+import { type Found, found, NOT_FOUND, type OpenBackend } from "./table.ts";
+import { watchFile } from "./watched-file.ts";
+
+/** As in postmap(1), blanks between quotes belong to the key. */
+const KEY_AND_VALUE = /^((?:"(?:[^"\\]|\\.)*"|[^\s"])+)\s+(.+)$/s;
+
+export function foldKey(key: string): string {
+  return key.toLowerCase().normalize("NFC");
+}
+
+/** Like postmap, skips with a warning each line that `entry` does not match, or repeats a key. */
+export function readEntries(
+  lines: readonly Line[],
+  entry: RegExp,
+  warn: (message: string) => void,
+): Map<string, Found> {
+  const entries = new Map<string, Found>();
+  for (const { text, rule } of lines) {
+    const [, key = "", value = ""] = entry.exec(text) ?? [];
+    const earlier = entries.get(foldKey(key));
+    if (!value) warn(`${rule}: expected a key and a value; the line is skipped`);
+    else if (earlier) warn(`${rule}: repeats the key of ${earlier.rule}; the line is skipped`);
+    else entries.set(foldKey(key), found(value, rule));
+  }
+  return entries;
+}
+
+export const openTextFile: OpenBackend = async (file, context) => {
+  const entries = await watchFile(file, context, (lines) =>
+    readEntries(lines, KEY_AND_VALUE, context.warn),
+  );
+  return { find: async (key) => (await entries()).get(foldKey(key)) ?? NOT_FOUND };
+};
+
+export const openInline: OpenBackend = async (source, { name }) => {
+  const expected = "expected inline:{key=value, { key = value with blanks }}";
+  const entries = new Map<string, Found>();
+  for (const item of splitBracedList(unbrace(source) ?? "")) {
+    const equals = item.indexOf("=");
+    if (equals < 1) throw new Error(expected);
+    entries.set(foldKey(item.slice(0, equals).trim()), found(item.slice(equals + 1).trim(), name));
+  }
+  if (entries.size === 0) throw new Error(expected);
+  return { find: (key) => entries.get(foldKey(key)) ?? NOT_FOUND };
+};
+
+export const openStatic: OpenBackend = async (source, { name }) => {
+  const result = found(unbrace(source) ?? source, name);
+  return { find: () => result };
+};

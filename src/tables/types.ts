@@ -1,0 +1,25 @@
+import type { TableType } from "../config/table-name.ts";
+import { openInline, openStatic, openTextFile } from "./fixed.ts";
+import { openCidr } from "./patterns/cidr.ts";
+import type { OpenBackend } from "./table.ts";
+
+interface TypeOfTable {
+  readonly isPattern: boolean;
+  /** Libraries are loaded only for the types in use. */
+  load(): Promise<OpenBackend> | OpenBackend;
+}
+
+const textFile: TypeOfTable = { isPattern: false, load: () => openTextFile };
+
+export const TYPES: Record<TableType, TypeOfTable> = {
+  texthash: textFile,
+  hash: textFile,
+  btree: textFile,
+  lmdb: textFile,
+  cdb: textFile,
+  inline: { isPattern: false, load: () => openInline },
+  static: { isPattern: false, load: () => openStatic },
+  cidr: { isPattern: true, load: () => openCidr },
+  regexp: { isPattern: true, load: async () => (await import("./patterns/regexp.ts")).openRegexp },
+  pcre: { isPattern: true, load: async () => (await import("./patterns/regexp.ts")).openPcre },
+};

@@ -1,0 +1,62 @@
+// A text file that is read again when it changes, so that no postmap step or reload is needed.
+import { stat } from "node:fs/promises";
+import { setTimeout as sleep } from "node:timers/promises";
+import { readTextFile } from "../config/text-file.ts";
+import { errorText } from "../log/logger.ts";
+import { type Line, logicalLines } from "./lines.ts";
+import type { BackendContext } from "./table.ts";
+
+/** Room for about a million entries. */
+const MAX_TABLE_BYTES = 64 * 1024 * 1024;
+const CHECK_EVERY_MS = 250;
+/** A file that is saved in place is empty or cut short for a moment, which would bounce mail. */
+const SETTLE_MS = 100;
+
+async function versionOf(path: string): Promise<string> {
+  const info = await stat(path).catch(() => undefined);
+  return info ? [info.ino, info.size, info.mtimeMs, info.ctimeMs].join() : "missing";
+}
+
+/**
+ * Throws if the file cannot be used now. Returns a function that gives its current content; a
+ * later change that cannot be used is reported, and the last good content stays in force.
+ */
+export async function watchFile<Content>(
+  name: string,
+  { config, warn }: Omit<BackendContext, "name">,
+  parse: (lines: Line[]) => Content,
+): Promise<() => Promise<Content>> {
+  const path = config.resolvePath(name);
+  const read = async (): Promise<Content> =>
+    parse(logicalLines((await readTextFile(path, MAX_TABLE_BYTES)).text, name));
+
+  let version = await versionOf(path);
+  let content = await read();
+  let checkedAt = performance.now();
+  let checking: Promise<void> | undefined;
+
+  async function check(): Promise<void> {
+    const seen = await versionOf(path);
+    if (seen === version) return;
+    await sleep(SETTLE_MS);
+    try {
+      const next = await read();
+      if ((await versionOf(path)) !== seen) return;
+      content = next;
+    } catch (error) {
+      warn(`${errorText(error)}; the table stays as it was`);
+    }
+    version = seen;
+  }
+
+  return async () => {
+    if (performance.now() - checkedAt >= CHECK_EVERY_MS) {
+      checking ??= check().finally(() => {
+        checkedAt = performance.now();
+        checking = undefined;
+      });
+      await checking;
+    }
+    return content;
+  };
+}
