@@ -10,6 +10,7 @@ import { queueSection } from "./sections/queue.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
 import { tlsSection } from "./sections/tls.ts";
+import { transportsSection } from "./sections/transports.ts";
 import { aliasesSection, type UserSettings, usersSection } from "./sections/users.ts";
 import { domainName, listOf, path } from "./values.ts";
 
@@ -25,6 +26,7 @@ export const configSchema = z.strictObject({
   smtp: smtpSection,
   login: loginSection,
   delivery: deliverySection,
+  transports: transportsSection,
   queue: queueSection,
   store: storeSection,
   log: logSection,

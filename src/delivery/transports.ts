@@ -1,8 +1,13 @@
+// Finds a transport by its name, in the config as it is now.
 import type { Config } from "../config/schema.ts";
+import { findTransport, type TransportSettings } from "../config/sections/transports.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
+import { createFixedResultTransport } from "./fixed-result.ts";
+import { withForwarding } from "./forwarding.ts";
+import { createLmtpTransport } from "./lmtp.ts";
 import { createMailboxTransport } from "./mailbox.ts";
 import { createSmtpTransport } from "./smtp/transport.ts";
 import type { Transport } from "./transport.ts";
@@ -16,12 +21,49 @@ export interface TransportDependencies {
   readonly now: () => number;
 }
 
-/** By the name that a Route gives. */
-export type Transports = ReadonlyMap<string, Transport>;
+export interface Transports {
+  /** By the name that a Route gives. Ask anew for each delivery: a reload may have changed it. */
+  get(name: string): Transport | undefined;
+  /** Lets go of idle connections. */
+  close(): Promise<void>;
+}
+
+function withUsualHop(transport: Transport, usual = ""): Transport {
+  return {
+    deliver: (delivery) => transport.deliver({ ...delivery, nextHop: delivery.nextHop || usual }),
+  };
+}
 
 export function createTransports(dependencies: TransportDependencies): Transports {
-  return new Map([
-    ["mailbox", createMailboxTransport(dependencies)],
-    ["smtp", createSmtpTransport(dependencies)],
-  ]);
+  // These keep state between deliveries, so all names of one type share them.
+  const mailbox = createMailboxTransport(dependencies);
+  const smtp = createSmtpTransport(dependencies);
+  const lmtp = createLmtpTransport(dependencies);
+
+  function build(settings: TransportSettings): Transport | undefined {
+    switch (settings.type) {
+      case "mailbox":
+        return mailbox;
+      case "smtp":
+        return withUsualHop(withForwarding(dependencies, smtp), settings.next_hop);
+      case "lmtp":
+        return withUsualHop(lmtp, settings.next_hop);
+      case "error":
+      case "retry":
+      case "discard":
+        return withUsualHop(createFixedResultTransport(settings.type), settings.text);
+      default:
+        return undefined;
+    }
+  }
+
+  return {
+    get(name) {
+      const settings = findTransport(dependencies.config().transports, name);
+      return settings && build(settings);
+    },
+    async close() {
+      await Promise.all([smtp.close?.(), lmtp.close?.()]);
+    },
+  };
 }

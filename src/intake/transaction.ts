@@ -5,6 +5,7 @@
 // - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
 import { claimsToBeOurs } from "../authenticity/forged-results.ts";
 import type { Findings } from "../authenticity/inbound.ts";
+import { followReturnAddress } from "../authenticity/srs.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
@@ -121,7 +122,9 @@ export class MailTransaction implements AsyncDisposable {
     if (!router.isHosted(address) && !isOurs(this.origin)) {
       return verdict(554, "5.7.1", "Relay access denied", config.locate("domains"));
     }
-    const expansion = await router.expand(address);
+    const meant = await followReturnAddress(config, address, this.dependencies.now());
+    if ("refusal" in meant) return meant.refusal;
+    const expansion = await router.expand(meant);
     if ("refusal" in expansion) return expansion.refusal;
 
     await this.recipients.add(address, expansion.addresses, dsn);

@@ -42,7 +42,7 @@ export class Scheduler {
     clearTimeout(this.timer);
     await Promise.all(this.attempts);
     clearTimeout(deadline);
-    await Promise.all([...this.dependencies.transports.values()].map((one) => one.close?.()));
+    await this.dependencies.transports.close();
   }
 
   private wake(): void {

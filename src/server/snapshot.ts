@@ -1,4 +1,5 @@
 import { dkimRecords } from "../authenticity/dkim-keys.ts";
+import { srsSecret } from "../authenticity/srs.ts";
 import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
@@ -13,6 +14,7 @@ export async function prepareSnapshot(config: Config, now: number): Promise<Snap
   const certificate = await loadCertificate(config, now);
   // Makes the missing keys, and finds a damaged one before any mail depends on it.
   await dkimRecords(config);
+  await srsSecret(config);
   await readRelayAuthorities(config);
   return { config, certificate };
 }

@@ -8,7 +8,7 @@ export interface RelayHost extends HostAndPort {
   readonly lookUpMx: boolean;
 }
 
-function parseRelayHost(text: string): RelayHost | undefined {
+export function parseRelayHost(text: string): RelayHost | undefined {
   const address = parseHostAndPort(text.replace(/^\[ipv6:/i, "["), 25);
   if (!address || address.port === 0) return undefined;
   if (isIP(address.host)) return { ...address, lookUpMx: false };

@@ -12,6 +12,7 @@ export interface SessionOptions {
   readonly hostname: string;
   readonly tls: TlsPolicy;
   readonly login?: Login;
+  readonly isLmtp?: boolean;
   /** Whether a server that has our own name is taken to be us. */
   readonly refusesOwnName: boolean;
   readonly timeouts: Timeouts;
@@ -19,9 +20,9 @@ export interface SessionOptions {
   readonly abandon: AbortSignal;
 }
 
-async function dial(endpoint: Endpoint, timeouts: Timeouts): Promise<Session> {
+async function dial(endpoint: Endpoint, { timeouts, isLmtp }: SessionOptions): Promise<Session> {
   try {
-    return new Session(await connect(endpoint, timeouts.connect), endpoint, timeouts);
+    return new Session(await connect(endpoint, timeouts.connect), endpoint, timeouts, isLmtp);
   } catch (error) {
     const text = `Cannot connect to ${describeEndpoint(endpoint)}: ${errorText(error)}`;
     throw new DeliveryFailure(temporary("4.4.1", text, "connection"));
@@ -54,7 +55,7 @@ function isBrokenTls(session: Session, error: unknown): boolean {
 export async function openSession(endpoint: Endpoint, options: SessionOptions): Promise<Session> {
   const { abandon, tls, log } = options;
   abandon.throwIfAborted();
-  const session = await dial(endpoint, options.timeouts);
+  const session = await dial(endpoint, options);
   using _ = addAbortListener(abandon, () => session.connection.destroy());
   try {
     await introduce(session, options);

@@ -27,9 +27,12 @@ export interface Endpoint {
   readonly host: string;
   readonly ip: string;
   readonly port: number;
+  /** A Unix socket, in place of the address and port. */
+  readonly path?: string;
 }
 
-export function describeEndpoint({ host, ip, port }: Endpoint): string {
+export function describeEndpoint({ host, ip, port, path }: Endpoint): string {
+  if (path) return `unix:${path}`;
   return `${host === ip ? "" : host}[${ip}]:${port}`;
 }
 
@@ -47,6 +50,7 @@ export class Session {
     readonly connection: Connection,
     readonly endpoint: Endpoint,
     readonly timeouts: Timeouts,
+    readonly isLmtp = false,
   ) {}
 
   send(command: string): void {
@@ -71,8 +75,10 @@ export class Session {
   /** EHLO, or HELO for a server that does not know it (§3.2). Returns the server's name. */
   async hello(hostname: string): Promise<string> {
     this.extensions = new Map();
-    const reply = await this.ask(`EHLO ${hostname}`, "EHLO");
-    if (reply.code >= 500) return this.nameIn(await this.ask(`HELO ${hostname}`, "HELO"));
+    const verb = this.isLmtp ? "LHLO" : "EHLO";
+    const reply = await this.ask(`${verb} ${hostname}`, verb);
+    if (reply.code >= 500 && !this.isLmtp)
+      return this.nameIn(await this.ask(`HELO ${hostname}`, "HELO"));
     for (const line of reply.lines.slice(1)) {
       // Some servers still write AUTH=LOGIN, from a draft of RFC 2554.
       const [keyword = "", ...parameters] = line.toUpperCase().split(/[ =]+/);

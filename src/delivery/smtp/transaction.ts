@@ -113,12 +113,19 @@ export class Transaction {
 
     session.send(".");
     this.isInDoubt = true;
-    const reply = await session.read("end of data", session.timeouts.dataEnd);
+    const passedDsnOn = session.extensions.has("DSN");
+    let reply: Reply | undefined;
+    for (const recipient of this.undecided) {
+      // RFC 2033 §4.2: LMTP answers for each recipient that it took, in order.
+      if (!reply || (session.isLmtp && reply.code !== 421)) {
+        reply = await session.read("end of data", session.timeouts.dataEnd);
+      }
+      const taken = { ...session.resultOf(reply), passedDsnOn };
+      this.results.set(recipient, isPositive(reply) ? taken : this.refusal(reply));
+    }
     this.isInDoubt = false;
     this.isInData = false;
-    session.isReady = reply.code !== 421 && reply.code !== 354;
-    if (!isPositive(reply)) return this.decideRest(this.refusal(reply));
-    this.decideRest({ ...session.resultOf(reply), passedDsnOn: session.extensions.has("DSN") });
+    session.isReady = reply?.code !== 421 && reply?.code !== 354;
   }
 
   /** Returns the reply of a server that does not wait for the end. */

@@ -1,0 +1,173 @@
+import { z } from "zod";
+import { parseLmtpHop } from "../lmtp-hop.ts";
+import { isTable } from "../toml/keys.ts";
+import { count, duration, listOf, parsed, path, size } from "../values.ts";
+import { parseRelayHost } from "./delivery.ts";
+import { pipeArgumentProblem, pipeFlags } from "./pipe.ts";
+
+/** The transports that exist without a table of their own, each with its type. */
+export const BUILT_IN_TRANSPORTS: ReadonlyMap<string, string> = new Map([
+  ["mailbox", "mailbox"],
+  ["smtp", "smtp"],
+  ["relay", "smtp"],
+  ["lmtp", "lmtp"],
+  ["error", "error"],
+  ["retry", "retry"],
+  ["discard", "discard"],
+]);
+
+/** For the commands and files of aliases(5). No table or address may name them. */
+export const INTERNAL_TRANSPORTS: readonly string[] = ["alias-command", "alias-file"];
+
+const NAME = /^[a-z0-9][a-z0-9_.-]{0,63}$/;
+
+const limits = {
+  concurrency: count(1, 1000)
+    .optional()
+    .describe("Deliveries at once to one next hop. Absent: delivery.concurrency."),
+  recipient_limit: count(1, 1000).optional().describe("Recipients in one delivery. Absent: 50."),
+  rate_delay: duration("0", "1d")
+    .optional()
+    .describe("The pause between deliveries to one next hop, which then go one at a time."),
+};
+
+/** Kept as written, like the next hop that a table gives. */
+function nextHop(expected: string, parse: (text: string) => unknown): z.ZodType<string, string> {
+  return parsed(expected, (text) => (parse(text) ? text : undefined));
+}
+
+function type<const Name extends string>(name: Name): z.ZodLiteral<Name> {
+  return z.literal(name).describe("The kind of transport.");
+}
+
+const user = parsed('a system user such as "nobody", or "user:group"', (text) =>
+  /^[\w.$-]{1,64}(?::[\w.-]{1,64})?$/.test(text) && !/^(?:root|0+)(?::|$)/.test(text)
+    ? text
+    : undefined,
+)
+  .optional()
+  .describe("The system user to deliver as; never root. Needed if the server runs as root.");
+
+const reason = parsed("one line of text", (text) =>
+  /^[^\x00-\x1f\x7f]{1,400}$/.test(text) ? text : undefined,
+)
+  .optional()
+  .describe("The reason that is given, where the table gives none.");
+
+const argument = z.string({ error: "expected text in quotes" }).superRefine((text, context) => {
+  const message = pipeArgumentProblem(text);
+  if (message) context.addIssue({ code: "custom", message, input: text });
+});
+
+const fileTemplate = parsed(
+  'a path such as "/var/mail/${domain}/${user}", with no other macros than those two',
+  (text) => {
+    const rest = text.replace(/\$\{(?:user|domain)\}/g, "x");
+    return path.safeParse(rest).success && !rest.includes("$") ? text : undefined;
+  },
+).describe("Where mail is written. ${user} and ${domain} stand for the recipient's.");
+
+const webAddress = parsed("an http:// or https:// address with no login in it", (text) => {
+  const url = URL.parse(text);
+  return url && /^https?:$/.test(url.protocol) && !url.username && !url.password ? text : undefined;
+});
+
+const SECRET_ERROR = "expected a secret in quotes, of 16 to 4096 characters";
+
+const kinds = [
+  z.strictObject({ type: type("mailbox"), ...limits }),
+  z.strictObject({
+    type: type("smtp"),
+    next_hop: nextHop('a host such as "[smtp.example.net]:25"', parseRelayHost)
+      .optional()
+      .describe("The server to deliver to, where the table gives none."),
+    ...limits,
+  }),
+  z.strictObject({
+    type: type("lmtp"),
+    next_hop: nextHop('"host:port" or "unix:/path"', parseLmtpHop)
+      .optional()
+      .describe("The server to deliver to, where the table gives none."),
+    ...limits,
+  }),
+  z.strictObject({ type: type("maildir"), path: fileTemplate, user, ...limits }),
+  z.strictObject({ type: type("mbox"), path: fileTemplate, user, ...limits }),
+  z.strictObject({
+    type: type("pipe"),
+    command: listOf(argument)
+      .refine(([program]) => program && !program.includes("$"), {
+        error: "expected a program, without macros, and then its arguments",
+      })
+      .describe("The program and its arguments, with the macros of pipe(8). No shell reads them."),
+    user,
+    flags: pipeFlags.default("").describe('The flags of pipe(8), such as "DRhu".'),
+    null_sender: argument
+      .default("MAILER-DAEMON")
+      .describe("What stands for the empty sender of a bounce."),
+    timeout: duration("10ms", "1d").prefault("1000s").describe("When the command is killed."),
+    size_limit: size("1", "1TB").optional().describe("Larger messages are returned."),
+    ...limits,
+  }),
+  z.strictObject({
+    type: type("webhook"),
+    url: webAddress.describe("Where the message is posted."),
+    secret: z
+      .string({ error: SECRET_ERROR })
+      .regex(/^[^\0]{16,4096}$/, { error: SECRET_ERROR })
+      .describe("The key of each request's signature."),
+    timeout: duration("10ms", "1h").prefault("1m").describe("When a request is given up."),
+    ...limits,
+  }),
+  z.strictObject({ type: type("error"), text: reason, ...limits }),
+  z.strictObject({ type: type("retry"), text: reason, ...limits }),
+  z.strictObject({ type: type("discard"), text: reason, ...limits }),
+] as const;
+
+const typeNames = kinds.map(({ shape }) => `"${shape.type.value}"`).join(", ");
+const transport = z.discriminatedUnion("type", kinds, {
+  error: (issue) => (issue.code === "invalid_union" ? `expected one of ${typeNames}` : undefined),
+});
+
+export type TransportSettings = z.output<typeof transport>;
+export type SettingsOf<Type> = Extract<TransportSettings, { type: Type }>;
+
+type Declared = Readonly<Record<string, TransportSettings>>;
+
+/** The table of a built-in transport need not repeat its type. */
+function withTypes(section: unknown): unknown {
+  if (!isTable(section)) return section;
+  const entries = Object.entries(section).map(([name, table]) => {
+    if (!isTable(table)) return [name, table];
+    const written = typeof table.type === "string" ? table.type.toLowerCase() : table.type;
+    return [name, { ...table, type: written ?? BUILT_IN_TRANSPORTS.get(name) }];
+  });
+  return Object.fromEntries(entries);
+}
+
+function nameProblem(name: string, { type }: TransportSettings): string | undefined {
+  if (!NAME.test(name)) return "expected a name of small letters, digits, dots and dashes";
+  if (INTERNAL_TRANSPORTS.includes(name)) return "expected another name, as this one is reserved";
+  const builtIn = BUILT_IN_TRANSPORTS.get(name);
+  if (builtIn && builtIn !== type) return `expected type "${builtIn}", as this name is built in`;
+  if (!builtIn && type === "mailbox") return 'expected another type: there is only one "mailbox"';
+  return undefined;
+}
+
+function checkNames(declared: Declared, context: z.RefinementCtx): void {
+  for (const [name, settings] of Object.entries(declared)) {
+    const message = nameProblem(name, settings);
+    if (message) context.addIssue({ code: "custom", path: [name], message, input: undefined });
+  }
+}
+
+export const transportsSection = z
+  .preprocess(withTypes, z.record(z.string(), transport).superRefine(checkNames))
+  .prefault({})
+  .describe("A table for each way out of the queue, named as transport maps name it.");
+
+/** Of a declared or built-in transport: those that a transport map may name. */
+export function findTransport(declared: Declared, name: string): TransportSettings | undefined {
+  if (Object.hasOwn(declared, name)) return declared[name];
+  const type = BUILT_IN_TRANSPORTS.get(name);
+  return type ? ({ type } as TransportSettings) : undefined;
+}

@@ -1,0 +1,110 @@
+// Delivery to a mail store by LMTP (RFC 2033), over the sessions of the SMTP client.
+import { addAbortListener } from "node:events";
+import { isIP } from "node:net";
+import { parseLmtpHop } from "../config/lmtp-hop.ts";
+import type { Config } from "../config/schema.ts";
+import { resolveAddresses, systemAddresses } from "../dns/addresses.ts";
+import type { Resolver } from "../dns/resolver.ts";
+import { type Bodies, contentOf } from "./content.ts";
+import { LOCAL_PROBLEM } from "./groups.ts";
+import { withCleanLines } from "./smtp/content.ts";
+import { openSession } from "./smtp/open.ts";
+import { SessionPool } from "./smtp/pool.ts";
+import { DeliveryFailure, temporary } from "./smtp/results.ts";
+import { type Endpoint, type Session, TIMEOUTS, type Timeouts } from "./smtp/session.ts";
+import { Transaction } from "./smtp/transaction.ts";
+import type { Delivery, DeliveryResult, Transport } from "./transport.ts";
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: { readonly bodies: Bodies };
+  readonly resolver: Resolver;
+}
+
+const MAX_ADDRESSES = 5;
+
+async function findEndpoints(
+  nextHop: string,
+  config: Config,
+  resolver: Resolver,
+): Promise<Endpoint[]> {
+  const hop = parseLmtpHop(nextHop);
+  if (!hop) {
+    const text = "The next hop for LMTP is neither host:port nor unix:path";
+    throw new DeliveryFailure(temporary("4.3.5", text, "next hop"));
+  }
+  if ("path" in hop) {
+    return [{ host: "localhost", ip: "", port: 0, path: config.resolvePath(hop.path) }];
+  }
+  const { host, port } = hop;
+  if (isIP(host)) return [{ host, ip: host, port }];
+  if (host === "localhost") return ["127.0.0.1", "::1"].map((ip) => ({ host, ip, port }));
+  const found = await (config.dns.servers?.length
+    ? resolveAddresses(resolver, host)
+    : systemAddresses(host)
+  ).catch(() => ({ ipv4: [], ipv6: [] }));
+  return [...found.ipv4, ...found.ipv6].slice(0, MAX_ADDRESSES).map((ip) => ({ host, ip, port }));
+}
+
+export function createLmtpTransport(
+  { config: currentConfig, store, resolver }: Dependencies,
+  timeouts: Timeouts = TIMEOUTS,
+): Transport {
+  const pool = new SessionPool();
+
+  async function open(config: Config, { nextHop, log, abandon }: Delivery): Promise<Session> {
+    const { hostname } = config;
+    const options = { hostname, isLmtp: true, refusesOwnName: false, timeouts, log, abandon };
+    let failure = new DeliveryFailure(temporary("4.4.4", `No address found for ${nextHop}`, "DNS"));
+    for (const endpoint of await findEndpoints(nextHop, config, resolver)) {
+      try {
+        const mode = endpoint.path ? "none" : "opportunistic";
+        return await openSession(endpoint, { ...options, tls: { mode } });
+      } catch (error) {
+        if (!(error instanceof DeliveryFailure)) throw error;
+        failure = error;
+      }
+    }
+    throw failure;
+  }
+
+  async function transact(
+    config: Config,
+    session: Session,
+    delivery: Delivery,
+  ): Promise<Transaction> {
+    const { message, body, recipients, nextHop, abandon } = delivery;
+    const content = {
+      size: message.trace.length + body.size,
+      stream: () => withCleanLines(contentOf(store.bodies, delivery)),
+    };
+    const transaction = new Transaction(session, { message, content, isRelayed: true }, recipients);
+    using _ = addAbortListener(abandon, () => session.connection.destroy());
+    try {
+      await transaction.run();
+    } finally {
+      pool.release(nextHop, config, session);
+    }
+    return transaction;
+  }
+
+  async function deliver(delivery: Delivery): Promise<DeliveryResult[]> {
+    const config = currentConfig();
+    const { recipients } = delivery;
+    try {
+      const kept = pool.take(delivery.nextHop, config);
+      let transaction = kept && (await transact(config, kept, delivery));
+      // The server may have closed a kept session a moment ago.
+      if (!transaction?.wasBegun) {
+        transaction = await transact(config, await open(config, delivery), delivery);
+      }
+      const { results } = transaction;
+      return recipients.map((recipient) => results.get(recipient) ?? LOCAL_PROBLEM);
+    } catch (error) {
+      if (!(error instanceof DeliveryFailure)) throw error;
+      return recipients.map(() => ({ ...error.result, unreachable: true }));
+    }
+  }
+
+  return { deliver, close: () => pool.close() };
+}
