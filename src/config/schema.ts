@@ -1,4 +1,5 @@
 // The one schema of config.toml: it validates, fills in defaults and describes each setting.
+
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
 import { deliverySection } from "./sections/delivery.ts";
@@ -6,6 +7,7 @@ import { dnsSection } from "./sections/dns.ts";
 import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
+import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
 import { queueSection } from "./sections/queue.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
@@ -29,6 +31,8 @@ export const configSchema = z.strictObject({
   transports: transportsSection,
   queue: queueSection,
   store: storeSection,
+  mailboxes: mailboxesSection,
+  folders: foldersSection,
   log: logSection,
   users: usersSection,
   aliases: aliasesSection,

@@ -28,5 +28,7 @@ export interface Engine {
   commit(calls: Call[], now: number): Promise<Commit>;
   /** Whether another process has committed since this was last asked. */
   changedElsewhere(): Promise<boolean>;
+  /** Gives a bounded part of the free space back to the disk. False once there is none left. */
+  shrink(): Promise<boolean>;
   close(): Promise<void>;
 }

@@ -2,4 +2,6 @@
 export * from "./bodies/reads.ts";
 export * from "./history/reads.ts";
 export * from "./mail/reads.ts";
+export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
+export * from "./upkeep/reads.ts";

@@ -3,6 +3,8 @@ import { historyTables } from "./history/schema.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
 import type { Transaction } from "./sql.ts";
+import { replaceDefaultFolders, STANDARD_FOLDERS } from "./upkeep/default-folders.ts";
+import { upkeepTables } from "./upkeep/schema.ts";
 
 /** The version of the stored format. A store with a higher one is refused untouched. */
 export const FORMAT_VERSION = 1;
@@ -20,11 +22,13 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...bodyTables,
     ...mailTables,
     ...queueTables,
+    ...upkeepTables,
     ...historyTables,
   ]) {
     await transaction.run(statement);
   }
   await transaction.run("INSERT INTO store_format (version) VALUES (?)", FORMAT_VERSION);
+  await replaceDefaultFolders(transaction, STANDARD_FOLDERS);
 }
 
 /** With `reallyWrite` false this only takes the write lock, which leaves the flash alone. */

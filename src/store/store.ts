@@ -114,6 +114,11 @@ export class Store {
     }
   }
 
+  /** One short step of giving free space back to the disk. False once there is none left. */
+  shrink(): Promise<boolean> {
+    return this.engine.shrink();
+  }
+
   async close(): Promise<void> {
     clearInterval(this.poll);
     await this.committing;

@@ -2,5 +2,7 @@
 
 export { appendHistory, expireHistory } from "./history/writes.ts";
 export * from "./mail/writes.ts";
+export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";
 export { proveWritable } from "./schema.ts";
+export * from "./upkeep/writes.ts";

@@ -1,10 +1,5 @@
 import type { Snapshot, Transaction } from "../sql.ts";
-
-const DEFAULT_FOLDERS = ["Sent", "Drafts", "Junk", "Trash", "Archive"];
-
-export function defaultSpecialUse(name: string): string | null {
-  return DEFAULT_FOLDERS.includes(name) ? `\\${name}` : null;
-}
+import { type DefaultFolder, listDefaultFolders } from "../upkeep/default-folders.ts";
 
 export async function insertMailbox(
   transaction: Transaction,
@@ -31,6 +26,20 @@ export async function insertMailbox(
   );
 }
 
+export async function insertDefaultFolder(
+  transaction: Transaction,
+  accountId: number,
+  { name, specialUse, subscribe }: DefaultFolder,
+): Promise<void> {
+  await insertMailbox(transaction, accountId, name, specialUse);
+  if (!subscribe) return;
+  await transaction.run(
+    "INSERT INTO subscriptions (account_id, name) VALUES (?, ?) ON CONFLICT DO NOTHING",
+    accountId,
+    name,
+  );
+}
+
 export async function findAccountId(snapshot: Snapshot, name: string): Promise<number | undefined> {
   return (await snapshot.get<{ id: number }>("SELECT id FROM accounts WHERE name = ?", name))?.id;
 }
@@ -41,9 +50,9 @@ export async function ensureAccount(transaction: Transaction, name: string): Pro
   if (known !== undefined) return known;
 
   const id = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", name);
-  for (const folder of ["INBOX", ...DEFAULT_FOLDERS]) {
-    await insertMailbox(transaction, id, folder, defaultSpecialUse(folder));
-    await transaction.run("INSERT INTO subscriptions (account_id, name) VALUES (?, ?)", id, folder);
+  const inbox = { name: "INBOX", specialUse: null, subscribe: true };
+  for (const folder of [inbox, ...(await listDefaultFolders(transaction))]) {
+    await insertDefaultFolder(transaction, id, folder);
   }
   return id;
 }

@@ -1,5 +1,8 @@
 // A copy is a new row that shares the email, so no bytes move. All are copied, or none.
+
 import { StoreRefusal } from "../errors.ts";
+import type { Quota } from "../quota/limits.ts";
+import { addUsage, requireWithinQuota } from "../quota/usage.ts";
 import type { Transaction } from "../sql.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
 import { removeMessages } from "./expunge.ts";
@@ -10,6 +13,8 @@ export interface Copying extends MessageRanges {
   readonly targetId: number;
   /** If given, nothing is copied unless this many messages are still there. */
   readonly expectedCount?: number;
+  /** That of the target's owner. Leave it out for a move within one account. */
+  readonly quota?: Quota;
 }
 
 export interface Copied {
@@ -20,15 +25,16 @@ export interface Copied {
 
 export async function copyMessages(
   transaction: Transaction,
-  { mailboxId, ranges, targetId, expectedCount }: Copying,
+  { mailboxId, ranges, targetId, expectedCount, quota }: Copying,
 ): Promise<Copied> {
   const target = await requireMailbox(transaction, targetId);
   const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
   const sourceUids: number[] = [];
   const keywordLists = new Set<string>();
+  let bytes = 0;
   for (const range of ranges) {
-    const query = `SELECT uid, keywords ${source} ORDER BY uid`;
-    const rows = await transaction.values<[number, string]>(query, mailboxId, ...range);
+    const query = `SELECT uid, keywords, size ${source} ORDER BY uid`;
+    const rows = await transaction.values<[number, string, number]>(query, mailboxId, ...range);
     await transaction.run(
       `INSERT INTO messages
          (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
@@ -41,7 +47,8 @@ export async function copyMessages(
       mailboxId,
       ...range,
     );
-    for (const [uid, keywords] of rows) {
+    for (const [uid, keywords, size] of rows) {
+      bytes += size;
       sourceUids.push(uid);
       keywordLists.add(keywords);
     }
@@ -53,6 +60,8 @@ export async function copyMessages(
     const keywords = [...keywordLists].filter((list) => list !== "").join(" ");
     await defineKeywords(transaction, target, joinKeywords(indexKeywords(keywords)));
     await recordChange(transaction, target, sourceUids.length);
+    await addUsage(transaction, target.accountId, { bytes, messages: sourceUids.length });
+    await requireWithinQuota(transaction, target.accountId, quota);
   }
   return { sourceUids, firstUid: target.uidNext };
 }

@@ -1,5 +1,7 @@
 // Removing messages. Each waits in `expunged`, still readable, until it is purged.
+
 import { releaseBody } from "../bodies/rows.ts";
+import { addUsage } from "../quota/usage.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
 import { FLAG } from "./flags.ts";
@@ -17,6 +19,7 @@ export async function removeMessages(
 ): Promise<void> {
   const mailbox = await requireMailbox(transaction, mailboxId);
   let removed = 0;
+  let bytes = 0;
   for (const range of ranges) {
     const which = [mailboxId, ...range, flags, flags];
     await transaction.run(
@@ -30,9 +33,13 @@ export async function removeMessages(
       transaction.now,
       ...which,
     );
+    const sum = `SELECT COALESCE(SUM(size), 0) AS size ${WITH_FLAGS}`;
+    bytes += (await transaction.get<{ size: number }>(sum, ...which))?.size ?? 0;
     removed += await transaction.run(`DELETE ${WITH_FLAGS}`, ...which);
   }
-  if (removed > 0) await recordChange(transaction, mailbox);
+  if (removed === 0) return;
+  await recordChange(transaction, mailbox);
+  await addUsage(transaction, mailbox.accountId, { bytes: -bytes, messages: -removed });
 }
 
 export function expungeDeleted(transaction: Transaction, messages: MessageRanges): Promise<void> {

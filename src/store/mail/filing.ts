@@ -1,6 +1,10 @@
 // Putting a new message into a mailbox.
+
 import type { NewBody } from "../bodies/body.ts";
 import { insertBody } from "../bodies/rows.ts";
+import { checkUidl } from "../pop3/uidl.ts";
+import type { Quota } from "../quota/limits.ts";
+import { addUsage, requireWithinQuota } from "../quota/usage.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
@@ -24,25 +28,29 @@ export interface Upload extends Flags {
   readonly body: NewBody;
   /** If absent, the time of the commit. */
   readonly receivedAt?: number;
+  /** What POP3 clients knew the message by on another server. */
+  readonly uidl?: string;
 }
 
 interface NewMessage extends Flags {
   readonly body: { readonly id: number; readonly size: number };
   readonly trace: string;
   readonly receivedAt?: number;
+  readonly uidl?: string;
 }
 
 /** Returns its UID. */
 async function insertMessage(
   transaction: Transaction,
   mailbox: Mailbox,
-  { body, trace, flags, keywords, receivedAt }: NewMessage,
+  { body, trace, flags, keywords, receivedAt, uidl }: NewMessage,
 ): Promise<number> {
   checkMessageKeywords(keywords);
   const emailId = await transaction.insert(
-    "INSERT INTO emails (body_id, trace) VALUES (?, ?)",
+    "INSERT INTO emails (body_id, trace, pop3_uidl) VALUES (?, ?, ?)",
     body.id,
     trace,
+    checkUidl(uidl),
   );
   await transaction.run(
     `INSERT INTO messages
@@ -59,6 +67,7 @@ async function insertMessage(
     emailId,
   );
   await recordChange(transaction, mailbox, 1);
+  await addUsage(transaction, mailbox.accountId, { bytes: trace.length + body.size, messages: 1 });
   return mailbox.uidNext;
 }
 
@@ -77,13 +86,14 @@ export async function fileBody(
 /** Adds all of the messages or none, and returns their UIDs. */
 export async function appendMessages(
   transaction: Transaction,
-  { mailboxId, uploads }: { mailboxId: number; uploads: Upload[] },
+  { mailboxId, uploads, quota }: { mailboxId: number; uploads: Upload[]; quota?: Quota },
 ): Promise<number[]> {
   const uids: number[] = [];
   for (const upload of uploads) {
     const mailbox = await requireMailbox(transaction, mailboxId);
     const body = { id: await insertBody(transaction, upload.body), size: upload.body.size };
     uids.push(await insertMessage(transaction, mailbox, { ...upload, body, trace: "" }));
+    await requireWithinQuota(transaction, mailbox.accountId, quota);
   }
   return uids;
 }

@@ -1,7 +1,9 @@
 // The tree of mailboxes. A level above a mailbox need not be a mailbox itself.
+
 import { StoreRefusal } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
-import { defaultSpecialUse, insertMailbox } from "./accounts.ts";
+import { defaultSpecialUse } from "../upkeep/default-folders.ts";
+import { insertMailbox } from "./accounts.ts";
 import { moveMessages } from "./copy.ts";
 import { removeMessages } from "./expunge.ts";
 import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
@@ -48,7 +50,7 @@ async function freeSpecialUse(
   transaction: Transaction,
   { accountId, name }: MailboxName,
 ): Promise<string | null> {
-  const use = defaultSpecialUse(name);
+  const use = await defaultSpecialUse(transaction, name);
   const query = "SELECT 1 FROM mailboxes WHERE account_id = ? AND special_use = ?";
   return use && !(await transaction.get(query, accountId, use)) ? use : null;
 }

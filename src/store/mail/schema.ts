@@ -2,7 +2,11 @@ export const mailTables: string[] = [
   `CREATE TABLE accounts (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     name TEXT NOT NULL UNIQUE,
-    last_uid_validity INTEGER NOT NULL DEFAULT 0
+    last_uid_validity INTEGER NOT NULL DEFAULT 0,
+    used_bytes INTEGER NOT NULL DEFAULT 0,
+    used_messages INTEGER NOT NULL DEFAULT 0,
+    usage_changed_at INTEGER NOT NULL DEFAULT 0,
+    quota_warned INTEGER NOT NULL DEFAULT 0
   )`,
   // Names are Unicode, with "/" between levels. Ids are never reused. Every change to a mailbox's
   // messages takes the next modseq. Expunges up to `purged_modseq` may be gone from `expunged`.
@@ -29,7 +33,8 @@ export const mailTables: string[] = [
   `CREATE TABLE emails (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     body_id INTEGER NOT NULL REFERENCES bodies,
-    trace TEXT NOT NULL
+    trace TEXT NOT NULL,
+    pop3_uidl TEXT
   )`,
   "CREATE INDEX emails_by_body ON emails (body_id)",
   // An email's place in a mailbox. Kept narrow, so that reading all flags touches few pages.

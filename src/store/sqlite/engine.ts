@@ -49,6 +49,7 @@ export async function openSqlite(path: string): Promise<Engine> {
       knownVersion = await dataVersion();
       return knownVersion !== before;
     },
+    shrink: () => writer.request<boolean>({ kind: "shrink" }),
     close,
   };
 }

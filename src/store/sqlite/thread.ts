@@ -6,6 +6,7 @@ export type WorkerRequest =
   | { readonly kind: "read"; readonly call: Call }
   | { readonly kind: "commit"; readonly calls: Call[]; readonly now: number }
   | { readonly kind: "data-version" }
+  | { readonly kind: "shrink" }
   | { readonly kind: "close" };
 
 export type WorkerReply = { readonly value: unknown } | { readonly error: string };

@@ -1,7 +1,9 @@
 // The entry point of a thread that owns one SQLite connection. Requests are served in order.
+
 import { errorText } from "../../log/logger.ts";
 import type { SqliteDriver } from "./driver.ts";
 import { openForReading, openForWriting } from "./open.ts";
+import { shrink } from "./shrink.ts";
 import type { WorkerReply, WorkerRequest } from "./thread.ts";
 import { commit, read } from "./transactions.ts";
 
@@ -21,6 +23,8 @@ async function serve(request: WorkerRequest): Promise<unknown> {
       return commit(driver, request.calls, request.now);
     case "data-version":
       return (await driver.get<{ data_version: number }>("PRAGMA data_version"))?.data_version;
+    case "shrink":
+      return shrink(driver);
     case "close":
       return driver?.close();
   }

@@ -1,0 +1,98 @@
+import { z } from "zod";
+import { count, duration, flag, parsed } from "../values.ts";
+
+export const mailboxesSection = z
+  .strictObject({
+    undelete_time: duration("1h", "3650d")
+      .prefault("7d")
+      .describe("How long expunged mail can be brought back, before its space is freed."),
+    quota_warning: count(0, 100)
+      .default(90)
+      .describe("The percentage of a quota at which its user gets a warning mail. 0 is never."),
+    defer_when_full: flag
+      .default(false)
+      .describe("Whether mail for a full mailbox is deferred with 452, not refused with 552."),
+  })
+  .prefault({});
+
+const STANDARD_NAMES = ["Sent", "Drafts", "Junk", "Trash", "Archive"];
+
+const specialUse = parsed(
+  'one of "sent", "drafts", "junk", "trash", "archive", "none"',
+  (text): string | null | undefined => {
+    const word = text.replace(/^\\/, "").toLowerCase();
+    const name = STANDARD_NAMES.find((standard) => standard.toLowerCase() === word);
+    return word === "none" ? null : name && `\\${name}`;
+  },
+);
+
+const folder = z.strictObject({
+  special_use: specialUse.optional().describe("What clients use the folder for (RFC 6154)."),
+  create: flag.default(true).describe("Whether every account is given this folder."),
+  subscribe: flag.default(true).describe("Whether the folder is subscribed to when it is made."),
+  expire_after: duration("0", "3650d")
+    .default(0)
+    .describe("Mail that has been in the folder for this long is expunged. 0 is never."),
+});
+
+export interface FolderSettings {
+  readonly name: string;
+  /** Such as `\Trash`. */
+  readonly specialUse: string | null;
+  readonly create: boolean;
+  readonly subscribe: boolean;
+  readonly expireAfter: number;
+}
+
+type WrittenFolders = Record<string, z.output<typeof folder>>;
+
+/** A standard folder stays, unless the file names it or gives its use to another. */
+export function resolveFolders(written: WrittenFolders): FolderSettings[] {
+  const givenUses = new Set(Object.values(written).map((settings) => settings.special_use));
+  const standardUse = (name: string): string | null => {
+    const standard = STANDARD_NAMES.find((one) => one.toLowerCase() === name.toLowerCase());
+    return standard && !givenUses.has(`\\${standard}`) ? `\\${standard}` : null;
+  };
+  const resolve = (name: string, settings = folder.parse({})): FolderSettings => ({
+    name: name.normalize(),
+    specialUse: settings.special_use === undefined ? standardUse(name) : settings.special_use,
+    create: settings.create,
+    subscribe: settings.subscribe,
+    expireAfter: settings.expire_after,
+  });
+  const names = Object.keys(written).map((name) => name.toLowerCase());
+  const kept = STANDARD_NAMES.filter(
+    (name) => !names.includes(name.toLowerCase()) && standardUse(name),
+  );
+  return [
+    ...kept.map((name) => resolve(name)),
+    ...Object.entries(written).map(([name, settings]) => resolve(name, settings)),
+  ];
+}
+
+function findProblem(one: FolderSettings, earlier: FolderSettings[]): string | undefined {
+  const levels = one.name.split("/");
+  if (one.name.toUpperCase() === "INBOX") return "INBOX always exists, and takes no settings";
+  if (one.name.length > 512 || levels.length > 32 || /[\p{Cc}\u2028\u2029]/u.test(one.name)) {
+    return "a folder's name may have 512 characters and 32 levels, and no control characters";
+  }
+  if (levels.some((level) => ["", ".", ".."].includes(level))) {
+    return `no level of a folder's name may be empty, "." or ".."`;
+  }
+  const rival = earlier.find(
+    ({ name, specialUse }) => name === one.name || (specialUse && specialUse === one.specialUse),
+  );
+  return rival && `the folder "${rival.name}" has the same name or special use`;
+}
+
+export const foldersSection = z
+  .record(z.string(), folder)
+  .superRefine((written, context) => {
+    const folders = resolveFolders(written);
+    for (const [index, one] of folders.entries()) {
+      const message = findProblem(one, folders.slice(0, index));
+      if (message) context.addIssue({ code: "custom", message, path: [one.name] });
+    }
+  })
+  .prefault({})
+  .describe("A table for each folder that accounts are given, or whose mail expires, by its name.");

@@ -1,0 +1,44 @@
+import type { MimePart } from "../../message/mime.ts";
+import type { BodyContent } from "../bodies/body.ts";
+import type { Snapshot } from "../sql.ts";
+
+const PAGE_SIZE = 5000;
+
+export type MaildropRow = [uid: number, size: number, emailId: number, oldUidl: string | null];
+
+/** One page, in order of UID. The one after the last is empty. */
+export function listMaildrop(
+  snapshot: Snapshot,
+  { mailboxId, afterUid, uidNext }: { mailboxId: number; afterUid: number; uidNext: number },
+): Promise<MaildropRow[]> {
+  return snapshot.values(
+    `SELECT uid, size, email_id, pop3_uidl FROM messages JOIN emails ON emails.id = email_id
+     WHERE mailbox_id = ? AND uid > ? AND uid < ? ORDER BY uid LIMIT ?`,
+    mailboxId,
+    afterUid,
+    uidNext,
+    PAGE_SIZE,
+  );
+}
+
+export interface EmailContent extends BodyContent {
+  readonly trace: string;
+  /** Where the header and its empty line end, counted in the body. */
+  readonly headerSize: number;
+}
+
+/** Finds an email until it is purged, also after another session has expunged it. */
+export async function readEmailContent(
+  snapshot: Snapshot,
+  emailId: number,
+): Promise<EmailContent | undefined> {
+  const row = await snapshot.get<BodyContent & { trace: string; structure: string }>(
+    `SELECT trace, size, structure, file, data
+     FROM emails e JOIN bodies b ON b.id = e.body_id LEFT JOIN body_data d ON d.body_id = b.id
+     WHERE e.id = ?`,
+    emailId,
+  );
+  if (!row) return undefined;
+  const { structure, ...content } = row;
+  return { ...content, headerSize: (JSON.parse(structure) as MimePart).bodyStart };
+}

@@ -1,0 +1,100 @@
+// Bringing back expunged mail. Its rows stay in `expunged`, because clients still have to learn
+// that the old UIDs are gone.
+import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
+import { defineKeywords, FLAG } from "../mail/flags.ts";
+import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
+import { createMailbox } from "../mail/mailbox-writes.ts";
+import { addUsage } from "../quota/usage.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
+
+const BATCH_SIZE = 500;
+
+export interface UndeleteQuery {
+  readonly accountId: number;
+  readonly since: number;
+  /** Only what left this folder. */
+  readonly folder?: string;
+  /** The `emailId` that ended the batch before, or 0. */
+  readonly after: number;
+}
+
+export interface DeletedMessage {
+  readonly emailId: number;
+  readonly mailboxId: number;
+  /** What the folder is called now, or was when it was deleted. */
+  readonly folder: string;
+  readonly flags: number;
+  readonly keywords: string;
+  readonly size: number;
+  readonly receivedAt: number;
+}
+
+/**
+ * One batch, each email with the place that it left last. A MOVE leaves a row in `expunged` too,
+ * so an email that is still in some mailbox does not count as deleted.
+ */
+export async function findDeleted(
+  snapshot: Snapshot,
+  { accountId, since, folder, after }: UndeleteQuery,
+): Promise<DeletedMessage[]> {
+  const name = "COALESCE(b.name, x.mailbox_name)";
+  const rows = await snapshot.all<DeletedMessage>(
+    `SELECT email_id AS "emailId", mailbox_id AS "mailboxId", ${name} AS folder, flags,
+       x.keywords, size, received_at AS "receivedAt"
+     FROM expunged x LEFT JOIN mailboxes b ON b.id = mailbox_id
+     WHERE email_id > ? AND x.account_id = ? AND expunged_at >= ? AND ${name} = COALESCE(?, ${name})
+       AND NOT EXISTS (SELECT 1 FROM messages WHERE email_id = x.email_id)
+     ORDER BY email_id, expunged_at DESC, saved_at DESC LIMIT ?`,
+    after,
+    accountId,
+    since,
+    folder ?? null,
+    BATCH_SIZE,
+  );
+  return rows.filter((row, index) => row.emailId !== rows[index - 1]?.emailId);
+}
+
+async function findHome(
+  transaction: Transaction,
+  accountId: number,
+  { mailboxId, folder }: DeletedMessage,
+): Promise<Mailbox> {
+  const place = { accountId, name: folder };
+  const existing =
+    (await readMailbox(transaction, mailboxId)) ?? (await findMailbox(transaction, place));
+  if (existing) return existing;
+  await transaction.run(
+    "INSERT INTO subscriptions (account_id, name) VALUES (?, ?) ON CONFLICT DO NOTHING",
+    accountId,
+    folder,
+  );
+  return requireMailbox(transaction, await createMailbox(transaction, place));
+}
+
+/** Restores the batch that `findDeleted` gives, under new UIDs and whatever the quota says. */
+export async function undeleteMessages(
+  transaction: Transaction,
+  query: UndeleteQuery,
+): Promise<DeletedMessage[]> {
+  const messages = await findDeleted(transaction, query);
+  for (const message of messages) {
+    const mailbox = await findHome(transaction, query.accountId, message);
+    await transaction.run(
+      `INSERT INTO messages
+         (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      mailbox.id,
+      mailbox.uidNext,
+      nextModseq(mailbox),
+      message.flags & ~FLAG.deleted,
+      await defineKeywords(transaction, mailbox, message.keywords),
+      message.size,
+      message.receivedAt,
+      transaction.now,
+      message.emailId,
+    );
+    await recordChange(transaction, mailbox, 1);
+    await addUsage(transaction, query.accountId, { bytes: message.size, messages: 1 });
+  }
+  return messages;
+}
