@@ -1,0 +1,155 @@
+// Pooled LDAP searches and password checks, for lookup tables and directories of users.
+import { connect, isIP } from "node:net";
+import { type ConnectionOptions, connect as connectTls, type TLSSocket } from "node:tls";
+import type { Client, Entry } from "ldapts";
+import { withDeadline } from "./deadline.ts";
+import { Pool, type PoolOptions } from "./pool.ts";
+
+export interface LdapSettings {
+  /** `ldap://`, `ldaps://` or `ldapi://`. If one is down, the next is asked. */
+  readonly urls: readonly string[];
+  readonly startTls?: boolean;
+  /** The certificate is verified, unless this says `rejectUnauthorized: false`. */
+  readonly tls?: ConnectionOptions;
+  /** Who searches. Absent: anonymous. */
+  readonly bind?: { readonly dn: string; readonly password: string };
+  readonly timeoutMs?: number;
+}
+
+export interface LdapSearch {
+  readonly base: string;
+  readonly scope?: "base" | "one" | "sub";
+  /** With every value put through `escapeFilterValue`. */
+  readonly filter: string;
+  readonly attributes: readonly string[];
+  /** The result is cut off there. */
+  readonly sizeLimit?: number;
+}
+
+export interface LdapEntry {
+  readonly dn: string;
+  /** By name in lower case, in the server's order. */
+  readonly attributes: ReadonlyMap<string, readonly string[]>;
+}
+
+const DEFAULT_TIMEOUT_MS = 10_000;
+// RFC 4511 §4.1.9
+const NO_SUCH_OBJECT = 32;
+const INVALID_CREDENTIALS = 49;
+
+const lost = new WeakSet<Client>();
+
+function hexEscape(character: string): string {
+  return `\\${character.charCodeAt(0).toString(16).padStart(2, "0")}`;
+}
+
+/** RFC 4515 §3. Blanks too, which the filter's parser could otherwise trim. */
+export function escapeFilterValue(value: string): string {
+  return value.replace(/[\0- *()\\]/g, hexEscape);
+}
+
+/** RFC 4514 §2.4 */
+export function escapeDnValue(value: string): string {
+  return value.replace(/[\0- "#+,;<=>\\]/g, hexEscape);
+}
+
+function hasCode(error: unknown, code: number): boolean {
+  return (error as { code?: unknown }).code === code;
+}
+
+function destroy(client: Client): void {
+  client.unbind().catch(() => {});
+}
+
+async function open(url: string, settings: LdapSettings, timeoutMs: number): Promise<Client> {
+  const { Client } = await import("ldapts");
+  const [, socketPath] = /^ldapi:\/\/([^/]+)/i.exec(url) ?? [];
+  const address = new URL(socketPath ? "ldap://localhost" : url);
+  const host = address.hostname.replace(/^\[|\]$/g, "");
+  const tls = { host, servername: isIP(host) ? undefined : host, ...settings.tls };
+  const isImplicit = address.protocol === "ldaps:";
+  // After StartTLS, the library does not notice that the server has gone.
+  const upgrade = (options: ConnectionOptions): TLSSocket =>
+    connectTls(options).once("close", () => lost.add(client));
+  const client: Client = new Client({
+    url: address.href,
+    connectTimeout: timeoutMs,
+    timeout: timeoutMs,
+    tlsOptions: isImplicit ? tls : undefined,
+    ...(!isImplicit && { createSecureConnection: upgrade as typeof connectTls }),
+    ...(socketPath && { createConnection: () => connect(decodeURIComponent(socketPath)) }),
+  });
+  try {
+    if (settings.startTls && !isImplicit) await withDeadline(client.startTLS(tls), timeoutMs);
+    await client.bind(settings.bind?.dn ?? "", settings.bind?.password ?? "");
+    return client;
+  } catch (error) {
+    destroy(client);
+    throw error;
+  }
+}
+
+/** The library would connect again by itself, without StartTLS and without our login. */
+function connected(client: Client): Client {
+  if (lost.has(client) || !client.isConnected)
+    throw new Error("the LDAP server closed the connection");
+  return client;
+}
+
+function toEntry({ dn, ...found }: Entry): LdapEntry {
+  const attributes = Object.entries(found)
+    .map(([name, values]) => [name.toLowerCase(), [values].flat().map(String)] as const)
+    .filter(([, values]) => values.length > 0);
+  return { dn, attributes: new Map(attributes) };
+}
+
+/** Connects on first use. Each method throws if no server answers. */
+export class LdapClient {
+  private readonly searches: Pool<Client>;
+  /** Apart from the others, because a bind changes whom a connection speaks for. */
+  private readonly logins: Pool<Client>;
+
+  constructor(settings: LdapSettings) {
+    const { urls, timeoutMs = DEFAULT_TIMEOUT_MS } = settings;
+    const options: PoolOptions<Client> = {
+      connectors: urls.map((url) => () => open(url, settings, timeoutMs)),
+      timeoutMs,
+      destroy,
+    };
+    this.searches = new Pool(options);
+    this.logins = new Pool(options);
+  }
+
+  /** Undefined if the base does not exist. */
+  search({ base, attributes, ...options }: LdapSearch): Promise<LdapEntry[] | undefined> {
+    return this.searches.use(async (client) => {
+      try {
+        const request = { ...options, attributes: [...attributes] };
+        return (await connected(client).search(base, request)).searchEntries.map(toEntry);
+      } catch (error) {
+        if (hasCode(error, NO_SUCH_OBJECT)) return undefined;
+        throw error;
+      }
+    });
+  }
+
+  async checkPassword(dn: string, password: string): Promise<boolean> {
+    // RFC 4513 §5.1.2: with an empty password, a bind succeeds as nobody. And the library takes
+    // a word such as EXTERNAL for a SASL mechanism.
+    if (!password || !dn.includes("=")) return false;
+    return this.logins.use(async (client) => {
+      try {
+        await connected(client).bind(dn, password);
+        return true;
+      } catch (error) {
+        if (hasCode(error, INVALID_CREDENTIALS)) return false;
+        throw error;
+      }
+    });
+  }
+
+  async close(): Promise<void> {
+    this.searches.close();
+    this.logins.close();
+  }
+}
