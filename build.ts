@@ -6,7 +6,11 @@ const outfile = join(import.meta.dir, "dist/pillarbox");
 
 await Bun.build({
   // A Worker is not found by following imports, so it is an entry point of its own.
-  entrypoints: [join(source, "main.ts"), join(source, "store/sqlite/worker.ts")],
+  entrypoints: [
+    join(source, "main.ts"),
+    join(source, "store/sqlite/worker.ts"),
+    join(source, "accounts/schemes/crypt-worker.ts"),
+  ],
   root: source,
   format: "esm",
   splitting: true,

@@ -3,6 +3,7 @@ import type { UserSettings } from "../config/sections/users.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, addressKey, parseAddressKey } from "../message/address.ts";
 import { clientKey } from "../message/ip.ts";
+import type { Visit } from "../net/service.ts";
 import type { Quota } from "../store/quota/limits.ts";
 import { PasswordChecker } from "./passwords.ts";
 import { Turns } from "./turns.ts";
@@ -20,11 +21,6 @@ export interface Credentials {
   readonly password: string;
   /** SASL's authorization identity. Only the user's own name is allowed. */
   readonly actAs?: string;
-}
-
-export interface LoginClient {
-  readonly ip: string;
-  readonly log: Logger;
 }
 
 export type LoginResult =
@@ -69,16 +65,16 @@ export class Accounts {
    * One client's attempts at one name run in turn, and a failure holds the turn for its delay, so
    * opening more connections buys no more guesses.
    */
-  async logIn(credentials: Credentials, client: LoginClient): Promise<LoginResult> {
+  async logIn(credentials: Credentials, visit: Visit): Promise<LoginResult> {
     const name = parseAddressKey(credentials.user) ?? "";
-    const key = `${clientKey(client.ip)} ${name}`;
+    const key = `${clientKey(visit.connection.remoteIp)} ${name}`;
     const turns = this.attempts.get(key) ?? new Turns();
     this.attempts.set(key, turns);
     const queuedAt = performance.now();
     try {
       return await turns.take(async () => {
         if (performance.now() - queuedAt > MAX_WAIT_MS) return { outcome: "unavailable" };
-        return this.attempt(name, credentials, client.log);
+        return this.attempt(name, credentials, visit.log);
       });
     } finally {
       if (turns.length === 0) this.attempts.delete(key);

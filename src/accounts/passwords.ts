@@ -1,4 +1,7 @@
 import { createHmac, randomBytes } from "node:crypto";
+import { parseStoredPassword } from "../config/stored-password.ts";
+import { CryptThread } from "./schemes/crypt-thread.ts";
+import { verifyPassword } from "./schemes/verify.ts";
 import { Turns } from "./turns.ts";
 
 /** 19 MiB and two passes: the lightest Argon2id setting that OWASP advises, and fit for a Pi. */
@@ -14,9 +17,16 @@ export function hashPassword(password: string): Promise<string> {
   return Bun.password.hash(password, ARGON2);
 }
 
+/** To crypt(3) and LDAP servers a zero byte ends a password, and an empty one binds as nobody. */
+export function isPossiblePassword(password: string): boolean {
+  const fits = Buffer.byteLength(password) <= MAX_PASSWORD_BYTES;
+  return fits && password !== "" && !password.includes("\0");
+}
+
 /** Checks one password at a time, off the event loop, so memory holds one hash's worth at most. */
 export class PasswordChecker {
   private readonly turns = new Turns();
+  private readonly thread = new CryptThread();
   /** Keyed digests of recent matches, never the passwords. A new hash matches none of them. */
   private readonly remembered = new Map<string, number>();
   private readonly secret = randomBytes(32);
@@ -24,13 +34,14 @@ export class PasswordChecker {
   constructor(private readonly now: () => number) {}
 
   async check(password: string, hash: string): Promise<"match" | "mismatch" | "busy"> {
-    if (password === "" || Buffer.byteLength(password) > MAX_PASSWORD_BYTES) return "mismatch";
+    const stored = parseStoredPassword(hash);
+    if (!stored || !isPossiblePassword(password)) return "mismatch";
     const key = createHmac("sha256", this.secret).update(`${hash}\0${password}`).digest("base64");
     if (this.remembers(key)) return "match";
     if (this.turns.length >= MAX_WAITING_CHECKS) return "busy";
     return this.turns.take(async () => {
       if (this.remembers(key)) return "match";
-      if (!(await Bun.password.verify(password, hash))) return "mismatch";
+      if (!(await verifyPassword(password, stored, this.thread))) return "mismatch";
       if (this.remembered.size >= MAX_REMEMBERED) this.remembered.clear();
       this.remembered.set(key, this.now());
       return "match";

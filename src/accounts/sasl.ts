@@ -1,9 +1,10 @@
 // SASL (RFC 4422) for every protocol. The protocol carries the lines; this decides what they mean.
 import { isLoopback } from "../message/ip.ts";
 import type { Connection } from "../net/connection.ts";
-import type { Accounts, Credentials, LoginClient, LoginResult } from "./accounts.ts";
+import type { Visit } from "../net/service.ts";
+import type { Accounts, Credentials, LoginResult } from "./accounts.ts";
 
-export const SASL_MECHANISMS: readonly string[] = ["PLAIN", "LOGIN"];
+const SASL_MECHANISMS: readonly string[] = ["PLAIN", "LOGIN"];
 
 /** The longest response, in base64 (RFC 4954 §4). */
 export const MAX_SASL_RESPONSE = 12_288;
@@ -27,6 +28,11 @@ class ExchangeEnded extends Error {
 
 export function mayLogInWithPassword(connection: Connection): boolean {
   return connection.tls !== undefined || isLoopback(connection.remoteIp);
+}
+
+/** What to advertise on this connection now. It changes with STARTTLS, and may be empty. */
+export function saslMechanisms(_accounts: Accounts, visit: Visit): readonly string[] {
+  return mayLogInWithPassword(visit.connection) ? SASL_MECHANISMS : [];
 }
 
 function decodeResponse(line: string): string {
@@ -58,13 +64,13 @@ async function readCredentials(exchange: SaslExchange): Promise<Credentials> {
 export async function runSasl(
   accounts: Accounts,
   exchange: SaslExchange,
-  client: LoginClient,
+  visit: Visit,
 ): Promise<SaslResult> {
   if (!SASL_MECHANISMS.includes(exchange.mechanism.toUpperCase())) {
     return { outcome: "unknown-mechanism" };
   }
   try {
-    return await accounts.logIn(await readCredentials(exchange), client);
+    return await accounts.logIn(await readCredentials(exchange), visit);
   } catch (error) {
     if (error instanceof ExchangeEnded) return { outcome: error.outcome };
     throw error;

@@ -3,14 +3,17 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { createSecureContext } from "node:tls";
 import type { Config } from "../config/schema.ts";
+import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorText } from "../log/logger.ts";
+import { ConnectionError } from "../net/connection-error.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
+import { readClientAuthorities } from "./client-certificates.ts";
 
 export class CertificateError extends Error {}
 
 export interface ServerCertificate {
   /** For `Connection.acceptTls`. */
-  context(sessionTickets: boolean): unknown;
+  context(listener: ListenerSettings): unknown;
 }
 
 async function readPem<Parsed>(
@@ -53,9 +56,22 @@ export async function loadCertificate(config: Config, now: number): Promise<Serv
     certPath && keyPath
       ? await readConfigured(config.resolvePath(certPath), config.resolvePath(keyPath))
       : await readSelfSigned(config, now);
-  const make = (secureOptions: number): unknown =>
-    createSecureContext({ cert, key, minVersion: "TLSv1.2", secureOptions }).context;
+  const make = (secureOptions: number, ca?: string[]): unknown =>
+    createSecureContext({ cert, key, ca, minVersion: "TLSv1.2", secureOptions }).context;
   const withTickets = make(0);
   const withoutTickets = make(constants.SSL_OP_NO_TICKET);
-  return { context: (sessionTickets) => (sessionTickets ? withTickets : withoutTickets) };
+  // Without tickets, so that a client's certificate is judged anew on every connection.
+  const byAuthority = new Map<string, unknown>();
+  for (const [file, ca] of await readClientAuthorities(config)) {
+    byAuthority.set(file, make(constants.SSL_OP_NO_TICKET, ca));
+  }
+  return {
+    context({ session_tickets, client_certificate }: ListenerSettings): unknown {
+      if (!client_certificate) return session_tickets ? withTickets : withoutTickets;
+      const context = byAuthority.get(client_certificate.ca_file);
+      // A connection can outlive its listener. Any other context would trust the public roots.
+      if (!context) throw new ConnectionError("tls", "this listener has been removed");
+      return context;
+    },
+  };
 }

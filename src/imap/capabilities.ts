@@ -1,4 +1,4 @@
-import { mayLogInWithPassword, SASL_MECHANISMS } from "../accounts/sasl.ts";
+import { mayLogInWithPassword, saslMechanisms } from "../accounts/sasl.ts";
 import type { ImapState } from "./state.ts";
 
 /** Listed before login too, because some clients never ask again. */
@@ -17,12 +17,13 @@ const ALWAYS = [
   "UNSELECT",
 ];
 
-export function formatCapabilities({ user, visit: { connection } }: ImapState): string {
+export function formatCapabilities({ user, visit, dependencies }: ImapState): string {
   const names = [...ALWAYS];
   if (!user) {
-    if (!connection.tls) names.push("STARTTLS");
-    if (!mayLogInWithPassword(connection)) names.push("LOGINDISABLED");
-    else names.push(...SASL_MECHANISMS.map((mechanism) => `AUTH=${mechanism}`));
+    if (!visit.connection.tls) names.push("STARTTLS");
+    if (!mayLogInWithPassword(visit.connection)) names.push("LOGINDISABLED");
+    const mechanisms = saslMechanisms(dependencies.accounts, visit);
+    names.push(...mechanisms.map((mechanism) => `AUTH=${mechanism}`));
   }
   return `CAPABILITY ${names.join(" ")}`;
 }

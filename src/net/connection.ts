@@ -4,15 +4,17 @@
 // - Protocol code pulls its input, so it handles one thing at a time however reads are split.
 // - Input and output are each bounded: the socket is paused, or the reader waits for the peer.
 // - Protocol code never sees ciphertext, nor, after STARTTLS, anything that was sent before it.
+import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler, TLSOptions } from "bun";
 import { plainIp } from "../message/ip.ts";
 import { ByteQueue } from "./byte-queue.ts";
+import { channelBinding } from "./channel-binding.ts";
 import { ConnectionError } from "./connection-error.ts";
 
 export interface TlsSession {
   readonly version: string;
   readonly cipher: string;
-  /** As a client: why the server's certificate is not to be trusted. Absent if it is. */
+  /** Why the peer's certificate is not to be trusted. Absent if it is. */
   readonly certificateProblem?: string;
 }
 
@@ -158,8 +160,18 @@ export class Connection {
   }
 
   /** Sends what is queued in the clear, then shakes hands as the server. */
-  acceptTls(secureContext: unknown): Promise<void> {
-    return this.upgrade({ secureContext }, true);
+  acceptTls(secureContext: unknown, requestCert = false): Promise<void> {
+    return this.upgrade({ secureContext, requestCert, rejectUnauthorized: false }, true);
+  }
+
+  /** The peer's certificate, if it has shown one that is trusted. */
+  trustedCertificate(): X509Certificate | undefined {
+    const isTrusted = this.tls && this.tls.certificateProblem === undefined;
+    return isTrusted ? this.socket.getPeerX509Certificate() : undefined;
+  }
+
+  channelBinding(type: string): Buffer | undefined {
+    return this.tls && channelBinding(this.socket, type);
   }
 
   /** Shakes hands as the client. The caller judges `tls.certificateProblem`. */

@@ -1,3 +1,4 @@
+import type { ClientCertificateSettings } from "../config/sections/client-certificate.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Connection } from "./connection.ts";
 
@@ -6,10 +7,23 @@ export interface Visit {
   readonly connection: Connection;
   /** Carries the listener's name and the client's address. */
   readonly log: Logger;
-  /** Fires when the server is stopping: finish the command in hand, say goodbye and return. */
+  /**
+   * Fires when the server is stopping, or after `dismiss`: finish the command in hand, say goodbye
+   * with `reasonForStopping`, and return.
+   */
   readonly stopping: AbortSignal;
+  /** Resolves when the connection is closed. */
+  readonly ended: Promise<void>;
+  /** What the listener asks of a client's certificate, if it asks for one. */
+  readonly clientCertificate?: ClientCertificateSettings;
+  /** Ends this visit alone. `reason` is fit for the client to read. */
+  dismiss(reason: string): void;
   /** Sends what was written, then upgrades with the listener's certificate. */
   startTls(): Promise<void>;
+}
+
+export function reasonForStopping({ stopping }: Visit): string {
+  return typeof stopping.reason === "string" ? stopping.reason : "Shutting down";
 }
 
 export interface Service {

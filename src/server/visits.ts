@@ -4,7 +4,7 @@ import type { ListenerSettings } from "../config/sections/listen.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Connection } from "../net/connection.ts";
 import { ConnectionError } from "../net/connection-error.ts";
-import type { Service } from "../net/service.ts";
+import type { Service, Visit } from "../net/service.ts";
 
 export interface Protocol {
   readonly service: Service;
@@ -24,6 +24,9 @@ interface OpenVisit {
   readonly stop: AbortController;
   readonly ended: Promise<void>;
 }
+
+/** A dismissed client that is in the middle of a command has this long to finish it. */
+const DISMISSAL_GRACE_MS = 2000;
 
 export class Visits {
   private readonly open = new Map<Connection, OpenVisit>();
@@ -45,7 +48,7 @@ export class Visits {
 
     door.visitors++;
     const stop = new AbortController();
-    const ended = this.serve(connection, door, protocol, log, stop.signal).finally(() => {
+    const ended = this.serve(connection, door, protocol, log, stop).finally(() => {
       door.visitors--;
       this.open.delete(connection);
     });
@@ -69,18 +72,42 @@ export class Visits {
     door: Door,
     { service, implicitTls }: Protocol,
     log: Logger,
-    stopping: AbortSignal,
+    stop: AbortController,
   ): Promise<void> {
-    const startTls = (): Promise<void> =>
-      connection.acceptTls(this.certificate().context(door.settings.session_tickets));
+    const ending = Promise.withResolvers<void>();
+    const visit: Visit = {
+      connection,
+      log,
+      stopping: stop.signal,
+      ended: ending.promise,
+      get clientCertificate(): Visit["clientCertificate"] {
+        return door.settings.client_certificate;
+      },
+      startTls: () => this.startTls(connection, door.settings),
+      dismiss(reason: string): void {
+        stop.abort(reason);
+        const deadline = setTimeout(() => connection.destroy(), DISMISSAL_GRACE_MS);
+        void ending.promise.then(() => clearTimeout(deadline));
+      },
+    };
     try {
-      if (implicitTls) await startTls();
-      await service.serve({ connection, log, stopping, startTls });
+      if (implicitTls) await visit.startTls();
+      await service.serve(visit);
     } catch (error) {
       if (!(error instanceof ConnectionError)) log.error({ err: error }, "unexpected error");
       else if (error.kind !== "tls") log.debug({ error: error.message }, "connection ended");
       else log.info({ failed_handshakes: ++this.failedHandshakes }, error.message);
     }
     await connection.close();
+    ending.resolve();
+  }
+
+  private async startTls(connection: Connection, settings: ListenerSettings): Promise<void> {
+    const { client_certificate } = settings;
+    const context = this.certificate().context(settings);
+    await connection.acceptTls(context, client_certificate !== undefined);
+    if (!client_certificate?.required || connection.trustedCertificate()) return;
+    const problem = connection.tls?.certificateProblem ?? "none was shown";
+    throw new ConnectionError("tls", `a trusted client certificate is required: ${problem}`);
   }
 }

@@ -44,7 +44,10 @@ test("a failure holds up that client's next guess at that name, and nobody else"
   using sleep = spyOn(Bun, "sleep").mockReturnValue(delay.promise);
   const answers: string[] = [];
   const logIn = async (ip: string, user: string, password: string) => {
-    const { outcome } = await accounts.logIn({ user, password }, { ip, log });
+    const { outcome } = await accounts.logIn(
+      { user, password },
+      { connection: { remoteIp: ip }, log, ended: new Promise(() => {}) },
+    );
     answers.push(`${ip} ${user} ${outcome}`);
   };
 

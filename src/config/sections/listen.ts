@@ -1,6 +1,7 @@
 import { isIP } from "node:net";
 import { z } from "zod";
 import { count, flag, type HostAndPort, listOf, parsed, parseHostAndPort } from "../values.ts";
+import { clientCertificateSection } from "./client-certificate.ts";
 
 function parseListenAddress(text: string): HostAndPort | undefined {
   const address = parseHostAndPort(text.replace(/^\*:/, ":").replace(/^localhost:/i, "127.0.0.1:"));
@@ -20,6 +21,9 @@ const listener = z.strictObject({
   session_tickets: flag
     .default(true)
     .describe("Whether TLS session tickets are issued. A few senders fail on them."),
+  client_certificate: clientCertificateSection
+    .optional()
+    .describe("Asks clients for a certificate, with which they can log in."),
 });
 
 export type ListenerSettings = z.output<typeof listener>;

@@ -1,19 +1,14 @@
 import { z } from "zod";
+import { parseStoredPassword } from "../stored-password.ts";
 import { count, listOf, mailAddress, parsed, size } from "../values.ts";
 
-/** Each check takes this much memory, so a typing slip must not ask for gigabytes. */
-const MAX_ARGON2_KIB = 256 * 1024;
-
-const ARGON2 = /^\$argon2(?:id|i)\$v=19\$m=(\d+),t=\d{1,2},p=\d{1,2}\$[\w+/]{11,}\$[\w+/]{22,}$/;
-const BCRYPT = /^\$2[aby]\$(?:0[4-9]|1[0-6])\$[\w./]{53}$/;
-
-const passwordHash = parsed("a hash made by `pillarbox hash-password`", (text) => {
-  const memory = Number(ARGON2.exec(text)?.[1]);
-  return memory <= MAX_ARGON2_KIB || BCRYPT.test(text) ? text : undefined;
-});
+const passwordHash = parsed(
+  "a hash made by `pillarbox hash-password`, or a {SCHEME}hash of bounded cost",
+  (text) => parseStoredPassword(text) && text,
+);
 
 const user = z.strictObject({
-  password: passwordHash.describe("The hash of the user's password: Argon2 or bcrypt."),
+  password: passwordHash.describe("The hash of the user's password, in any supported scheme."),
   quota: size("0", "1000TB")
     .default(0)
     .describe("The most that the user's messages may add up to. 0 is no limit."),

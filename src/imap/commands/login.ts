@@ -1,5 +1,5 @@
 // LOGIN and AUTHENTICATE (RFC 3501 §6.2.2, §6.2.3), with SASL-IR (RFC 4959).
-import type { Account, LoginClient } from "../../accounts/accounts.ts";
+import type { Account } from "../../accounts/accounts.ts";
 import {
   MAX_SASL_RESPONSE,
   mayLogInWithPassword,
@@ -12,10 +12,6 @@ import { bad, no, ok, type Reply } from "../reply.ts";
 import type { ImapState, Request } from "../state.ts";
 
 const NEEDS_TLS = no("[PRIVACYREQUIRED] Use STARTTLS first");
-
-function clientOf({ visit }: ImapState): LoginClient {
-  return { ip: visit.connection.remoteIp, log: visit.log };
-}
 
 async function admit(state: ImapState, account: Account): Promise<Reply> {
   const { store } = state;
@@ -48,7 +44,7 @@ export async function login({ state, reader }: Request): Promise<Reply> {
   const password = fromByteString(await reader.space().string());
   reader.end();
   const { accounts } = state.dependencies;
-  return conclude(state, await accounts.logIn({ user, password }, clientOf(state)));
+  return conclude(state, await accounts.logIn({ user, password }, state.visit));
 }
 
 export async function authenticate({ state, reader }: Request): Promise<Reply> {
@@ -63,5 +59,5 @@ export async function authenticate({ state, reader }: Request): Promise<Reply> {
     return (await connection.readLine(MAX_SASL_RESPONSE, stopping)).toString("latin1");
   };
   const exchange = { mechanism, initialResponse, challenge };
-  return conclude(state, await runSasl(state.dependencies.accounts, exchange, clientOf(state)));
+  return conclude(state, await runSasl(state.dependencies.accounts, exchange, state.visit));
 }

@@ -6,7 +6,7 @@ import type { SmtpState } from "../state.ts";
 const MAX_FAILED_LOGINS = 5;
 
 export async function auth(state: SmtpState, argument: string): Promise<Reply> {
-  const { connection, log } = state.visit;
+  const { connection } = state.visit;
   if (state.role !== "submission") {
     return reply(503, "5.5.1", "No logins on this port: use the submission port");
   }
@@ -20,8 +20,7 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
     return (await connection.readLine(MAX_SASL_RESPONSE)).toString("latin1");
   };
   const exchange = { mechanism, initialResponse, challenge };
-  const client = { ip: connection.remoteIp, log };
-  const result = await runSasl(state.dependencies.accounts, exchange, client);
+  const result = await runSasl(state.dependencies.accounts, exchange, state.visit);
 
   switch (result.outcome) {
     case "accepted":

@@ -1,4 +1,4 @@
-import { mayLogInWithPassword, SASL_MECHANISMS } from "../../accounts/sasl.ts";
+import { saslMechanisms } from "../../accounts/sasl.ts";
 import { type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
@@ -8,9 +8,8 @@ function extensions({ dependencies, visit, role }: SmtpState): string[] {
   const { connection } = visit;
   const offered = ["PIPELINING", `SIZE ${dependencies.config().smtp.max_message_size}`];
   if (!connection.tls) offered.push("STARTTLS");
-  if (role === "submission" && mayLogInWithPassword(connection)) {
-    offered.push(`AUTH ${SASL_MECHANISMS.join(" ")}`);
-  }
+  const mechanisms = role === "submission" ? saslMechanisms(dependencies.accounts, visit) : [];
+  if (mechanisms.length > 0) offered.push(`AUTH ${mechanisms.join(" ")}`);
   return [...offered, "ENHANCEDSTATUSCODES", "8BITMIME", "DSN", "SMTPUTF8", "CHUNKING"];
 }
 

@@ -1,0 +1,64 @@
+// The authorities that listeners trust for their clients, and what a client's certificate says.
+import { X509Certificate } from "node:crypto";
+import type { Config } from "../config/schema.ts";
+import type { ClientCertificateSettings } from "../config/sections/client-certificate.ts";
+import { readTextFile } from "../config/text-file.ts";
+import { errorText } from "../log/logger.ts";
+
+const MAX_FILE_BYTES = 1024 * 1024;
+const WITHOUT_LOGINS = ["smtp", "lmtp", "http", "https"];
+const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+
+/** As a subject prints them. BoringSSL has no name for the last, and prints its number. */
+const LABELS: Record<ClientCertificateSettings["user_field"], string[]> = {
+  commonName: ["CN"],
+  emailAddress: ["emailAddress"],
+  x500UniqueIdentifier: ["x500UniqueIdentifier", "2.5.4.45"],
+};
+
+async function readAuthorities(path: string): Promise<string[]> {
+  const { text } = await readTextFile(path, MAX_FILE_BYTES);
+  // Passing over a list would let in the very certificates that the admin has revoked.
+  if (text.includes("BEGIN X509 CRL")) {
+    throw new Error(`${path} holds a revocation list, which is not supported; remove it`);
+  }
+  const certificates = text.match(CERTIFICATE) ?? [];
+  if (certificates.length === 0) throw new Error(`${path} holds no certificate in PEM form`);
+  return certificates.map((pem) => new X509Certificate(pem).toString());
+}
+
+/** Certificates in PEM, by `ca_file` as it is written. */
+export async function readClientAuthorities(config: Config): Promise<Map<string, string[]>> {
+  const authorities = new Map<string, string[]>();
+  for (const [name, listeners = []] of Object.entries(config.listen)) {
+    for (const { client_certificate } of listeners) {
+      if (!client_certificate) continue;
+      try {
+        if (WITHOUT_LOGINS.includes(name)) throw new Error("nobody logs in on this listener");
+        const { ca_file } = client_certificate;
+        authorities.set(ca_file, await readAuthorities(config.resolvePath(ca_file)));
+      } catch (error) {
+        const place = `${config.locate("listen", name)}: listen.${name}.client_certificate`;
+        throw new Error(`${place}: ${errorText(error)}`);
+      }
+    }
+  }
+  return authorities;
+}
+
+/** The user that a certificate names. A field that is missing or given twice names nobody. */
+export function userNamedBy(
+  certificate: X509Certificate,
+  field: ClientCertificateSettings["user_field"],
+): string | undefined {
+  // Each field has a line, and whatever is special in its value is escaped (RFC 4514 §2.4).
+  const values = (certificate.subject ?? "").split(/\n| \+ /).flatMap((line) => {
+    const label = line.slice(0, line.indexOf("="));
+    return LABELS[field].includes(label) ? [line.slice(label.length + 1)] : [];
+  });
+  const isEmail = field === "emailAddress" && values.length === 0;
+  // RFC 5280 §4.1.2.6: newer certificates have the address among their alternative names only.
+  const alternatives = (certificate.subjectAltName ?? "").split(", ");
+  if (isEmail) values.push(...alternatives.flatMap((name) => /^email:(.+)/.exec(name)?.[1] ?? []));
+  return values.length === 1 ? values[0]?.replace(/\\([,+"<>;=#\\ ])/g, "$1") : undefined;
+}
