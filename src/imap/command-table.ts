@@ -1,4 +1,5 @@
 // Each command, and the state in which it is allowed (RFC 3501 §6).
+import { deleteAcl, getAcl, listRights, myRights, setAcl } from "./commands/acl.ts";
 import { append } from "./commands/append.ts";
 import { copy, move } from "./commands/copy.ts";
 import { enable } from "./commands/enable.ts";
@@ -14,7 +15,8 @@ import { capability, id, logout, namespace, noop } from "./commands/simple.ts";
 import { startTls } from "./commands/starttls.ts";
 import { status } from "./commands/status.ts";
 import { store } from "./commands/store.ts";
-import { bad, type Reply } from "./reply.ts";
+import { bad, no, type Reply } from "./reply.ts";
+import { refreshRights } from "./selected/updates.ts";
 import type { Request, SelectedRequest, UserRequest } from "./state.ts";
 
 /** Returns its tagged reply rather than writing it; STARTTLS alone has none left to give. */
@@ -44,9 +46,11 @@ function afterLogin(handler: Handler<UserRequest>): Command {
 }
 
 function selected(handler: Handler<SelectedRequest>, byUid = false): Command {
-  return afterLogin((request) => {
+  return afterLogin(async (request) => {
     const { view } = request.state;
-    return view ? handler({ ...request, view, byUid }) : bad("Select a mailbox first");
+    if (!view) return bad("Select a mailbox first");
+    if (!(await refreshRights(request.state, view))) return no("[NONEXISTENT] No such mailbox");
+    return handler({ ...request, view, byUid });
   });
 }
 
@@ -78,6 +82,12 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["STATUS", afterLogin(status)],
   ["SUBSCRIBE", afterLogin((request) => subscribe(request, true))],
   ["UNSUBSCRIBE", afterLogin((request) => subscribe(request, false))],
+
+  ["DELETEACL", afterLogin(deleteAcl)],
+  ["GETACL", afterLogin(getAcl)],
+  ["LISTRIGHTS", afterLogin(listRights)],
+  ["MYRIGHTS", afterLogin(myRights)],
+  ["SETACL", afterLogin(setAcl)],
 
   ["CHECK", selected(noop)],
   ["CLOSE", selected(close)],

@@ -30,6 +30,7 @@ export const MAX_FAILED_LOGINS = 5;
 /** Some clients never renew an IDLE, so it may outlast `idleMs` by far. */
 export const MAX_IDLE_COMMAND_MS = 24 * 3_600_000;
 export const MAX_LIST_ITEMS = 1000;
+export const MAX_LIST_PATTERNS = 100;
 export const MAX_FETCH_ITEMS = 200;
 export const MAX_SEARCH_KEYS = 2000;
 export const MAX_SEARCH_DEPTH = 250;

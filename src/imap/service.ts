@@ -7,7 +7,7 @@ import { COMMANDS, type Command } from "./command-table.ts";
 import { MAX_COMMANDS_BEFORE_LOGIN, MAX_FAILED_LOGINS } from "./limits.ts";
 import { bad, CommandError, Farewell, no, type Reply, syntaxError } from "./reply.ts";
 import { RecentClaims } from "./selected/recent.ts";
-import { sendUpdates } from "./selected/updates.ts";
+import { correctHighestModseq, sendUpdates } from "./selected/updates.ts";
 import { type ImapDependencies, ImapState, type Request } from "./state.ts";
 import { CommandReader } from "./syntax/command-reader.ts";
 
@@ -17,6 +17,7 @@ const REFUSAL_CODES: Record<string, string> = {
   exists: "ALREADYEXISTS",
   expunged: "EXPUNGEISSUED",
   limit: "LIMIT",
+  use: "USEATTR",
 };
 
 function readCommand(reader: CommandReader): Command {
@@ -50,6 +51,7 @@ async function runCommand(request: Request): Promise<Reply | undefined> {
   }
   await reader.skipRest();
   if (command && reply?.status !== "BAD") await sendUpdates(state, !command.keepsNumbers);
+  correctHighestModseq(state);
   return reply;
 }
 

@@ -158,7 +158,7 @@ test("COPY and MOVE keep flags and tell the new UIDs", async () => {
     S: * 2 EXPUNGE
     S: b OK …
     C: c UID COPY 2 Archive
-    S: c OK Nothing to copy
+    S: c OK Done
     C: d COPY 1 Nowhere
     S: d NO [TRYCREATE] …
     C: e MOVE 1 INBOX

@@ -25,11 +25,11 @@ test("a session from greeting to logout", async () => {
     S: + …
     C: Alice@Example.org {13+}
     C: ${PASSWORD}
-    S: d OK [CAPABILITY IMAP4rev1 … UNSELECT] …
+    S: d OK [CAPABILITY IMAP4rev1 … UNSELECT…] …
     C: e LOGIN a b
     S: e BAD Already logged in
     C: f NAMESPACE
-    S: * NAMESPACE (("" "/")) NIL NIL
+    S: * NAMESPACE (("" "/")) (("Shared/" "/")) NIL
     S: f OK …
     C: g FETCH 1 UID
     S: g BAD Select a mailbox first

@@ -88,7 +88,7 @@ test("a session outlives the renaming of its mailbox, but not its deletion", asy
   await client.dialog(`
     C: a FETCH 1 BODY.PEEK[TEXT]
     S: * 1 FETCH (…Hello…)
-    S: * BYE The selected mailbox was deleted
+    S: * BYE The selected mailbox is gone
     S: a OK …
   `);
   expect(await client.wire.closed()).toBe("");

@@ -40,7 +40,7 @@ async function readUpload({ state, reader }: UserRequest, writer: BodyWriter): P
 
 export async function append(request: UserRequest): Promise<Reply> {
   const { state, reader } = request;
-  const mailbox = await resolveMailbox(request, await readMailboxName(request), "TRYCREATE");
+  const mailbox = await resolveMailbox(request, await readMailboxName(request), "i");
   await using writer = state.store.bodies.createWriter();
   const uploads = [await readUpload(request, writer)];
   reader.end();

@@ -2,6 +2,7 @@
 import { ok, type Reply } from "../reply.ts";
 import { WRITE_BATCH_SIZE } from "../selected/batches.ts";
 import type { Selection } from "../selected/numbering.ts";
+import { sendUpdates } from "../selected/updates.ts";
 import type { SelectedRequest } from "../state.ts";
 import { readSequenceSet } from "../syntax/sequence-set.ts";
 
@@ -19,18 +20,21 @@ async function removeDeleted(
 }
 
 export async function expunge(request: SelectedRequest): Promise<Reply> {
-  const { reader, view, byUid } = request;
+  const { state, reader, view, byUid } = request;
   const set = byUid ? readSequenceSet(reader.space()) : undefined;
   reader.end();
-  view.checkWritable();
+  view.checkWritable("e");
   await removeDeleted(request, set ? view.numbering.select(set, true) : view.numbering.all);
-  return ok();
+  if (!state.enabled.has("QRESYNC")) return ok();
+  // RFC 7162 §3.2.7
+  await sendUpdates(state, true);
+  return ok(`[HIGHESTMODSEQ ${view.expungeModseq}] Done`);
 }
 
 export async function close(request: SelectedRequest): Promise<Reply> {
   const { state, reader, view } = request;
   reader.end();
-  if (!view.readOnly) await removeDeleted(request, view.numbering.all);
+  if (view.mayChange("e")) await removeDeleted(request, view.numbering.all);
   state.unselect();
   return ok();
 }

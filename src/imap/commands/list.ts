@@ -1,96 +1,93 @@
-// LIST and LSUB (RFC 3501 §6.3.8, §6.3.9), with CHILDREN (RFC 3348) and SPECIAL-USE (RFC 6154).
-import { formatMailboxName, readListPattern } from "../mailboxes.ts";
-import { ok, type Reply, syntaxError } from "../reply.ts";
+// LIST and LSUB (RFC 3501 §6.3.8, §6.3.9), with LIST-EXTENDED (RFC 5258) and LIST-STATUS (RFC 5819).
+import { joinPatterns, type ListQuery, readListQuery } from "../list/query.ts";
+import {
+  formatListing,
+  inboxFirst,
+  levelsAbove,
+  type MailboxTree,
+  readTree,
+} from "../list/tree.ts";
+import { readListPattern } from "../mailboxes.ts";
+import { ok, type Reply } from "../reply.ts";
 import type { ImapState, UserRequest } from "../state.ts";
-import type { CommandReader } from "../syntax/command-reader.ts";
 import { matchesPattern } from "../syntax/list-pattern.ts";
-import { normalizeInbox } from "../syntax/mailbox-name.ts";
+import { sendStatus } from "./status.ts";
 
-function levelsAbove(name: string): string[] {
-  return Array.from(name.matchAll(/\//g), ({ index }) => name.slice(0, index));
+async function findMatching(
+  { output }: ImapState,
+  patterns: readonly string[],
+  names: Iterable<string>,
+): Promise<Set<string>> {
+  const matching = new Set<string>();
+  for (const name of new Set(names)) {
+    for (const pattern of patterns) {
+      await output.pace();
+      if (!matchesPattern(name === "INBOX" ? pattern.toUpperCase() : pattern, name)) continue;
+      matching.add(name);
+      break;
+    }
+  }
+  return matching;
 }
 
-function inboxFirst(names: Iterable<string>): string[] {
-  const sorted = [...new Set(names)].sort();
-  return [
-    ...sorted.filter((name) => name === "INBOX"),
-    ...sorted.filter((name) => name !== "INBOX"),
-  ];
-}
-
-function isListed(pattern: string, name: string): boolean {
-  return matchesPattern(name === "INBOX" ? pattern.toUpperCase() : pattern, name);
-}
-
-/** Joins them into one pattern. An empty pattern stays empty. */
-async function readReferenceAndPattern(request: UserRequest): Promise<string> {
-  const reference = await readListPattern(request);
-  const pattern = await readListPattern(request);
-  return pattern && normalizeInbox(reference + pattern);
-}
-
-function readOptions(reader: CommandReader, known: readonly string[]): Promise<string[]> {
-  return reader.list(() => {
-    const option = reader.word("a LIST option");
-    if (!known.includes(option)) throw syntaxError("Unknown LIST option");
-    return option;
-  });
-}
-
-function sendName({ output }: ImapState, verb: string, name: string, attributes: string[]): void {
-  output.untagged(`${verb} (${attributes.join(" ")}) "/" ${formatMailboxName(name)}`);
+function applyFilters({ filters }: ListQuery, tree: MailboxTree): string[] {
+  const names = filters.includes("SUBSCRIBED")
+    ? [...tree.subscriptions]
+    : [...tree.mailboxes.keys(), ...tree.parents];
+  if (!filters.includes("SPECIAL-USE")) return names;
+  return names.filter((name) => tree.mailboxes.get(name)?.specialUse);
 }
 
 export async function list(request: UserRequest): Promise<Reply> {
-  const { state, reader, user } = request;
-  const filters = reader.nextIs("(") ? await readOptions(reader, ["SPECIAL-USE"]) : [];
-  const pattern = await readReferenceAndPattern(request);
-  if (reader.hasMore()) {
-    reader.expect("RETURN");
-    // Both are returned unasked.
-    await readOptions(reader.space(), ["SPECIAL-USE", "CHILDREN"]);
-  }
-  reader.end();
-  if (pattern === "") {
-    sendName(state, "LIST", "", ["\\Noselect"]);
+  const { state, user } = request;
+  const query = await readListQuery(request);
+  if (query.patterns.length === 0) {
+    state.output.untagged(`LIST ${formatListing(state, "", ["\\Noselect"])}`);
     return ok();
   }
 
-  const all = await state.store.read("listMailboxes", user.accountId);
-  const mailboxes = new Map(all.map((mailbox) => [mailbox.name, mailbox]));
-  const parents = new Set(all.flatMap(({ name }) => levelsAbove(name)));
-  for (const name of inboxFirst([...mailboxes.keys(), ...parents])) {
+  if (query.statusItems?.includes("HIGHESTMODSEQ")) state.enableCondstore();
+  const tree = await readTree(state, user);
+  const filtered = applyFilters(query, tree);
+  const matching = await findMatching(state, query.patterns, filtered);
+  // RFC 5258 §3.5: a level is listed for the sake of those below it only if they are not.
+  const nested = query.recursive ? filtered : [];
+  const aboveUnlisted = nested.filter((name) => !matching.has(name)).flatMap(levelsAbove);
+  const standIns = await findMatching(state, query.patterns, aboveUnlisted);
+  const withChildInfo = new Set(nested.flatMap(levelsAbove));
+  const childInfo = `"CHILDINFO" (${query.filters.map((filter) => `"${filter}"`).join(" ")})`;
+  const ifMissing =
+    query.extended || state.enabled.has("IMAP4rev2") ? "\\NonExistent" : "\\Noselect";
+
+  for (const name of inboxFirst([...matching, ...standIns])) {
+    const attributes = tree.attributesOf(name, ifMissing);
+    if (query.showsSubscribed && tree.subscriptions.has(name)) attributes.push("\\Subscribed");
+    const extendedData = withChildInfo.has(name) ? childInfo : undefined;
+    state.output.untagged(`LIST ${formatListing(state, name, attributes, extendedData)}`);
+    const mailbox = tree.mailboxes.get(name);
+    if (query.statusItems && matching.has(name) && mailbox?.rights.includes("r")) {
+      await sendStatus(state, name, mailbox, query.statusItems);
+    }
     await state.output.pace();
-    const mailbox = mailboxes.get(name);
-    if (filters.includes("SPECIAL-USE") && !mailbox?.specialUse) continue;
-    if (!isListed(pattern, name)) continue;
-    const attributes = mailbox ? [] : ["\\Noselect"];
-    attributes.push(parents.has(name) ? "\\HasChildren" : "\\HasNoChildren");
-    if (mailbox?.specialUse) attributes.push(mailbox.specialUse);
-    sendName(state, "LIST", name, attributes);
   }
   return ok();
 }
 
-export async function lsub(request: UserRequest): Promise<Reply> {
-  const { state, reader, user } = request;
-  const pattern = await readReferenceAndPattern(request);
+export async function lsub({ state, reader, user }: UserRequest): Promise<Reply> {
+  const reference = await readListPattern(state, reader.space());
+  const patterns = joinPatterns(reference, [await readListPattern(state, reader.space())]);
   reader.end();
 
-  const subscribed = new Set(await state.store.read("listSubscriptions", user.accountId));
-  const mailboxes = await state.store.read("listMailboxes", user.accountId);
-  const uses = new Map(mailboxes.map(({ name, specialUse }) => [name, specialUse]));
+  const { subscriptions, mailboxes } = await readTree(state, user);
+  const matching = await findMatching(state, patterns, subscriptions);
   // Where "%" stops above a subscription, that level stands in for it.
-  const candidates = [...subscribed];
-  for (const name of subscribed) {
+  const nested = patterns[0]?.includes("%") ? [...subscriptions] : [];
+  const aboveUnlisted = nested.filter((name) => !matching.has(name)).flatMap(levelsAbove);
+  const standIns = await findMatching(state, patterns, aboveUnlisted);
+  for (const name of inboxFirst([...matching, ...standIns])) {
+    const attribute = matching.has(name) ? mailboxes.get(name)?.specialUse : "\\Noselect";
+    state.output.untagged(`LSUB ${formatListing(state, name, attribute ? [attribute] : [])}`);
     await state.output.pace();
-    if (!isListed(pattern, name) && pattern.includes("%")) candidates.push(...levelsAbove(name));
-  }
-  for (const name of inboxFirst(candidates)) {
-    await state.output.pace();
-    if (!isListed(pattern, name)) continue;
-    const attribute = subscribed.has(name) ? uses.get(name) : "\\Noselect";
-    sendName(state, "LSUB", name, attribute ? [attribute] : []);
   }
   return ok();
 }

@@ -1,4 +1,5 @@
 // The commands that need no more than a few lines.
+import { SHARED_PREFIX } from "../../store/mail/shared.ts";
 import { formatCapabilities } from "../capabilities.ts";
 import { ok, type Reply } from "../reply.ts";
 import type { Request } from "../state.ts";
@@ -37,6 +38,6 @@ export async function id({ state, reader }: Request): Promise<Reply> {
 /** RFC 2342 */
 export function namespace({ state, reader }: Request): Reply {
   reader.end();
-  state.output.untagged('NAMESPACE (("" "/")) NIL NIL');
+  state.output.untagged(`NAMESPACE (("" "/")) (("${SHARED_PREFIX}" "/")) NIL`);
   return ok();
 }

@@ -1,16 +1,23 @@
-// RFC 3501 §6.3.10
-import type { Mailbox, MessageCounts } from "../../store/mail/mailbox-reads.ts";
-import { formatMailboxName, readMailboxName, resolveMailbox } from "../mailboxes.ts";
+// RFC 3501 §6.3.10, and the items that extensions add.
+import type { MailboxState, MessageCounts } from "../../store/mail/mailbox-reads.ts";
+import {
+  formatMailboxId,
+  formatMailboxName,
+  readMailboxName,
+  resolveMailbox,
+} from "../mailboxes.ts";
 import { ok, type Reply, syntaxError } from "../reply.ts";
 import type { ImapState, UserRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 
 /** `count` reads the whole mailbox, so it runs only if an item calls it. */
 type StatusValue = (
-  mailbox: Mailbox,
+  mailbox: MailboxState,
   count: () => Promise<MessageCounts>,
-) => number | Promise<number>;
-export type StatusItem = [name: string, value: StatusValue];
+  state: ImapState,
+) => number | string | Promise<number>;
+/** A key of `ITEMS`. */
+export type StatusItem = string;
 
 const ITEMS = new Map<string, StatusValue>([
   ["MESSAGES", async (_, count) => (await count()).messages],
@@ -18,25 +25,31 @@ const ITEMS = new Map<string, StatusValue>([
   ["UNSEEN", async (_, count) => (await count()).unseen],
   ["UIDNEXT", ({ uidNext }) => uidNext],
   ["UIDVALIDITY", ({ uidValidity }) => uidValidity],
+  ["HIGHESTMODSEQ", ({ highestModseq }) => highestModseq],
+  ["SIZE", async (_, count) => (await count()).size],
+  ["DELETED", async (_, count) => (await count()).deleted],
+  ["DELETED-STORAGE", async (_, count) => Math.ceil((await count()).deletedSize / 1024)],
+  ["MAILBOXID", ({ id }) => formatMailboxId(id)],
+  ["APPENDLIMIT", (_, __, { dependencies }) => dependencies.config().smtp.max_message_size],
 ]);
 
 export async function readStatusItems(reader: CommandReader): Promise<StatusItem[]> {
   const items = await reader.list((): StatusItem => {
     const name = reader.word("a STATUS item");
-    const value = ITEMS.get(name);
-    if (!value) throw syntaxError("Unknown STATUS item");
-    return [name, value];
+    if (!ITEMS.has(name)) throw syntaxError("Unknown STATUS item");
+    return name;
   });
   if (items.length === 0) throw syntaxError("Expected a STATUS item");
   return items;
 }
 
 export async function sendStatus(
-  { store, output, recentClaims }: ImapState,
+  state: ImapState,
   name: string,
-  mailbox: Mailbox,
+  mailbox: MailboxState,
   items: readonly StatusItem[],
 ): Promise<void> {
+  const { store, output, recentClaims } = state;
   const query = { mailboxId: mailbox.id, firstRecentUid: recentClaims.firstRecentUid(mailbox) };
   let counts: Promise<MessageCounts> | undefined;
   const count = (): Promise<MessageCounts> => {
@@ -44,8 +57,10 @@ export async function sendStatus(
     return counts;
   };
   const values: string[] = [];
-  for (const [item, value] of items) values.push(`${item} ${await value(mailbox, count)}`);
-  output.untagged(`STATUS ${formatMailboxName(name)} (${values.join(" ")})`);
+  for (const item of items) {
+    values.push(`${item} ${await ITEMS.get(item)?.(mailbox, count, state)}`);
+  }
+  output.untagged(`STATUS ${formatMailboxName(state, name)} (${values.join(" ")})`);
 }
 
 export async function status(request: UserRequest): Promise<Reply> {
@@ -53,6 +68,7 @@ export async function status(request: UserRequest): Promise<Reply> {
   const name = await readMailboxName(request);
   const items = await readStatusItems(reader.space());
   reader.end();
-  await sendStatus(state, name, await resolveMailbox(request, name), items);
+  if (items.includes("HIGHESTMODSEQ")) state.enableCondstore();
+  await sendStatus(state, name, await resolveMailbox(request, name, "r"), items);
   return ok();
 }

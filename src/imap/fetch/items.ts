@@ -2,7 +2,7 @@
 import type { Detail } from "../../store/mail/message-reads.ts";
 import { MAX_FETCH_ITEMS } from "../limits.ts";
 import { syntaxError } from "../reply.ts";
-import { formatFlagsItem } from "../selected/flag-responses.ts";
+import { formatFlagsItem, formatModseqItem } from "../selected/flag-responses.ts";
 import type { Message } from "../selected/message.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
@@ -62,10 +62,15 @@ async function readBodyItem(reader: CommandReader, marksSeen: boolean): Promise<
 
 export const UID_ITEM = textItem("flags", ({ uid }) => `UID ${uid}`);
 export const FLAGS_ITEM = textItem("flags", (message, view) => formatFlagsItem(view, message));
+export const MODSEQ_ITEM = textItem("flags", ({ modseq }, view) => formatModseqItem(view, modseq));
 
 const ITEMS = new Map<string, FetchItem>([
   ["UID", UID_ITEM],
   ["FLAGS", FLAGS_ITEM],
+  ["MODSEQ", MODSEQ_ITEM],
+  ["EMAILID", textItem("identity", ({ objectId }) => `EMAILID (${objectId})`)],
+  ["THREADID", textItem("flags", () => "THREADID NIL")],
+  ["SAVEDATE", textItem("identity", ({ savedAt }) => `SAVEDATE ${formatDateTime(savedAt)}`)],
   [
     "INTERNALDATE",
     textItem("flags", ({ receivedAt }) => `INTERNALDATE ${formatDateTime(receivedAt)}`),

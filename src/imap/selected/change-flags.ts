@@ -6,6 +6,7 @@ import type { MessageFlags } from "./flag-responses.ts";
 export interface ChangedFlags extends MessageFlags {
   /** Someone else had changed them, and the client has not been told. */
   readonly surprising: boolean;
+  readonly previousModseq: number;
 }
 
 /** The change will not come back as an update: telling the client is up to the caller. */
@@ -22,6 +23,6 @@ export async function changeFlags(
   if (stored.modseq) view.ownModseqs.push(stored.modseq);
   return stored.rows.map(([uid, modseq, flags, keywords, previousModseq]) => {
     const surprising = modseq === stored.modseq && !view.knowsChange(previousModseq);
-    return { uid, modseq, flags, keywords, surprising };
+    return { uid, modseq, flags, keywords, surprising, previousModseq };
   });
 }

@@ -1,5 +1,6 @@
 import { type Flags, indexKeywords, joinKeywords, splitKeywords } from "../../store/mail/flags.ts";
 import type { Output } from "../output.ts";
+import { changeableFlags } from "../rights.ts";
 import { ALL_SYSTEM_FLAGS, formatFlags } from "../syntax/flags.ts";
 import { rangesInclude } from "../syntax/sequence-set.ts";
 import type { MailboxView } from "./view.ts";
@@ -13,7 +14,9 @@ export interface MessageFlags extends Flags {
 export function sendMailboxFlags(output: Output, view: MailboxView, keywords: string): void {
   view.keywords = indexKeywords(keywords);
   const all = formatFlags({ flags: ALL_SYSTEM_FLAGS, keywords: joinKeywords(view.keywords) });
-  const permanent = view.readOnly ? "()" : `${all.slice(0, -1)} \\*)`;
+  const flags = view.readOnly ? 0 : changeableFlags(view.rights);
+  const changeable = view.mayChange("w") ? [...view.keywords.values(), "\\*"] : [];
+  const permanent = formatFlags({ flags, keywords: changeable.join(" ") });
   output.untagged(`FLAGS ${all}`);
   output.untagged(`OK [PERMANENTFLAGS ${permanent}] Flags that can be changed`);
 }
@@ -31,6 +34,16 @@ export function formatFlagsItem(view: MailboxView, message: MessageFlags): strin
   return `FLAGS ${formatFlags(message, recent)}`;
 }
 
+export function formatModseqItem(view: MailboxView, modseq: number): string {
+  view.sentModseq = Math.max(view.sentModseq, modseq);
+  return `MODSEQ (${modseq})`;
+}
+
+/** Whether each change of flags must name its UID (RFC 7162 §3.1, RFC 9051 §7.5.2). */
+export function alwaysNamesUid({ enabled }: MailboxView): boolean {
+  return enabled.has("CONDSTORE") || enabled.has("IMAP4rev2");
+}
+
 /** The FETCH response for a change of flags. */
 export function sendFlags(
   output: Output,
@@ -40,6 +53,7 @@ export function sendFlags(
 ): void {
   announceKeywords(output, view, message.keywords);
   const number = view.numbering.numberOf(message.uid);
-  const uid = withUid ? `UID ${message.uid} ` : "";
-  output.untagged(`${number} FETCH (${uid}${formatFlagsItem(view, message)})`);
+  const uid = withUid || alwaysNamesUid(view) ? `UID ${message.uid} ` : "";
+  const modseq = view.enabled.has("CONDSTORE") ? ` ${formatModseqItem(view, message.modseq)}` : "";
+  output.untagged(`${number} FETCH (${uid}${formatFlagsItem(view, message)}${modseq})`);
 }

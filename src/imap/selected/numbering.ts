@@ -30,6 +30,22 @@ export class Numbering {
     return this.uids[number - 1] ?? 0;
   }
 
+  *uidsOf(selection: Selection): Generator<number> {
+    for (const [first, last] of selection) yield* this.uids.subarray(first - 1, last);
+  }
+
+  /** The UIDs below `end` that no message has. */
+  gapsBelow(end: number): UidRange[] {
+    const gaps: UidRange[] = [];
+    let next = 1;
+    for (const uid of this.uids) {
+      if (uid > next) gaps.push([next, uid - 1]);
+      next = uid + 1;
+    }
+    if (end > next) gaps.push([next, end - 1]);
+    return gaps;
+  }
+
   /** `uids` ascend from above the last one here. */
   append(uids: Uint32Array): void {
     const joined = new Uint32Array(this.count + uids.length);
@@ -38,15 +54,17 @@ export class Numbering {
     this.uids = joined;
   }
 
-  /** Returns the numbers that the removed messages had, ascending. */
-  remove(isGone: (uid: number) => boolean): number[] {
+  /** Returns the removed messages, ascending, with the numbers that they had. */
+  remove(isGone: (uid: number) => boolean): { numbers: number[]; uids: number[] } {
     const numbers: number[] = [];
+    const uids: number[] = [];
     this.uids = this.uids.filter((uid, index) => {
       if (!isGone(uid)) return true;
       numbers.push(index + 1);
+      uids.push(uid);
       return false;
     });
-    return numbers;
+    return { numbers, uids };
   }
 
   /** UIDs that do not exist are passed over; numbers that do not are an error (RFC 3501 §9). */

@@ -1,7 +1,7 @@
 // A message is \Recent for the first session that is told of it (RFC 3501 §2.3.2). That is decided
 // here, in memory, and stored afterwards, so that no SELECT or NOOP waits for a sync. After a crash
 // a message may be recent twice, which the RFC allows.
-import type { Mailbox } from "../../store/mail/mailbox-reads.ts";
+import type { Mailbox, MailboxState } from "../../store/mail/mailbox-reads.ts";
 import type { Store } from "../../store/store.ts";
 
 export class RecentClaims {
@@ -9,7 +9,7 @@ export class RecentClaims {
 
   constructor(private readonly store: Store) {}
 
-  firstRecentUid({ id, firstRecentUid }: Mailbox): number {
+  firstRecentUid({ id, firstRecentUid }: MailboxState): number {
     return Math.max(firstRecentUid, this.firstUnclaimed.get(id) ?? 0);
   }
 

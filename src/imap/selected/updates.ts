@@ -6,10 +6,13 @@ import type { UidRange } from "../../store/mail/message-reads.ts";
 import type { MailboxChanges, UidPage } from "../../store/mail/uid-reads.ts";
 import type { ImapState } from "../state.ts";
 import { appendRange, rangesInclude, toRanges } from "../syntax/sequence-set.ts";
-import { readBatches } from "./batches.ts";
-import { announceKeywords, sendFlags } from "./flag-responses.ts";
+import { announceKeywords, sendFlags, sendMailboxFlags } from "./flag-responses.ts";
 import { Numbering } from "./numbering.ts";
+import { readChangedBatches, sendVanished } from "./resync.ts";
 import type { MailboxView } from "./view.ts";
+
+/** The same for a mailbox that was deleted and for one that may no longer be read. */
+const GONE = "The selected mailbox is gone";
 
 async function readUids(
   { store }: ImapState,
@@ -35,25 +38,46 @@ export async function takeNewMessages(
   const pages = await readUids(state, mailbox.id, [view.uidNext, lastUid]);
   for (const uids of pages) view.numbering.append(uids);
 
-  const firstRecent = Math.max(view.uidNext, state.recentClaims.firstRecentUid(mailbox));
-  if (firstRecent <= lastUid) appendRange(view.recentUids, firstRecent, lastUid);
-  if (!view.readOnly) state.recentClaims.claim(mailbox);
+  // IMAP4rev2 has no \Recent, so it is left for a session that can see it.
+  if (!state.enabled.has("IMAP4rev2")) {
+    const firstRecent = Math.max(view.uidNext, state.recentClaims.firstRecentUid(mailbox));
+    if (firstRecent <= lastUid) appendRange(view.recentUids, firstRecent, lastUid);
+    if (!view.readOnly) state.recentClaims.claim(mailbox);
+  }
   view.uidNext = mailbox.uidNext;
 }
 
-async function removeExpunged(
+/** Undefined if no message is gone. */
+async function findExpunged(
   state: ImapState,
   view: MailboxView,
   { mailbox, expunged }: MailboxChanges,
-): Promise<number[]> {
-  if (view.expungeModseq >= mailbox.purgedModseq) {
+): Promise<((uid: number) => boolean) | undefined> {
+  if (expunged) {
     const gone = toRanges(expunged);
-    return gone.length > 0 ? view.numbering.remove((uid) => rangesInclude(gone, uid)) : [];
+    return gone.length > 0 ? (uid) => rangesInclude(gone, uid) : undefined;
   }
-  // The store has forgotten some of what it expunged since, so see what is left.
   const left = new Numbering();
   for (const uids of await readUids(state, mailbox.id, [1, view.uidNext - 1])) left.append(uids);
-  return view.numbering.remove((uid) => left.numberOf(uid) === 0);
+  return (uid) => left.numberOf(uid) === 0;
+}
+
+async function sendExpunges(
+  state: ImapState,
+  view: MailboxView,
+  changes: MailboxChanges,
+): Promise<void> {
+  const { output } = state;
+  const isGone = await findExpunged(state, view, changes);
+  if (!isGone) return;
+  const { numbers, uids } = view.numbering.remove(isGone);
+  // RFC 7162 §3.2.10
+  if (state.enabled.has("QRESYNC")) return sendVanished(state, "VANISHED", toRanges(uids));
+  // From the last to the first, so that no number shifts before it is sent.
+  for (const number of numbers.reverse()) {
+    output.untagged(`${number} EXPUNGE`);
+    if (output.isFull) await output.pace();
+  }
 }
 
 async function sendChanges(
@@ -67,29 +91,57 @@ async function sendChanges(
   const { mailbox, changed, expunged } = changes;
   const recentBefore = view.recentCount;
 
-  if (mayExpunge) {
-    // From the last to the first, so that no number shifts before it is sent.
-    for (const number of (await removeExpunged(state, view, changes)).reverse()) {
-      output.untagged(`${number} EXPUNGE`);
-      if (output.isFull) await output.pace();
-    }
-  }
-  const noneWaits = expunged.length === 0 && view.expungeModseq >= mailbox.purgedModseq;
-  if (mayExpunge || noneWaits) view.expungeModseq = mailbox.highestModseq;
+  if (mayExpunge) await sendExpunges(state, view, changes);
+  if (mayExpunge || expunged?.length === 0) view.expungeModseq = mailbox.highestModseq;
 
   announceKeywords(output, view, mailbox.keywords);
   const countBefore = numbering.count;
+  const known = numbering.all;
   await takeNewMessages(state, view, mailbox);
   const grew = numbering.count > countBefore;
   if (grew) output.untagged(`${numbering.count} EXISTS`);
-  if (grew || view.recentCount !== recentBefore) output.untagged(`${view.recentCount} RECENT`);
+  if ((grew || view.recentCount !== recentBefore) && !state.enabled.has("IMAP4rev2")) {
+    output.untagged(`${view.recentCount} RECENT`);
+  }
 
-  const selection = numbering.selectUids(toRanges(changed));
-  for await (const messages of readBatches(state, view, selection, "flags")) {
-    for (const message of messages) sendFlags(output, view, message, true);
+  const since = { since: view.flagsModseq, changed };
+  const ownModseqs = new Set(view.ownModseqs);
+  for await (const messages of readChangedBatches(state, view, since, known, "flags")) {
+    for (const message of messages) {
+      if (!ownModseqs.has(message.modseq)) sendFlags(output, view, message, true);
+    }
   }
   view.flagsModseq = mailbox.highestModseq;
   view.ownModseqs = [];
+}
+
+/** Asks the store what the user may do now. If that is not even to read, the session ends. */
+export async function refreshRights(state: ImapState, view: MailboxView): Promise<boolean> {
+  const { user, store, output } = state;
+  if (!view.isShared || !user) return true;
+  const query = { mailboxId: view.mailboxId, account: user.account.name };
+  const rights = await store.read("readRights", query);
+  if (!rights.includes("r")) {
+    state.logOut(GONE);
+    return false;
+  }
+  if (rights !== view.rights) {
+    view.rights = rights;
+    sendMailboxFlags(output, view, [...view.keywords.values()].join(" "));
+  }
+  return true;
+}
+
+/**
+ * A client resumes from the highest MODSEQ that it has seen, and so would skip an earlier change
+ * that it has not been told of yet (RFC 7162 §3.2).
+ */
+export function correctHighestModseq({ view, output, enabled }: ImapState): void {
+  if (!view) return;
+  if (view.sentModseq > view.expungeModseq && enabled.has("QRESYNC")) {
+    output.untagged(`OK [HIGHESTMODSEQ ${view.expungeModseq}] More changes follow`);
+  }
+  view.sentModseq = 0;
 }
 
 /**
@@ -112,8 +164,8 @@ export async function sendUpdates(state: ImapState, mayExpunge: boolean): Promis
       knownModseqs: view.ownModseqs,
     });
     // RFC 2180 §3.3. Left connected, it would never see a new mailbox of the same name.
-    if (!changes) state.logOut("The selected mailbox was deleted");
-    else await sendChanges(state, view, changes, mayExpunge);
+    if (!changes) state.logOut(GONE);
+    else if (await refreshRights(state, view)) await sendChanges(state, view, changes, mayExpunge);
     return true;
   } catch (error) {
     if (!(error instanceof StoreError)) throw error;

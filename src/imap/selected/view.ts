@@ -3,14 +3,20 @@
 // Invariants:
 // - It changes only together with the response that tells the client, in updates.ts.
 // - It holds UIDs and no more of any message: flags are read from the store when they are needed.
-import type { StoreEvents } from "../../store/events.ts";
-import type { Mailbox } from "../../store/mail/mailbox-reads.ts";
+import type { UsableMailbox } from "../../store/mail/shared.ts";
 import { CommandError, no } from "../reply.ts";
+import { hasAllRights, hasAnyRight, notAllowed } from "../rights.ts";
+import type { Extension, ImapState } from "../state.ts";
 import { countInRanges, type Range } from "../syntax/sequence-set.ts";
 import { Numbering } from "./numbering.ts";
 
 export class MailboxView {
   readonly mailboxId: number;
+  /** Whether it is someone else's, so that `rights` can change at any time. */
+  readonly isShared: boolean;
+  rights: string;
+  /** The connection's. */
+  readonly enabled: ReadonlySet<Extension>;
   readonly numbering = new Numbering();
   /** Messages from this UID on have not been announced. */
   uidNext = 1;
@@ -20,6 +26,8 @@ export class MailboxView {
   ownModseqs: number[] = [];
   /** The client knows of all expunges up to this modseq. It lags while none may be sent. */
   expungeModseq: number;
+  /** The highest MODSEQ sent in a FETCH response since the last update. */
+  sentModseq = 0;
   /** The keywords of the last FLAGS response, by their lower case. */
   keywords = new Map<string, string>();
   readonly recentUids: Range[] = [];
@@ -29,17 +37,25 @@ export class MailboxView {
   readonly close: () => void;
 
   constructor(
-    mailbox: Mailbox,
-    readonly readOnly: boolean,
-    events: StoreEvents,
+    mailbox: UsableMailbox,
+    private readonly examined: boolean,
+    { store, user, enabled }: ImapState,
   ) {
+    this.isShared = mailbox.accountId !== user?.accountId;
+    this.rights = mailbox.rights;
+    this.enabled = enabled;
     this.mailboxId = mailbox.id;
     this.flagsModseq = mailbox.highestModseq;
     this.expungeModseq = mailbox.highestModseq;
-    this.close = events.subscribe(`mailbox:${mailbox.id}`, () => {
+    this.close = store.events.subscribe(`mailbox:${mailbox.id}`, () => {
       this.stale = true;
       this.onChange?.();
     });
+  }
+
+  /** RFC 4314 §5.2 */
+  get readOnly(): boolean {
+    return this.examined || !hasAnyRight(this.rights, "iestw");
   }
 
   get recentCount(): number {
@@ -50,8 +66,15 @@ export class MailboxView {
     return modseq <= this.flagsModseq || this.ownModseqs.includes(modseq);
   }
 
-  checkWritable(): void {
-    if (this.readOnly)
+  mayChange(needed: string): boolean {
+    return !this.examined && hasAllRights(this.rights, needed);
+  }
+
+  /** `needed` are the rights that the change takes. */
+  checkWritable(needed: string): void {
+    if (this.examined) {
       throw new CommandError(no("[READ-ONLY] The mailbox was opened with EXAMINE"));
+    }
+    if (!this.mayChange(needed)) throw notAllowed();
   }
 }

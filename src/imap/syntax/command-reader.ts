@@ -114,6 +114,11 @@ export class CommandReader {
     return number;
   }
 
+  /** 63 bits (RFC 7162 §7). One too large to be exact is still above any of ours. */
+  modseq(): number {
+    return this.number(2 ** 63);
+  }
+
   /** An atom, a quoted string or a literal. */
   async string(): Promise<string> {
     if (this.peek() === '"') return this.quoted();

@@ -73,3 +73,29 @@ export function countInRanges(ranges: readonly Range[]): number {
 export function formatRanges(ranges: readonly Range[]): string {
   return ranges.map(([first, last]) => (first === last ? first : `${first}:${last}`)).join(",");
 }
+
+/** Both lists must ascend. */
+export function intersectRanges(one: readonly Range[], other: readonly Range[]): Range[] {
+  const common: Range[] = [];
+  for (let left = 0, right = 0; left < one.length && right < other.length; ) {
+    const [leftFirst, leftLast] = one[left] as Range;
+    const [rightFirst, rightLast] = other[right] as Range;
+    const first = Math.max(leftFirst, rightFirst);
+    const last = Math.min(leftLast, rightLast);
+    if (first <= last) common.push([first, last]);
+    if (leftLast < rightLast) left++;
+    else right++;
+  }
+  return common;
+}
+
+/** Both lists must ascend. */
+export function subtractRanges(ranges: readonly Range[], taken: readonly Range[]): Range[] {
+  const others: Range[] = [];
+  let next = 1;
+  for (const [first, last] of taken) {
+    others.push([next, first - 1]);
+    next = last + 1;
+  }
+  return intersectRanges(ranges, [...others, [next, LARGEST]]);
+}

@@ -5,8 +5,13 @@ const NEEDS_LITERAL = /[\0\r\n\x80-\xff]/;
 
 export function formatString(text: string): string {
   if (!NEEDS_CARE.test(text)) return `"${text}"`;
-  if (!NEEDS_LITERAL.test(text)) return `"${text.replace(/["\\]/g, "\\$&")}"`;
+  if (!NEEDS_LITERAL.test(text)) return formatQuoted(text);
   return `{${text.length}}\r\n${text.replaceAll("\0", "\x80")}`;
+}
+
+/** For a client that takes UTF-8 between quotes, and text without control characters. */
+export function formatQuoted(text: string): string {
+  return `"${text.replace(/["\\]/g, "\\$&")}"`;
 }
 
 export function formatStringOrNil(text: string | undefined): string {

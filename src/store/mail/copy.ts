@@ -13,6 +13,9 @@ export interface Copying extends MessageRanges {
   readonly targetId: number;
   /** If given, nothing is copied unless this many messages are still there. */
   readonly expectedCount?: number;
+  /** The bits of the flags that the copies must not have. */
+  readonly droppedFlags?: number;
+  readonly dropsKeywords?: boolean;
   /** That of the target's owner. Leave it out for a move within one account. */
   readonly quota?: Quota;
 }
@@ -25,7 +28,7 @@ export interface Copied {
 
 export async function copyMessages(
   transaction: Transaction,
-  { mailboxId, ranges, targetId, expectedCount, quota }: Copying,
+  { mailboxId, ranges, targetId, expectedCount, quota, droppedFlags = 0, dropsKeywords }: Copying,
 ): Promise<Copied> {
   const target = await requireMailbox(transaction, targetId);
   const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
@@ -39,18 +42,19 @@ export async function copyMessages(
       `INSERT INTO messages
          (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
        SELECT ?, ? + ROW_NUMBER() OVER (ORDER BY uid), ?, ?,
-         flags, keywords, size, received_at, email_id ${source}`,
+         flags & ?, ${dropsKeywords ? "''" : "keywords"}, size, received_at, email_id ${source}`,
       targetId,
       target.uidNext + sourceUids.length - 1,
       nextModseq(target),
       transaction.now,
+      ~droppedFlags,
       mailboxId,
       ...range,
     );
     for (const [uid, keywords, size] of rows) {
       bytes += size;
       sourceUids.push(uid);
-      keywordLists.add(keywords);
+      if (!dropsKeywords) keywordLists.add(keywords);
     }
   }
   if (sourceUids.length < (expectedCount ?? 0)) {

@@ -11,6 +11,11 @@ import type { MessageRanges } from "./message-reads.ts";
 
 export interface FlagChange extends Flags {
   readonly mode: "add" | "remove" | "replace";
+  /** The bits of the flags that must stay as they are. */
+  readonly lockedFlags?: number;
+  readonly locksKeywords?: boolean;
+  /** A message with a higher modseq is left alone (RFC 7162 §3.1.3). */
+  readonly unchangedSince?: number;
 }
 
 export type FlagRow = [
@@ -28,8 +33,10 @@ export interface StoredFlags {
   readonly modseq?: number;
 }
 
-function changeBits(current: number, { mode, flags }: FlagChange): number {
-  if (mode === "replace") return flags;
+function changeBits(current: number, change: FlagChange): number {
+  const { mode, lockedFlags = 0 } = change;
+  const flags = change.flags & ~lockedFlags;
+  if (mode === "replace") return flags | (current & lockedFlags);
   return mode === "add" ? current | flags : current & ~flags;
 }
 
@@ -51,7 +58,7 @@ export async function storeFlags(
 ): Promise<StoredFlags> {
   const mailbox = await requireMailbox(transaction, mailboxId);
   const change =
-    asked.mode === "remove"
+    asked.mode === "remove" || asked.locksKeywords
       ? asked
       : { ...asked, keywords: await defineKeywords(transaction, mailbox, asked.keywords) };
   const modseq = nextModseq(mailbox);
@@ -64,8 +71,10 @@ export async function storeFlags(
       ...range,
     );
     for (const [uid, oldModseq, oldFlags, oldKeywords] of found) {
-      const flags = changeBits(oldFlags, change);
-      const keywords = changeKeywords(oldKeywords, change);
+      const isTooNew = oldModseq > (change.unchangedSince ?? oldModseq);
+      const flags = isTooNew ? oldFlags : changeBits(oldFlags, change);
+      const keywords =
+        isTooNew || change.locksKeywords ? oldKeywords : changeKeywords(oldKeywords, change);
       const changes = flags !== oldFlags || keywords !== oldKeywords;
       rows.push([uid, changes ? modseq : oldModseq, flags, keywords, oldModseq]);
       if (!changes) continue;

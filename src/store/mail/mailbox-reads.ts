@@ -15,14 +15,18 @@ export interface Mailbox {
   readonly keywords: string;
 }
 
+export type MailboxState = Omit<Mailbox, "keywords">;
+
 export interface MailboxName {
   readonly accountId: number;
   readonly name: string;
 }
 
-const MAILBOXES = `SELECT id, account_id AS "accountId", name, special_use AS "specialUse",
+/** All but the keywords, which can be long. */
+export const MAILBOX_COLUMNS = `id, account_id AS "accountId", name, special_use AS "specialUse",
   uid_validity AS "uidValidity", uid_next AS "uidNext", highest_modseq AS "highestModseq",
-  purged_modseq AS "purgedModseq", first_recent_uid AS "firstRecentUid", keywords FROM mailboxes`;
+  purged_modseq AS "purgedModseq", first_recent_uid AS "firstRecentUid"`;
+const MAILBOXES = `SELECT ${MAILBOX_COLUMNS}, keywords FROM mailboxes`;
 
 export function readMailbox(snapshot: Snapshot, id: number): Promise<Mailbox | undefined> {
   return snapshot.get(`${MAILBOXES} WHERE id = ?`, id);
@@ -69,6 +73,10 @@ export interface MessageCounts {
   readonly messages: number;
   readonly unseen: number;
   readonly recent: number;
+  readonly deleted: number;
+  /** Bytes in all of the messages, and in those marked \Deleted. */
+  readonly size: number;
+  readonly deletedSize: number;
 }
 
 export async function countMessages(
@@ -77,7 +85,9 @@ export async function countMessages(
 ): Promise<MessageCounts> {
   const counts = await snapshot.get<MessageCounts>(
     `SELECT COUNT(*) AS messages, COUNT(*) FILTER (WHERE flags & ${FLAG.seen} = 0) AS unseen,
-       COUNT(*) FILTER (WHERE uid >= ?) AS recent
+       COUNT(*) FILTER (WHERE uid >= ?) AS recent, COALESCE(SUM(size), 0) AS size,
+       COUNT(*) FILTER (WHERE flags & ${FLAG.deleted} <> 0) AS deleted,
+       COALESCE(SUM(size) FILTER (WHERE flags & ${FLAG.deleted} <> 0), 0) AS "deletedSize"
      FROM messages WHERE mailbox_id = ?`,
     firstRecentUid,
     mailboxId,

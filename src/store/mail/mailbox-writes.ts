@@ -8,6 +8,8 @@ import { moveMessages } from "./copy.ts";
 import { removeMessages } from "./expunge.ts";
 import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
 import { ALL_UIDS } from "./message-reads.ts";
+import { inheritGrants } from "./rights.ts";
+import { parseSharedName, SHARED_PREFIX } from "./shared.ts";
 
 export const MAX_MAILBOX_NAME_LENGTH = 512;
 const MAX_LEVELS = 32;
@@ -29,6 +31,13 @@ function checkName(name: string): void {
   }
 }
 
+function checkMailboxName(name: string): void {
+  checkName(name);
+  if (parseSharedName(name)) {
+    throw new StoreRefusal("cannot", `${SHARED_PREFIX} and an address name another user's mailbox`);
+  }
+}
+
 async function checkCount(
   transaction: Transaction,
   table: "mailboxes" | "subscriptions",
@@ -41,7 +50,7 @@ async function checkCount(
   }
 }
 
-function isWithin(name: string, top: string): boolean {
+export function isWithin(name: string, top: string): boolean {
   return name === top || name.startsWith(`${top}/`);
 }
 
@@ -55,16 +64,31 @@ async function freeSpecialUse(
   return use && !(await transaction.get(query, accountId, use)) ? use : null;
 }
 
+/** One mailbox has each use, so that mail filed by use has one place to go. */
+export async function createSpecialMailbox(
+  transaction: Transaction,
+  { specialUse, ...place }: MailboxName & { specialUse: string },
+): Promise<number> {
+  const id = await createMailbox(transaction, place);
+  const query = "SELECT 1 FROM mailboxes WHERE account_id = ? AND special_use = ? AND id <> ?";
+  if (await transaction.get(query, place.accountId, specialUse, id)) {
+    throw new StoreRefusal("use", "Another mailbox has that use");
+  }
+  await transaction.run("UPDATE mailboxes SET special_use = ? WHERE id = ?", specialUse, id);
+  return id;
+}
+
 /** Returns its id. */
 export async function createMailbox(transaction: Transaction, place: MailboxName): Promise<number> {
   const { accountId, name } = place;
-  checkName(name);
+  checkMailboxName(name);
   if (await findMailbox(transaction, place)) {
     throw new StoreRefusal("exists", "The mailbox already exists");
   }
   const specialUse = await freeSpecialUse(transaction, place);
   const id = await insertMailbox(transaction, accountId, name, specialUse);
   await checkCount(transaction, "mailboxes", accountId);
+  await inheritGrants(transaction, { id, accountId, name });
   transaction.publish(`account:${accountId}`);
   return id;
 }
@@ -86,9 +110,15 @@ export async function deleteMailbox(transaction: Transaction, place: MailboxName
   return mailbox.id;
 }
 
+export interface Renaming extends MailboxName {
+  readonly newName: string;
+  /** If given, any other mailbox below stays where it is. */
+  readonly onlyIds?: number[];
+}
+
 export async function renameMailbox(
   transaction: Transaction,
-  { accountId, name: from, newName: to }: MailboxName & { newName: string },
+  { accountId, name: from, newName: to, onlyIds }: Renaming,
 ): Promise<void> {
   // RFC 3501 §6.3.5: INBOX and what is below it stay, and only its messages move.
   const inbox = from === "INBOX" && (await findMailbox(transaction, { accountId, name: from }));
@@ -99,7 +129,8 @@ export async function renameMailbox(
   }
 
   const all = await listMailboxes(transaction, accountId);
-  const moving = all.filter(({ name }) => isWithin(name, from));
+  const movable = onlyIds && new Set(onlyIds);
+  const moving = all.filter(({ id, name }) => isWithin(name, from) && (movable?.has(id) ?? true));
   if (moving.length === 0) throw new StoreRefusal("nonexistent", "No such mailbox");
   if (all.some(({ name }) => isWithin(name, to))) {
     throw new StoreRefusal("exists", "The new name is taken");
@@ -107,7 +138,7 @@ export async function renameMailbox(
   if (isWithin(to, from)) throw new StoreRefusal("cannot", "A mailbox cannot move below itself");
   for (const { id, name } of moving) {
     const newName = to + name.slice(from.length);
-    checkName(newName);
+    checkMailboxName(newName);
     await transaction.run("UPDATE mailboxes SET name = ? WHERE id = ?", newName, id);
   }
   transaction.publish(`account:${accountId}`);

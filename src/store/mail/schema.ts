@@ -29,6 +29,14 @@ export const mailTables: string[] = [
     name TEXT NOT NULL,
     PRIMARY KEY (account_id, name)
   ) WITHOUT ROWID`,
+  // The rights of others to a mailbox, as in rights.ts.
+  `CREATE TABLE grants (
+    mailbox_id INTEGER NOT NULL REFERENCES mailboxes ON DELETE CASCADE,
+    grantee TEXT NOT NULL,
+    rights TEXT NOT NULL,
+    PRIMARY KEY (mailbox_id, grantee)
+  ) WITHOUT ROWID`,
+  "CREATE INDEX grants_by_grantee ON grants (grantee)",
   // What one recipient sees: their own trace fields, then the body. Copies share the row.
   `CREATE TABLE emails (
     id INTEGER PRIMARY KEY AUTOINCREMENT,

@@ -5,6 +5,7 @@ import { type Mailbox, readMailbox } from "./mailbox-reads.ts";
 import type { UidRange } from "./message-reads.ts";
 
 const MAX_UIDS_PER_CALL = 50_000;
+const MAX_LISTED_CHANGES = 20_000;
 
 async function selectUids(
   snapshot: Snapshot,
@@ -57,10 +58,10 @@ export interface ChangeQuery {
 
 export interface MailboxChanges {
   readonly mailbox: Mailbox;
-  /** Ascending. */
-  readonly changed: Uint32Array;
-  /** Ascending. Incomplete if `expungedAfter` is below the mailbox's `purgedModseq`. */
-  readonly expunged: Uint32Array;
+  /** Ascending. Absent if there are too many to list: then any message may have changed. */
+  readonly changed?: Uint32Array;
+  /** Ascending. Absent if there are too many, or some are purged: then see what is left. */
+  readonly expunged?: Uint32Array;
 }
 
 /** Undefined if the mailbox was deleted. */
@@ -72,15 +73,22 @@ export async function readChanges(
   if (!mailbox) return undefined;
   const known = new Set(knownModseqs);
   // The UID is compared here: in the query it could make the planner walk the whole mailbox.
-  const since = async (table: string, after: number): Promise<Uint32Array> => {
-    const query = `SELECT uid, modseq FROM ${table} WHERE mailbox_id = ? AND modseq > ?`;
-    const rows = await snapshot.values<[number, number]>(query, mailboxId, after);
+  const since = async (table: string, after: number): Promise<Uint32Array | undefined> => {
+    const query = `SELECT uid, modseq FROM ${table} WHERE mailbox_id = ? AND modseq > ? LIMIT ?`;
+    const rows = await snapshot.values<[number, number]>(
+      query,
+      mailboxId,
+      after,
+      MAX_LISTED_CHANGES,
+    );
+    if (rows.length === MAX_LISTED_CHANGES) return undefined;
     const news = rows.filter(([uid, modseq]) => uid < uidNext && !known.has(modseq));
     return Uint32Array.from(news, (row) => row[0]).sort();
   };
   return {
     mailbox,
     changed: await since("messages", changedAfter),
-    expunged: await since("expunged", expungedAfter),
+    expunged:
+      expungedAfter < mailbox.purgedModseq ? undefined : await since("expunged", expungedAfter),
   };
 }

@@ -3,4 +3,11 @@ export { copyMessages, moveMessages } from "./copy.ts";
 export { expungeDeleted, purgeExpunged } from "./expunge.ts";
 export { appendMessages } from "./filing.ts";
 export { advanceRecent, storeFlags } from "./flag-writes.ts";
-export { createMailbox, deleteMailbox, renameMailbox, setSubscribed } from "./mailbox-writes.ts";
+export {
+  createMailbox,
+  createSpecialMailbox,
+  deleteMailbox,
+  renameMailbox,
+  setSubscribed,
+} from "./mailbox-writes.ts";
+export { changeRights } from "./rights.ts";

@@ -1,0 +1,109 @@
+// Who else may use a mailbox (RFC 4314). Its owner always has every right, and so has no row.
+import { StoreRefusal } from "../errors.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
+import { requireMailbox } from "./changes.ts";
+
+/** A set of rights is a string of these letters, in this order. */
+export const ALL_RIGHTS = "lrswipkxtea";
+
+const MAX_GRANTS_PER_MAILBOX = 100;
+
+export interface Grant {
+  /** An account's name, or `@domain` for every account there. */
+  readonly grantee: string;
+  readonly rights: string;
+}
+
+export interface RightsChange extends Grant {
+  readonly mailboxId: number;
+  readonly mode: "add" | "remove" | "replace";
+}
+
+export function domainGrantee(account: string): string {
+  return account.slice(account.lastIndexOf("@"));
+}
+
+export function filterRights(keep: (right: string) => boolean): string {
+  return [...ALL_RIGHTS].filter(keep).join("");
+}
+
+export function joinRights(...sets: string[]): string {
+  return filterRights((right) => sets.some((set) => set.includes(right)));
+}
+
+export function listGrants(snapshot: Snapshot, mailboxId: number): Promise<Grant[]> {
+  const query = "SELECT grantee, rights FROM grants WHERE mailbox_id = ? ORDER BY grantee";
+  return snapshot.all(query, mailboxId);
+}
+
+/** The rights of an account that is not the owner. */
+export async function readRights(
+  snapshot: Snapshot,
+  { mailboxId, account }: { mailboxId: number; account: string },
+): Promise<string> {
+  const rows = await snapshot.values<[string]>(
+    "SELECT rights FROM grants WHERE mailbox_id = ? AND grantee IN (?, ?)",
+    mailboxId,
+    account,
+    domainGrantee(account),
+  );
+  return joinRights(...rows.flat());
+}
+
+/** The closest level above `name` that is a mailbox. */
+export async function findParentId(
+  snapshot: Snapshot,
+  accountId: number,
+  name: string,
+): Promise<number | undefined> {
+  const parent = await snapshot.get<{ id: number }>(
+    `SELECT id FROM mailboxes WHERE account_id = ? AND name || '/' = substr(?, 1, length(name) + 1)
+     ORDER BY length(name) DESC LIMIT 1`,
+    accountId,
+    name,
+  );
+  return parent?.id;
+}
+
+/** A new mailbox starts with the grants of its parent (RFC 4314 §4). */
+export async function inheritGrants(
+  transaction: Transaction,
+  { id, accountId, name }: { id: number; accountId: number; name: string },
+): Promise<void> {
+  const parentId = name.includes("/") && (await findParentId(transaction, accountId, name));
+  if (!parentId) return;
+  const copied = await transaction.run(
+    `INSERT INTO grants (mailbox_id, grantee, rights)
+     SELECT ?, grantee, rights FROM grants WHERE mailbox_id = ?`,
+    id,
+    parentId,
+  );
+  if (copied > 0) transaction.publish("grants");
+}
+
+function applyChange(current: string, { mode, rights }: RightsChange): string {
+  if (mode !== "remove") return joinRights(rights, mode === "add" ? current : "");
+  return filterRights((right) => current.includes(right) && !rights.includes(right));
+}
+
+export async function changeRights(transaction: Transaction, change: RightsChange): Promise<void> {
+  const { mailboxId, grantee } = change;
+  await requireMailbox(transaction, mailboxId);
+  const grants = await listGrants(transaction, mailboxId);
+  const current = grants.find((grant) => grant.grantee === grantee)?.rights ?? "";
+  const rights = applyChange(current, change);
+  if (rights === current) return;
+  if (current === "" && grants.length >= MAX_GRANTS_PER_MAILBOX) {
+    const text = `A mailbox may be shared with ${MAX_GRANTS_PER_MAILBOX} names`;
+    throw new StoreRefusal("limit", text);
+  }
+
+  const key = [mailboxId, grantee];
+  await transaction.run("DELETE FROM grants WHERE mailbox_id = ? AND grantee = ?", ...key);
+  if (rights !== "") {
+    const insert = "INSERT INTO grants (mailbox_id, grantee, rights) VALUES (?, ?, ?)";
+    await transaction.run(insert, ...key, rights);
+  }
+  transaction.publish(`mailbox:${mailboxId}`);
+  transaction.publish("grants");
+}
