@@ -1,4 +1,7 @@
-/** Where the bytes of a body are: in `data` if it is small, else in `file`. */
+/**
+ * Where the bytes of a body are: in `data` if it is small, else in `file`. Both may be compressed,
+ * so read them through `BodyFiles`.
+ */
 export interface BodyContent {
   readonly size: number;
   readonly data: Uint8Array | null;

@@ -1,9 +1,12 @@
 // Reading and writing the bytes of bodies, wherever they are kept.
+
 import { type FileHandle, open, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { StoreError, toStoreError } from "../errors.ts";
 import { makePrivateFolder, PRIVATE_FILE, syncFolder } from "../private-files.ts";
 import type { BodyContent } from "./body.ts";
+import { unpackInline } from "./compression.ts";
+import { readFrames } from "./frames.ts";
 import { BodyWriter } from "./writer.ts";
 
 const READ_SIZE = 64 * 1024;
@@ -11,6 +14,8 @@ const READ_SIZE = 64 * 1024;
 export class BodyFiles {
   /** Files of this process that no commit has named yet, which the sweep must leave alone. */
   readonly unfinished = new Set<string>();
+  /** One command often reads several ranges of a body. */
+  private readonly unpacked = new WeakMap<Uint8Array, Buffer>();
 
   constructor(readonly folder: string) {}
 
@@ -23,20 +28,20 @@ export class BodyFiles {
   async *stream(body: BodyContent, start = 0, end = body.size): AsyncGenerator<Buffer> {
     if (start >= end) return;
     if (body.data) {
-      yield Buffer.from(body.data.buffer, body.data.byteOffset, body.size).subarray(start, end);
+      const data = this.unpacked.get(body.data) ?? unpackInline(body.data, body.size);
+      this.unpacked.set(body.data, data);
+      yield data.subarray(start, end);
       return;
     }
     try {
       await using handle = await open(this.pathOf(body.file ?? ""), "r");
-      for (let position = start; position < end; ) {
-        const chunk = Buffer.allocUnsafe(Math.min(READ_SIZE, end - position));
-        const { bytesRead } = await handle.read(chunk, 0, chunk.length, position);
-        if (bytesRead === 0) throw new StoreError("unavailable", `body ${body.file} is cut short`);
-        position += bytesRead;
-        yield chunk.subarray(0, bytesRead);
+      for await (const frame of readFrames(handle, body.size, start, end)) {
+        for (let at = 0; at < frame.length; at += READ_SIZE)
+          yield frame.subarray(at, at + READ_SIZE);
       }
     } catch (error) {
-      throw toStoreError(error);
+      const { kind, message } = toStoreError(error);
+      throw new StoreError(kind, `body ${body.file}: ${message}`);
     }
   }
 

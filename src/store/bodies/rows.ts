@@ -1,5 +1,6 @@
 import type { Transaction } from "../sql.ts";
 import type { NewBody } from "./body.ts";
+import { packInline } from "./compression.ts";
 
 export async function insertBody(transaction: Transaction, body: NewBody): Promise<number> {
   const id = await transaction.insert(
@@ -10,7 +11,8 @@ export async function insertBody(transaction: Transaction, body: NewBody): Promi
     body.structure,
   );
   if (body.data) {
-    await transaction.run("INSERT INTO body_data (body_id, data) VALUES (?, ?)", id, body.data);
+    const data = body.data.length === body.size ? packInline(body.data) : body.data;
+    await transaction.run("INSERT INTO body_data (body_id, data) VALUES (?, ?)", id, data);
   }
   return id;
 }

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import type { FileHandle } from "node:fs/promises";
 import { MimeParser } from "../../message/mime.ts";
 import { StoreRefusal, toStoreError } from "../errors.ts";
 import type { NewBody } from "./body.ts";
 import type { BodyFiles } from "./files.ts";
+import { FrameWriter } from "./frames.ts";
 
 /** Up to this size a body lives in the database: one sync, and no inode. */
 export const MAX_INLINE_SIZE = 128 * 1024;
@@ -18,7 +18,7 @@ export class BodyWriter implements AsyncDisposable {
   private held: Buffer[] = [];
   private heldSize = 0;
   private file?: string;
-  private handle?: FileHandle;
+  private frames?: FrameWriter;
 
   constructor(private readonly files: BodyFiles) {}
 
@@ -43,9 +43,10 @@ export class BodyWriter implements AsyncDisposable {
 
     await this.spill();
     try {
+      await this.frames?.end();
       // Both syncs come before the commit, so the database never names a file that a power cut
       // could take away. A crash in between leaves a file without a name, for the sweep.
-      await Promise.all([this.handle?.sync(), this.files.syncName(this.file)]);
+      await Promise.all([this.frames?.handle.sync(), this.files.syncName(this.file)]);
     } catch (error) {
       throw toStoreError(error);
     }
@@ -56,7 +57,7 @@ export class BodyWriter implements AsyncDisposable {
     const { file } = this;
     if (!file) return;
     // Whatever cannot be removed now is left to the sweep.
-    await this.handle?.close().catch(() => {});
+    await this.frames?.handle.close().catch(() => {});
     if (!this.mayBeCommitted) await this.files.remove(file).catch(() => {});
     this.files.unfinished.delete(file);
   }
@@ -77,8 +78,8 @@ export class BodyWriter implements AsyncDisposable {
   private async spill(): Promise<void> {
     try {
       this.file ??= randomBytes(16).toString("hex");
-      this.handle ??= await this.files.create(this.file);
-      await this.handle.writeFile(this.takeHeld());
+      this.frames ??= new FrameWriter(await this.files.create(this.file));
+      await this.frames.write(this.takeHeld());
     } catch (error) {
       throw toStoreError(error);
     }
