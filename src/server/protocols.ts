@@ -1,8 +1,10 @@
 // What each kind of listener speaks.
+
 import type { ListenerName } from "../config/sections/listen.ts";
 import { createHttpApp, type HttpDependencies } from "../http/app.ts";
 import { createImapService } from "../imap/service.ts";
 import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
+import { createPop3Service } from "../pop3/service.ts";
 import { createSmtpService } from "../smtp/service.ts";
 import type { Listener } from "./listeners.ts";
 import type { Parts } from "./parts.ts";
@@ -29,12 +31,15 @@ export function createListenerOpener(
 ): (listener: Listener) => ListeningSocket {
   const submission = createSmtpService(parts, "submission");
   const imap = createImapService(parts);
+  const pop3 = createPop3Service(parts);
   const protocols: Record<Exclude<ListenerName, "http">, Protocol> = {
     smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
     submission: { service: submission, implicitTls: false },
     submissions: { service: submission, implicitTls: true },
     imap: { service: imap, implicitTls: false },
     imaps: { service: imap, implicitTls: true },
+    pop3: { service: pop3, implicitTls: false },
+    pop3s: { service: pop3, implicitTls: true },
   };
   return (listener) => {
     if (listener.name === "http") return listenForHttp(parts, listener.wanted);

@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
-import { withCleanLines, withDotsStuffed } from "../../src/delivery/smtp/content.ts";
+import { withCleanLines } from "../../src/delivery/smtp/content.ts";
+import { withDotsStuffed } from "../../src/message/dot-stuffing.ts";
 import { seededRandom } from "../support/random.ts";
 
 async function onTheWire(chunks: Buffer[]) {

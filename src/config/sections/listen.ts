@@ -39,6 +39,8 @@ export const listenSection = z
     submissions: listeners.describe("Mail from users, over TLS."),
     imap: listeners.describe("IMAP, with STARTTLS."),
     imaps: listeners.describe("IMAP, over TLS."),
+    pop3: listeners.describe("POP3, with STLS."),
+    pop3s: listeners.describe("POP3, over TLS."),
     http: listeners.describe("The health check."),
   })
   .prefault({
@@ -47,6 +49,8 @@ export const listenSection = z
     submissions: ":465",
     imap: ":143",
     imaps: ":993",
+    pop3: ":110",
+    pop3s: ":995",
     http: "127.0.0.1:8080",
   });
 

@@ -4,7 +4,6 @@ import { LineEndRepair } from "../../message/line-ends.ts";
 const CR = 0x0d;
 const LF = 0x0a;
 const SPACE = 0x20;
-const DOT = 0x2e;
 
 export interface OutgoingContent {
   /** For SIZE (RFC 1870), which allows an estimate. */
@@ -40,21 +39,4 @@ export async function* withCleanLines(source: AsyncIterable<Buffer>): AsyncGener
     yield lineEnds.repair(holdsReturn ? chunk.subarray(0, -1) : chunk);
   }
   if (holdsReturn || !lineEnds.atLineEnd) yield Buffer.from("\r\n");
-}
-
-/** Doubles the dot that starts a line (RFC 5321 §4.5.2). */
-export async function* withDotsStuffed(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  let atLineStart = true;
-  for await (const chunk of source) {
-    if (chunk.length === 0) continue;
-    const pieces: Buffer[] = atLineStart && chunk[0] === DOT ? [Buffer.of(DOT)] : [];
-    let start = 0;
-    for (let at = chunk.indexOf("\n."); at >= 0; at = chunk.indexOf("\n.", at + 2)) {
-      // The dot ends this piece and starts the next.
-      pieces.push(chunk.subarray(start, at + 2));
-      start = at + 1;
-    }
-    atLineStart = chunk.at(-1) === LF;
-    yield pieces.length === 0 ? chunk : Buffer.concat([...pieces, chunk.subarray(start)]);
-  }
 }

@@ -4,11 +4,13 @@
 // - Each recipient gets one result. What happens to the connection later does not change it.
 // - Success comes only from a 2xx reply that was read after the final dot was written.
 // - The final dot is written only after the whole message.
+
+import { withDotsStuffed } from "../../message/dot-stuffing.ts";
 import { isPermanent } from "../../message/verdict.ts";
 import { ConnectionError } from "../../net/connection-error.ts";
 import type { QueuedMessage, QueuedRecipient } from "../../store/queue/entries.ts";
 import type { DeliveryResult } from "../transport.ts";
-import { type OutgoingContent, withDotsStuffed } from "./content.ts";
+import type { OutgoingContent } from "./content.ts";
 import { envelopeCommands, findObstacle } from "./envelope.ts";
 import { isPositive, type Reply, statusOf } from "./reply.ts";
 import { DeliveryFailure, deferred } from "./results.ts";

@@ -1,0 +1,40 @@
+import { withDotsStuffed } from "../message/dot-stuffing.ts";
+import type { Connection } from "../net/connection.ts";
+import type { Reply } from "./reply.ts";
+
+/** How long one connection may keep the event loop to itself. */
+const TURN_MS = 8;
+
+export class Output {
+  private turnStartedAt = performance.now();
+
+  constructor(private readonly connection: Connection) {}
+
+  line(text: string): void {
+    this.connection.write(Buffer.from(`${text}\r\n`, "latin1"));
+  }
+
+  /** If the content fails, the closing dot is never sent: no client takes a part for the whole. */
+  async send({ ok, text, content }: Reply): Promise<void> {
+    this.line(`${ok ? "+OK" : "-ERR"} ${text}`);
+    if (content) {
+      let ending = "\r\n";
+      for await (const chunk of withDotsStuffed(content)) {
+        this.connection.write(chunk);
+        ending = (ending + chunk.subarray(-2).toString("latin1")).slice(-2);
+        await this.pace();
+      }
+      // RFC 1939 §3: the dot stands on a line of its own, also after a last line without an end.
+      this.line(ending === "\r\n" ? "." : "\r\n.");
+    }
+    await this.pace();
+  }
+
+  /** Waits for a slow reader, and lets other connections have a turn. */
+  private async pace(): Promise<void> {
+    await this.connection.drained();
+    if (performance.now() - this.turnStartedAt < TURN_MS) return;
+    await new Promise((resolve) => setImmediate(resolve));
+    this.turnStartedAt = performance.now();
+  }
+}
