@@ -1,4 +1,5 @@
 // Each command, and the state in which it is allowed (RFC 3501 §6).
+
 import { deleteAcl, getAcl, listRights, myRights, setAcl } from "./commands/acl.ts";
 import { append } from "./commands/append.ts";
 import { copy, move } from "./commands/copy.ts";
@@ -9,6 +10,7 @@ import { idle } from "./commands/idle.ts";
 import { list, lsub } from "./commands/list.ts";
 import { authenticate, login } from "./commands/login.ts";
 import { create, remove, rename, subscribe } from "./commands/manage.ts";
+import { getQuota, getQuotaRoot, setQuota } from "./commands/quota.ts";
 import { search } from "./commands/search.ts";
 import { select, unselect } from "./commands/select.ts";
 import { capability, id, logout, namespace, noop } from "./commands/simple.ts";
@@ -73,12 +75,15 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["DELETE", afterLogin(remove)],
   ["ENABLE", afterLogin(enable)],
   ["EXAMINE", afterLogin((request) => select(request, true))],
+  ["GETQUOTA", afterLogin(getQuota)],
+  ["GETQUOTAROOT", afterLogin(getQuotaRoot)],
   ["IDLE", afterLogin(idle)],
   ["LIST", afterLogin(list)],
   ["LSUB", afterLogin(lsub)],
   ["NAMESPACE", afterLogin(namespace)],
   ["RENAME", afterLogin(rename)],
   ["SELECT", afterLogin((request) => select(request, false))],
+  ["SETQUOTA", afterLogin(setQuota)],
   ["STATUS", afterLogin(status)],
   ["SUBSCRIBE", afterLogin((request) => subscribe(request, true))],
   ["UNSUBSCRIBE", afterLogin((request) => subscribe(request, false))],

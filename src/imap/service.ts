@@ -17,6 +17,7 @@ const REFUSAL_CODES: Record<string, string> = {
   exists: "ALREADYEXISTS",
   expunged: "EXPUNGEISSUED",
   limit: "LIMIT",
+  "over-quota": "OVERQUOTA",
   use: "USEATTR",
 };
 

@@ -7,7 +7,7 @@ import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
 import { createHealthCheck } from "./health.ts";
-import { startHousekeeping } from "./housekeeping.ts";
+import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
 import { createListenerOpener } from "./protocols.ts";
@@ -47,6 +47,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   const { log, setLevel } = tapLog(output, (line) => history.offer(line));
   const parts = createParts({ config: () => snapshot.config, store, log, now });
   await undo.use(parts.tables).prepare(config);
+  await applyDefaultFolders(parts);
   const scheduler = new Scheduler(parts);
   const visits = new Visits(() => snapshot.certificate, log);
   undo.defer(async () => {
@@ -81,6 +82,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       }
       snapshot = prepared;
       setLevel(next.log.level);
+      await applyDefaultFolders(parts);
     },
     stop(graceMs = STOP_GRACE_MS): Promise<void> {
       stopGraceMs = graceMs;

@@ -49,8 +49,8 @@ test("a batch is bounded in bytes, and the rest follows", async () => {
   expect(await readMailbox(server)).toHaveLength(32);
 });
 
-test("housekeeping frees a body an hour after its last copy went", async () => {
-  await using server = await startTestServer();
+test("housekeeping frees a body the undelete time after its last copy went", async () => {
+  await using server = await startTestServer('mailboxes.undelete_time = "1h"');
   const large = `\r\n${"x".repeat(200_000)}`;
   using client = await openInbox(server, large);
   const files = () => [...new Bun.Glob("*/*").scanSync(server.store.bodies.folder)];

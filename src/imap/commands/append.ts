@@ -1,9 +1,11 @@
 // RFC 3501 §6.3.11, with APPENDUID (RFC 4315 §3).
+
 import { LineEndRepair } from "../../message/line-ends.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
 import type { Upload } from "../../store/mail/filing.ts";
 import { NO_FLAGS } from "../../store/mail/flags.ts";
 import { readMailboxName, resolveMailbox } from "../mailboxes.ts";
+import { readStanding, requireRoom, type Standing } from "../quota.ts";
 import { CommandError, no, ok, type Reply } from "../reply.ts";
 import type { ImapState, UserRequest } from "../state.ts";
 import { readDateTime } from "../syntax/dates.ts";
@@ -21,13 +23,18 @@ async function checkFreeSpace({ dependencies, store }: ImapState, size: number):
 }
 
 /** Refuses what it can before the client sends the message. */
-async function readUpload({ state, reader }: UserRequest, writer: BodyWriter): Promise<Upload> {
+async function readUpload(
+  { state, reader }: UserRequest,
+  writer: BodyWriter,
+  standing: Standing | undefined,
+): Promise<Upload> {
   const flags = reader.nextIs("(") ? await readFlags(reader) : NO_FLAGS;
   const receivedAt = reader.nextIs('"') ? await readDateTime(reader) : undefined;
   const literal = reader.space().literal();
   // RFC 3502 §6.3.11 makes this the way to cancel.
   if (literal.size === 0) throw new CommandError(no("[CANNOT] The message is empty"));
   checkSize(state, literal.size);
+  requireRoom(standing, literal.size);
   await checkFreeSpace(state, literal.size);
 
   const lineEnds = new LineEndRepair();
@@ -41,12 +48,13 @@ async function readUpload({ state, reader }: UserRequest, writer: BodyWriter): P
 export async function append(request: UserRequest): Promise<Reply> {
   const { state, reader } = request;
   const mailbox = await resolveMailbox(request, await readMailboxName(request), "i");
+  const standing = await readStanding(state, mailbox.accountId);
   await using writer = state.store.bodies.createWriter();
-  const uploads = [await readUpload(request, writer)];
+  const uploads = [await readUpload(request, writer, standing)];
   reader.end();
 
   const [uid] = await commitBodies([writer], () =>
-    state.store.write("appendMessages", { mailboxId: mailbox.id, uploads }),
+    state.store.write("appendMessages", { mailboxId: mailbox.id, uploads, quota: standing?.quota }),
   );
   return ok(`[APPENDUID ${mailbox.uidValidity} ${uid}] Stored`);
 }

@@ -1,5 +1,7 @@
 // COPY (RFC 3501 §6.4.7) and MOVE (RFC 6851), with COPYUID (RFC 4315 §3).
+
 import { readMailboxName, resolveMailbox } from "../mailboxes.ts";
+import { quotaForTransfer } from "../quota.ts";
 import { ok, type Reply } from "../reply.ts";
 import { changeableFlags } from "../rights.ts";
 import type { SelectedRequest } from "../state.ts";
@@ -22,6 +24,7 @@ async function transfer(
     mailboxId: view.mailboxId,
     ranges: view.numbering.toUidRanges(selection),
     targetId: target.id,
+    quota: await quotaForTransfer(request, target, operation === "moveMessages"),
     // RFC 2180 §4.4.1. A UID that no longer exists is no error.
     expectedCount: byUid ? undefined : countInRanges(selection),
     droppedFlags: ~changeableFlags(target.rights),

@@ -1,3 +1,4 @@
+export { readMailbox } from "../mail/mailbox-reads.ts";
 export { listUsage, readUsage, readUsageByName } from "../quota/usage.ts";
 export { listClockGaps, readLastActivity } from "./clock-gaps.ts";
 export { listDefaultFolders } from "./default-folders.ts";

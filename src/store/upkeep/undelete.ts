@@ -68,7 +68,10 @@ async function findHome(
     accountId,
     folder,
   );
-  return requireMailbox(transaction, await createMailbox(transaction, place));
+  const id = await createMailbox(transaction, place);
+  // It may have been private below a shared folder, so it takes no rights from there.
+  await transaction.run("DELETE FROM grants WHERE mailbox_id = ?", id);
+  return requireMailbox(transaction, id);
 }
 
 /** Restores the batch that `findDeleted` gives, under new UIDs and whatever the quota says. */

@@ -1,0 +1,45 @@
+// Which quota a change to a mailbox must keep to: always that of the mailbox's owner.
+import { parseAddress } from "../message/address.ts";
+import type { Mailbox } from "../store/mail/mailbox-reads.ts";
+import { hasRoom, isLimited, type Quota } from "../store/quota/limits.ts";
+import { type AccountUsage, overQuota } from "../store/quota/usage.ts";
+import type { ImapState, SelectedRequest } from "./state.ts";
+
+/** Some clients delete by copying to Trash, which must work in a full mailbox too. */
+const TRASH_ALLOWANCE = 2;
+
+export interface Standing {
+  readonly usage: AccountUsage;
+  readonly quota: Quota;
+}
+
+/** Undefined without a limit. Looked up each time, so a new quota holds for open sessions. */
+export async function readStanding(
+  { store, dependencies }: ImapState,
+  accountId: number,
+): Promise<Standing | undefined> {
+  const usage = await store.read("readUsage", accountId);
+  const address = usage && parseAddress(usage.name);
+  const quota = address && (await dependencies.accounts.find(address))?.quota;
+  return usage && quota && isLimited(quota) ? { usage, quota } : undefined;
+}
+
+/** Refuses before the client sends a message. The store checks again when it commits. */
+export function requireRoom(standing: Standing | undefined, size: number): void {
+  if (standing && !hasRoom(standing.usage, standing.quota, size)) throw overQuota();
+}
+
+export async function quotaForTransfer(
+  { state, view }: SelectedRequest,
+  target: Mailbox,
+  isMove: boolean,
+): Promise<Quota | undefined> {
+  const standing = await readStanding(state, target.accountId);
+  if (!standing) return undefined;
+  const source = await state.store.read("readMailbox", view.mailboxId);
+  if (isMove && source?.accountId === target.accountId) return undefined;
+  const { bytes, messages } = standing.quota;
+  const factor =
+    target.specialUse === "\\Trash" && target.id !== view.mailboxId ? TRASH_ALLOWANCE : 1;
+  return { bytes: bytes * factor, messages: messages * factor };
+}
