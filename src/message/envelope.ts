@@ -14,6 +14,8 @@ export interface Envelope {
   bcc?: AddressListEntry[];
   inReplyTo?: string;
   messageId?: string;
+  /** No part of IMAP's ENVELOPE. It is here so that THREAD reads no bodies. */
+  references?: string;
 }
 
 export function readEnvelope(fields: readonly HeaderField[]): Envelope {
@@ -32,5 +34,6 @@ export function readEnvelope(fields: readonly HeaderField[]): Envelope {
     bcc: addresses("bcc"),
     inReplyTo: firstValue(fields, "in-reply-to"),
     messageId: firstValue(fields, "message-id"),
+    references: firstValue(fields, "references"),
   };
 }

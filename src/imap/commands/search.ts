@@ -1,16 +1,96 @@
-// RFC 3501 §6.4.4
-import { ok, type Reply } from "../reply.ts";
+// SEARCH (RFC 3501 §6.4.4), SORT and THREAD (RFC 5256), and CANCELUPDATE (RFC 5267 §4.3.5).
+import { MAX_LIVE_SEARCHES } from "../limits.ts";
+import { CommandError, no, ok, type Reply, syntaxError } from "../reply.ts";
 import { findMatches } from "../search/find.ts";
-import { readCharset, readCriteria } from "../search/keys.ts";
+import { type Query, readCharset, readQuery } from "../search/keys.ts";
+import { readSortOrder, sortMessages } from "../search/order/sort.ts";
+import { formatThreads, readAlgorithm, threadMessages } from "../search/order/thread.ts";
+import { type ReturnOptions, readReturnOptions, sendAnswer } from "../search/results.ts";
 import type { SelectedRequest } from "../state.ts";
+import { formatString } from "../syntax/strings.ts";
 
-export async function search({ state, reader, view, byUid }: SelectedRequest): Promise<Reply> {
-  const charset = reader.space().take("CHARSET ") ? await readCharset(reader) : undefined;
-  const criterion = await readCriteria(reader, view, charset);
+const ALL_ONLY: ReturnOptions["names"] = new Set(["ALL"]);
+
+/** A search that is to be saved and ends with NO leaves an empty result (RFC 5182 §2.1). */
+async function withOptions(
+  { reader, view }: SelectedRequest,
+  run: (options?: ReturnOptions) => Promise<void>,
+): Promise<Reply> {
+  const options = await readReturnOptions(reader.space());
+  try {
+    await run(options);
+    return ok();
+  } catch (error) {
+    const isBad = error instanceof CommandError && error.reply.status === "BAD";
+    if (options?.names.has("SAVE") && !isBad) view.numbering.savedUids = [];
+    throw error;
+  }
+}
+
+function refuseUpdates({ state, tag }: SelectedRequest, reason: string): void {
+  state.output.untagged(`NO [NOUPDATE ${formatString(tag)}] ${reason}`);
+}
+
+function keepUpToDate(request: SelectedRequest, query: Query, numbers: number[]): void {
+  const { view, tag, byUid } = request;
+  if (query.usesClock) {
+    refuseUpdates(request, "A search with OLDER or YOUNGER is not kept up to date");
+  } else if (view.liveSearches.size >= MAX_LIVE_SEARCHES) {
+    refuseUpdates(request, `At most ${MAX_LIVE_SEARCHES} searches are kept up to date`);
+  } else {
+    view.liveSearches.set(tag, {
+      criterion: query.criterion,
+      byUid,
+      uids: Uint32Array.from(numbers, (number) => view.numbering.uidOf(number)),
+      modseq: view.flagsModseq,
+      uidNext: view.uidNext,
+    });
+  }
+}
+
+export function search(request: SelectedRequest): Promise<Reply> {
+  const { state, reader, view, tag } = request;
+  return withOptions(request, async (given) => {
+    const wantsUpdates = given?.names.has("UPDATE");
+    if (wantsUpdates && view.liveSearches.has(tag)) throw syntaxError("A search has this tag");
+    const charset = reader.take("CHARSET ") ? await readCharset(reader) : undefined;
+    const query = await readQuery(request, charset);
+    const numbers = await findMatches(state, view, query.criterion);
+    // IMAP4rev2 has no SEARCH response (RFC 9051 §6.4.4).
+    const options = given ?? (state.enabled.has("IMAP4rev2") ? { names: ALL_ONLY } : undefined);
+    const withModseq = query.usesModseq;
+    await sendAnswer(request, { command: "SEARCH", numbers, options, withModseq });
+    if (wantsUpdates) keepUpToDate(request, query, numbers);
+  });
+}
+
+export function sort(request: SelectedRequest): Promise<Reply> {
+  const { state, reader, view } = request;
+  return withOptions(request, async (options) => {
+    const order = await readSortOrder(reader);
+    const query = await readQuery(request, await readCharset(reader.space()));
+    const matches = await findMatches(state, view, query.criterion);
+    const numbers = await sortMessages(request, matches, order);
+    await sendAnswer(request, { command: "SORT", numbers, options, withModseq: query.usesModseq });
+    if (options?.names.has("UPDATE")) refuseUpdates(request, "A SORT is not kept up to date");
+  });
+}
+
+export async function thread(request: SelectedRequest): Promise<Reply> {
+  const { state, reader, view, byUid } = request;
+  const algorithm = readAlgorithm(reader.space());
+  const { criterion } = await readQuery(request, await readCharset(reader.space()));
+  const roots = await threadMessages(request, await findMatches(state, view, criterion), algorithm);
+  const threads = formatThreads(roots, (number) => (byUid ? view.numbering.uidOf(number) : number));
+  state.output.untagged(threads ? `THREAD ${threads}` : "THREAD");
+  return ok();
+}
+
+export async function cancelUpdate({ reader, view }: SelectedRequest): Promise<Reply> {
+  const tags = [await reader.space().string()];
+  while (reader.hasMore()) tags.push(await reader.string());
   reader.end();
-
-  const numbers = await findMatches(state, view, criterion);
-  const results = byUid ? numbers.map((number) => view.numbering.uidOf(number)) : numbers;
-  state.output.untagged(["SEARCH", ...results].join(" "));
+  if (!tags.every((tag) => view.liveSearches.has(tag))) return no("No search has this tag");
+  for (const tag of tags) view.liveSearches.delete(tag);
   return ok();
 }

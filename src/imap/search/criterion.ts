@@ -3,16 +3,30 @@
 import type { Detail } from "../../store/mail/message-reads.ts";
 import { mostDetail } from "../selected/batches.ts";
 import type { Message } from "../selected/message.ts";
+import type { Range } from "../syntax/sequence-set.ts";
+import type { Place } from "./text.ts";
 
 /** Called between pieces of long work. */
 export type Pace = () => Promise<void>;
 
+/** A folded string that every message which passes a test has in one of these places. */
+export interface Clue {
+  readonly needle: string;
+  readonly places: readonly Place[];
+}
+
 export type Criterion =
   | { readonly kind: "all" | "any"; readonly of: readonly Criterion[] }
   | { readonly kind: "not"; readonly of: Criterion }
-  | { readonly kind: "flags"; test(message: Message): boolean }
   | {
-      readonly kind: "structure" | "content";
+      readonly kind: "flags";
+      /** Set if the test is for these UIDs. */
+      readonly uids?: readonly Range[];
+      test(message: Message): boolean;
+    }
+  | {
+      readonly kind: Exclude<Detail, "flags">;
+      readonly clue?: Clue;
       test(message: Message, pace: Pace): boolean | Promise<boolean>;
     };
 

@@ -1,21 +1,30 @@
-// Every SEARCH key (RFC 3501 §6.4.4).
+// Every SEARCH key (RFC 3501 §6.4.4, and the extensions named below).
 import { decodeText, decodeUnlabelled, findCharsetDecoder } from "../../message/charsets.ts";
 import { DAY_MS, parseHeaderDate } from "../../message/dates.ts";
 import { FLAG, indexKeywords } from "../../store/mail/flags.ts";
 import { MAX_SEARCH_DEPTH, MAX_SEARCH_KEYS, MAX_SEARCH_STRING_BYTES } from "../limits.ts";
 import { CommandError, no, syntaxError } from "../reply.ts";
 import type { Message } from "../selected/message.ts";
-import type { MailboxView } from "../selected/view.ts";
+import type { SelectedRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { readDate } from "../syntax/dates.ts";
-import { rangesInclude, readSequenceSet, resolveSet } from "../syntax/sequence-set.ts";
+import { type Range, rangesInclude, readSequenceSet, resolveSet, SAVED_RESULT } from "../syntax/sequence-set.ts";
 import type { Criterion } from "./criterion.ts";
-import { addressesInclude, fieldIncludes, fold, textIncludes, valueIncludes } from "./text.ts";
+import { intersect } from "./ranges.ts";
+import { addressesInclude, fieldIncludes, fold, type Place, textIncludes, valueIncludes } from "./text.ts";
 
-interface Parsing {
-  readonly reader: CommandReader;
-  readonly view: MailboxView;
+export interface Query {
+  readonly criterion: Criterion;
+  /** Then the answer gives a modseq too (RFC 7162 §3.1.5). */
+  readonly usesModseq: boolean;
+  /** Then the result can change while the mailbox does not. */
+  readonly usesClock: boolean;
+}
+
+interface Parsing extends SelectedRequest {
   readonly charset?: string;
+  usesModseq: boolean;
+  usesClock: boolean;
   keyCount: number;
   depth: number;
 }
@@ -27,10 +36,15 @@ type Comparison = (value: number, given: number) => boolean;
 const below: Comparison = (value, given) => value < given;
 const equal: Comparison = (value, given) => value === given;
 const from: Comparison = (value, given) => value >= given;
+const upTo: Comparison = (value, given) => value <= given;
 const above: Comparison = (value, given) => value > given;
 
 function byFlags(test: (message: Message) => boolean): Criterion {
   return { kind: "flags", test };
+}
+
+function byUids(uids: readonly Range[]): Criterion {
+  return { kind: "flags", uids, test: ({ uid }) => rangesInclude(uids, uid) };
 }
 
 function not(key: Key): Key {
@@ -61,11 +75,63 @@ function size(compare: Comparison): Key {
   };
 }
 
+function dayOf(time: number): number {
+  return Math.floor(time / DAY_MS) * DAY_MS;
+}
+
 function receivedDay(compare: Comparison): Key {
   return async ({ reader }) => {
     const given = await readDate(reader.space());
-    return byFlags(({ receivedAt }) => compare(Math.floor(receivedAt / DAY_MS) * DAY_MS, given));
+    return byFlags(({ receivedAt }) => compare(dayOf(receivedAt), given));
   };
+}
+
+/** RFC 8514 §4.3 */
+function savedDay(compare: Comparison): Key {
+  return async ({ reader }) => {
+    const given = await readDate(reader.space());
+    return { kind: "identity", test: ({ savedAt }) => compare(dayOf(savedAt), given) };
+  };
+}
+
+/** RFC 5032 */
+function age(compare: Comparison): Key {
+  return (parsing) => {
+    const given = parsing.reader.space().number();
+    if (given === 0) throw syntaxError("Expected a number of seconds above 0");
+    const now = parsing.state.dependencies.now();
+    parsing.usesClock = true;
+    return byFlags(({ receivedAt }) => compare(Math.floor((now - receivedAt) / 1000), given));
+  };
+}
+
+/** A message has one modseq for all its flags, so the name of a flag is ignored (RFC 7162 §3.1.5). */
+async function modseq(parsing: Parsing): Promise<Criterion> {
+  const { reader } = parsing;
+  if (!/\d/.test(reader.space().peek())) {
+    if (!/^\/flags\/./i.test(await reader.string())) throw syntaxError("Expected /flags/<flag>");
+    reader.space().require(/priv|shared|all/iy, "PRIV, SHARED or ALL");
+    reader.space();
+  }
+  const given = reader.number(2 ** 63);
+  parsing.usesModseq = true;
+  return byFlags((message) => message.modseq >= given);
+}
+
+function readObjectId(reader: CommandReader): string {
+  return reader.space().require(/[\w-]{1,255}(?![\w-])/y, "an object id");
+}
+
+/** RFC 8474 §6 */
+function emailId({ reader }: Parsing): Criterion {
+  const given = readObjectId(reader);
+  return { kind: "identity", test: ({ objectId }) => objectId === given };
+}
+
+/** No message has one, which RFC 8474 §5.2 allows. */
+function threadId({ reader }: Parsing): Criterion {
+  readObjectId(reader);
+  return byUids([]);
 }
 
 function sentDay(compare: Comparison): Key {
@@ -94,6 +160,7 @@ function addresses(field: "from" | "to" | "cc" | "bcc"): Key {
     const needle = await readNeedle(parsing);
     return {
       kind: "structure",
+      clue: { needle, places: ["header"] },
       test: ({ structure }) => addressesInclude(structure.envelope?.[field], needle),
     };
   };
@@ -103,6 +170,7 @@ async function subject(parsing: Parsing): Promise<Criterion> {
   const needle = await readNeedle(parsing);
   return {
     kind: "structure",
+    clue: { needle, places: ["header"] },
     test: ({ structure }) => valueIncludes(structure.envelope?.subject, needle),
   };
 }
@@ -110,28 +178,35 @@ async function subject(parsing: Parsing): Promise<Criterion> {
 async function header(parsing: Parsing): Promise<Criterion> {
   const name = (await parsing.reader.space().string()).toLowerCase();
   const needle = await readNeedle(parsing);
-  return { kind: "content", test: (message) => fieldIncludes(message, name, needle) };
+  return {
+ kind: "content", clue: { needle, places: ["header"] }, test: (message) => fieldIncludes(message, name, needle) };
 }
 
-function text(withHeaders: boolean): Key {
+function text(...places: Place[]): Key {
   return async (parsing) => {
     const needle = await readNeedle(parsing);
     return {
       kind: "content",
-      test: (message, pace) => textIncludes(message, needle, withHeaders, pace),
+      clue: { needle, places },
+      test: (message, pace) => textIncludes(message, needle, places, pace),
     };
   };
 }
 
 function uids({ reader, view: { numbering } }: Parsing): Criterion {
-  const selection = numbering.select(readSequenceSet(reader.space()), true);
-  return byFlags(({ number }) => rangesInclude(selection, number));
+  const set = readSequenceSet(reader.space());
+  if (set === SAVED_RESULT) return byUids(numbering.savedUids);
+  return byUids(resolveSet(set, numbering.uidOf(numbering.count)));
 }
 
-/** Unlike in FETCH, a number past the end is no error. */
-function numbers({ reader, view }: Parsing): Criterion {
-  const ranges = resolveSet(readSequenceSet(reader), view.numbering.count);
-  return byFlags(({ number }) => rangesInclude(ranges, number));
+/**
+ * Unlike in FETCH, a number past the end is no error. In a search that is kept up to date, numbers
+ * go on meaning the messages that they mean now (RFC 5267 §4.3).
+ */
+function numbers({ reader, view: { numbering } }: Parsing): Criterion {
+  const set = readSequenceSet(reader);
+  if (set === SAVED_RESULT) return byUids(numbering.savedUids);
+  return byUids(numbering.toUidRanges(intersect(resolveSet(set, numbering.count), numbering.all)));
 }
 
 async function group(parsing: Parsing): Promise<Criterion> {
@@ -171,6 +246,15 @@ const KEYS = new Map<string, Key>([
   ["BEFORE", receivedDay(below)],
   ["ON", receivedDay(equal)],
   ["SINCE", receivedDay(from)],
+  ["OLDER", age(from)],
+  ["YOUNGER", age(upTo)],
+  ["SAVEDBEFORE", savedDay(below)],
+  ["SAVEDON", savedDay(equal)],
+  ["SAVEDSINCE", savedDay(from)],
+  ["SAVEDATESUPPORTED", () => byFlags(() => true)],
+  ["MODSEQ", modseq],
+  ["EMAILID", emailId],
+  ["THREADID", threadId],
   ["SENTBEFORE", sentDay(below)],
   ["SENTON", sentDay(equal)],
   ["SENTSINCE", sentDay(from)],
@@ -180,13 +264,13 @@ const KEYS = new Map<string, Key>([
   ["BCC", addresses("bcc")],
   ["SUBJECT", subject],
   ["HEADER", header],
-  ["BODY", text(false)],
-  ["TEXT", text(true)],
+  ["BODY", text("body")],
+  ["TEXT", text("header", "body")],
 ]);
 
 function findKey(reader: CommandReader): Key {
   if (reader.peek() === "(") return group;
-  if (/[\d*]/.test(reader.peek())) return numbers;
+  if (/[\d*$]/.test(reader.peek())) return numbers;
   const key = KEYS.get(reader.word("a search key"));
   if (!key) throw syntaxError("Unknown search key");
   return key;
@@ -210,13 +294,14 @@ export async function readCharset(reader: CommandReader): Promise<string> {
 }
 
 /** Reads keys up to the end of the command. */
-export async function readCriteria(
-  reader: CommandReader,
-  view: MailboxView,
-  charset?: string,
-): Promise<Criterion> {
-  const parsing = { reader, view, charset, keyCount: 0, depth: 0 };
+export async function readQuery(request: SelectedRequest, charset?: string): Promise<Query> {
+  const { reader, state } = request;
+  const found = { usesModseq: false, usesClock: false, keyCount: 0, depth: 0 };
+  const parsing: Parsing = { ...request, charset, ...found };
   const of = [await operand(parsing)];
   while (reader.hasMore()) of.push(await readKey(parsing));
-  return { kind: "all", of };
+  reader.end();
+  const { usesModseq, usesClock } = parsing;
+  if (usesModseq) state.enableCondstore();
+  return { criterion: { kind: "all", of }, usesModseq, usesClock };
 }

@@ -3,7 +3,7 @@ import type { AddressListEntry } from "../../message/address-list.ts";
 import { createCharsetDecoder } from "../../message/charsets.ts";
 import { findParameter } from "../../message/content-fields.ts";
 import { decodeHeaderText } from "../../message/encoded-words.ts";
-import { fieldValues } from "../../message/header.ts";
+import { fieldValues, type HeaderField } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
 import { createTransferDecoder } from "../../message/transfer-decoding.ts";
 import type { Message } from "../selected/message.ts";
@@ -18,12 +18,17 @@ export function fold(text: string): string {
   return text.normalize("NFKD").toLowerCase().toUpperCase();
 }
 
-/** `value` is a byte string from a header. Here and below, `needle` has been through `fold`. */
-export function valueIncludes(value: string | undefined, needle: string): boolean {
-  return value !== undefined && fold(decodeHeaderText(value)).includes(needle);
+/** A byte string from a header, in the form that is compared. */
+export function foldValue(value: string): string {
+  return fold(decodeHeaderText(value));
 }
 
-function writeAddresses(entries: readonly AddressListEntry[]): string {
+/** Here and below, `needle` has been through `fold`. */
+export function valueIncludes(value: string | undefined, needle: string): boolean {
+  return value !== undefined && foldValue(value).includes(needle);
+}
+
+export function writeAddresses(entries: readonly AddressListEntry[]): string {
   const written = entries.map((entry) => {
     if ("group" in entry) return `${entry.group}: ${writeAddresses(entry.members)};`;
     const address = entry.domain ? `<${entry.local}@${entry.domain}>` : `<${entry.local}>`;
@@ -45,9 +50,19 @@ export async function fieldIncludes(
   return name !== "" && fieldValues(fields, name).some((value) => valueIncludes(value, needle));
 }
 
-async function headerIncludes(message: Message, part: MimePart, needle: string): Promise<boolean> {
-  const fields = await message.readFields(part);
-  return fields.some(({ raw }) => valueIncludes(raw.replace(/\r?\n/g, ""), needle));
+/** Each field with its name, in the form that is compared. */
+export function foldFields(fields: readonly HeaderField[]): string[] {
+  return fields.map(({ raw }) => foldValue(raw.replace(/\r?\n/g, "")));
+}
+
+/** A part's content as text, in pieces. */
+export async function* readText(message: Message, part: MimePart): AsyncGenerator<string> {
+  const transfer = createTransferDecoder(part.encoding);
+  const charset = createCharsetDecoder(findParameter(part.parameters, "charset"));
+  for await (const chunk of message.stream([part.bodyStart, part.end])) {
+    yield charset.write(transfer.write(chunk));
+  }
+  yield charset.write(transfer.end()) + charset.end();
 }
 
 async function contentIncludes(
@@ -56,42 +71,53 @@ async function contentIncludes(
   needle: string,
   pace: Pace,
 ): Promise<boolean> {
-  const transfer = createTransferDecoder(part.encoding);
-  const charset = createCharsetDecoder(findParameter(part.parameters, "charset"));
   // The end of the text so far, where a match may have begun.
   let tail = "";
-  for await (const chunk of message.stream([part.bodyStart, part.end])) {
-    const text = tail + fold(charset.write(transfer.write(chunk)));
+  for await (const piece of readText(message, part)) {
+    const text = tail + fold(piece);
     if (text.includes(needle)) return true;
     tail = text.slice(-needle.length);
     await pace();
   }
-  return (tail + fold(charset.write(transfer.end()) + charset.end())).includes(needle);
+  return false;
 }
 
-/** A multipart comes here only if it is broken, and has no parts. */
+/** BODY looks in the "body", and TEXT in both. */
+export type Place = "header" | "body";
+
+export interface SearchedPart {
+  readonly part: MimePart;
+  /** The header of an attached message is in the body. */
+  readonly headerPlace: Place;
+  readonly hasText: boolean;
+}
+
+/** A multipart counts only if it is broken, and has no parts. */
 const TEXT_TYPES = ["text", "message", "multipart"];
 
-/**
- * Searches the text parts, and the headers of attached messages. `withHeaders` adds every other
- * header, the message's own included.
- */
-export function textIncludes(
+export function* searchedParts(
+  part: MimePart,
+  headerPlace: Place = "header",
+): Generator<SearchedPart> {
+  const children = part.parts ?? [];
+  yield { part, headerPlace, hasText: children.length === 0 && TEXT_TYPES.includes(part.type) };
+  for (const child of children) {
+    yield* searchedParts(child, part.type === "message" ? "body" : "header");
+  }
+}
+
+export async function textIncludes(
   message: Message,
   needle: string,
-  withHeaders: boolean,
+  places: readonly Place[],
   pace: Pace,
 ): Promise<boolean> {
-  const search = async (part: MimePart, isAttached: boolean): Promise<boolean> => {
-    if ((withHeaders || isAttached) && (await headerIncludes(message, part, needle))) return true;
-    if (!part.parts?.length) {
-      return TEXT_TYPES.includes(part.type) && contentIncludes(message, part, needle, pace);
-    }
-    for (const child of part.parts) {
-      if (await search(child, part.type === "message")) return true;
-      await pace();
-    }
-    return false;
-  };
-  return needle === "" ? Promise.resolve(true) : search(message.structure, false);
+  if (needle === "") return true;
+  for (const { part, headerPlace, hasText } of searchedParts(message.structure)) {
+    const fields = places.includes(headerPlace) ? await message.readFields(part) : [];
+    if (foldFields(fields).some((field) => field.includes(needle))) return true;
+    if (hasText && (await contentIncludes(message, part, needle, pace))) return true;
+    await pace();
+  }
+  return false;
 }

@@ -1,0 +1,91 @@
+// Searches whose results a client wants kept up to date (RFC 5267 §4.3).
+import type { MailboxView } from "../selected/view.ts";
+import type { ImapState } from "../state.ts";
+import { type Range, toRanges } from "../syntax/sequence-set.ts";
+import type { Criterion } from "./criterion.ts";
+import { findMatches } from "./find.ts";
+import { unite } from "./ranges.ts";
+import { formatEsearch, formatInOrder } from "./results.ts";
+
+export interface LiveSearch {
+  readonly criterion: Criterion;
+  readonly byUid: boolean;
+  /** The UIDs of the result that the client holds, ascending. */
+  uids: Uint32Array;
+  /** Changes after this modseq, and messages from this UID on, have not been looked at. */
+  modseq: number;
+  uidNext: number;
+}
+
+function sendChange(
+  { output }: ImapState,
+  tag: string,
+  { byUid }: LiveSearch,
+  change: "ADDTO" | "REMOVEFROM",
+  results: readonly number[],
+): void {
+  if (results.length === 0) return;
+  // Position 0 says that the order is the mailbox's own.
+  output.untagged(formatEsearch(tag, byUid, [`${change} (0 ${formatInOrder(results)})`]));
+}
+
+/**
+ * Call it once the messages that had these numbers have left the view, and before the client is
+ * told so: until then the numbers still hold (RFC 5267 §4.3.4).
+ */
+export function sendLiveExpunges(
+  state: ImapState,
+  { liveSearches, numbering }: MailboxView,
+  numbers: readonly number[],
+): void {
+  if (numbers.length === 0 || liveSearches.size === 0) return;
+  const uids = numbering.lastRemovedUids;
+  for (const [tag, search] of liveSearches) {
+    const held = new Set(search.uids);
+    const gone = (search.byUid ? uids : numbers).filter((_, at) => held.has(uids[at] as number));
+    search.uids = search.uids.filter((uid) => numbering.numberOf(uid) > 0);
+    sendChange(state, tag, search, "REMOVEFROM", gone);
+  }
+}
+
+async function update(
+  state: ImapState,
+  view: MailboxView,
+  tag: string,
+  search: LiveSearch,
+): Promise<void> {
+  const { mailboxId, numbering, uidNext, flagsModseq } = view;
+  // Unlike the view, a search needs to hear of the client's own changes too.
+  const changes = await state.store.read("readChanges", {
+    mailboxId,
+    uidNext: search.uidNext,
+    changedAfter: search.modseq,
+    expungedAfter: flagsModseq,
+    knownModseqs: [],
+  });
+  const arrived: Range[] = uidNext > search.uidNext ? [[search.uidNext, uidNext - 1]] : [];
+  const within = numbering.selectUids(unite(toRanges(changes?.changed ?? []), arrived));
+  const matches = new Set(await findMatches(state, view, search.criterion, within));
+
+  const held = new Set(search.uids);
+  const added: number[] = [];
+  const removed: number[] = [];
+  for (const [first, last] of within) {
+    for (let number = first; number <= last; number++) {
+      const uid = numbering.uidOf(number);
+      if (matches.has(number) === held.has(uid)) continue;
+      if (!held.delete(uid)) held.add(uid);
+      (held.has(uid) ? added : removed).push(search.byUid ? uid : number);
+    }
+  }
+  Object.assign(search, { uids: Uint32Array.from(held).sort(), modseq: flagsModseq, uidNext });
+  sendChange(state, tag, search, "REMOVEFROM", removed);
+  sendChange(state, tag, search, "ADDTO", added);
+}
+
+/** Call it once the client has been told of new messages and changed flags. */
+export async function sendLiveChanges(state: ImapState, view: MailboxView): Promise<void> {
+  for (const [tag, search] of view.liveSearches) {
+    if (search.modseq < view.flagsModseq) await update(state, view, tag, search);
+  }
+}

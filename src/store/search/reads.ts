@@ -1,0 +1,2 @@
+export { readEmailsToIndex } from "./emails.ts";
+export { findSearchCandidates, readIndexProgress } from "./signatures.ts";

@@ -1,0 +1,84 @@
+// All the SQL of the search index, which is one signature for each email: a Bloom filter of its text.
+// An email without one may match anything. Only `HAS_BIT` is particular to SQLite.
+import type { MessageRanges } from "../mail/message-reads.ts";
+import type { Snapshot, SqlValue, Transaction } from "../sql.ts";
+
+export const searchTables: string[] = [
+  // Rows are added at the end and go with their email, so nothing is ever merged or rewritten.
+  `CREATE TABLE search_signatures (
+    email_id INTEGER PRIMARY KEY REFERENCES emails ON DELETE CASCADE,
+    bits BLOB
+  )`,
+];
+
+export interface Signature {
+  readonly emailId: number;
+  /** Null if none could be made. */
+  readonly bits: Uint8Array | null;
+}
+
+export interface CandidateQuery extends MessageRanges {
+  /** Messages that were expunged after this modseq are candidates too. */
+  readonly expungedAfter: number;
+  /**
+   * A candidate has all the bits of one of these. Number `n` means bit `n & 7` of the byte at
+   * `n >>> 3`, modulo the length of the signature.
+   */
+  readonly alternatives: number[][];
+}
+
+export interface IndexProgress {
+  readonly newestEmailId: number;
+  /** Emails are indexed in order, and this is the last that was. */
+  readonly indexedEmailId: number;
+}
+
+/** SQLite cannot test a bit of a blob, so the byte is looked for among those that have the bit. */
+const HAS_BIT = "instr(?, substr(bits, ? % length(bits) + 1, 1)) > 0";
+const BYTES_WITH_BIT = Array.from({ length: 8 }, (_, bit) =>
+  Uint8Array.from({ length: 256 }, (_, byte) => byte).filter((byte) => byte & (1 << bit)),
+);
+
+/** The UIDs of the messages that may match, ascending. */
+export async function findSearchCandidates(
+  snapshot: Snapshot,
+  { mailboxId, ranges, expungedAfter, alternatives }: CandidateQuery,
+): Promise<number[]> {
+  const tests = alternatives.map((bits) => bits.map(() => HAS_BIT).join(" AND "));
+  const bits = alternatives
+    .flat()
+    .flatMap((bit): SqlValue[] => [BYTES_WITH_BIT[bit & 7] as Uint8Array, bit >>> 3]);
+  const where = "WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
+  const query = `SELECT uid FROM expunged ${where} AND modseq > ?
+    UNION ALL SELECT uid FROM messages m LEFT JOIN search_signatures s ON s.email_id = m.email_id
+    ${where} AND (bits IS NULL OR ${tests.join(" OR ")})`;
+  const uids: number[] = [];
+  for (const range of ranges) {
+    const which = [mailboxId, ...range];
+    const rows = await snapshot.values<[number]>(query, ...which, expungedAfter, ...which, ...bits);
+    for (const [uid] of rows) uids.push(uid);
+  }
+  return uids.sort((one, other) => one - other);
+}
+
+export async function readIndexProgress(snapshot: Snapshot, _: undefined): Promise<IndexProgress> {
+  const [row] = await snapshot.values<[number | null, number | null]>(
+    "SELECT (SELECT MAX(id) FROM emails), (SELECT MAX(email_id) FROM search_signatures)",
+  );
+  return { newestEmailId: row?.[0] ?? 0, indexedEmailId: row?.[1] ?? 0 };
+}
+
+/** Replaces what is there, and passes over emails that were purged meanwhile. */
+export async function saveSignatures(
+  transaction: Transaction,
+  signatures: Signature[],
+): Promise<void> {
+  for (const { emailId, bits } of signatures) {
+    await transaction.run(
+      `INSERT INTO search_signatures (email_id, bits) SELECT id, ? FROM emails WHERE id = ?
+       ON CONFLICT (email_id) DO UPDATE SET bits = excluded.bits`,
+      bits,
+      emailId,
+    );
+  }
+}
