@@ -8,10 +8,23 @@ import type { Message } from "../selected/message.ts";
 import type { SelectedRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { readDate } from "../syntax/dates.ts";
-import { type Range, rangesInclude, readSequenceSet, resolveSet, SAVED_RESULT } from "../syntax/sequence-set.ts";
+import {
+  type Range,
+  rangesInclude,
+  readSequenceSet,
+  resolveSet,
+  SAVED_RESULT,
+} from "../syntax/sequence-set.ts";
 import type { Criterion } from "./criterion.ts";
 import { intersect } from "./ranges.ts";
-import { addressesInclude, fieldIncludes, fold, type Place, textIncludes, valueIncludes } from "./text.ts";
+import {
+  addressesInclude,
+  fieldIncludes,
+  fold,
+  type Place,
+  textIncludes,
+  valueIncludes,
+} from "./text.ts";
 
 export interface Query {
   readonly criterion: Criterion;
@@ -179,7 +192,10 @@ async function header(parsing: Parsing): Promise<Criterion> {
   const name = (await parsing.reader.space().string()).toLowerCase();
   const needle = await readNeedle(parsing);
   return {
- kind: "content", clue: { needle, places: ["header"] }, test: (message) => fieldIncludes(message, name, needle) };
+    kind: "content",
+    clue: { needle, places: ["header"] },
+    test: (message) => fieldIncludes(message, name, needle),
+  };
 }
 
 function text(...places: Place[]): Key {

@@ -1,4 +1,5 @@
 // Searches whose results a client wants kept up to date (RFC 5267 §4.3).
+import type { Numbering } from "../selected/numbering.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { ImapState } from "../state.ts";
 import { type Range, toRanges } from "../syntax/sequence-set.ts";
@@ -30,21 +31,20 @@ function sendChange(
 }
 
 /**
- * Call it once the messages that had these numbers have left the view, and before the client is
- * told so: until then the numbers still hold (RFC 5267 §4.3.4).
+ * Call it once messages have left the view, and before the client is told so: until then it goes by
+ * the numbers of `before` (RFC 5267 §4.3.4).
  */
 export function sendLiveExpunges(
   state: ImapState,
   { liveSearches, numbering }: MailboxView,
-  numbers: readonly number[],
+  before: Numbering,
 ): void {
-  if (numbers.length === 0 || liveSearches.size === 0) return;
-  const uids = numbering.lastRemovedUids;
+  if (numbering.count === before.count) return;
   for (const [tag, search] of liveSearches) {
-    const held = new Set(search.uids);
-    const gone = (search.byUid ? uids : numbers).filter((_, at) => held.has(uids[at] as number));
+    const gone = [...search.uids.filter((uid) => numbering.numberOf(uid) === 0)];
     search.uids = search.uids.filter((uid) => numbering.numberOf(uid) > 0);
-    sendChange(state, tag, search, "REMOVEFROM", gone);
+    const results = search.byUid ? gone : gone.map((uid) => before.numberOf(uid));
+    sendChange(state, tag, search, "REMOVEFROM", results);
   }
 }
 
