@@ -16,4 +16,5 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   trace: () => import("./commands/trace.ts"),
   "queue list": () => import("./commands/queue-list.ts"),
   "queue flush": () => import("./commands/queue-flush.ts"),
+  "search rebuild": () => import("./commands/search-rebuild.ts"),
 };

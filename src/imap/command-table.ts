@@ -11,7 +11,7 @@ import { list, lsub } from "./commands/list.ts";
 import { authenticate, login } from "./commands/login.ts";
 import { create, remove, rename, subscribe } from "./commands/manage.ts";
 import { getQuota, getQuotaRoot, setQuota } from "./commands/quota.ts";
-import { search } from "./commands/search.ts";
+import { cancelUpdate, search, sort, thread } from "./commands/search.ts";
 import { select, unselect } from "./commands/select.ts";
 import { capability, id, logout, namespace, noop } from "./commands/simple.ts";
 import { startTls } from "./commands/starttls.ts";
@@ -94,6 +94,7 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["MYRIGHTS", afterLogin(myRights)],
   ["SETACL", afterLogin(setAcl)],
 
+  ["CANCELUPDATE", selected(cancelUpdate)],
   ["CHECK", selected(noop)],
   ["CLOSE", selected(close)],
   ["COPY", selected(copy)],
@@ -101,7 +102,9 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["FETCH", { ...selected(fetch), keepsNumbers: true }],
   ["MOVE", selected(move)],
   ["SEARCH", { ...selected(search), keepsNumbers: true }],
+  ["SORT", { ...selected(sort), keepsNumbers: true }],
   ["STORE", { ...selected(store), keepsNumbers: true }],
+  ["THREAD", { ...selected(thread), keepsNumbers: true }],
   ["UNSELECT", selected(unselect)],
 
   ["UID COPY", selectedByUid(copy)],
@@ -109,5 +112,7 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["UID FETCH", selectedByUid(fetch)],
   ["UID MOVE", selectedByUid(move)],
   ["UID SEARCH", selectedByUid(search)],
+  ["UID SORT", selectedByUid(sort)],
   ["UID STORE", selectedByUid(store)],
+  ["UID THREAD", selectedByUid(thread)],
 ]);

@@ -32,6 +32,7 @@ export const MAX_IDLE_COMMAND_MS = 24 * 3_600_000;
 export const MAX_LIST_ITEMS = 1000;
 export const MAX_LIST_PATTERNS = 100;
 export const MAX_FETCH_ITEMS = 200;
+export const MAX_LIVE_SEARCHES = 20;
 export const MAX_SEARCH_KEYS = 2000;
 export const MAX_SEARCH_DEPTH = 250;
 export const MAX_SEARCH_STRING_BYTES = 8192;

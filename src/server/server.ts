@@ -1,5 +1,6 @@
 // Starting, reloading and stopping the whole server.
 import type { Config } from "../config/schema.ts";
+import { startIndexer } from "../imap/search/index/indexer.ts";
 import type { Logger } from "../log/logger.ts";
 import { tapLog } from "../log/tap.ts";
 import { Scheduler } from "../queue/scheduler.ts";
@@ -62,6 +63,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
 
   scheduler.start();
   undo.defer(startHousekeeping(parts));
+  undo.defer(startIndexer(parts));
 
   const running = undo.move();
   return {

@@ -4,4 +4,5 @@ export * from "./history/reads.ts";
 export * from "./mail/reads.ts";
 export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
+export * from "./search/reads.ts";
 export * from "./upkeep/reads.ts";

@@ -2,6 +2,7 @@ import { bodyTables } from "./bodies/schema.ts";
 import { historyTables } from "./history/schema.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
+import { searchTables } from "./search/signatures.ts";
 import type { Transaction } from "./sql.ts";
 import { replaceDefaultFolders, STANDARD_FOLDERS } from "./upkeep/default-folders.ts";
 import { upkeepTables } from "./upkeep/schema.ts";
@@ -22,6 +23,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...bodyTables,
     ...mailTables,
     ...queueTables,
+    ...searchTables,
     ...upkeepTables,
     ...historyTables,
   ]) {

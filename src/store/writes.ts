@@ -5,4 +5,5 @@ export * from "./mail/writes.ts";
 export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";
 export { proveWritable } from "./schema.ts";
+export { saveSignatures } from "./search/signatures.ts";
 export * from "./upkeep/writes.ts";

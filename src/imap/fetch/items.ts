@@ -8,6 +8,7 @@ import type { MailboxView } from "../selected/view.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { formatDateTime } from "../syntax/dates.ts";
 import { formatEnvelope } from "./envelope.ts";
+import { readPreviewItem } from "./preview.ts";
 import {
   type Content,
   EVERY_BYTE,
@@ -104,6 +105,7 @@ const MACROS = new Map<string, string[]>([
 
 async function readItem(reader: CommandReader): Promise<FetchItem[]> {
   const name = reader.require(/[a-z\d.]{1,40}/iy, "a FETCH item").toUpperCase();
+  if (name === "PREVIEW") return [await readPreviewItem(reader)];
   const readRest = reader.peek() === "[" ? SECTION_ITEMS.get(name) : undefined;
   if (readRest) return [await readRest(reader)];
   const items = (MACROS.get(name) ?? [name]).flatMap((each) => ITEMS.get(each) ?? []);

@@ -38,8 +38,8 @@ async function makePreview(message: Message): Promise<string> {
   const text = part.subtype === "html" ? htmlToText(source) : withoutQuotations(source);
   let words = "";
   // Senders pad their first line with invisible characters.
-  for (const [word] of text.matchAll(/[^\s\p{Cc}\u00ad\u034f\u200b]{1,400}/gu)) {
-    if (/\P{Cf}/u.test(word)) words += words === "" ? word : ` ${word}`;
+  for (const [word] of text.matchAll(/[^\s\p{Cc}\u200b]{1,400}/gu)) {
+    if (/\P{Default_Ignorable_Code_Point}/u.test(word)) words += words === "" ? word : ` ${word}`;
     if (words.length >= 2 * MAX_CHARACTERS) break;
   }
   return [...words].slice(0, MAX_CHARACTERS).join("").trimEnd();

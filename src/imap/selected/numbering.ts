@@ -1,7 +1,13 @@
 // The messages that a client has been told of. A message's number is its place in this list.
 import type { UidRange } from "../../store/mail/message-reads.ts";
 import { syntaxError } from "../reply.ts";
-import { appendRange, type Range, resolveSet, type SequenceSet } from "../syntax/sequence-set.ts";
+import {
+  appendRange,
+  type Range,
+  resolveSet,
+  SAVED_RESULT,
+  type SequenceSet,
+} from "../syntax/sequence-set.ts";
 
 /** Ascending ranges of message numbers, all of which exist. */
 export type Selection = readonly Range[];
@@ -10,6 +16,9 @@ export type Selection = readonly Range[];
 const MAX_RANGES_PER_BATCH = 500;
 
 export class Numbering {
+  /** What "$" stands for (RFC 5182). */
+  savedUids: readonly UidRange[] = [];
+  /** Replaced, and never changed in place. */
   private uids: Uint32Array = new Uint32Array(0);
 
   get count(): number {
@@ -46,6 +55,13 @@ export class Numbering {
     return gaps;
   }
 
+  /** The numbers as they are now. */
+  snapshot(): Numbering {
+    const copy = new Numbering();
+    copy.uids = this.uids;
+    return copy;
+  }
+
   /** `uids` ascend from above the last one here. */
   append(uids: Uint32Array): void {
     const joined = new Uint32Array(this.count + uids.length);
@@ -69,6 +85,7 @@ export class Numbering {
 
   /** UIDs that do not exist are passed over; numbers that do not are an error (RFC 3501 §9). */
   select(set: SequenceSet, byUid: boolean): Selection {
+    if (set === SAVED_RESULT) return this.selectUids(this.savedUids);
     if (byUid) return this.selectUids(resolveSet(set, this.uidOf(this.count)));
     const ranges = resolveSet(set, this.count);
     if (ranges.some(([first, last]) => first < 1 || last > this.count)) {

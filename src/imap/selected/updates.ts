@@ -4,6 +4,7 @@ import { StoreError } from "../../store/errors.ts";
 import type { Mailbox } from "../../store/mail/mailbox-reads.ts";
 import type { UidRange } from "../../store/mail/message-reads.ts";
 import type { MailboxChanges, UidPage } from "../../store/mail/uid-reads.ts";
+import { sendLiveChanges, sendLiveExpunges } from "../search/live.ts";
 import type { ImapState } from "../state.ts";
 import { appendRange, rangesInclude, toRanges } from "../syntax/sequence-set.ts";
 import { announceKeywords, sendFlags, sendMailboxFlags } from "./flag-responses.ts";
@@ -70,7 +71,9 @@ async function sendExpunges(
   const { output } = state;
   const isGone = await findExpunged(state, view, changes);
   if (!isGone) return;
+  const before = view.numbering.snapshot();
   const { numbers, uids } = view.numbering.remove(isGone);
+  sendLiveExpunges(state, view, before);
   // RFC 7162 §3.2.10
   if (state.enabled.has("QRESYNC")) return sendVanished(state, "VANISHED", toRanges(uids));
   // From the last to the first, so that no number shifts before it is sent.
@@ -113,6 +116,7 @@ async function sendChanges(
   }
   view.flagsModseq = mailbox.highestModseq;
   view.ownModseqs = [];
+  await sendLiveChanges(state, view);
 }
 
 /** Asks the store what the user may do now. If that is not even to read, the session ends. */

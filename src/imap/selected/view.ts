@@ -6,6 +6,7 @@
 import type { UsableMailbox } from "../../store/mail/shared.ts";
 import { CommandError, no } from "../reply.ts";
 import { hasAllRights, hasAnyRight, notAllowed } from "../rights.ts";
+import type { LiveSearch } from "../search/live.ts";
 import type { Extension, ImapState } from "../state.ts";
 import { countInRanges, type Range } from "../syntax/sequence-set.ts";
 import { Numbering } from "./numbering.ts";
@@ -31,6 +32,8 @@ export class MailboxView {
   /** The keywords of the last FLAGS response, by their lower case. */
   keywords = new Map<string, string>();
   readonly recentUids: Range[] = [];
+  /** By the tag of the command that began each. */
+  readonly liveSearches = new Map<string, LiveSearch>();
   /** Whether the store may have changed since it was last asked. */
   stale = true;
   onChange?: () => void;

@@ -9,6 +9,9 @@ export type Range = [first: number, last: number];
 /** As the client wrote it: in any order, and with `LARGEST` for "*". */
 export type SequenceSet = readonly Readonly<Range>[];
 
+/** "$" (RFC 5182), which `Numbering` knows by its identity. */
+export const SAVED_RESULT: SequenceSet = [];
+
 const LARGEST = Number.POSITIVE_INFINITY;
 
 function readNumber(reader: CommandReader): number {
@@ -19,6 +22,7 @@ function readNumber(reader: CommandReader): number {
 }
 
 export function readSequenceSet(reader: CommandReader): SequenceSet {
+  if (reader.take("$")) return SAVED_RESULT;
   const set: Range[] = [];
   do {
     const first = readNumber(reader);
