@@ -1,5 +1,5 @@
 import { isAscii } from "node:buffer";
-import { type HeaderField, joinFields } from "../message/header.ts";
+import { firstValue, fromByteString, type HeaderField, joinFields } from "../message/header.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
@@ -14,6 +14,8 @@ export class Content {
   originalFields: readonly HeaderField[] = [];
   /** The size of the header as stored. */
   headerSize = 0;
+  /** Cut to a length that is fit for the log. */
+  messageId?: string;
   eightBitHeader = false;
   eightBit = false;
 
@@ -43,6 +45,8 @@ export class Content {
     this.headerReader = undefined;
     this.originalFields = fields;
     const reviewed = await this.review(fields);
+    const id = firstValue(Array.isArray(reviewed) ? reviewed : fields, "message-id");
+    this.messageId = id && fromByteString(id.slice(0, 250));
     if (!Array.isArray(reviewed)) return reviewed;
 
     const header = Buffer.from(joinFields(reviewed), "latin1");

@@ -14,6 +14,8 @@ export interface Origin {
   readonly account?: Account;
   /** It is in `smtp.trusted_networks`. */
   readonly trusted: boolean;
+  /** It came through the drop folder, from this user of the machine. */
+  readonly uid?: number;
 }
 
 export interface MailRequest {
@@ -22,6 +24,8 @@ export interface MailRequest {
   readonly declaredSize?: number;
   readonly smtpUtf8: boolean;
   readonly dsn: MessageDsn;
+  /** The two VERP delimiters. */
+  readonly verp?: string;
 }
 
 /** Our own users and machines: they may relay, and we vouch for their mail. */

@@ -21,6 +21,10 @@ function protocolName({ origin, smtpUtf8 }: Arrival): string {
 /** The Received field of RFC 5321 §4.4, as a byte string. */
 export function receivedField(arrival: Arrival): string {
   const { origin, hostname, queueId, recipient, now } = arrival;
+  if (origin.uid !== undefined) {
+    const by = `by ${hostname} (Pillarbox, from userid ${origin.uid})`;
+    return `Received: ${by}\r\n\tid ${queueId}; ${formatDate(now)}\r\n`;
+  }
   // The client chose this name, so nothing of it may read as the field's own syntax.
   const helo = origin.helo.replace(/[^\w.:[\]-]/g, "_");
   const lines = [`Received: from ${helo} (${formatAddressLiteral(origin.ip)})`];

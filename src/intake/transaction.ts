@@ -6,15 +6,16 @@
 import { claimsToBeOurs } from "../authenticity/forged-results.ts";
 import type { Findings } from "../authenticity/inbound.ts";
 import { followReturnAddress } from "../authenticity/srs.ts";
+import { summarizeResults } from "../authenticity/summary.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
-import { formatVerdict, isSuccess, type Verdict, verdict } from "../message/verdict.ts";
+import { formatVerdict, isSuccess, soften, type Verdict, verdict } from "../message/verdict.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import type { NewBody } from "../store/bodies/body.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
-import type { QueuedMessage } from "../store/queue/entries.ts";
+import type { QueuedMessage, Receipt } from "../store/queue/entries.ts";
 import { Content } from "./content.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
@@ -30,7 +31,7 @@ export class MailTransaction implements AsyncDisposable {
   /** Bytes of content so far, also those thrown away after a refusal. */
   size = 0;
 
-  private readonly queueId: string;
+  readonly queueId: string;
   private readonly sender: string;
   private readonly log: Logger;
   private readonly recipients: RecipientList;
@@ -78,8 +79,10 @@ export class MailTransaction implements AsyncDisposable {
     }
   }
 
-  finish(): Promise<Verdict> {
-    return this.decide(async () => this.refusal ?? (await this.content.end()) ?? this.commit());
+  finish(receipt?: Receipt): Promise<Verdict> {
+    return this.decide(
+      async () => this.refusal ?? (await this.content.end()) ?? this.commit(receipt),
+    );
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -87,10 +90,20 @@ export class MailTransaction implements AsyncDisposable {
   }
 
   private async decide(step: () => Promise<Verdict>, to?: string): Promise<Verdict> {
-    const decision = await step().catch((error: unknown) => refusalFor(error, this.log));
+    const decided = await step().catch((error: unknown) => refusalFor(error, this.log));
+    const decision = this.dependencies.config().queue.soft_bounce ? soften(decided) : decided;
     if (!isSuccess(decision)) {
       const reason = { reply: formatVerdict(decision), rule: decision.rule };
-      this.log.info({ helo: this.origin.helo, from: this.sender, to, ...reason }, "refused");
+      this.log.info(
+        {
+          helo: this.origin.helo,
+          from: this.sender,
+          to,
+          message_id: this.content.messageId,
+          ...reason,
+        },
+        "refused",
+      );
     }
     return decision;
   }
@@ -150,13 +163,21 @@ export class MailTransaction implements AsyncDisposable {
     return (account && (await checkAuthors(completed, account, router))) ?? completed;
   }
 
-  private async commit(): Promise<Verdict> {
+  private async commit(receipt?: Receipt): Promise<Verdict> {
     const { writer } = this.content;
     const body = await writer.finish();
     const findings = await this.checkAuthenticity(body);
     if ("refusal" in findings) return findings.refusal;
     const entry = { message: this.describe(findings), body, recipients: this.recipients.all };
-    await commitBodies([writer], () => acceptEntry(this.dependencies, entry, this.log));
+    const facts = {
+      helo: this.origin.helo,
+      to: this.accepted,
+      message_id: this.content.messageId,
+      authentication: summarizeResults(findings.field),
+    };
+    await commitBodies([writer], () =>
+      acceptEntry(this.dependencies, { ...entry, receipt }, this.log, facts),
+    );
     return verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
   }
 
@@ -190,6 +211,7 @@ export class MailTransaction implements AsyncDisposable {
       vouched: isOurs(origin),
       junk,
       dsn: this.request.dsn,
+      verp: this.request.verp,
     };
   }
 }

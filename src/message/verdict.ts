@@ -25,3 +25,9 @@ export function isPermanent({ code }: Verdict): boolean {
 export function formatVerdict({ code, status, text }: Verdict): string {
   return `${code} ${status} ${text}`;
 }
+
+/** The same refusal, but temporary. */
+export function soften<Reply extends { code: number; status?: string }>(reply: Reply): Reply {
+  if (reply.code < 500) return reply;
+  return { ...reply, code: reply.code - 100, status: reply.status?.replace(/^5/, "4") };
+}

@@ -33,21 +33,26 @@ async function decideFilings(
 
 /**
  * Resolves once the message is synced. Plain local deliveries are filed by that same commit and
- * never enter the queue, which saves them a second sync.
+ * never enter the queue, which saves them a second sync. `facts` are for the log.
  */
 export async function acceptEntry(
   dependencies: QueueDependencies,
   entry: NewEntry,
   log: Logger,
+  facts: object = {},
 ): Promise<void> {
   const { message, body, recipients } = entry;
-  const outcomes = await decideFilings(dependencies, entry, log);
+  const outcomes = entry.hold || message.verp ? [] : await decideFilings(dependencies, entry, log);
   const done = new Set(outcomes.map(({ recipient }) => recipient.position));
   const filed = await dependencies.store.write("enqueue", {
     ...entry,
     recipients: recipients.filter(({ position }) => !done.has(position)),
     filings: outcomes.flatMap(({ result }) => result.filings ?? []),
   });
-  log.info({ from: message.sender, recipients: recipients.length, size: body.size }, "accepted");
+  const counts = { recipients: recipients.length, size: body.size };
+  log.info(
+    { from: message.sender, ...facts, ...counts, held: entry.hold || undefined },
+    "accepted",
+  );
   logOutcomes(log, outcomes, filed);
 }

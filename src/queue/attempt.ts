@@ -2,17 +2,16 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
-import { verdict } from "../message/verdict.ts";
+import { formatVerdict, verdict } from "../message/verdict.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import type { Job, NewEntry, QueuedRecipient, Settlement } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
-import { composeReport, type ReportKind } from "./report.ts";
+import { owedReports, prepareReport } from "./reporting.ts";
 import { reroute } from "./reroute.ts";
 
 const SETTLE_RETRY_MS = 2000;
-const REPORT_KINDS: readonly ReportKind[] = ["failure", "delay", "success"];
 
 function localProblem(): DeliveryResult {
   return { verdict: verdict(451, "4.3.0", "Local problem, to be tried again", "local error") };
@@ -60,7 +59,11 @@ export class Attempt {
         return await this.commit(node);
       } catch (error) {
         const problem = { error: errorText(error) };
-        if (error instanceof StoreRefusal) return this.log.warn(problem, "result dropped");
+        if (error instanceof StoreRefusal) {
+          // The message was deleted meanwhile, but another server may have taken it.
+          const replies = this.outcomes.map(({ result }) => formatVerdict(result.verdict));
+          return this.log.warn({ ...problem, replies }, "result dropped");
+        }
         if (failures === 0) this.log.error(problem, "cannot record the result yet");
       }
       await sleep(SETTLE_RETRY_MS, undefined, { signal: this.abandon }).catch(() => {});
@@ -92,39 +95,20 @@ export class Attempt {
   }
 
   private async commit(node: string): Promise<void> {
-    const { store } = this.dependencies;
+    const { store, config } = this.dependencies;
     await using cleanUp = new AsyncDisposableStack();
     const writers: BodyWriter[] = [];
     const generated: NewEntry[] = [];
-    for (const kind of REPORT_KINDS) {
-      if (!this.outcomes.some(({ report }) => report === kind)) continue;
+    for (const owed of owedReports(config().queue, this.job.message, this.outcomes)) {
       const writer = cleanUp.use(store.bodies.createWriter());
       writers.push(writer);
-      generated.push(await this.prepareReport(kind, writer));
+      generated.push(await prepareReport(this.dependencies, this.job, owed, writer));
     }
 
     const settlement = { ...this.settlement(generated), node };
     const filed = await commitBodies(writers, () => store.write("settleJob", settlement));
     logOutcomes(this.log, this.outcomes, filed);
     for (const { message } of generated) this.log.info({ report_id: message.id }, "report queued");
-  }
-
-  private prepareReport(kind: ReportKind, writer: BodyWriter): Promise<NewEntry> {
-    const { config, store, prepareOwnMail, now } = this.dependencies;
-    const { hostname, domains, queue } = config();
-    const { message, body } = this.job;
-    const report = {
-      kind,
-      hostname,
-      domain: domains[0] ?? hostname,
-      message,
-      body,
-      recipients: this.outcomes.filter((outcome) => outcome.report === kind),
-      now: now(),
-      retryUntil: message.arrivedAt + queue.lifetime,
-    };
-    const content = composeReport(report, store.bodies);
-    return prepareOwnMail({ sender: "", recipients: [message.sender], content }, writer);
   }
 
   private settlement(generated: NewEntry[]): Settlement {

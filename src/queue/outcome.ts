@@ -7,7 +7,7 @@ import { formatVerdict, isPermanent, isSuccess } from "../message/verdict.ts";
 import type { Filed } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { ReportKind } from "./report.ts";
-import { hasExpired, isLate, retryWait } from "./schedule.ts";
+import { isLate, retryWait, timeWaited } from "./schedule.ts";
 
 export interface Outcome {
   readonly state: "delivered" | "failed" | "deferred";
@@ -35,18 +35,24 @@ export function decideOutcome(
     const report = owes("SUCCESS") && !result.passedDsnOn ? "success" : undefined;
     return { state: "delivered", recipient, result, report };
   }
-  if (isPermanent(verdict) || hasExpired(settings, message, now)) {
+  const waited = timeWaited(recipient, now);
+  if (!settings.soft_bounce && (isPermanent(verdict) || waited >= settings.lifetime)) {
     return { state: "failed", recipient, result, report: owes("FAILURE") ? "failure" : undefined };
   }
 
   const attempts = recipient.attempts + 1;
-  const warn = !recipient.warned && owes("DELAY") && isLate(settings, message, now);
+  const warn = !recipient.warned && owes("DELAY") && isLate(settings, waited);
+  const waiting = {
+    since: now,
+    length: retryWait(settings, attempts, Math.random()),
+    before: waited,
+  };
   const delayReason = remote ? `host ${remote.host} said: ${remote.reply}` : verdict.text;
   return {
     state: "deferred",
-    recipient: { ...recipient, attempts, delayReason, warned: recipient.warned || warn },
+    recipient: { ...recipient, attempts, delayReason, waiting, warned: recipient.warned || warn },
     result,
-    retryAt: now + retryWait(settings, attempts, Math.random()),
+    retryAt: now + waiting.length,
     report: warn ? "delay" : undefined,
   };
 }
@@ -63,6 +69,7 @@ export function logOutcomes(
     filings += own.length;
     const fields = {
       to: recipient.address,
+      original_to: recipient.original === recipient.address ? undefined : recipient.original,
       reply: formatVerdict(result.verdict),
       rule: result.verdict.rule,
       host: result.remote?.host,

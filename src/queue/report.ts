@@ -4,10 +4,12 @@ import type { DeliveryResult } from "../delivery/transport.ts";
 import { isAscii } from "../message/address.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { formatDate, joinFields, makeField } from "../message/header.ts";
+import { qualifyField } from "../message/qualify.ts";
 import { formatVerdict } from "../message/verdict.ts";
 import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { Template } from "./templates.ts";
 
 export type ReportKind = "failure" | "delay" | "success";
 
@@ -18,8 +20,12 @@ export interface ReportedRecipient {
 
 export interface Report {
   readonly kind: ReportKind;
+  readonly template: Template;
+  readonly to: string;
+  /** It is for the postmaster: a `copy`, which has only the header, or `instead` of the sender. */
+  readonly postmaster?: "copy" | "instead";
   readonly hostname: string;
-  /** The domain of the From field: one that we sign for. */
+  /** For a From field without one: one that we sign for. */
   readonly domain: string;
   readonly message: QueuedMessage;
   readonly body: BodyContent;
@@ -27,22 +33,6 @@ export interface Report {
   readonly now: number;
   readonly retryUntil: number;
 }
-
-const WORDING: Record<ReportKind, { subject: string; introduction: string }> = {
-  failure: {
-    subject: "Undelivered mail returned to sender",
-    introduction: "Your message could not be delivered to the recipients below.",
-  },
-  delay: {
-    subject: "Delayed mail (still being tried)",
-    introduction:
-      "Your message has not reached the recipients below yet.\r\nYou need not send it again.",
-  },
-  success: {
-    subject: "Mail delivery report",
-    introduction: "Your message was delivered or passed on, as you asked to be told.",
-  },
-};
 
 /** Larger messages come back as their header alone (RFC 3461 §6.2). */
 const MAX_RETURNED_UNASKED = 64 * 1024;
@@ -59,8 +49,13 @@ function printable(text: string): string {
 }
 
 /** Only the address that the sender used is named: where an alias leads is not their business. */
-function explanation({ kind, hostname, recipients, retryUntil }: Report): Buffer {
-  const paragraphs = [`This is the mail server at ${hostname}.`, WORDING[kind].introduction];
+function explanation(report: Report): Buffer {
+  const { kind, template, message, recipients, retryUntil } = report;
+  const paragraphs = [
+    report.postmaster
+      ? `Mail from <${message.sender}> has not reached the recipients below.`
+      : template.text.replaceAll("\n", "\r\n"),
+  ];
   for (const { recipient, result } of recipients) {
     const { remote, verdict } = result;
     const reason = printable(remote ? `${remote.host} said: ${remote.reply}` : verdict.text);
@@ -105,7 +100,8 @@ function deliveryStatus(report: Report): string {
   return [perMessage, ...report.recipients.map((one) => recipientStatus(report, one))].join("\r\n");
 }
 
-function returnsWholeMessage({ kind, message, body }: Report): boolean {
+function returnsWholeMessage({ kind, message, body, postmaster }: Report): boolean {
+  if (postmaster === "copy") return false;
   // RFC 3461 §4.3: RET applies to failures only.
   if (kind !== "failure" || message.dsn.ret === "HDRS") return false;
   return body.size <= (message.dsn.ret ? MAX_RETURNED_ON_REQUEST : MAX_RETURNED_UNASKED);
@@ -119,7 +115,7 @@ async function readHeader(bodies: BodyFiles, body: BodyContent): Promise<Buffer>
 }
 
 export async function* composeReport(report: Report, bodies: BodyFiles): AsyncGenerator<Buffer> {
-  const { kind, message, body, hostname } = report;
+  const { template, message, body, hostname } = report;
   const boundary = crypto.randomUUID();
   const part = (type: string, eightBit: boolean): string =>
     `\r\n--${boundary}\r\n${fields([
@@ -134,21 +130,25 @@ export async function* composeReport(report: Report, bodies: BodyFiles): AsyncGe
   const whole = returnsWholeMessage(report);
   const returnsEightBit = whole ? message.eightBit : message.eightBitHeader;
 
+  const text = explanation(report);
+  const textIsEightBit = !isAscii(text.toString("latin1"));
+  const hasEightBit = textIsEightBit || globalStatus || returnsEightBit;
+
   yield bytes(
-    fields([
-      ["From", `Mail Delivery System <MAILER-DAEMON@${report.domain}>`],
-      ["To", `<${message.sender}>`],
-      ["Subject", WORDING[kind].subject],
-      ["Date", formatDate(report.now)],
-      ["Message-ID", `<${crypto.randomUUID()}@${hostname}>`],
-      ["Auto-Submitted", "auto-replied"],
-      ["MIME-Version", "1.0"],
-      ["Content-Type", `multipart/report; report-type=${statusType}; boundary="${boundary}"`],
-      ["Content-Transfer-Encoding", globalStatus || returnsEightBit ? "8bit" : undefined],
-    ]),
+    qualifyField(makeField("From", template.from), report.domain).raw +
+      fields([
+        ["To", `<${report.to}>`],
+        ["Subject", report.postmaster ? template.postmasterSubject : template.subject],
+        ["Date", formatDate(report.now)],
+        ["Message-ID", `<${crypto.randomUUID()}@${hostname}>`],
+        ["Auto-Submitted", "auto-replied"],
+        ["MIME-Version", "1.0"],
+        ["Content-Type", `multipart/report; report-type=${statusType}; boundary="${boundary}"`],
+        ["Content-Transfer-Encoding", hasEightBit ? "8bit" : undefined],
+      ]),
   );
-  yield bytes(part("text/plain; charset=utf-8", globalStatus));
-  yield explanation(report);
+  yield bytes(part("text/plain; charset=utf-8", textIsEightBit));
+  yield text;
   yield bytes(part(`message/${statusType}`, globalStatus) + status);
 
   const isGlobal = message.smtpUtf8 && message.eightBitHeader;

@@ -6,19 +6,19 @@ import type { QueuedRecipient } from "../store/queue/entries.ts";
 /** The recipients to queue in place of this one, or undefined if its route still holds. */
 export async function reroute(
   router: Router,
-  recipient: QueuedRecipient,
+  { requeued, ...recipient }: QueuedRecipient,
 ): Promise<QueuedRecipient[] | undefined> {
   const address = parseAddress(recipient.address);
   if (!address) return undefined;
   const route = await router.route(address);
-  if (route.transport !== "mailbox" || (await router.findAccount(address))) {
+  if (!requeued && (route.transport !== "mailbox" || (await router.findAccount(address)))) {
     const destination = destinationOf(route);
     return destination === recipient.destination ? undefined : [{ ...recipient, destination }];
   }
 
-  // It has no mailbox, but may have become an alias.
+  // It was requeued or has no mailbox, and may have become an alias.
   const expansion = await router.expand(address);
-  if ("refusal" in expansion) return undefined;
+  if ("refusal" in expansion) return requeued ? [recipient] : undefined;
   return Promise.all(
     expansion.addresses.map(async (target) => ({
       ...recipient,

@@ -1,18 +1,23 @@
 // When a failed attempt is repeated, reported or given up (RFC 5321 §4.5.4.1).
 import type { Config } from "../config/schema.ts";
-import type { QueuedMessage } from "../store/queue/entries.ts";
+import type { QueuedRecipient } from "../store/queue/entries.ts";
 
 type QueueSettings = Config["queue"];
 
 /** Waits vary by this share, so that mail which failed together is not retried together. */
 const JITTER = 0.2;
 
-export function hasExpired(settings: QueueSettings, message: QueuedMessage, now: number): boolean {
-  return now - message.arrivedAt >= settings.lifetime;
+/**
+ * A message's age is the sum of its waits, and none counts for longer than it was meant to last.
+ * So neither a clock that jumps, nor a hold, nor a server that was off uses up its lifetime.
+ */
+export function timeWaited({ waiting }: QueuedRecipient, now: number): number {
+  if (!waiting) return 0;
+  return waiting.before + Math.min(Math.max(0, now - waiting.since), waiting.length);
 }
 
-export function isLate(settings: QueueSettings, message: QueuedMessage, now: number): boolean {
-  return settings.delay_warning > 0 && now - message.arrivedAt >= settings.delay_warning;
+export function isLate(settings: QueueSettings, waited: number): boolean {
+  return settings.delay_warning > 0 && waited >= settings.delay_warning;
 }
 
 /** `attempts` includes the one that just failed. `random` is between 0 and 1. */

@@ -3,6 +3,7 @@
 import { errorText } from "../log/logger.ts";
 import type { Job } from "../store/queue/entries.ts";
 import { Attempt } from "./attempt.ts";
+import { ClockWatch } from "./clock-watch.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { Destination, INITIAL_CONCURRENCY } from "./destination.ts";
 
@@ -19,6 +20,7 @@ export class Scheduler {
   private readonly destinations = new Map<string, Destination>();
   private readonly attempts = new Set<Promise<void>>();
   private readonly abandon = new AbortController();
+  private readonly clock = new ClockWatch();
   private unsubscribe?: () => void;
   private timer?: Timer;
   private looking?: Promise<void>;
@@ -70,6 +72,7 @@ export class Scheduler {
     const { store, config, now } = this.dependencies;
     if (!this.recovered) await store.write("releaseLeases", NODE);
     this.recovered = true;
+    await this.clock.check(this.dependencies);
 
     const limit = config().delivery.concurrency;
     const known = [...this.destinations];

@@ -3,6 +3,7 @@ import { srsSecret } from "../authenticity/srs.ts";
 import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
+import { readTemplates } from "../queue/templates.ts";
 
 /** A config with everything that has to be read or made before it can take effect. */
 export interface Snapshot {
@@ -16,5 +17,6 @@ export async function prepareSnapshot(config: Config, now: number): Promise<Snap
   await dkimRecords(config);
   await srsSecret(config);
   await readRelayAuthorities(config);
+  await readTemplates(config);
   return { config, certificate };
 }

@@ -57,22 +57,36 @@ test("a retry comes by itself", async () => {
   expect(attempts).toBe(3);
 });
 
-test("one warning after four hours, and one bounce after five days", async () => {
+test("one warning after four hours, and one bounce at the end of the lifetime", async () => {
   using mx = await startMx({ script: refusing(/^RCPT/, "450 4.2.2 Mailbox full") });
-  await using server = await startTestServer(mx.toml);
+  await using server = await startTestServer(
+    `${mx.toml}[queue]\nfirst_retry = "1h"\nlifetime = "9h"`,
+  );
   await submit(server, "x@example.net");
   const actions = async () =>
     (await readMailbox(server)).map((mail) => /^Action: (\w+)/m.exec(mail)?.[1]);
 
-  for (const [attempt, hours] of [0, 3, 2, 2, 112].entries()) {
-    server.advanceClock(hours * HOUR);
-    await server.logged("deferred", attempt + 1);
-    if (attempt === 1) expect(await actions()).toEqual([]);
+  // Waits are 48 to 60 minutes long.
+  let attempts = 1;
+  async function retry(times: number) {
+    for (let done = 0; done < times; done++) {
+      await eventually(() => outcomes() >= attempts);
+      if ((await queued(server)).length === 0) return;
+      server.advanceClock(HOUR);
+      attempts++;
+    }
+    await eventually(() => outcomes() >= attempts);
   }
+  const outcomes = () => server.logs.filter(({ msg }) => /^(deferred|failed)$/.test(msg)).length;
+  await retry(3);
+  expect(await actions()).toEqual([]);
+  await retry(3);
   const [warning] = await waitForMail(server);
   expect(warning).toMatch(/Action: delayed\r\nStatus: 4\.2\.2\r\n.*Will-Retry-Until: /s);
 
-  server.advanceClock(2 * HOUR);
+  await retry(2);
+  expect(await actions()).toEqual(["delayed"]);
+  await retry(5);
   await waitForMail(server, 2);
   expect(await actions()).toEqual(["delayed", "failed"]);
   expect(await queued(server)).toEqual([]);

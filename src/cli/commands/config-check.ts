@@ -8,6 +8,7 @@ import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
 import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
 import { errorText } from "../../log/logger.ts";
+import { readTemplates } from "../../queue/templates.ts";
 import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
@@ -57,6 +58,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   tls: checkCertificate,
   routing: checkTables,
   delivery: readRelayAuthorities,
+  queue: readTemplates,
 };
 
 export const command: Command = {

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { duration } from "../values.ts";
+import { choice, duration, flag, listOf, mailAddress, path } from "../values.ts";
 
 export const queueSection = z
   .strictObject({
@@ -15,5 +15,22 @@ export const queueSection = z
     lifetime: duration("0", "100d")
       .prefault("5d")
       .describe("When a message that still fails goes back to its sender."),
+    soft_bounce: flag
+      .prefault(false)
+      .describe(
+        "For trying out a change: mail is deferred wherever it would be refused or bounced.",
+      ),
+    bounce_templates: path
+      .optional()
+      .describe("A file with your own wording of reports, in the format of Postfix's bounce(5)."),
+    notify_classes: listOf(choice("bounce", "2bounce", "delay"))
+      .prefault([])
+      .describe("What the postmaster is told of: failures, failures of reports, and delays."),
+    notice_recipient: mailAddress
+      .optional()
+      .describe("Who gets those notices. Absent: the first domain's postmaster."),
+    pickup: flag
+      .prefault(true)
+      .describe("Whether the mail that local users hand to `sendmail` is taken."),
   })
   .prefault({});

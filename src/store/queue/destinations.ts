@@ -14,3 +14,12 @@ export async function refreshDestination(
     destination,
   );
 }
+
+export async function refreshDestinations(
+  transaction: Transaction,
+  destinations: readonly string[],
+): Promise<void> {
+  for (const destination of new Set(destinations)) {
+    await refreshDestination(transaction, destination);
+  }
+}

@@ -20,6 +20,9 @@ export interface QueuedMessage {
   readonly vouched: boolean;
   readonly junk: boolean;
   readonly dsn: MessageDsn;
+  /** The two delimiters, if each recipient gets a sender of its own. */
+  readonly verp?: string;
+  readonly isPostmasterNotice?: boolean;
 }
 
 export interface QueuedRecipient {
@@ -37,11 +40,24 @@ export interface QueuedRecipient {
   readonly delayReason?: string;
   /** The sender has been told of the delay. */
   readonly warned?: boolean;
+  /** The wait that began at `since` and is meant to last `length`, and the sum of those `before`. */
+  readonly waiting?: { readonly since: number; readonly length: number; readonly before: number };
+  /** Its address is to go through the aliases again. */
+  readonly requeued?: boolean;
+}
+
+/** Says that these recipients of a file in the drop folder have been dealt with. */
+export interface Receipt {
+  readonly file: string;
+  readonly positions: readonly number[];
 }
 
 export interface NewEntry {
   readonly message: QueuedMessage;
   readonly body: NewBody;
+  /** No recipient gets it, a local one neither, until it is released. */
+  readonly hold?: boolean;
+  readonly receipt?: Receipt;
   readonly recipients: readonly QueuedRecipient[];
 }
 

@@ -1,3 +1,4 @@
+import { verpSender } from "../../message/verp.ts";
 import type { BodyContent } from "../bodies/body.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
@@ -35,11 +36,12 @@ async function leaseJob(
   if (!due) return undefined;
 
   const { id, details, ...body } = due;
+  const message = toMessage(id, details);
   // The `+ 0` keeps the planner on the primary key, off the index of a long backlog.
   const rows = await transaction.all<RecipientRow>(
     `SELECT position, destination, details FROM queue_recipients
      WHERE message_id = ? AND destination = ? AND next_attempt_at + 0 <= ?
-     ORDER BY position LIMIT ${RECIPIENTS_PER_JOB}`,
+     ORDER BY position LIMIT ${message.verp ? 1 : RECIPIENTS_PER_JOB}`,
     id,
     destination,
     transaction.now,
@@ -53,7 +55,11 @@ async function leaseJob(
       position,
     );
   }
-  return { message: toMessage(id, details), body, destination, recipients: rows.map(toRecipient) };
+  const recipients = rows.map(toRecipient);
+  const sender = message.verp
+    ? verpSender(message.sender, recipients[0]?.original ?? "", message.verp)
+    : message.sender;
+  return { message: { ...message, sender }, body, destination, recipients };
 }
 
 /** Leases what is due and has room. `nextAttemptAt` is the first attempt that is not yet due. */
@@ -87,8 +93,10 @@ export async function leaseDueJobs(
 /** Makes due again what `node` had leased when it last stopped. */
 export async function releaseLeases(transaction: Transaction, node: string): Promise<void> {
   const destinations = await transaction.values<[string]>(
-    `UPDATE queue_recipients SET next_attempt_at = 0, leased_by = NULL WHERE leased_by = ?
-     RETURNING destination`,
+    `UPDATE queue_recipients
+     SET next_attempt_at = (SELECT 0 FROM queue_messages WHERE id = message_id AND held = 0),
+       leased_by = NULL
+     WHERE leased_by = ? RETURNING destination`,
     node,
   );
   for (const destination of new Set(destinations.flat())) {

@@ -5,6 +5,7 @@ import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
 import { enqueue, insertRecipients } from "./enqueue.ts";
 import type { Settlement } from "./entries.ts";
+import { applyHold } from "./hold.ts";
 
 /** Refusing undoes the whole settlement, so one that is sent twice files and bounces only once. */
 function requireLease(rowsChanged: number): void {
@@ -63,6 +64,8 @@ export async function settleJob(
     );
     await refreshDestination(transaction, destination);
   }
+
+  if (deferred.length > 0 || added?.length) await applyHold(transaction, messageId);
 
   for (const entry of generated) await enqueue(transaction, entry);
 

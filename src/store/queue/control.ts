@@ -1,0 +1,142 @@
+// What an admin does to queued mail. An attempt that is under way keeps its lease through all of it
+// but deletion, so no recipient is ever tried twice at once.
+import { releaseBody } from "../bodies/rows.ts";
+import { appendBlock } from "../history/writes.ts";
+import type { Transaction } from "../sql.ts";
+import { refreshDestinations } from "./destinations.ts";
+import { applyHold } from "./hold.ts";
+import { type RecipientRow, toRecipient } from "./rows.ts";
+
+interface Target {
+  readonly id: string;
+  readonly bodyId: number;
+  readonly held: boolean;
+  readonly active: boolean;
+  readonly recipients: readonly RecipientRow[];
+}
+
+/** Returns whether it did anything. */
+type Action = (transaction: Transaction, target: Target) => Promise<boolean>;
+
+async function makeDue(transaction: Transaction, { id }: Target): Promise<boolean> {
+  await transaction.run("UPDATE queue_messages SET held = 0 WHERE id = ? AND held = 1", id);
+  await transaction.run(
+    "UPDATE queue_recipients SET next_attempt_at = ? WHERE message_id = ? AND leased_by IS NULL",
+    transaction.now,
+    id,
+  );
+  return true;
+}
+
+async function hold(transaction: Transaction, { id, held }: Target): Promise<boolean> {
+  if (held) return false;
+  await transaction.run("UPDATE queue_messages SET held = 1 WHERE id = ?", id);
+  await applyHold(transaction, id);
+  return true;
+}
+
+async function requeue(transaction: Transaction, target: Target): Promise<boolean> {
+  // The attempt would write its own view of the recipients over ours.
+  if (target.active) return false;
+  for (const row of target.recipients) {
+    const { position, destination, delayReason, warned, waiting, ...kept } = toRecipient(row);
+    await transaction.run(
+      "UPDATE queue_recipients SET details = ? WHERE message_id = ? AND position = ?",
+      JSON.stringify({ ...kept, attempts: 0, requeued: true }),
+      target.id,
+      position,
+    );
+  }
+  return makeDue(transaction, target);
+}
+
+async function remove(transaction: Transaction, { id, bodyId }: Target): Promise<boolean> {
+  await transaction.run("DELETE FROM queue_recipients WHERE message_id = ?", id);
+  await transaction.run("DELETE FROM queue_messages WHERE id = ?", id);
+  await releaseBody(transaction, bodyId);
+  return true;
+}
+
+const ACTIONS = {
+  held: hold,
+  released: async (transaction, target) => target.held && makeDue(transaction, target),
+  flushed: async (transaction, target) => !target.held && makeDue(transaction, target),
+  requeued: requeue,
+  deleted: remove,
+} satisfies Record<string, Action>;
+
+export type QueueChange = keyof typeof ACTIONS;
+
+export interface ChangeResult {
+  readonly id: string;
+  readonly found: boolean;
+  readonly changed: boolean;
+  /** An attempt was under way. */
+  readonly active: boolean;
+}
+
+async function findTarget(transaction: Transaction, id: string): Promise<Target | undefined> {
+  const message = await transaction.get<{ body_id: number; held: number }>(
+    "SELECT body_id, held FROM queue_messages WHERE id = ?",
+    id,
+  );
+  if (!message) return undefined;
+  const recipients = await transaction.all<RecipientRow & { leased_by: string | null }>(
+    "SELECT position, destination, details, leased_by FROM queue_recipients WHERE message_id = ?",
+    id,
+  );
+  const active = recipients.some(({ leased_by }) => leased_by !== null);
+  return { id, bodyId: message.body_id, held: message.held === 1, active, recipients };
+}
+
+/** `by` is the uid of whoever asked, for the history. Without it, none is recorded. */
+export async function changeQueued(
+  transaction: Transaction,
+  { change, ids, by }: { change: QueueChange; ids: readonly string[]; by?: number },
+): Promise<ChangeResult[]> {
+  const results: ChangeResult[] = [];
+  const destinations: string[] = [];
+  for (const id of ids) {
+    const target = await findTarget(transaction, id);
+    const changed = target !== undefined && (await ACTIONS[change](transaction, target));
+    if (changed) destinations.push(...target.recipients.map(({ destination }) => destination));
+    results.push({ id, found: target !== undefined, changed, active: target?.active ?? false });
+  }
+  await refreshDestinations(transaction, destinations);
+  transaction.publish("queue");
+
+  const time = new Date(transaction.now).toISOString();
+  const lines = results
+    .filter(({ changed }) => changed)
+    .map(({ id }) => ({ level: "info", time, queue_id: id, by_uid: by, msg: change }))
+    .map((event) => `${JSON.stringify(event)}\n`);
+  if (by !== undefined && lines.length > 0) await appendBlock(transaction, "history_mail", lines);
+  return results;
+}
+
+/** Makes the waiting mail for one domain due now, and returns for how many recipients. */
+export async function flushDomain(transaction: Transaction, domain: string): Promise<number> {
+  const changed = await transaction.values<[string]>(
+    `UPDATE queue_recipients SET next_attempt_at = ? WHERE domain = ? AND next_attempt_at + 0 > ?
+     RETURNING destination`,
+    transaction.now,
+    domain,
+    transaction.now,
+  );
+  await refreshDestinations(transaction, changed.flat());
+  transaction.publish("queue");
+  return changed.length;
+}
+
+/** Makes due what is further off than any wait can be: the clock has been set back since. */
+export async function rescueStranded(transaction: Transaction, longestWait: number): Promise<void> {
+  // Naming the destinations lets the index be used, so that a backlog is not scanned.
+  const changed = await transaction.values<[string]>(
+    `UPDATE queue_recipients SET next_attempt_at = ?
+     WHERE destination IN (SELECT destination FROM queue_destinations) AND next_attempt_at > ?
+     RETURNING destination`,
+    transaction.now,
+    transaction.now + longestWait,
+  );
+  await refreshDestinations(transaction, changed.flat());
+}
