@@ -48,7 +48,10 @@ export async function hashBody(body: AsyncIterable<Buffer>): Promise<string> {
   return hash.digest();
 }
 
-function chooseFields(fields: readonly HeaderField[]): Parameters<typeof relaxedHeaders>[1] {
+export function chooseFields(fields: readonly HeaderField[]): {
+  keys: string;
+  headers: { line: Buffer }[];
+} {
   // §5.4.2: fields of one name are taken from the bottom up.
   const signed = fields.filter(({ name }) => SIGNED.includes(name)).reverse();
   const names = signed.map(({ name }) => name);
@@ -59,7 +62,7 @@ function chooseFields(fields: readonly HeaderField[]): Parameters<typeof relaxed
   };
 }
 
-function signBytes({ algorithm, privateKey }: DkimKey, bytes: Buffer): Promise<Buffer> {
+export function signBytes({ algorithm, privateKey }: DkimKey, bytes: Buffer): Promise<Buffer> {
   if (algorithm === "rsa") return promisify(sign)("sha256", bytes, privateKey);
   // RFC 8463 §3: Ed25519 signs the hash.
   return promisify(sign)(null, createHash("sha256").update(bytes).digest(), privateKey);

@@ -12,7 +12,7 @@ interface SplitMessage {
   readonly body: AsyncIterable<Buffer>;
 }
 
-async function splitMessage(content: AsyncGenerator<Buffer>): Promise<SplitMessage> {
+export async function splitMessage(content: AsyncGenerator<Buffer>): Promise<SplitMessage> {
   // The line end put in front lets one search find an empty header too.
   let start = Buffer.from("\r\n");
   let end = -1;

@@ -1,15 +1,15 @@
 // What a stranger's mail needs to arrive when we send it on.
+
+import { readDkimKeys } from "../authenticity/dkim-keys.ts";
 import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
+import { parseHeader } from "../message/header.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
+import { contentOf, type LocalDependencies } from "./content.ts";
 import { deliverInGroups } from "./groups.ts";
+import { withCleanLines } from "./smtp/content.ts";
 import type { Delivery, Transport } from "./transport.ts";
-
-interface Dependencies {
-  readonly config: () => Config;
-  readonly now: () => number;
-}
 
 /** The domain that forwards to this recipient. Mail that we only relay has none. */
 function forwardingDomain({ domains }: Config, recipient: QueuedRecipient): string | undefined {
@@ -18,13 +18,34 @@ function forwardingDomain({ domains }: Config, recipient: QueuedRecipient): stri
   return domains.find((domain) => domain === addressed) ?? domains[0];
 }
 
-export function withForwarding({ config, now }: Dependencies, smtp: Transport): Transport {
+export function withForwarding(
+  { config, store, now }: LocalDependencies,
+  smtp: Transport,
+): Transport {
+  async function returnAddress(sender: string, domain: string): Promise<string> {
+    const address = parseAddress(sender);
+    if (!address) return sender;
+    return formatAddress(forwardAddress(await srsSecret(config()), address, domain, now()));
+  }
+
+  /** Empty for mail that we did not check ourselves, of which we have nothing to attest. */
+  async function seal(delivery: Delivery, domain: string): Promise<string> {
+    const results = parseHeader(delivery.message.trace).find(
+      ({ name }) => name === "authentication-results",
+    );
+    if (!results) return "";
+    // Few verifiers of ARC know any other kind of key.
+    const key = (await readDkimKeys(config(), domain)).find(({ algorithm }) => algorithm === "rsa");
+    if (!key) throw new Error(`${domain} has no RSA key to seal with`);
+    const { sealMessage } = await import("../authenticity/sealing.ts");
+    return sealMessage(key, results, withCleanLines(contentOf(store.bodies, delivery)), now());
+  }
+
   async function asForwarded(delivery: Delivery, domain: string): Promise<Delivery> {
     const { message } = delivery;
-    const author = parseAddress(message.sender);
-    if (!author) return delivery;
-    const sender = formatAddress(forwardAddress(await srsSecret(config()), author, domain, now()));
-    return { ...delivery, message: { ...message, sender } };
+    const sender = await returnAddress(message.sender, domain);
+    const trace = (await seal(delivery, domain)) + message.trace;
+    return { ...delivery, message: { ...message, sender, trace } };
   }
 
   return {

@@ -30,3 +30,14 @@ export async function deliverInGroups<Key>(
   const otherwise = abandon.aborted ? ABANDONED : LOCAL_PROBLEM;
   return delivery.recipients.map((recipient) => results.get(recipient) ?? otherwise);
 }
+
+export function deliverToEach(
+  delivery: Delivery,
+  deliver: (part: Delivery, recipient: QueuedRecipient) => Promise<DeliveryResult>,
+): Promise<DeliveryResult[]> {
+  return deliverInGroups(
+    delivery,
+    (recipient) => recipient,
+    async (part, recipient) => [await deliver(part, recipient)],
+  );
+}

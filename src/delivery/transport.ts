@@ -24,6 +24,8 @@ export interface DeliveryResult {
   readonly remote?: { readonly host: string; readonly reply: string };
   /** The next server took over the duty to send DSNs (RFC 3461 §5.2.1). */
   readonly passedDsnOn?: boolean;
+  /** Handed to a program that is not known to be the final one. */
+  readonly relayed?: boolean;
   /** The destination as a whole could not be reached, so other mail for it would fare no better. */
   readonly unreachable?: boolean;
   /** For the queue to commit together with retiring the recipient. */

@@ -5,12 +5,16 @@ import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
+import { createAliasFileTransport, createFileTransport } from "./files/transport.ts";
 import { createFixedResultTransport } from "./fixed-result.ts";
 import { withForwarding } from "./forwarding.ts";
 import { createLmtpTransport } from "./lmtp.ts";
 import { createMailboxTransport } from "./mailbox.ts";
+import { createAliasCommandTransport } from "./pipe/alias-command.ts";
+import { createPipeTransport } from "./pipe/transport.ts";
 import { createSmtpTransport } from "./smtp/transport.ts";
 import type { Transport } from "./transport.ts";
+import { createWebhookTransport } from "./webhook.ts";
 
 export interface TransportDependencies {
   readonly config: () => Config;
@@ -40,7 +44,7 @@ export function createTransports(dependencies: TransportDependencies): Transport
   const smtp = createSmtpTransport(dependencies);
   const lmtp = createLmtpTransport(dependencies);
 
-  function build(settings: TransportSettings): Transport | undefined {
+  function build(settings: TransportSettings): Transport {
     switch (settings.type) {
       case "mailbox":
         return mailbox;
@@ -52,13 +56,20 @@ export function createTransports(dependencies: TransportDependencies): Transport
       case "retry":
       case "discard":
         return withUsualHop(createFixedResultTransport(settings.type), settings.text);
-      default:
-        return undefined;
+      case "maildir":
+      case "mbox":
+        return createFileTransport(dependencies, settings);
+      case "pipe":
+        return createPipeTransport(dependencies, settings);
+      case "webhook":
+        return createWebhookTransport(dependencies, settings);
     }
   }
 
   return {
     get(name) {
+      if (name === "alias-command") return createAliasCommandTransport(dependencies);
+      if (name === "alias-file") return createAliasFileTransport(dependencies);
       const settings = findTransport(dependencies.config().transports, name);
       return settings && build(settings);
     },

@@ -13,7 +13,7 @@ interface Arrival {
 }
 
 /** RFC 3848, RFC 6531 §3.7.3 */
-function protocolName({ origin, smtpUtf8 }: Arrival): string {
+export function protocolName({ origin, smtpUtf8 }: Pick<Arrival, "origin" | "smtpUtf8">): string {
   if (!origin.extended) return "SMTP";
   return `${smtpUtf8 ? "UTF8" : "E"}SMTP${origin.tls ? "S" : ""}${origin.account ? "A" : ""}`;
 }

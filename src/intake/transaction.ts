@@ -21,7 +21,7 @@ import type { IntakeDependencies } from "./dependencies.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs, type MailRequest, type Origin } from "./origin.ts";
 import { newQueueId } from "./queue-id.ts";
-import { receivedField } from "./received.ts";
+import { protocolName, receivedField } from "./received.ts";
 import { RecipientList } from "./recipient-list.ts";
 import { noSpace, refusalFor, tooLarge } from "./refusals.ts";
 
@@ -210,6 +210,12 @@ export class MailTransaction implements AsyncDisposable {
       eightBit: this.content.eightBit,
       vouched: isOurs(origin),
       junk,
+      client: {
+        ip: origin.ip,
+        helo: origin.helo,
+        protocol: protocolName({ origin, smtpUtf8 }),
+        user: origin.account?.name,
+      },
       dsn: this.request.dsn,
       verp: this.request.verp,
     };

@@ -13,6 +13,8 @@ async function decideFilings(
   { message, body, recipients }: NewEntry,
   log: Logger,
 ): Promise<Outcome[]> {
+  // Limits on the mailbox transport are the scheduler's to keep.
+  if (config().transports.mailbox) return [];
   const local = recipients
     .filter(({ destination }) => destination === "mailbox:")
     .slice(0, MAX_FILED_AT_ONCE);

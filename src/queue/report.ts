@@ -69,7 +69,7 @@ function explanation(report: Report): Buffer {
 }
 
 function actionOf(kind: ReportKind, result: DeliveryResult): string {
-  if (kind === "success") return result.remote ? "relayed" : "delivered";
+  if (kind === "success") return result.remote || result.relayed ? "relayed" : "delivered";
   return kind === "delay" ? "delayed" : "failed";
 }
 

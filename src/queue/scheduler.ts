@@ -1,7 +1,11 @@
 // Decides when queued mail is tried. The queue itself stays in the store: memory holds only the
 // attempts under way, so a backlog costs nothing here.
+
+import { INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
+import { type Limits, limitsOf } from "../delivery/limits.ts";
 import { errorText } from "../log/logger.ts";
-import type { Job } from "../store/queue/entries.ts";
+import { type Job, transportOf } from "../store/queue/entries.ts";
+import type { Allowance } from "../store/queue/lease.ts";
 import { Attempt } from "./attempt.ts";
 import { ClockWatch } from "./clock-watch.ts";
 import type { QueueDependencies } from "./dependencies.ts";
@@ -15,6 +19,10 @@ const MAX_ATTEMPTS_AT_ONCE = 400;
 /** The clock may jump, so a long wait is taken in pieces. */
 const MAX_SLEEP_MS = 60_000;
 const STORE_RETRY_MS = 2000;
+
+function allowanceOf({ concurrency, recipients }: Limits): Allowance {
+  return { room: Math.min(INITIAL_CONCURRENCY, concurrency), recipients };
+}
 
 export class Scheduler {
   private readonly destinations = new Map<string, Destination>();
@@ -74,21 +82,37 @@ export class Scheduler {
     this.recovered = true;
     await this.clock.check(this.dependencies);
 
-    const limit = config().delivery.concurrency;
-    const known = [...this.destinations];
-    const idle = known.filter(([, destination]) => destination.active === 0);
+    const known = [...this.destinations].map(([name, destination]) => {
+      const limits = limitsOf(config(), transportOf(name));
+      return {
+        name,
+        destination,
+        restMs: destination.restMs(limits),
+        room: destination.room(limits),
+      };
+    });
+    const idle = known.filter(
+      ({ destination, restMs }) => destination.active === 0 && restMs === 0,
+    );
+    const named = [...Object.keys(config().transports), ...INTERNAL_TRANSPORTS];
     const { jobs, nextAttemptAt } = await store.write("leaseDueJobs", {
       node: NODE,
       room: MAX_ATTEMPTS_AT_ONCE - this.attempts.size,
-      roomAt: new Map(known.map(([name, destination]) => [name, destination.room(limit)])),
-      roomElsewhere: Math.min(INITIAL_CONCURRENCY, limit),
+      roomAt: new Map(known.map(({ name, room }) => [name, room])),
+      allowances: new Map(named.map((name) => [name, allowanceOf(limitsOf(config(), name))])),
+      otherAllowance: allowanceOf(limitsOf(config(), "")),
     });
     for (const job of jobs) this.startJob(job);
-    for (const [name, destination] of idle) {
+    for (const { name, destination } of idle) {
       if (destination.active === 0) this.destinations.delete(name);
     }
-    if (nextAttemptAt === undefined) return undefined;
-    return Math.min(Math.max(1, nextAttemptAt - now()), MAX_SLEEP_MS);
+    const waits = known.map(({ restMs }) => restMs).filter((restMs) => restMs > 0);
+    if (nextAttemptAt !== undefined) waits.push(nextAttemptAt - now());
+    if (waits.length === 0) return undefined;
+    return Math.max(
+      1,
+      waits.reduce((least, wait) => Math.min(least, wait), MAX_SLEEP_MS),
+    );
   }
 
   private startJob(job: Job): void {

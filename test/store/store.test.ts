@@ -37,7 +37,15 @@ async function enqueue(store: Store, id: string, content = Buffer.from("\r\nHi\r
 }
 
 const lease = async (store: Store, node = "a") =>
-  (await store.write("leaseDueJobs", { node, room: 9, roomAt: new Map(), roomElsewhere: 9 })).jobs;
+  (
+    await store.write("leaseDueJobs", {
+      node,
+      room: 9,
+      roomAt: new Map(),
+      allowances: new Map(),
+      otherAllowance: { room: 9, recipients: 50 },
+    })
+  ).jobs;
 
 const queuedIds = async (store: Store) =>
   (await store.read("listQueue", { limit: 99 })).map(({ message }) => message.id);

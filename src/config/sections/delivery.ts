@@ -2,6 +2,7 @@ import { isIP } from "node:net";
 import { z } from "zod";
 import { normalizeDomain } from "../../message/address.ts";
 import { choice, count, type HostAndPort, parsed, parseHostAndPort, path } from "../values.ts";
+import { systemUser } from "./pipe.ts";
 
 export interface RelayHost extends HostAndPort {
   /** As in Postfix: a name without brackets stands for its MX hosts, if it has any. */
@@ -25,6 +26,9 @@ function credential(what: string): z.ZodString {
 const settings = z.strictObject({
   concurrency: count(1, 1000).default(20).describe("Deliveries at once to one destination."),
   mx_port: count(1, 65_535).default(25).describe("The port on which MX hosts are reached."),
+  alias_user: systemUser
+    .default("nobody")
+    .describe("The system user for the commands and files of aliases, if the server runs as root."),
   relay_host: parsed('a host and port such as "[smtp.example.net]:587"', parseRelayHost)
     .optional()
     .describe("The server that takes all outgoing mail. Absent: straight to the MX."),

@@ -16,14 +16,9 @@ export const MESSAGE_MACROS = [
   "nexthop",
   "queue_id",
   "size",
-  "envid",
   "client_address",
-  "client_port",
   "client_helo",
-  "client_hostname",
   "client_protocol",
-  "sasl_method",
-  "sasl_sender",
   "sasl_username",
 ] as const;
 
@@ -41,6 +36,15 @@ export function pipeArgumentProblem(argument: string): string | undefined {
   if (unknown === undefined) return undefined;
   return `expected $$ for a dollar sign, or in place of "${unknown}" one of ${known.join(", ")}`;
 }
+
+/** Whom a command runs as, or a file is written as. */
+export const systemUser = parsed(
+  'a system user other than root, as "user" or "user:group"',
+  (text) =>
+    /^[\w.$-]{1,64}(?::[\w.-]{1,64})?$/.test(text) && !/(?:^|:)(?:root|0+)(?::|$)/.test(text)
+      ? text
+      : undefined,
+);
 
 export const pipeFlags = parsed('some of the flags "BDFORXhqu.>"', (text) =>
   /^[BDFORXhqu.>]*$/.test(text) ? text : undefined,

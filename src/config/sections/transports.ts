@@ -3,7 +3,7 @@ import { parseLmtpHop } from "../lmtp-hop.ts";
 import { isTable } from "../toml/keys.ts";
 import { count, duration, listOf, parsed, path, size } from "../values.ts";
 import { parseRelayHost } from "./delivery.ts";
-import { pipeArgumentProblem, pipeFlags } from "./pipe.ts";
+import { pipeArgumentProblem, pipeFlags, systemUser } from "./pipe.ts";
 
 /** The transports that exist without a table of their own, each with its type. */
 export const BUILT_IN_TRANSPORTS: ReadonlyMap<string, string> = new Map([
@@ -24,7 +24,7 @@ const NAME = /^[a-z0-9][a-z0-9_.-]{0,63}$/;
 const limits = {
   concurrency: count(1, 1000)
     .optional()
-    .describe("Deliveries at once to one next hop. Absent: delivery.concurrency."),
+    .describe("Deliveries at once to one next hop. Absent: delivery.concurrency, or 4 processes."),
   recipient_limit: count(1, 1000).optional().describe("Recipients in one delivery. Absent: 50."),
   rate_delay: duration("0", "1d")
     .optional()
@@ -40,11 +40,7 @@ function type<const Name extends string>(name: Name): z.ZodLiteral<Name> {
   return z.literal(name).describe("The kind of transport.");
 }
 
-const user = parsed('a system user such as "nobody", or "user:group"', (text) =>
-  /^[\w.$-]{1,64}(?::[\w.-]{1,64})?$/.test(text) && !/^(?:root|0+)(?::|$)/.test(text)
-    ? text
-    : undefined,
-)
+const user = systemUser
   .optional()
   .describe("The system user to deliver as; never root. Needed if the server runs as root.");
 
@@ -104,6 +100,11 @@ const kinds = [
     null_sender: argument
       .default("MAILER-DAEMON")
       .describe("What stands for the empty sender of a bounce."),
+    directory: path.optional().describe('The working folder of the command. Absent: "/".'),
+    eol: z
+      .enum(["\n", "\r\n"], { error: String.raw`expected "\n" or "\r\n"` })
+      .default("\n")
+      .describe("The line end that the command is given."),
     timeout: duration("10ms", "1d").prefault("1000s").describe("When the command is killed."),
     size_limit: size("1", "1TB").optional().describe("Larger messages are returned."),
     ...limits,

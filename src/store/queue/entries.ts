@@ -19,6 +19,14 @@ export interface QueuedMessage {
   /** It came from a user, a trusted network or ourselves, so we vouch for it with DKIM. */
   readonly vouched: boolean;
   readonly junk: boolean;
+  /** Who handed it to us. Absent for mail that we wrote. */
+  readonly client?: {
+    readonly ip: string;
+    readonly helo: string;
+    /** As in the Received field. */
+    readonly protocol: string;
+    readonly user?: string;
+  };
   readonly dsn: MessageDsn;
   /** The two delimiters, if each recipient gets a sender of its own. */
   readonly verp?: string;
@@ -79,4 +87,8 @@ export interface Settlement {
   readonly added?: readonly QueuedRecipient[];
   /** Such as bounces. */
   readonly generated: readonly NewEntry[];
+}
+
+export function transportOf(destination: string): string {
+  return destination.slice(0, destination.indexOf(":"));
 }

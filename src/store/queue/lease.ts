@@ -2,25 +2,32 @@ import { verpSender } from "../../message/verp.ts";
 import type { BodyContent } from "../bodies/body.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import type { Job } from "./entries.ts";
+import { type Job, transportOf } from "./entries.ts";
 import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";
 
 export interface LeaseRequest {
   readonly node: string;
   /** How many jobs the node can start in all. */
   readonly room: number;
-  /** The same for each destination that it is working on, and for any other. */
+  /** The same for each destination that it is working on. */
   readonly roomAt: ReadonlyMap<string, number>;
-  readonly roomElsewhere: number;
+  /** By the name of the transport, and for any other. */
+  readonly allowances: ReadonlyMap<string, Allowance>;
+  readonly otherAllowance: Allowance;
 }
 
-/** RFC 5321 §4.5.3.1.8 promises 100; half of that is what servers are used to from Postfix. */
-const RECIPIENTS_PER_JOB = 50;
+export interface Allowance {
+  /** Jobs for a destination that the node is not working on yet. */
+  readonly room: number;
+  /** In one job. */
+  readonly recipients: number;
+}
 
 async function leaseJob(
   transaction: Transaction,
   node: string,
   destination: string,
+  maxRecipients: number,
 ): Promise<Job | undefined> {
   const due = await transaction.get<BodyContent & { id: string; details: string }>(
     `SELECT queue_messages.id, details, size, file, data
@@ -41,10 +48,11 @@ async function leaseJob(
   const rows = await transaction.all<RecipientRow>(
     `SELECT position, destination, details FROM queue_recipients
      WHERE message_id = ? AND destination = ? AND next_attempt_at + 0 <= ?
-     ORDER BY position LIMIT ${message.verp ? 1 : RECIPIENTS_PER_JOB}`,
+     ORDER BY position LIMIT ?`,
     id,
     destination,
     transaction.now,
+    message.verp ? 1 : maxRecipients,
   );
   for (const { position } of rows) {
     await transaction.run(
@@ -65,7 +73,7 @@ async function leaseJob(
 /** Leases what is due and has room. `nextAttemptAt` is the first attempt that is not yet due. */
 export async function leaseDueJobs(
   transaction: Transaction,
-  { node, room, roomAt, roomElsewhere }: LeaseRequest,
+  { node, room, roomAt, allowances, otherAllowance }: LeaseRequest,
 ): Promise<{ jobs: Job[]; nextAttemptAt?: number }> {
   const due = await transaction.values<[string]>(
     `SELECT destination FROM queue_destinations WHERE next_attempt_at <= ?
@@ -75,9 +83,10 @@ export async function leaseDueJobs(
   );
   const jobs: Job[] = [];
   for (const [destination] of due) {
-    const wanted = Math.min(roomAt.get(destination) ?? roomElsewhere, room - jobs.length);
+    const allowance = allowances.get(transportOf(destination)) ?? otherAllowance;
+    const wanted = Math.min(roomAt.get(destination) ?? allowance.room, room - jobs.length);
     for (let leased = 0; leased < wanted; leased++) {
-      const job = await leaseJob(transaction, node, destination);
+      const job = await leaseJob(transaction, node, destination, allowance.recipients);
       if (!job) break;
       jobs.push(job);
     }
