@@ -1,18 +1,23 @@
+// Who has a mailbox here, and the rules that hold for every login, whatever its proof.
+import { userNamedBy } from "../certificates/client-certificates.ts";
 import type { Config } from "../config/schema.ts";
-import type { UserSettings } from "../config/sections/users.ts";
-import type { Logger } from "../log/logger.ts";
-import { type Address, addressKey, parseAddressKey } from "../message/address.ts";
-import { clientKey } from "../message/ip.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { type Address, addressKey } from "../message/address.ts";
+import { clientKey, inNetworks } from "../message/ip.ts";
 import type { Visit } from "../net/service.ts";
 import type { Quota } from "../store/quota/limits.ts";
-import { PasswordChecker } from "./passwords.ts";
+import type { Store } from "../store/store.ts";
+import { DirectoryChain, type Identity } from "./directories/chain.ts";
+import { accountName } from "./directories/directory.ts";
+import { PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
+import type { ScramSalting } from "./schemes/scram-keys.ts";
+import { ScramSecrets } from "./scram-secrets.ts";
+import { Sessions } from "./sessions.ts";
 import { Turns } from "./turns.ts";
 
 export interface Account {
   /** The account's address as an `addressKey`. The store knows it by this name. */
   readonly name: string;
-  /** The stored hash, by which `isCurrent` sees that the password has changed. */
-  readonly secret: string;
   readonly quota: Quota;
 }
 
@@ -23,86 +28,189 @@ export interface Credentials {
   readonly actAs?: string;
 }
 
+export type Claim = Omit<Credentials, "password"> & { readonly mechanism: string };
+
 export type LoginResult =
   | { readonly outcome: "accepted"; readonly account: Account }
   | { readonly outcome: "refused" }
   /** Could not be decided now: the client should try again with the same password. */
   | { readonly outcome: "unavailable" };
 
+/** For the admin. A client is told only "refused", or for the last two "unavailable". */
+type Cause =
+  | "unknown-user"
+  | "disabled"
+  | "wrong-network"
+  | "wrong-certificate"
+  | "acts-as-another"
+  | ProofFailure
+  | "cannot-check";
+
+interface Failure {
+  readonly cause: Cause;
+  /** Only a name that exists: any other may be a password typed into the wrong box. */
+  readonly user?: string;
+  readonly error?: string;
+}
+
 interface Dependencies {
   readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
   readonly now: () => number;
 }
 
 /** An attempt that stood in line for this long is behind a guesser, and is not checked at all. */
 const MAX_WAIT_MS = 10_000;
 
-function toAccount(name: string, user: UserSettings): Account {
-  const quota = { bytes: user.quota, messages: user.quota_messages };
-  return { name, secret: user.password, quota };
+/** The user whom the client's certificate names, if the listener trusts it. */
+export function certifiedUser({ clientCertificate, connection }: Visit): string | undefined {
+  const certificate = clientCertificate && connection.trustedCertificate();
+  return certificate && userNamedBy(certificate, clientCertificate.user_field);
 }
 
 export class Accounts {
-  private readonly passwords: PasswordChecker;
+  readonly scram: ScramSecrets;
+  private readonly passwords: PasswordProofs;
+  private readonly sessions: Sessions;
   private readonly attempts = new Map<string, Turns>();
+  private chain?: DirectoryChain;
 
   constructor(private readonly dependencies: Dependencies) {
-    this.passwords = new PasswordChecker(dependencies.now);
+    const { config, store, log, now } = dependencies;
+    this.scram = new ScramSecrets(config, store);
+    this.passwords = new PasswordProofs(store, now);
+    this.sessions = new Sessions({ directories: () => this.directories, store, log });
   }
 
+  /** Throws a DirectoryError if that cannot be known now. A disabled account is found too. */
   async find(address: Address): Promise<Account | undefined> {
-    const name = addressKey(address);
-    const user = this.dependencies.config().users.get(name);
-    return user && toAccount(name, user);
+    const entry = await this.directories.find(addressKey(address));
+    return entry && { name: entry.name, quota: entry.quota };
   }
 
-  /** False once the account is removed or has a new password: its connections must then end. */
-  async isCurrent({ name, secret }: Account): Promise<boolean> {
-    return this.dependencies.config().users.get(name)?.password === secret;
+  /** False once the account's connections have been told to end. */
+  async isCurrent(account: Account): Promise<boolean> {
+    return !this.sessions.ended.has(account);
+  }
+
+  /** Call it at the start and after a reload. Connections of changed accounts are ended. */
+  async refresh(): Promise<void> {
+    await this.directories.load().catch((error: unknown) => {
+      this.dependencies.log.error(errorText(error));
+    });
+    void this.sessions.review(true);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.chain?.[Symbol.asyncDispose]();
+  }
+
+  /** Many clients try only the strongest mechanism, so by default every user must be able to. */
+  offersScram(): boolean {
+    const { scram } = this.dependencies.config().login;
+    return scram === "auto" ? this.directories.allowsScram() : scram === "always";
+  }
+
+  async scramSalting(user: string, visit: Visit): Promise<ScramSalting | LoginResult> {
+    const name = this.nameOf(user);
+    try {
+      return await this.scram.salting(name || user, await this.directories.identify(name));
+    } catch (error) {
+      return this.fail({ cause: "cannot-check", error: errorText(error) }, visit);
+    }
+  }
+
+  logIn({ password, ...claim }: Credentials, visit: Visit): Promise<LoginResult> {
+    const decoy = this.dependencies.config().users.values().next().value?.password;
+    const proof = this.passwords.proofOf(password, visit.connection.remoteIp, decoy);
+    return this.admit({ ...claim, mechanism: "password" }, proof, visit);
   }
 
   /**
    * One client's attempts at one name run in turn, and a failure holds the turn for its delay, so
-   * opening more connections buys no more guesses.
+   * opening more connections buys no more guesses. An admitted visit is dismissed when its account
+   * changes.
    */
-  async logIn(credentials: Credentials, visit: Visit): Promise<LoginResult> {
-    const name = parseAddressKey(credentials.user) ?? "";
-    const key = `${clientKey(visit.connection.remoteIp)} ${name}`;
+  async admit(claim: Claim, proof: Proof, visit: Visit): Promise<LoginResult> {
+    const key = `${clientKey(visit.connection.remoteIp)} ${this.nameOf(claim.user)}`;
     const turns = this.attempts.get(key) ?? new Turns();
     this.attempts.set(key, turns);
     const queuedAt = performance.now();
     try {
       return await turns.take(async () => {
-        if (performance.now() - queuedAt > MAX_WAIT_MS) return { outcome: "unavailable" };
-        return this.attempt(name, credentials, visit.log);
+        const startedAt = performance.now();
+        if (startedAt - queuedAt > MAX_WAIT_MS) return this.fail({ cause: "busy" }, visit);
+        const result = await this.attempt(claim, proof, visit).catch(
+          (error: unknown): Failure => ({ cause: "cannot-check", error: errorText(error) }),
+        );
+        if ("cause" in result) return this.fail(result, visit, startedAt);
+        visit.log.info({ user: result.name, mechanism: claim.mechanism }, "logged in");
+        return { outcome: "accepted", account: result };
       });
     } finally {
       if (turns.length === 0) this.attempts.delete(key);
     }
   }
 
-  private async attempt(name: string, credentials: Credentials, log: Logger): Promise<LoginResult> {
-    const { users, login } = this.dependencies.config();
-    const user = users.get(name);
-    // An unknown name costs a check too, or the time taken would tell which names exist.
-    const hash = (user ?? users.values().next().value)?.password;
-    // With a random password, so that it is no guess at the password of the hash's owner.
-    const password = user ? credentials.password : crypto.randomUUID();
-    const started = performance.now();
-    const check = hash ? await this.passwords.check(password, hash) : "mismatch";
-    if (check === "busy") {
-      log.warn("login put off: too many password checks are waiting");
+  /** Those of the config in force. A reload starts with an empty cache. */
+  private get directories(): DirectoryChain {
+    const { log, now } = this.dependencies;
+    const config = this.dependencies.config();
+    if (this.chain?.config !== config) {
+      void this.chain?.[Symbol.asyncDispose]();
+      this.chain = new DirectoryChain({ config, now, warn: (message) => log.warn(message) });
+    }
+    return this.chain;
+  }
+
+  private nameOf(written: string): string {
+    return accountName(written, this.dependencies.config()) ?? "";
+  }
+
+  private async attempt(claim: Claim, proof: Proof, visit: Visit): Promise<Account | Failure> {
+    const { directories } = this;
+    const name = this.nameOf(claim.user);
+    const identity = await directories.identify(name);
+    const objection = identity && this.objectionTo(identity, claim, visit);
+    const evidence = await proof(objection ? undefined : identity);
+
+    const user = identity?.name;
+    if (evidence === "busy") return { cause: evidence, user };
+    if (!identity) return { cause: "unknown-user" };
+    if (objection) return { cause: objection, user };
+    if (typeof evidence === "string") return { cause: evidence, user };
+    // A reload meanwhile has reviewed the sessions without this one.
+    if (directories !== this.directories) return this.attempt(claim, proof, visit);
+    const account = { name: identity.name, quota: identity.quota };
+    this.sessions.add(visit, { ...evidence, name, identity, account });
+    return account;
+  }
+
+  private objectionTo(identity: Identity, { user, actAs }: Claim, visit: Visit): Cause | undefined {
+    const isSelf = (other: string): boolean =>
+      [identity.name, this.nameOf(user)].includes(this.nameOf(other));
+    const { disabled, networks } = identity;
+    const holder = certifiedUser(visit);
+    if (disabled) return "disabled";
+    if (networks && !inNetworks(visit.connection.remoteIp, networks)) return "wrong-network";
+    if (holder === undefined ? visit.clientCertificate?.required : !isSelf(holder)) {
+      return "wrong-certificate";
+    }
+    return actAs && !isSelf(actAs) ? "acts-as-another" : undefined;
+  }
+
+  /** Every login that fails ends here. One that is put off is never the client's fault. */
+  private async fail(failure: Failure, { log }: Visit, startedAt = 0): Promise<LoginResult> {
+    const { cause, user = "unknown", error } = failure;
+    if (cause === "busy" || cause === "cannot-check") {
+      log.warn({ cause, error }, "login put off");
       return { outcome: "unavailable" };
     }
-
-    const actsAsSelf = !credentials.actAs || parseAddressKey(credentials.actAs) === name;
-    if (user && check === "match" && actsAsSelf) {
-      log.info({ user: name }, "logged in");
-      return { outcome: "accepted", account: toAccount(name, user) };
-    }
-    // An unknown name is not logged: it may be a password typed into the wrong box.
-    log.warn({ user: user ? name : "unknown" }, "login failed");
-    await Bun.sleep(Math.max(0, login.failure_delay - (performance.now() - started)));
+    log.warn({ user, cause }, "login failed");
+    // Counted from the start, so that the time of the answer does not depend on the cause.
+    const { failure_delay } = this.dependencies.config().login;
+    await Bun.sleep(Math.max(0, failure_delay - (performance.now() - startedAt)));
     return { outcome: "refused" };
   }
 }

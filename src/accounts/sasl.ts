@@ -2,63 +2,90 @@
 import { isLoopback } from "../message/ip.ts";
 import type { Connection } from "../net/connection.ts";
 import type { Visit } from "../net/service.ts";
-import type { Accounts, Credentials, LoginResult } from "./accounts.ts";
+import { type Accounts, certifiedUser, type LoginResult } from "./accounts.ts";
+import { ask, ExchangeEnded, type SaslExchange } from "./sasl/exchange.ts";
+import { runScram } from "./sasl/scram.ts";
 
-const SASL_MECHANISMS: readonly string[] = ["PLAIN", "LOGIN"];
-
-/** The longest response, in base64 (RFC 4954 §4). */
-export const MAX_SASL_RESPONSE = 12_288;
+export { MAX_SASL_RESPONSE, type SaslExchange } from "./sasl/exchange.ts";
 
 export type SaslResult =
   LoginResult | { readonly outcome: "unknown-mechanism" | "cancelled" | "malformed" };
 
-export interface SaslExchange {
-  readonly mechanism: string;
-  /** In base64, or `=` for an empty one. */
-  readonly initialResponse?: string;
-  /** Sends a challenge and returns the client's line, both in base64. */
-  challenge(text: string): Promise<string>;
+interface Mechanism {
+  readonly name: string;
+  isOffered(accounts: Accounts, visit: Visit): boolean;
+  run(accounts: Accounts, exchange: SaslExchange, visit: Visit): Promise<LoginResult>;
 }
 
-class ExchangeEnded extends Error {
-  constructor(readonly outcome: "cancelled" | "malformed") {
-    super(outcome);
-  }
-}
+/** RFC 4422 appendix A */
+const EXTERNAL: Mechanism = {
+  name: "EXTERNAL",
+  isOffered: (_, visit) =>
+    !visit.clientCertificate?.with_password && certifiedUser(visit) !== undefined,
+  async run(accounts, exchange, visit): Promise<LoginResult> {
+    const actAs = await ask(exchange, "", exchange.initialResponse);
+    const claim = { user: certifiedUser(visit) ?? "", actAs, mechanism: "EXTERNAL" };
+    return accounts.admit(claim, async () => ({}), visit);
+  },
+};
+
+/** Only with TLS 1.3: before it, a binding is safe only with an extension that Bun does not show. */
+const SCRAM_PLUS: Mechanism = {
+  name: "SCRAM-SHA-256-PLUS",
+  isOffered: (accounts, { connection }) =>
+    connection.tls?.version === "TLSv1.3" && accounts.offersScram(),
+  run: (accounts, exchange, visit) => runScram(accounts, exchange, visit, "chosen"),
+};
+
+const SCRAM: Mechanism = {
+  name: "SCRAM-SHA-256",
+  isOffered: (accounts) => accounts.offersScram(),
+  run(accounts, exchange, visit): Promise<LoginResult> {
+    const binding = SCRAM_PLUS.isOffered(accounts, visit) ? "passed-over" : "not-offered";
+    return runScram(accounts, exchange, visit, binding);
+  },
+};
+
+/** RFC 4616 §2 */
+const PLAIN: Mechanism = {
+  name: "PLAIN",
+  isOffered: () => true,
+  async run(accounts, exchange, visit): Promise<LoginResult> {
+    const response = await ask(exchange, "", exchange.initialResponse);
+    const [actAs, user, password, ...extra] = response.split("\0");
+    if (user === undefined || password === undefined || extra.length > 0) {
+      throw new ExchangeEnded("malformed");
+    }
+    return accounts.logIn({ user, password, actAs }, visit);
+  },
+};
+
+const LOGIN: Mechanism = {
+  name: "LOGIN",
+  isOffered: () => true,
+  async run(accounts, exchange, visit): Promise<LoginResult> {
+    // Some clients compare these prompts to the letter.
+    const user = await ask(exchange, "Username:", exchange.initialResponse);
+    return accounts.logIn({ user, password: await ask(exchange, "Password:") }, visit);
+  },
+};
+
+/** The strongest first, since some clients take the first that they know. */
+const MECHANISMS = [EXTERNAL, SCRAM_PLUS, SCRAM, PLAIN, LOGIN];
 
 export function mayLogInWithPassword(connection: Connection): boolean {
   return connection.tls !== undefined || isLoopback(connection.remoteIp);
 }
 
+function offered(accounts: Accounts, visit: Visit): Mechanism[] {
+  if (!mayLogInWithPassword(visit.connection)) return [];
+  if (visit.clientCertificate?.required && !visit.connection.tls) return [];
+  return MECHANISMS.filter((mechanism) => mechanism.isOffered(accounts, visit));
+}
+
 /** What to advertise on this connection now. It changes with STARTTLS, and may be empty. */
-export function saslMechanisms(_accounts: Accounts, visit: Visit): readonly string[] {
-  return mayLogInWithPassword(visit.connection) ? SASL_MECHANISMS : [];
-}
-
-function decodeResponse(line: string): string {
-  const response = line.trim();
-  if (response === "*") throw new ExchangeEnded("cancelled");
-  const isBase64 = /^[A-Za-z\d+/]*={0,2}$/.test(response);
-  if (!isBase64 || response.length > MAX_SASL_RESPONSE) throw new ExchangeEnded("malformed");
-  return Buffer.from(response, "base64").toString("utf8");
-}
-
-async function readCredentials(exchange: SaslExchange): Promise<Credentials> {
-  const ask = async (prompt: string, given?: string): Promise<string> =>
-    decodeResponse(given ?? (await exchange.challenge(btoa(prompt))));
-
-  if (exchange.mechanism.toUpperCase() === "LOGIN") {
-    // Some clients compare these prompts to the letter.
-    const user = await ask("Username:", exchange.initialResponse);
-    return { user, password: await ask("Password:") };
-  }
-
-  // RFC 4616 §2
-  const [actAs, user, password, ...extra] = (await ask("", exchange.initialResponse)).split("\0");
-  if (user === undefined || password === undefined || extra.length > 0) {
-    throw new ExchangeEnded("malformed");
-  }
-  return { user, password, actAs };
+export function saslMechanisms(accounts: Accounts, visit: Visit): readonly string[] {
+  return offered(accounts, visit).map(({ name }) => name);
 }
 
 export async function runSasl(
@@ -66,11 +93,11 @@ export async function runSasl(
   exchange: SaslExchange,
   visit: Visit,
 ): Promise<SaslResult> {
-  if (!SASL_MECHANISMS.includes(exchange.mechanism.toUpperCase())) {
-    return { outcome: "unknown-mechanism" };
-  }
+  const wanted = exchange.mechanism.toUpperCase();
+  const mechanism = offered(accounts, visit).find(({ name }) => name === wanted);
+  if (!mechanism) return { outcome: "unknown-mechanism" };
   try {
-    return await accounts.logIn(await readCredentials(exchange), visit);
+    return await mechanism.run(accounts, { ...exchange, mechanism: wanted }, visit);
   } catch (error) {
     if (error instanceof ExchangeEnded) return { outcome: error.outcome };
     throw error;

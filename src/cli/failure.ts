@@ -1,3 +1,4 @@
+import { DirectoryError } from "../accounts/directories/directory.ts";
 import { CertificateError } from "../certificates/server-certificate.ts";
 import { ConfigError, hasPlace } from "../config/problems.ts";
 import { RewriteError } from "../config/rewrite-file.ts";
@@ -20,6 +21,7 @@ function exitCodeOf(error: unknown): number {
   if (error instanceof ConfigError || error instanceof CertificateError) return EXIT.config;
   if (error instanceof TextFileError)
     return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
+  if (error instanceof DirectoryError) return EXIT.temporary;
   if (error instanceof EditError) return EXIT.dataError;
   if (error instanceof RewriteError)
     return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;

@@ -61,7 +61,7 @@ async function readTyped(): Promise<string> {
 }
 
 /** Gets a new password from the user, and returns its hash. */
-export async function readPasswordHash(): Promise<string> {
+export async function readPasswordHash(hash = hashPassword): Promise<string> {
   const password = process.stdin.isTTY ? await readTyped() : await readPiped();
   if (password === "") throw new CommandError("dataError", "the password is empty");
   if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES)
@@ -69,5 +69,5 @@ export async function readPasswordHash(): Promise<string> {
   if (/[\x00-\x08\x0a-\x1f]/.test(password)) {
     throw new CommandError("dataError", "expected the password on one line, with no control keys");
   }
-  return hashPassword(password);
+  return hash(password);
 }

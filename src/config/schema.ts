@@ -3,6 +3,7 @@
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
 import { deliverySection } from "./sections/delivery.ts";
+import { directoriesSection } from "./sections/directories.ts";
 import { dnsSection } from "./sections/dns.ts";
 import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
@@ -35,6 +36,7 @@ export const configSchema = z.strictObject({
   folders: foldersSection,
   log: logSection,
   users: usersSection,
+  directories: directoriesSection,
   aliases: aliasesSection,
 });
 

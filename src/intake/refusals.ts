@@ -1,3 +1,4 @@
+import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
@@ -14,6 +15,10 @@ export function noSpace(rule: string): Verdict {
 
 /** Whatever went wrong on our side, the sender keeps the mail and tries again. */
 export function refusalFor(error: unknown, log: Logger): Verdict {
+  if (error instanceof DirectoryError) {
+    log.error(error.message);
+    return verdict(451, "4.3.0", "Cannot look up users now, try again later", error.rule);
+  }
   if (error instanceof StoreError) log.error({ error: errorText(error) }, "the store failed");
   else log.error({ err: error }, "unexpected error");
   if (error instanceof StoreError && error.kind === "full") return noSpace("disk full");

@@ -1,4 +1,5 @@
 // Starting, reloading and stopping the whole server.
+import { checkDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
 import type { Logger } from "../log/logger.ts";
@@ -49,6 +50,8 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   const parts = createParts({ config: () => snapshot.config, store, log, now });
   await undo.use(parts.tables).prepare(config);
   await applyDefaultFolders(parts);
+  await checkDirectories(config);
+  await undo.use(parts.accounts).refresh();
   const scheduler = new Scheduler(parts);
   const visits = new Visits(() => snapshot.certificate, log);
   undo.defer(async () => {
@@ -75,6 +78,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       }
       const prepared = await prepareSnapshot(next, now());
       await parts.tables.prepare(next);
+      await checkDirectories(next);
       if (running.disposed) return;
       try {
         listeners.apply(next);
@@ -84,6 +88,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       }
       snapshot = prepared;
       setLevel(next.log.level);
+      await parts.accounts.refresh();
       await applyDefaultFolders(parts);
     },
     stop(graceMs = STOP_GRACE_MS): Promise<void> {

@@ -1,5 +1,6 @@
 /** Says that something changed, never what: listeners read the store to find out. */
-export type Topic = "queue" | "grants" | "usage" | `mailbox:${number}` | `account:${number}`;
+export type Topic =
+  "queue" | "app-passwords" | "grants" | "usage" | `mailbox:${number}` | `account:${number}`;
 
 export class StoreEvents {
   private readonly listeners = new Map<Topic, Set<() => void>>();

@@ -1,5 +1,6 @@
 import { bodyTables } from "./bodies/schema.ts";
 import { historyTables } from "./history/schema.ts";
+import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
 import { searchTables } from "./search/signatures.ts";
@@ -22,6 +23,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...formatTable,
     ...bodyTables,
     ...mailTables,
+    ...appPasswordTables,
     ...queueTables,
     ...searchTables,
     ...upkeepTables,

@@ -21,14 +21,13 @@ async function versionOf(path: string): Promise<string> {
  * Throws if the file cannot be used now. Returns a function that gives its current content; a
  * later change that cannot be used is reported, and the last good content stays in force.
  */
-export async function watchFile<Content>(
-  name: string,
-  { config, warn }: Omit<BackendContext, "name">,
-  parse: (lines: Line[]) => Content,
+export async function watchText<Content>(
+  path: string,
+  report: (problem: string) => void,
+  parse: (text: string) => Content,
 ): Promise<() => Promise<Content>> {
-  const path = config.resolvePath(name);
   const read = async (): Promise<Content> =>
-    parse(logicalLines((await readTextFile(path, MAX_TABLE_BYTES)).text, name));
+    parse((await readTextFile(path, MAX_TABLE_BYTES)).text);
 
   let version = await versionOf(path);
   let content = await read();
@@ -44,7 +43,7 @@ export async function watchFile<Content>(
       if ((await versionOf(path)) !== seen) return;
       content = next;
     } catch (error) {
-      warn(`${errorText(error)}; the table stays as it was`);
+      report(errorText(error));
     }
     version = seen;
   }
@@ -59,4 +58,14 @@ export async function watchFile<Content>(
     }
     return content;
   };
+}
+
+/** `watchText` for a table in Postfix's syntax. */
+export function watchFile<Content>(
+  name: string,
+  { config, warn }: Omit<BackendContext, "name">,
+  parse: (lines: Line[]) => Content,
+): Promise<() => Promise<Content>> {
+  const report = (problem: string): void => warn(`${problem}; the table stays as it was`);
+  return watchText(config.resolvePath(name), report, (text) => parse(logicalLines(text, name)));
 }

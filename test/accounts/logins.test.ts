@@ -38,8 +38,8 @@ test("a flood is checked one at a time, and what cannot wait is put off", async 
 
 test("a failure holds up that client's next guess at that name, and nobody else", async () => {
   const config = parseConfig(testConfig('login.failure_delay = "20s"'), "config.toml");
-  const accounts = new Accounts({ config: () => config, now: Date.now });
   const log = createLogger("error", () => {});
+  const accounts = new Accounts({ config: () => config, log, now: Date.now });
   const delay = Promise.withResolvers<void>();
   using sleep = spyOn(Bun, "sleep").mockReturnValue(delay.promise);
   const answers: string[] = [];

@@ -1,7 +1,7 @@
 // The arithmetic of SCRAM (RFC 5802 §3).
 import { createHash, createHmac, pbkdf2, randomBytes } from "node:crypto";
 import { promisify } from "node:util";
-import type { ScramKeys } from "../../config/stored-password.ts";
+import { parseStoredPassword, type ScramKeys } from "../../config/stored-password.ts";
 
 export type ScramSalting = Pick<ScramKeys, "algorithm" | "iterations" | "salt">;
 
@@ -17,6 +17,12 @@ export function preparePassword(password: string): string {
     .replace(MAPPED_TO_NOTHING, "")
     .replace(/\p{Zs}/gu, " ")
     .normalize("NFKC");
+}
+
+/** Whether SCRAM-SHA-256 can check a password against this. */
+export function worksWithScram(secret = ""): boolean {
+  const stored = parseStoredPassword(secret);
+  return stored?.kind === "plain" || (stored?.kind === "scram" && stored.algorithm === "sha256");
 }
 
 /** As `doveadm pw` salts, and the least that RFC 7677 §4 allows. */

@@ -1,6 +1,8 @@
 import { createPrivateKey } from "node:crypto";
 import { access, constants, readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
+import { checkDirectories } from "../../accounts/directories/chain.ts";
+import { readClientAuthorities } from "../../certificates/client-certificates.ts";
 import { loadCertificate } from "../../certificates/server-certificate.ts";
 import { loadConfig } from "../../config/load.ts";
 import { hasPlace } from "../../config/problems.ts";
@@ -51,11 +53,18 @@ async function checkTables(config: Config): Promise<void> {
   await tables.prepare(config);
 }
 
+async function checkUsers(config: Config): Promise<void> {
+  const problems = await checkDirectories(config);
+  if (problems.length > 0) throw new Error(problems.join("\n"));
+}
+
 /** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
 const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
   domains: checkDkimKeys,
   tls: checkCertificate,
+  listen: readClientAuthorities,
+  directories: checkUsers,
   routing: checkTables,
   delivery: readRelayAuthorities,
   queue: readTemplates,

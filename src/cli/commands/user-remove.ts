@@ -1,8 +1,9 @@
 import { changeConfig } from "../../config/change.ts";
 import { removeKey } from "../../config/toml/edit.ts";
+import { parseAddressKey } from "../../message/address.ts";
 import type { Command } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { reloadServer } from "../data-folder.ts";
+import { reloadServer, withStore } from "../data-folder.ts";
 import { print } from "../output.ts";
 import { requireUser } from "../users.ts";
 
@@ -18,5 +19,8 @@ export const command: Command = {
     await print(`Removed ${address}. The mail is kept in ${config.data_dir}:`);
     await print("a user added with this address gets it back.");
     await reloadServer(config);
+    // Or the old devices would get into the mailbox of whoever has this address next.
+    const account = parseAddressKey(address) ?? address;
+    await withStore(config, (store) => store.write("removeAppPasswords", { account }));
   },
 };

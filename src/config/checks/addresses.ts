@@ -87,8 +87,14 @@ class AddressCheck {
       if (this.users.has(name)) return "";
       if (this.aliases.has(name)) return name;
     }
-    if (this.aliases.has(`@${address.domain}`)) return `@${address.domain}`;
-    return base.local.toLowerCase() === "postmaster" ? "" : undefined;
+    if (this.aliases.has(`@${address.domain}`) && !this.hasDirectories())
+      return `@${address.domain}`;
+    return base.local.toLowerCase() === "postmaster" || this.hasDirectories() ? "" : undefined;
+  }
+
+  /** Any name that this file lacks may be a user in one of them. */
+  private hasDirectories(): boolean {
+    return [this.document.directories].flat().some((one) => isTable(one) && one.type !== "deny");
   }
 
   /** What `follow` gives for each target. One that is wrong is reported once, not as a loop too. */

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { parseStoredPassword } from "../stored-password.ts";
-import { count, listOf, mailAddress, parsed, size } from "../values.ts";
+import { count, flag, listOf, mailAddress, parsed, size } from "../values.ts";
 
 const passwordHash = parsed(
   "a hash made by `pillarbox hash-password`, or a {SCHEME}hash of bounded cost",
@@ -9,6 +9,7 @@ const passwordHash = parsed(
 
 const user = z.strictObject({
   password: passwordHash.describe("The hash of the user's password, in any supported scheme."),
+  disabled: flag.optional().describe("The user still gets mail, but cannot log in."),
   quota: size("0", "1000TB")
     .default(0)
     .describe("The most that the user's messages may add up to. 0 is no limit."),

@@ -1,0 +1,140 @@
+// `[users]` and the directories of one config, asked in order.
+//
+// Invariants:
+// - The first directory that has a name owns it, so a later one cannot lend it a second password.
+// - A directory that cannot answer ends the search: the name might be its own.
+
+import { hasPlace } from "../../config/problems.ts";
+import type { Config } from "../../config/schema.ts";
+import { errorText } from "../../log/logger.ts";
+import { openConfigUsers } from "./config-users.ts";
+import type { Directory, DirectoryContext, Entry } from "./directory.ts";
+import { openDirectory, Source } from "./source.ts";
+
+/** An entry with all that decides a login. */
+export interface Identity extends Entry {
+  /** Present if a directory checks the password itself. */
+  verify?(password: string, ip: string): Promise<boolean>;
+}
+
+const MAX_CACHED = 10_000;
+/** A user who was just added should not be refused mail for long. */
+const MAX_UNKNOWN_MS = 2000;
+
+export class DirectoryChain {
+  readonly config: Config;
+  private readonly users: Directory;
+  private readonly sources: Source[] = [];
+  private readonly denyLists: Source[] = [];
+  private readonly cache = new Map<string, { entry?: Entry; at: number }>();
+
+  constructor(private readonly context: DirectoryContext) {
+    this.config = context.config;
+    this.users = openConfigUsers(this.config);
+    for (const [index, settings] of this.config.directories.entries()) {
+      const rule = this.config.locate("directories", index);
+      const source = new Source(rule, () => openDirectory(settings, context));
+      (settings.type === "deny" ? this.denyLists : this.sources).push(source);
+    }
+  }
+
+  /** Reads the files that the directories name. Throws, with the place, for one that is wrong. */
+  async load(): Promise<void> {
+    for (const source of [...this.sources, ...this.denyLists]) {
+      await source.load().catch((error: unknown) => {
+        const text = errorText(error);
+        throw new Error(hasPlace(text) ? text : `${source.rule}: directories: ${text}`);
+      });
+    }
+  }
+
+  /** For mail. The answer may come from the cache. */
+  async find(name: string): Promise<Entry | undefined> {
+    const own = await this.users.find(name);
+    if (own || this.sources.length === 0 || !this.isHosted(name)) return own;
+
+    const { cache_time } = this.config.login;
+    const cached = this.cache.get(name);
+    const age = cached ? this.context.now() - cached.at : -1;
+    const lifetime = cached?.entry ? cache_time : Math.min(cache_time, MAX_UNKNOWN_MS);
+    if (age >= 0 && age < lifetime) return cached?.entry;
+
+    let entry: Entry | undefined;
+    for (const source of this.sources) entry ??= await source.ask((one) => one.find(name));
+    if (this.cache.size >= MAX_CACHED) this.cache.clear();
+    this.cache.set(name, { entry, at: this.context.now() });
+    return entry;
+  }
+
+  /** For a login. Never from the cache, so a changed password counts at once. */
+  async identify(name: string): Promise<Identity | undefined> {
+    const identity = (await this.users.find(name)) ?? (await this.askForIdentity(name));
+    const denied = await this.isDenied(new Set([name, identity?.name ?? name]));
+    return identity && denied ? { ...identity, disabled: true } : identity;
+  }
+
+  /** Each name once, in the directories' order. A directory that cannot list is passed over. */
+  async list(): Promise<string[]> {
+    const lists = [[...this.config.users.keys()]];
+    for (const source of this.sources) lists.push((await source.ask((one) => one.list?.())) ?? []);
+    return [...new Set(lists.flat())].filter((name) => this.isHosted(name));
+  }
+
+  async problems(): Promise<string[]> {
+    const lists = this.sources.map((source) => source.ask((one) => one.problems?.()));
+    return (await Promise.all(lists)).flatMap((problems) => problems ?? []);
+  }
+
+  allowsScram(): boolean {
+    const all = [this.users, ...this.sources.map(({ directory }) => directory)];
+    return all.every((directory) => directory?.allowsScram?.());
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await Promise.all([...this.sources, ...this.denyLists].map((source) => source.close()));
+  }
+
+  /** A query that ignores the domain must not make accounts in other people's domains. */
+  private isHosted(name: string): boolean {
+    return this.config.domains.includes(name.slice(name.lastIndexOf("@") + 1));
+  }
+
+  private async isDenied(names: Set<string>): Promise<boolean> {
+    for (const list of this.denyLists) {
+      for (const name of names) if (await list.ask((one) => one.find(name))) return true;
+    }
+    return false;
+  }
+
+  /** An owner with no password leaves that one question to the directories after it. */
+  private async askForIdentity(name: string): Promise<Identity | undefined> {
+    if (!this.isHosted(name)) return undefined;
+    let owner: Entry | undefined;
+    for (const source of this.sources) {
+      const entry = await source.ask((one) => one.find(name));
+      owner ??= entry;
+      if (!owner || !(entry || source.directory?.onlyVerifies)) continue;
+
+      const { secret, disabled = false, networks } = entry ?? {};
+      const identity = { ...owner, secret, disabled, networks: owner.networks ?? networks };
+      if (disabled || secret !== undefined) return identity;
+      if (!source.directory?.verify) continue;
+      const verify = async (password: string, ip: string): Promise<boolean> =>
+        (await source.ask((one) => one.verify?.(name, password, ip))) === true;
+      return { ...identity, verify };
+    }
+    return owner;
+  }
+}
+
+/** For a command, or a check. Close it with `await using`. */
+export function openDirectories(config: Config): DirectoryChain {
+  return new DirectoryChain({ config, now: Date.now, warn: () => {} });
+}
+
+/** Throws if a directory cannot be used at all. Returns the faults of single users. */
+export async function checkDirectories(config: Config): Promise<string[]> {
+  await using chain = openDirectories(config);
+  await chain.load();
+  return await chain.problems();
+}

@@ -1,0 +1,55 @@
+// The ways in which a client shows who it is, apart from the rules that hold for every login.
+import { parseStoredPassword } from "../config/stored-password.ts";
+import type { Store } from "../store/store.ts";
+import { findAppPassword } from "./app-passwords.ts";
+import type { Identity } from "./directories/chain.ts";
+import { isPossiblePassword, PasswordChecker } from "./passwords.ts";
+
+/** What a login rested on, for seeing later whether it still holds. */
+export interface Evidence {
+  readonly appPasswordId?: number;
+  /** Kept only where a directory checks passwords itself, since nothing else shows a change. */
+  readonly password?: string;
+}
+
+export type ProofFailure = "wrong-password" | "unusable-password" | "busy";
+
+/** Called for an unknown user too, for whom it should take as long. */
+export type Proof = (identity: Identity | undefined) => Promise<Evidence | ProofFailure>;
+
+export class PasswordProofs {
+  private readonly checker: PasswordChecker;
+  private lastSecret?: string;
+
+  constructor(
+    private readonly store: Store,
+    now: () => number,
+  ) {
+    this.checker = new PasswordChecker(now);
+  }
+
+  /** `decoy` is any real user's secret, for when no login has shown one yet. */
+  proofOf(password: string, ip: string, decoy: string | undefined): Proof {
+    return async (identity) => {
+      if (!isPossiblePassword(password)) return "wrong-password";
+      const appPasswordId = await findAppPassword(this.store, identity?.name ?? "", password);
+      if (appPasswordId !== undefined) return { appPasswordId };
+      if (identity?.verify) {
+        return (await identity.verify(password, ip)) ? { password } : "wrong-password";
+      }
+
+      const secret = identity?.secret;
+      if (secret && parseStoredPassword(secret)) {
+        const check = await this.checker.check(password, secret);
+        if (check !== "match") return check === "busy" ? check : "wrong-password";
+        this.lastSecret = secret;
+        return {};
+      }
+      // This costs a check too, or the time taken would tell which names exist. With a random
+      // password, so that it is no guess at the password of the hash's owner.
+      const check = await this.checker.check(crypto.randomUUID(), this.lastSecret ?? decoy ?? "");
+      if (check === "busy") return check;
+      return secret ? "unusable-password" : "wrong-password";
+    };
+  }
+}

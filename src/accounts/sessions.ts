@@ -1,0 +1,127 @@
+// The connections that are logged in, so that they can be ended when their right to be has gone.
+import { errorText, type Logger } from "../log/logger.ts";
+import type { Visit } from "../net/service.ts";
+import type { Store } from "../store/store.ts";
+import type { DirectoryChain, Identity } from "./directories/chain.ts";
+import { DirectoryError } from "./directories/directory.ts";
+import type { Evidence } from "./proofs.ts";
+
+export interface Session extends Evidence {
+  /** As the user gave it. */
+  readonly name: string;
+  readonly identity: Identity;
+  readonly account: object;
+}
+
+interface Dependencies {
+  readonly directories: () => DirectoryChain;
+  readonly store: Store;
+  readonly log: Logger;
+}
+
+/** Files and databases change without a reload. */
+const REVIEW_EVERY_MS = 60_000;
+
+export class Sessions {
+  private readonly open = new Map<Visit, Session>();
+  readonly ended = new WeakSet<object>();
+  private timer?: Timer;
+  private unsubscribe?: () => void;
+  private isReviewing = false;
+
+  constructor(private readonly dependencies: Dependencies) {}
+
+  add(visit: Visit, session: Session): void {
+    this.open.set(visit, session);
+    void visit.ended.then(() => this.remove(visit));
+    this.timer ??= setInterval(() => this.reviewInTurn(), REVIEW_EVERY_MS).unref();
+    if (session.appPasswordId === undefined) return;
+    const review = (): void => void this.reviewAppPasswords();
+    this.unsubscribe ??= this.dependencies.store.events.subscribe("app-passwords", review);
+    // It may have been revoked while this login was under way.
+    review();
+  }
+
+  /**
+   * Ends the sessions whose account has changed. With `verifyAgain`, a directory that keeps its
+   * passwords to itself is asked whether they still hold. Never throws.
+   */
+  async review(verifyAgain: boolean): Promise<void> {
+    const { config } = this.dependencies.directories();
+    const byName = [...Map.groupBy(this.open, ([, { name }]) => name)];
+    // Those of `[users]` first, so that they never wait for a slow directory.
+    const rank = (name: string): number => (config.users.has(name) ? 0 : 1);
+    const down = new Set<string>();
+    for (const [name, sessions] of byName.sort(([one], [other]) => rank(one) - rank(other))) {
+      // A directory that is down is no reason to throw its users out.
+      await this.reviewUser(name, sessions, verifyAgain).catch((error: unknown) => {
+        const rule = error instanceof DirectoryError ? error.rule : "";
+        if (!down.has(rule)) this.warn(error);
+        down.add(rule);
+      });
+    }
+  }
+
+  private async reviewUser(
+    name: string,
+    sessions: [Visit, Session][],
+    verifyAgain: boolean,
+  ): Promise<void> {
+    const current = await this.dependencies.directories().identify(name);
+    // Once for each password, since a directory may lock an account after a few wrong ones.
+    const verdicts = new Map<string, boolean>();
+    for (const [visit, { identity, password }] of sessions) {
+      let holds = current?.name === identity.name && !current.disabled;
+      holds &&= current?.secret === identity.secret;
+      if (holds && verifyAgain && password !== undefined) {
+        holds =
+          verdicts.get(password) ??
+          (await current?.verify?.(password, visit.connection.remoteIp)) ??
+          false;
+        verdicts.set(password, holds);
+      }
+      if (!holds) this.end(visit, identity);
+    }
+  }
+
+  private async reviewInTurn(): Promise<void> {
+    if (this.isReviewing) return;
+    this.isReviewing = true;
+    await this.review(false);
+    this.isReviewing = false;
+  }
+
+  private async reviewAppPasswords(): Promise<void> {
+    const sessions = [...this.open];
+    try {
+      const kept = new Set(await this.dependencies.store.read("listAppPasswordIds", undefined));
+      for (const [visit, { identity, appPasswordId }] of sessions) {
+        if (appPasswordId !== undefined && !kept.has(appPasswordId)) this.end(visit, identity);
+      }
+    } catch (error) {
+      this.warn(error);
+    }
+  }
+
+  private warn(error: unknown): void {
+    this.dependencies.log.warn({ error: errorText(error) }, "cannot review open connections");
+  }
+
+  private end(visit: Visit, { name }: Identity): void {
+    this.ended.add(this.open.get(visit)?.account ?? {});
+    if (!this.remove(visit)) return;
+    visit.log.info({ user: name }, "logged out: the account has changed");
+    visit.dismiss("The account has changed, log in again");
+  }
+
+  private remove(visit: Visit): boolean {
+    const wasOpen = this.open.delete(visit);
+    if (this.open.size === 0) {
+      clearInterval(this.timer);
+      this.unsubscribe?.();
+      this.timer = undefined;
+      this.unsubscribe = undefined;
+    }
+    return wasOpen;
+  }
+}
