@@ -1,6 +1,6 @@
-import { Accounts } from "../../accounts/accounts.ts";
+import { openDirectories } from "../../accounts/directories/chain.ts";
 import { loadConfig } from "../../config/load.ts";
-import { parseAddress, parseAddressKey } from "../../message/address.ts";
+import { parseAddressKey } from "../../message/address.ts";
 import { formatUsage } from "../../store/quota/format.ts";
 import { fullness, isLimited } from "../../store/quota/limits.ts";
 import { type Command, CommandError } from "../command.ts";
@@ -18,14 +18,15 @@ export const command: Command = {
   async run(invocation): Promise<void> {
     const [wanted] = invocation.operands;
     const config = await loadConfig(configPath(invocation));
-    const accounts = new Accounts({ config: () => config, now: Date.now });
+    await using directories = openDirectories(config);
+    // Before the store is opened, which gives up root.
+    await directories.load();
     const stored = (await withStore(config, (store) => store.read("listUsage", 0))) ?? [];
     const usages = new Map(stored.map((usage) => [usage.name, usage]));
-    const everyone = new Set([...config.users.keys(), ...usages.keys()]);
+    const everyone = new Set([...(wanted ? [] : await directories.list()), ...usages.keys()]);
 
     for (const name of wanted ? [parseAddressKey(wanted) ?? wanted] : everyone) {
-      const address = parseAddress(name);
-      const account = address && (await accounts.find(address));
+      const account = await directories.find(name);
       if (!account && !usages.has(name)) {
         throw new CommandError("noUser", `there is no user ${name}`);
       }
