@@ -3,6 +3,7 @@
 // Invariants:
 // - `finish` gives a 2xx verdict only after the commit is synced.
 // - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
+
 import { claimsToBeOurs } from "../authenticity/forged-results.ts";
 import type { Findings } from "../authenticity/inbound.ts";
 import { followReturnAddress } from "../authenticity/srs.ts";
@@ -18,6 +19,7 @@ import { commitBodies } from "../store/bodies/writer.ts";
 import type { QueuedMessage, Receipt } from "../store/queue/entries.ts";
 import { Content } from "./content.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
+import { refuseIfFull } from "./full-mailboxes.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs, type MailRequest, type Origin } from "./origin.ts";
 import { newQueueId } from "./queue-id.ts";
@@ -139,6 +141,12 @@ export class MailTransaction implements AsyncDisposable {
     if ("refusal" in meant) return meant.refusal;
     const expansion = await router.expand(meant);
     if ("refusal" in expansion) return expansion.refusal;
+    // What lies in the drop folder was accepted when `sendmail` returned.
+    if (this.origin.uid === undefined) {
+      const { declaredSize } = this.request;
+      const full = await refuseIfFull(this.dependencies, expansion.addresses, declaredSize);
+      if (full) return full;
+    }
 
     await this.recipients.add(address, expansion.addresses, dsn);
     this.accepted.push(formatAddress(address));
