@@ -84,7 +84,7 @@ test("a client from elsewhere must use TLS before it sends a password", async ()
   Object.assign(write.mock.contexts[0] as object, { remoteIp: "192.0.2.1" });
   await client.dialog(`
     C: a CAPABILITY
-    S: * CAPABILITY … UNSELECT STARTTLS LOGINDISABLED
+    S: * CAPABILITY … STARTTLS LOGINDISABLED
     S: a OK …
     C: b LOGIN alice@example.org {13}
     S: b NO [PRIVACYREQUIRED] …

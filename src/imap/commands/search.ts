@@ -43,7 +43,6 @@ function keepUpToDate(request: SelectedRequest, query: Query, numbers: number[])
       byUid,
       uids: Uint32Array.from(numbers, (number) => view.numbering.uidOf(number)),
       modseq: view.flagsModseq,
-      uidNext: view.uidNext,
     });
   }
 }

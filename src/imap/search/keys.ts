@@ -9,6 +9,7 @@ import type { SelectedRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { readDate } from "../syntax/dates.ts";
 import {
+  intersectRanges,
   type Range,
   rangesInclude,
   readSequenceSet,
@@ -16,7 +17,6 @@ import {
   SAVED_RESULT,
 } from "../syntax/sequence-set.ts";
 import type { Criterion } from "./criterion.ts";
-import { intersect } from "./ranges.ts";
 import {
   addressesInclude,
   fieldIncludes,
@@ -222,7 +222,9 @@ function uids({ reader, view: { numbering } }: Parsing): Criterion {
 function numbers({ reader, view: { numbering } }: Parsing): Criterion {
   const set = readSequenceSet(reader);
   if (set === SAVED_RESULT) return byUids(numbering.savedUids);
-  return byUids(numbering.toUidRanges(intersect(resolveSet(set, numbering.count), numbering.all)));
+  return byUids(
+    numbering.toUidRanges(intersectRanges(resolveSet(set, numbering.count), numbering.all)),
+  );
 }
 
 async function group(parsing: Parsing): Promise<Criterion> {

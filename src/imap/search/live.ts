@@ -1,11 +1,11 @@
 // Searches whose results a client wants kept up to date (RFC 5267 §4.3).
 import type { Numbering } from "../selected/numbering.ts";
+import { readChangesSince } from "../selected/resync.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { ImapState } from "../state.ts";
-import { type Range, toRanges } from "../syntax/sequence-set.ts";
+import { toRanges } from "../syntax/sequence-set.ts";
 import type { Criterion } from "./criterion.ts";
 import { findMatches } from "./find.ts";
-import { unite } from "./ranges.ts";
 import { formatEsearch, formatInOrder } from "./results.ts";
 
 export interface LiveSearch {
@@ -13,9 +13,8 @@ export interface LiveSearch {
   readonly byUid: boolean;
   /** The UIDs of the result that the client holds, ascending. */
   uids: Uint32Array;
-  /** Changes after this modseq, and messages from this UID on, have not been looked at. */
+  /** Changes after this modseq have not been looked at. */
   modseq: number;
-  uidNext: number;
 }
 
 function sendChange(
@@ -54,17 +53,10 @@ async function update(
   tag: string,
   search: LiveSearch,
 ): Promise<void> {
-  const { mailboxId, numbering, uidNext, flagsModseq } = view;
-  // Unlike the view, a search needs to hear of the client's own changes too.
-  const changes = await state.store.read("readChanges", {
-    mailboxId,
-    uidNext: search.uidNext,
-    changedAfter: search.modseq,
-    expungedAfter: flagsModseq,
-    knownModseqs: [],
-  });
-  const arrived: Range[] = uidNext > search.uidNext ? [[search.uidNext, uidNext - 1]] : [];
-  const within = numbering.selectUids(unite(toRanges(changes?.changed ?? []), arrived));
+  const { numbering, flagsModseq } = view;
+  // New messages are among these, and so are the client's own changes.
+  const { changed } = await readChangesSince(state, view, search.modseq);
+  const within = changed ? numbering.selectUids(toRanges(changed)) : numbering.all;
   const matches = new Set(await findMatches(state, view, search.criterion, within));
 
   const held = new Set(search.uids);
@@ -78,7 +70,8 @@ async function update(
       (held.has(uid) ? added : removed).push(search.byUid ? uid : number);
     }
   }
-  Object.assign(search, { uids: Uint32Array.from(held).sort(), modseq: flagsModseq, uidNext });
+  search.uids = Uint32Array.from(held).sort();
+  search.modseq = flagsModseq;
   sendChange(state, tag, search, "REMOVEFROM", removed);
   sendChange(state, tag, search, "ADDTO", added);
 }

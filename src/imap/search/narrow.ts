@@ -2,10 +2,16 @@
 import type { Selection } from "../selected/numbering.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { ImapState } from "../state.ts";
-import { countInRanges, type Range, rangesInclude, toRanges } from "../syntax/sequence-set.ts";
+import {
+  countInRanges,
+  intersectRanges,
+  type Range,
+  rangesInclude,
+  toRanges,
+} from "../syntax/sequence-set.ts";
 import type { Clue, Criterion } from "./criterion.ts";
 import { findProbes } from "./index/signature.ts";
-import { intersect, unite } from "./ranges.ts";
+import { uniteRanges } from "./ranges.ts";
 
 /** Fewer are read sooner than they are looked up. */
 const MIN_MESSAGES_FOR_INDEX = 8;
@@ -35,7 +41,7 @@ async function lookUp(
     const query = { mailboxId, ranges, expungedAfter: expungeModseq, alternatives };
     uids = uids.concat(await store.read("findSearchCandidates", query));
   }
-  return intersect(within, numbering.selectUids(toRanges(uids)));
+  return intersectRanges(within, numbering.selectUids(toRanges(uids)));
 }
 
 export async function narrow(
@@ -47,7 +53,7 @@ export async function narrow(
   await state.output.pace();
   if (criterion.kind === "flags") {
     const named = criterion.uids && view.numbering.selectUids(criterion.uids);
-    return { selection: named ? intersect(within, named) : within, criterion };
+    return { selection: named ? intersectRanges(within, named) : within, criterion };
   }
   if ("test" in criterion) {
     const selection = criterion.clue ? await lookUp(state, view, criterion.clue, within) : within;
@@ -69,7 +75,7 @@ export async function narrow(
   for (const each of criterion.of) {
     const inner = await narrow(state, view, each, isAll ? selection : within);
     of.push(inner.criterion);
-    selection = isAll ? inner.selection : unite(selection, inner.selection);
+    selection = isAll ? inner.selection : uniteRanges(selection, inner.selection);
   }
   return { selection, criterion: { kind: criterion.kind, of } };
 }

@@ -1,0 +1,30 @@
+import { expect, test } from "bun:test";
+import { Links } from "../../src/imap/search/order/links.ts";
+import { formatThreads } from "../../src/imap/search/order/thread.ts";
+import { seededRandom } from "../support/random.ts";
+
+function thread(references: number[][]) {
+  const links = new Links();
+  for (const [at, ids] of references.entries()) {
+    const node = { number: at + 1, date: 0, subject: "", isReply: false, children: [] };
+    links.add(node, {
+      messageId: `<${at + 1}@x>`,
+      references: ids.map((id) => `<${id}@x>`).join(),
+    });
+  }
+  return formatThreads(links.toThreads(), (number) => number);
+}
+
+test("a thread may be as deep as its mailbox is large", () => {
+  const numbers = Array.from({ length: 50_000 }, (_, at) => at + 1);
+  expect(thread(numbers.map((number) => [number - 1]))).toBe(`(${numbers.join(" ")})`);
+});
+
+test("whatever loops the references make, each message is listed once", () => {
+  const random = seededRandom();
+  for (let round = 0; round < 500; round++) {
+    const some = () => Array.from({ length: random.below(4) }, () => 1 + random.below(12));
+    const listed = thread(Array.from({ length: 8 }, some)).match(/\d+/g);
+    expect(listed?.sort().join("")).toBe("12345678");
+  }
+});
