@@ -89,11 +89,6 @@ export class Accounts {
     return entry && { name: entry.name, quota: entry.quota };
   }
 
-  /** False once the account's connections have been told to end. */
-  async isCurrent(account: Account): Promise<boolean> {
-    return !this.sessions.ended.has(account);
-  }
-
   /** Call it at the start and after a reload. Connections of changed accounts are ended. */
   async refresh(): Promise<void> {
     await this.directories.load().catch((error: unknown) => {
@@ -182,9 +177,8 @@ export class Accounts {
     if (typeof evidence === "string") return { cause: evidence, user };
     // A reload meanwhile has reviewed the sessions without this one.
     if (directories !== this.directories) return this.attempt(claim, proof, visit);
-    const account = { name: identity.name, quota: identity.quota };
-    this.sessions.add(visit, { ...evidence, name, identity, account });
-    return account;
+    this.sessions.add(visit, { ...evidence, name, identity });
+    return { name: identity.name, quota: identity.quota };
   }
 
   private objectionTo(identity: Identity, { user, actAs }: Claim, visit: Visit): Cause | undefined {

@@ -10,7 +10,6 @@ export interface Session extends Evidence {
   /** As the user gave it. */
   readonly name: string;
   readonly identity: Identity;
-  readonly account: object;
 }
 
 interface Dependencies {
@@ -24,7 +23,6 @@ const REVIEW_EVERY_MS = 60_000;
 
 export class Sessions {
   private readonly open = new Map<Visit, Session>();
-  readonly ended = new WeakSet<object>();
   private timer?: Timer;
   private unsubscribe?: () => void;
   private isReviewing = false;
@@ -108,7 +106,6 @@ export class Sessions {
   }
 
   private end(visit: Visit, { name }: Identity): void {
-    this.ended.add(this.open.get(visit)?.account ?? {});
     if (!this.remove(visit)) return;
     visit.log.info({ user: name }, "logged out: the account has changed");
     visit.dismiss("The account has changed, log in again");

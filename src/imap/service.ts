@@ -1,6 +1,6 @@
 // The command loop of an IMAP connection (RFC 3501). Commands run one at a time, in order.
 import { ConnectionError } from "../net/connection-error.ts";
-import type { Service } from "../net/service.ts";
+import { dismissal, type Service } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { formatCapabilities } from "./capabilities.ts";
 import { COMMANDS, type Command } from "./command-table.ts";
@@ -74,7 +74,6 @@ async function serveCommand(state: ImapState): Promise<void> {
   const line = (await connection.readLine(limits.commandBytes, stopping)).toString("latin1");
   // A web page can make a browser post to this port, with commands in the request's body.
   if (!state.user && /^[A-Z]+ \/\S* HTTP\//.test(line)) throw new Farewell("This is a mail server");
-  await state.checkAccountIsCurrent();
 
   const reader = new CommandReader(line, connection, limits, () => output.prompt("Go ahead"));
   const tag = reader.tag();
@@ -93,7 +92,7 @@ function farewellFor({ visit }: ImapState, error: unknown): string {
   }
   if (error.kind === "line-too-long") return "[TOOBIG] Line too long";
   if (error.kind === "timeout") return "Idle for too long";
-  if (error.kind === "interrupted") return "[UNAVAILABLE] Shutting down";
+  if (error.kind === "interrupted") return dismissal(visit) ?? "[UNAVAILABLE] Shutting down";
   throw error;
 }
 

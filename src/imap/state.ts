@@ -4,7 +4,6 @@ import type { Visit } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import { AFTER_LOGIN, BEFORE_LOGIN, type Limits } from "./limits.ts";
 import { Output } from "./output.ts";
-import { Farewell } from "./reply.ts";
 import type { RecentClaims } from "./selected/recent.ts";
 import type { MailboxView } from "./selected/view.ts";
 import type { CommandReader } from "./syntax/command-reader.ts";
@@ -88,11 +87,5 @@ export class ImapState {
     this.unselect();
     this.loggedOut = true;
     this.output.untagged(`BYE ${reason}`);
-  }
-
-  async checkAccountIsCurrent(): Promise<void> {
-    if (this.user && !(await this.dependencies.accounts.isCurrent(this.user.account))) {
-      throw new Farewell("The account has changed, log in again");
-    }
   }
 }

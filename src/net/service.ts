@@ -9,7 +9,7 @@ export interface Visit {
   readonly log: Logger;
   /**
    * Fires when the server is stopping, or after `dismiss`: finish the command in hand, say goodbye
-   * with `reasonForStopping`, and return.
+   * (see `dismissal`), and return.
    */
   readonly stopping: AbortSignal;
   /** Resolves when the connection is closed. */
@@ -22,8 +22,9 @@ export interface Visit {
   startTls(): Promise<void>;
 }
 
-export function reasonForStopping({ stopping }: Visit): string {
-  return typeof stopping.reason === "string" ? stopping.reason : "Shutting down";
+/** Why the visit was dismissed, if it was. */
+export function dismissal({ stopping }: Visit): string | undefined {
+  return typeof stopping.reason === "string" ? stopping.reason : undefined;
 }
 
 export interface Service {

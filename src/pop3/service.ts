@@ -2,7 +2,7 @@
 // other way leaves the mailbox as it was.
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
-import type { Service } from "../net/service.ts";
+import { dismissal, type Service } from "../net/service.ts";
 import { StoreError } from "../store/errors.ts";
 import { COMMANDS } from "./command-table.ts";
 import { Output } from "./output.ts";
@@ -42,7 +42,7 @@ function reasonToHangUp(state: Pop3State): string | undefined {
 
 /** The next command, or else the last words of the connection. */
 async function readCommand(state: Pop3State): Promise<string | Reply> {
-  const { user, dependencies } = state;
+  const { user } = state;
   const { connection, stopping } = state.visit;
   const reason = reasonToHangUp(state);
   if (reason) return error(reason);
@@ -51,9 +51,6 @@ async function readCommand(state: Pop3State): Promise<string | Reply> {
   const line = (await connection.readLine(MAX_LINE_BYTES, stopping)).toString("latin1");
   // A web page can make a browser post to this port, with commands in the request's body.
   if (!user && /^[A-Z]+ \/\S* HTTP\//.test(line)) return error("This is a mail server");
-  if (user && !(await dependencies.accounts.isCurrent(user.account))) {
-    return error("The account has changed, log in again");
-  }
   return line;
 }
 
@@ -78,8 +75,9 @@ async function serve(state: Pop3State): Promise<void> {
   } catch (problem) {
     const kind = problem instanceof ConnectionError && problem.kind;
     if (kind === "line-too-long") output.line("-ERR Line too long");
-    else if (kind === "interrupted") output.line("-ERR [SYS/TEMP] Shutting down");
-    else if (problem instanceof StoreError) {
+    else if (kind === "interrupted") {
+      output.line(`-ERR ${dismissal(visit) ?? "[SYS/TEMP] Shutting down"}`);
+    } else if (problem instanceof StoreError) {
       visit.log.error({ error: problem.message }, "the store failed");
     } else throw problem;
   }

@@ -2,7 +2,7 @@
 import { isUtf8 } from "node:buffer";
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
-import type { Service } from "../net/service.ts";
+import { dismissal, type Service } from "../net/service.ts";
 import { COMMANDS } from "./command-table.ts";
 import { CommandError, farewell, formatReply, type Reply, reply } from "./reply.ts";
 import { type SmtpDependencies, type SmtpRole, SmtpState } from "./state.ts";
@@ -32,6 +32,11 @@ async function runCommand(state: SmtpState, line: Buffer): Promise<Reply | undef
   return command(state, text.slice(verb.length).trimStart());
 }
 
+function replyToStop({ visit }: SmtpState): Reply {
+  const reason = dismissal(visit);
+  return farewell(reason ? reply(421, "4.7.0", reason) : reply(421, "4.3.2", "Shutting down"));
+}
+
 function replyToError(state: SmtpState, error: unknown): Reply {
   if (error instanceof CommandError) return error.reply;
   if (!(error instanceof ConnectionError)) {
@@ -40,7 +45,7 @@ function replyToError(state: SmtpState, error: unknown): Reply {
   }
   if (error.kind === "line-too-long") return farewell(LINE_TOO_LONG);
   if (error.kind === "timeout") return farewell(reply(421, "4.4.2", "Idle for too long"));
-  if (error.kind === "interrupted") return farewell(reply(421, "4.3.2", "Shutting down"));
+  if (error.kind === "interrupted") return replyToStop(state);
   throw error;
 }
 
@@ -51,7 +56,8 @@ async function nextReply(state: SmtpState): Promise<Reply | undefined> {
   try {
     // A message that is under way may finish when the server stops.
     const interrupt = state.transaction ? undefined : stopping;
-    return await runCommand(state, await connection.readLine(MAX_SKIPPED_LENGTH, interrupt));
+    const line = await connection.readLine(MAX_SKIPPED_LENGTH, interrupt);
+    return dismissal(state.visit) ? replyToStop(state) : await runCommand(state, line);
   } catch (error) {
     return replyToError(state, error);
   }

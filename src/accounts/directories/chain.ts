@@ -70,7 +70,9 @@ export class DirectoryChain {
   async identify(name: string): Promise<Identity | undefined> {
     const identity = (await this.users.find(name)) ?? (await this.askForIdentity(name));
     const denied = await this.isDenied(new Set([name, identity?.name ?? name]));
-    return identity && denied ? { ...identity, disabled: true } : identity;
+    // A directory that matches loosely must not lend a second password to a user of `[users]`.
+    const isTaken = identity?.name !== name && this.config.users.has(identity?.name ?? "");
+    return identity && (denied || isTaken) ? { ...identity, disabled: true } : identity;
   }
 
   /** Each name once, in the directories' order. A directory that cannot list is passed over. */

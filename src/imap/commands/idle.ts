@@ -42,7 +42,6 @@ export async function idle({ state, reader }: UserRequest): Promise<Reply> {
   let keptAliveAt = startedAt;
 
   while (dependencies.now() - startedAt < MAX_IDLE_COMMAND_MS) {
-    await state.checkAccountIsCurrent();
     const succeeded = await sendUpdates(state, true);
     if (state.loggedOut) return ok();
     if (dependencies.now() - keptAliveAt >= KEEPALIVE_MS) {

@@ -4,7 +4,7 @@ import { parseAddress } from "../../message/address.ts";
 import type { MessageDsn } from "../../message/dsn-parameters.ts";
 import { isSuccess } from "../../message/verdict.ts";
 import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
-import { CommandError, farewell, type Reply, reply } from "../reply.ts";
+import { CommandError, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
 /** `ownDomain` completes a bare name such as `root`, which only our own clients may use. */
@@ -35,9 +35,6 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { dependencies, visit, account, trusted, greeting } = state;
   if (state.role === "submission" && !account && !trusted) {
     return reply(530, "5.7.0", "Authentication required");
-  }
-  if (account && !(await dependencies.accounts.isCurrent(account))) {
-    return farewell(reply(421, "4.7.0", "The account has changed: log in again"));
   }
 
   const ownDomain = account || trusted ? dependencies.config().domains[0] : undefined;
