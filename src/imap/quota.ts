@@ -34,10 +34,10 @@ export async function quotaForTransfer(
   target: Mailbox,
   isMove: boolean,
 ): Promise<Quota | undefined> {
-  const standing = await readStanding(state, target.accountId);
-  if (!standing) return undefined;
   const source = await state.store.read("readMailbox", view.mailboxId);
   if (isMove && source?.accountId === target.accountId) return undefined;
+  const standing = await readStanding(state, target.accountId);
+  if (!standing) return undefined;
   const { bytes, messages } = standing.quota;
   const factor =
     target.specialUse === "\\Trash" && target.id !== view.mailboxId ? TRASH_ALLOWANCE : 1;

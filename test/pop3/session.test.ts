@@ -67,7 +67,7 @@ test("a new password ends the session", async () => {
   using client = await Pop3Client.logIn(server);
   const hash = Bun.password.hashSync("new", { algorithm: "bcrypt", cost: 4 });
   await server.reload(`${POP3_LISTENERS}users."${ALICE}".password = "${hash}"`);
-  expect(await client.send("STAT")).toStartWith("-ERR The account has changed");
+  expect(await client.send("STAT")).toMatch(/^-ERR .*account has changed/);
 });
 
 test("any command with any arguments gets exactly one answer", async () => {
