@@ -10,6 +10,7 @@ import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
 import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
 import { queueSection } from "./sections/queue.ts";
+import { routingSection } from "./sections/routing.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
 import { tlsSection } from "./sections/tls.ts";
@@ -28,6 +29,7 @@ export const configSchema = z.strictObject({
   dns: dnsSection,
   smtp: smtpSection,
   login: loginSection,
+  routing: routingSection,
   delivery: deliverySection,
   transports: transportsSection,
   queue: queueSection,

@@ -7,6 +7,7 @@ const TABLE_TYPES = [
   "btree",
   "lmdb",
   "cdb",
+  "aliases",
   "inline",
   "static",
   "cidr",
@@ -14,7 +15,8 @@ const TABLE_TYPES = [
   "pcre",
 ] as const;
 
-export type TableType = (typeof TABLE_TYPES)[number];
+/** `include` is for the `:include:` of aliases(5); no setting can name it. */
+export type TableType = (typeof TABLE_TYPES)[number] | "include";
 
 /** Every one of these in a config, at any depth, is loaded with it and by `config check`. */
 export class TableName {

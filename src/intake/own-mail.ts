@@ -23,7 +23,8 @@ export async function prepareOwnMail(
   for (const address of mail.recipients.flatMap((text) => parseAddress(text) ?? [])) {
     const expansion = await router.expand(address);
     // One that cannot be reached is queued all the same, so that its failure is logged.
-    await recipients.add(address, "addresses" in expansion ? expansion.addresses : [address], {});
+    if ("refusal" in expansion) recipients.addUnexpanded(address, expansion.refusal);
+    else await recipients.add(address, expansion.addresses, {}, mail.sender);
   }
 
   let eightBitHeader: boolean | undefined;

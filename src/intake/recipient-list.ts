@@ -1,6 +1,8 @@
 import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { encodeOriginalRecipient, type RecipientDsn } from "../message/dsn-parameters.ts";
-import { destinationOf, type Router } from "../routing/router.ts";
+import type { Verdict } from "../message/verdict.ts";
+import { destinationOf, type Target } from "../routing/route.ts";
+import { type Router, waitingWay } from "../routing/router.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 
 /** The final recipients of one message. However many names lead to one, it gets one copy. */
@@ -13,17 +15,35 @@ export class RecipientList {
     return [...this.byTarget.values()];
   }
 
-  /** Adds all of `targets`, which `given` expanded to, or none if it throws. */
-  async add(given: Address, targets: readonly Address[], dsn: RecipientDsn): Promise<void> {
+  /** For a recipient whose aliases cannot be followed now. The queue tries again. */
+  addUnexpanded(given: Address, refusal: Verdict): void {
+    const address = formatAddress(given);
+    const destination = destinationOf(waitingWay(refusal));
+    const details = { original: address, dsn: {}, attempts: 0, requeued: true };
+    if (this.byTarget.has(address)) return;
+    this.byTarget.set(address, { position: this.byTarget.size, address, destination, ...details });
+  }
+
+  /**
+   * Adds all of `targets`, which `given` expanded to, or none if it throws. `sender` is as for
+   * `Router.route`.
+   */
+  async add(
+    given: Address,
+    targets: readonly Target[],
+    dsn: RecipientDsn,
+    sender?: string,
+  ): Promise<void> {
     const original = formatAddress(given);
     const routed: { key: string; address: string; destination: string }[] = [];
     for (const target of targets) {
-      const route = await this.router.route(target);
+      const route = await this.router.route(target, sender);
       const account =
         route.transport === "mailbox" ? await this.router.findAccount(target) : undefined;
       // Elsewhere, letter case may matter (RFC 5321 §2.4).
       const address = formatAddress(target);
-      routed.push({ key: account?.name ?? address, address, destination: destinationOf(route) });
+      const destination = destinationOf(route);
+      routed.push({ key: account?.name ?? `${address} ${destination}`, address, destination });
     }
 
     // RFC 3461 §5.2.7: reports from further on must still name the address that the sender used.

@@ -2,6 +2,7 @@ import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import { RoutingDeferred } from "../routing/lookups.ts";
 import { StoreError } from "../store/errors.ts";
 
 export function tooLarge(config: Config): Verdict {
@@ -15,6 +16,7 @@ export function noSpace(rule: string): Verdict {
 
 /** Whatever went wrong on our side, the sender keeps the mail and tries again. */
 export function refusalFor(error: unknown, log: Logger): Verdict {
+  if (error instanceof RoutingDeferred) return error.verdict;
   if (error instanceof DirectoryError) {
     log.error(error.message);
     return verdict(451, "4.3.0", "Cannot look up users now, try again later", error.rule);

@@ -34,7 +34,8 @@ export class MailTransaction implements AsyncDisposable {
   size = 0;
 
   readonly queueId: string;
-  private readonly sender: string;
+  /** After rewriting, once `begin` has run. */
+  private sender: string;
   private readonly log: Logger;
   private readonly recipients: RecipientList;
   private readonly content: Content;
@@ -124,6 +125,7 @@ export class MailTransaction implements AsyncDisposable {
     if ((await store.freeSpace()) < config.store.min_free_space + declaredSize) {
       return noSpace(config.locate("store", "min_free_space"));
     }
+    if (sender) this.sender = formatAddress(await router.rewriter.canonical(sender, "sender"));
     return verdict(250, "2.1.0", "Sender OK", "sender");
   }
 
@@ -134,7 +136,7 @@ export class MailTransaction implements AsyncDisposable {
     if (this.accepted.length >= config.smtp.max_recipients) {
       return verdict(452, "4.5.3", "Too many recipients", config.locate("smtp", "max_recipients"));
     }
-    if (!router.isHosted(address) && !isOurs(this.origin)) {
+    if (!isOurs(this.origin) && (await router.classOf(address)) === "other") {
       return verdict(554, "5.7.1", "Relay access denied", config.locate("domains"));
     }
     const meant = await followReturnAddress(config, address, this.dependencies.now());
@@ -148,7 +150,8 @@ export class MailTransaction implements AsyncDisposable {
       if (full) return full;
     }
 
-    await this.recipients.add(address, expansion.addresses, dsn);
+    const ownSender = isOurs(this.origin) ? this.sender : undefined;
+    await this.recipients.add(address, expansion.addresses, dsn, ownSender);
     this.accepted.push(formatAddress(address));
     return verdict(250, "2.1.5", "Recipient OK", "recipient");
   }
@@ -168,7 +171,8 @@ export class MailTransaction implements AsyncDisposable {
 
     const author = this.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
     const completed = completeSubmission(fields, { author, hostname, now: now() });
-    return (account && (await checkAuthors(completed, account, router))) ?? completed;
+    const refusal = account && (await checkAuthors(completed, account, router));
+    return refusal ?? router.rewriter.canonicalHeader(completed);
   }
 
   private async commit(receipt?: Receipt): Promise<Verdict> {

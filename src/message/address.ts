@@ -75,8 +75,11 @@ export function parseAddressKey(text: string): string | undefined {
 }
 
 /** Splits `alice+lists@…` into `alice@…` and `lists`. */
-export function splitDetail(address: Address): { base: Address; detail?: string } {
-  const plus = address.local.indexOf("+");
+export function splitDetail(
+  address: Address,
+  delimiters = "+",
+): { base: Address; detail?: string } {
+  const plus = address.local.split("").findIndex((character) => delimiters.includes(character));
   if (plus < 1) return { base: address };
   return {
     base: { local: address.local.slice(0, plus), domain: address.domain },

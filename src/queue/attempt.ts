@@ -75,7 +75,7 @@ export class Attempt {
     const staying: QueuedRecipient[] = [];
     const moved = new Map<number, QueuedRecipient[]>();
     for (const recipient of this.job.recipients) {
-      const replacements = await reroute(this.dependencies.router, recipient);
+      const replacements = await reroute(this.dependencies.router, this.job.message, recipient);
       if (replacements) moved.set(recipient.position, replacements);
       else staying.push(recipient);
     }

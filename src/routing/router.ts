@@ -1,141 +1,156 @@
 // Whom an address stands for, and which way mail for it goes.
 import type { Account, Accounts } from "../accounts/accounts.ts";
-import type { Alias, Config } from "../config/schema.ts";
-import { type Address, addressKey, parseAddress, splitDetail } from "../message/address.ts";
+import { DirectoryError } from "../accounts/directories/directory.ts";
+import { findTransport } from "../config/sections/transports.ts";
+import type { Logger } from "../log/logger.ts";
+import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import { Expander } from "./expander.ts";
+import { type LookupDependencies, Lookups, RoutingDeferred } from "./lookups.ts";
+import { Rewriter } from "./rewriter.ts";
+import type { AddressClass, Route, Target, Way } from "./route.ts";
+import { Ways } from "./ways.ts";
 
-export interface Route {
-  readonly transport: "mailbox" | "smtp";
-  /** For smtp, the domain. Empty for a mailbox, and for the relay. */
-  readonly nextHop: string;
+export { destinationOf, type Route } from "./route.ts";
+
+export type Expansion =
+  | {
+      readonly addresses: Target[];
+      /** Of the last alias that was followed, if any was. */
+      readonly rule?: string;
+    }
+  | { readonly refusal: Verdict };
+
+interface Dependencies extends LookupDependencies {
+  readonly accounts: Pick<Accounts, "find">;
+  readonly log: Logger;
 }
 
-export type Expansion = { readonly addresses: Address[] } | { readonly refusal: Verdict };
-
-interface Dependencies {
-  readonly config: () => Config;
-  readonly accounts: Accounts;
+/** Keeps mail in the queue, where each attempt asks the way again. */
+export function waitingWay({ status, text, rule }: Verdict): Way {
+  return { transport: "retry", nextHop: `${status} ${text}`, rule };
 }
 
-/** Aliases and their targets together, for one recipient. */
-const MAX_EXPANSION = 10_000;
-
-export function destinationOf({ transport, nextHop }: Route): string {
-  return `${transport}:${nextHop}`;
+function verdictOf(error: unknown): Verdict {
+  if (error instanceof RoutingDeferred) return error.verdict;
+  throw error;
 }
 
+/**
+ * When a table or directory cannot answer, `route` gives the retry transport, `expand` gives a 4xx
+ * refusal, and the other methods throw RoutingDeferred.
+ */
 export class Router {
-  constructor(private readonly dependencies: Dependencies) {}
+  readonly rewriter: Rewriter;
+  private readonly lookups: Lookups;
+  private readonly ways: Ways;
 
-  /** Whether mail for this address ends here, so that taking it is not relaying. */
-  isHosted({ local, domain }: Address): boolean {
-    const { domains, hostname } = this.dependencies.config();
-    // RFC 5321 §4.5.1: the server's own postmaster can always be reached.
-    return (
-      domains.includes(domain) || (domain === hostname && local.toLowerCase() === "postmaster")
-    );
+  constructor(private readonly dependencies: Dependencies) {
+    this.rewriter = new Rewriter(dependencies);
+    this.lookups = new Lookups(dependencies);
+    this.ways = new Ways(dependencies);
   }
 
-  async route(address: Address): Promise<Route> {
-    if (this.isHosted(address)) return { transport: "mailbox", nextHop: "" };
-    // A relay is one destination, whatever the domains behind it.
-    const isRelayed = this.dependencies.config().delivery.relay_host !== undefined;
-    return { transport: "smtp", nextHop: isRelayed ? "" : address.domain };
+  /** Whether the address is in one of `domains`. */
+  isHosted(address: Address): boolean {
+    return this.ways.isHosted(address);
+  }
+
+  /** Taking a stranger's mail for an address of the class `other` would be open relaying. */
+  classOf(address: Address): Promise<AddressClass> {
+    return this.ways.classOf(address);
+  }
+
+  /** `sender` is empty for the null sender, and absent for a stranger, who could claim any. */
+  async route({ fixedWay, ...recipient }: Target, sender?: string): Promise<Route> {
+    if (fixedWay) return { ...fixedWay, recipient, class: "hosted" };
+    let kind: AddressClass = "other";
+    try {
+      kind = await this.ways.classOf(recipient);
+      return { ...(await this.ways.wayOf(recipient, kind, sender)), recipient, class: kind };
+    } catch (error) {
+      return { ...waitingWay(verdictOf(error)), recipient, class: kind };
+    }
   }
 
   /** The account whose mailbox this is, with or without a `+detail`. Aliases are not followed. */
   async findAccount(address: Address): Promise<Account | undefined> {
-    const { accounts } = this.dependencies;
-    return (await accounts.find(address)) ?? accounts.find(splitDetail(address).base);
+    const { base, extension } = this.lookups.split(address);
+    return (await this.findExactly(address)) ?? (extension ? this.findExactly(base) : undefined);
   }
 
-  /** Follows aliases to mailboxes and to addresses elsewhere. Each is given once. */
-  async expand(recipient: Address): Promise<Expansion> {
-    const seen = new Set([addressKey(recipient)]);
-    const pending = [recipient];
-    const addresses: Address[] = [];
-    let rule = "unknown recipient";
+  /** Rewrites the recipient, and follows its aliases to their ends. Each is given once. */
+  expand(recipient: Address): Promise<Expansion> {
+    return this.rewriter.canonical(recipient, "recipient").then(
+      (rewritten) => this.followAliases(rewritten),
+      (error: unknown) => ({ refusal: verdictOf(error) }),
+    );
+  }
 
-    for (const address of pending) {
-      if (!this.isHosted(address)) {
-        addresses.push(address);
-        continue;
-      }
-      const alias = await this.findAlias(address);
-      if (!alias && (await this.findAccount(address))) addresses.push(address);
-      rule = alias?.rule ?? rule;
+  /** `expand`, for an address that has been rewritten already. */
+  async followAliases(recipient: Address): Promise<Expansion> {
+    try {
+      const { lookups, ways } = this;
+      const findAccount = (one: Address): Promise<Account | undefined> => this.findExactly(one);
+      const config = this.dependencies.config();
+      const expander = new Expander({ config, lookups, ways, findAccount });
+      const addresses = await expander.expand(recipient);
+      const { rule, leadsSomewhere } = expander;
 
-      for (const target of alias?.targets ?? []) {
-        if (!seen.has(addressKey(target))) {
-          seen.add(addressKey(target));
-          pending.push(target);
-        } else if (await this.findAccount(target)) {
-          // An alias that leads back to a user, as in alice -> [alice, bob], means their mailbox.
-          addresses.push(target);
-        }
-      }
-      if (pending.length > MAX_EXPANSION) {
-        return { refusal: verdict(451, "4.3.5", "Alias expands to too many addresses", rule) };
-      }
+      // A refusal now spares a bounce to a sender who may be forged.
+      const refusal = await this.foregoneRefusal(addresses);
+      if (refusal) return { refusal };
+      if (leadsSomewhere) return { addresses, rule };
+      // An alias that leads nowhere is the admin's slip: the sender keeps the mail meanwhile.
+      // But `@old @new` takes any name, so there the slip is the sender's.
+      const onlyChangesDomain = addresses.length === 1 && addresses[0]?.local === recipient.local;
+      if (rule && !onlyChangesDomain)
+        return { refusal: verdict(451, "4.3.5", "Alias leads nowhere", rule) };
+      return { refusal: verdict(550, "5.1.1", "No such user here", rule ?? "unknown recipient") };
+    } catch (error) {
+      return { refusal: verdictOf(error) };
     }
-
-    if (addresses.length > 0) {
-      return { addresses: [...new Map(addresses.map((one) => [addressKey(one), one])).values()] };
-    }
-    // An alias that leads nowhere is the admin's slip: the sender keeps the mail meanwhile.
-    if (pending.length > 1) return { refusal: verdict(451, "4.3.5", "Alias leads nowhere", rule) };
-    return { refusal: verdict(550, "5.1.1", "No such user here", rule) };
   }
 
   /** Whether the account may use the address as its own when it sends. */
   async owns(account: Account, address: Address): Promise<boolean> {
-    if (!this.isHosted(address)) return false;
+    const kind = await this.classOf(address);
+    if (kind !== "hosted" && kind !== "alias") return false;
     // Getting copies of another user's mail does not make one that user.
     const holder = await this.findAccount(address);
     if (holder) return holder.name === account.name;
 
     const expansion = await this.expand(address);
-    for (const target of "addresses" in expansion ? expansion.addresses : []) {
-      if ((await this.findAccount(target))?.name === account.name) return true;
+    if ("refusal" in expansion) {
+      const { status, rule } = expansion.refusal;
+      if (status === "4.3.0") throw new RoutingDeferred(rule);
+      return false;
+    }
+    for (const target of expansion.addresses) {
+      if (!target.fixedWay && (await this.findAccount(target))?.name === account.name) return true;
     }
     return false;
   }
 
-  /** The most exact name wins: with its detail, then without, then the domain's catch-all. */
-  private async findAlias(address: Address): Promise<Alias | undefined> {
-    const { config, accounts } = this.dependencies;
-    const { aliases } = config();
-    const { base, detail } = splitDetail(address);
-
-    const exact = aliases.get(addressKey(address));
-    if (exact || (await accounts.find(address))) return exact;
-    if (detail !== undefined) {
-      const plain = aliases.get(addressKey(base));
-      if (plain) return this.withDetail(plain, detail);
-      if (await accounts.find(base)) return undefined;
+  private async findExactly(address: Address): Promise<Account | undefined> {
+    try {
+      return await this.dependencies.accounts.find(address);
+    } catch (error) {
+      if (!(error instanceof DirectoryError)) throw error;
+      this.dependencies.log.error(error.message);
+      throw new RoutingDeferred(error.rule, "4.3.0", "Cannot look up users now, try again later");
     }
-    const catchAll = aliases.get(`@${address.domain}`);
-    if (catchAll || base.local.toLowerCase() !== "postmaster") return catchAll;
-    return this.defaultPostmaster(address.domain);
   }
 
-  /** Other servers may not know `+detail`, so only hosted targets carry it on. */
-  private withDetail({ targets, rule }: Alias, detail: string): Alias {
-    const extend = (target: Address): Address =>
-      this.isHosted(target) && !target.local.includes("+")
-        ? { ...target, local: `${target.local}+${detail}` }
-        : target;
-    return { targets: targets.map(extend), rule };
-  }
-
-  /** The domain's first user, else the first domain's postmaster, else the first user of all. */
-  private defaultPostmaster(domain: string): Alias | undefined {
-    const { users, domains } = this.dependencies.config();
-    const names = [...users.keys()];
-    const fallback = domain === domains[0] ? names[0] : `postmaster@${domains[0]}`;
-    const target = parseAddress(
-      names.find((name) => name.endsWith(`@${domain}`)) ?? fallback ?? "",
-    );
-    return target && { targets: [target], rule: "default postmaster" };
+  /** What the error transport would say later, if the only target is routed there. */
+  private async foregoneRefusal([target, ...others]: Target[]): Promise<Verdict | undefined> {
+    if (!target || target.fixedWay || others.length > 0) return undefined;
+    const { transport, nextHop, rule } = await this.ways.wayOf(target, await this.classOf(target));
+    const settings = findTransport(this.dependencies.config().transports, transport);
+    if (settings?.type !== "error") return undefined;
+    const reason = nextHop || (settings.text ?? "");
+    const [, detail = "1.1", text] =
+      /^(?:[45]\.(\d{1,3}\.\d{1,3})(?: +|$))?(.*)$/s.exec(reason) ?? [];
+    return verdict(550, `5.${detail}`, text || "Address is undeliverable", rule);
   }
 }

@@ -23,7 +23,7 @@ export function createParts(foundation: Foundation): Parts {
   const resolver = createResolver(foundation.config);
   const accounts = new Accounts(foundation);
   const tables = new Tables(foundation.config, (problem) => foundation.log.warn(problem));
-  const router = new Router({ ...foundation, accounts });
+  const router = new Router({ ...foundation, tables, accounts });
   const decisions = { ...foundation, resolver, accounts, tables, router };
   return {
     ...decisions,

@@ -1,4 +1,5 @@
 // Tables of plain keys and values: text files, `inline` and `static`.
+import { isAscii, normalizeDomain } from "../message/address.ts";
 import { type Line, splitBracedList, unbrace } from "./lines.ts";
 import { type Found, found, NOT_FOUND, type OpenBackend } from "./table.ts";
 import { watchFile } from "./watched-file.ts";
@@ -6,8 +7,13 @@ import { watchFile } from "./watched-file.ts";
 /** As in postmap(1), blanks between quotes belong to the key. */
 const KEY_AND_VALUE = /^((?:"(?:[^"\\]|\\.)*"|[^\s"])+)\s+(.+)$/s;
 
+/** Domains are looked up in their ASCII form, however the file spells them. */
 export function foldKey(key: string): string {
-  return key.toLowerCase().normalize("NFC");
+  if (isAscii(key)) return key.toLowerCase();
+  const folded = key.toLowerCase().normalize("NFC");
+  const start = folded.startsWith(".") ? 1 : folded.lastIndexOf("@") + 1;
+  const domain = folded.slice(start);
+  return folded.slice(0, start) + (normalizeDomain(domain) ?? domain);
 }
 
 /** Like postmap, skips with a warning each line that `entry` does not match, or repeats a key. */

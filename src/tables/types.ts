@@ -1,4 +1,5 @@
 import type { TableType } from "../config/table-name.ts";
+import { openAliasFile, openIncludeFile } from "./alias-file.ts";
 import { openInline, openStatic, openTextFile } from "./fixed.ts";
 import { openCidr } from "./patterns/cidr.ts";
 import type { OpenBackend } from "./table.ts";
@@ -17,6 +18,8 @@ export const TYPES: Record<TableType, TypeOfTable> = {
   btree: textFile,
   lmdb: textFile,
   cdb: textFile,
+  aliases: { isPattern: false, load: () => openAliasFile },
+  include: { isPattern: false, load: () => openIncludeFile },
   inline: { isPattern: false, load: () => openInline },
   static: { isPattern: false, load: () => openStatic },
   cidr: { isPattern: true, load: () => openCidr },

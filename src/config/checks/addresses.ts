@@ -9,7 +9,7 @@ import {
 } from "../../message/address.ts";
 import { didYouMean } from "../nearest.ts";
 import type { Problem } from "../problems.ts";
-import { configSchema } from "../schema.ts";
+import { configSchema, type Settings } from "../schema.ts";
 import { isTable, type Key, quote, type Table } from "../toml/keys.ts";
 import { domainName, mailAddress } from "../values.ts";
 
@@ -27,6 +27,8 @@ class AddressCheck {
   readonly problems: Problem[] = [];
   /** Absent if that setting is itself wrong. */
   private readonly domains?: string[];
+  /** Absent if that section is itself wrong. */
+  private readonly routing?: Settings["routing"];
   private readonly ownPostmaster: string;
   /** The names as written, by `parseName`. */
   private readonly users: Map<string, string>;
@@ -34,6 +36,7 @@ class AddressCheck {
 
   constructor(private readonly document: Table) {
     this.domains = configSchema.shape.domains.safeParse(document.domains).data;
+    this.routing = configSchema.shape.routing.safeParse(document.routing).data;
     this.ownPostmaster = `postmaster@${domainName.safeParse(document.hostname).data}`;
     this.users = this.readNames("users");
     this.aliases = this.readNames("aliases");
@@ -72,7 +75,7 @@ class AddressCheck {
 
       const domain = name.slice(name.lastIndexOf("@") + 1);
       if (!this.domains || this.domains.includes(domain)) continue;
-      if (isAlias && name === this.ownPostmaster) continue;
+      if (isAlias && (name === this.ownPostmaster || this.isAliasDomain(domain))) continue;
       const advice = this.suggest(domain, this.domains);
       this.report(key, `expected an address in one of domains, which lacks ${domain}${advice}`);
     }
@@ -81,15 +84,22 @@ class AddressCheck {
 
   /** The alias that takes mail for an address, in the router's order. "" if the mail ends there. */
   private follow(address: Address): string | undefined {
-    const { base } = splitDetail(address);
-    if (!this.domains?.includes(address.domain)) return "";
+    const { base } = splitDetail(address, this.routing?.delimiters);
+    if (!this.domains?.includes(address.domain) && !this.isAliasDomain(address.domain)) return "";
     for (const name of [addressKey(address), addressKey(base)]) {
       if (this.users.has(name)) return "";
       if (this.aliases.has(name)) return name;
     }
+    const { alias_maps = [], alias_files = [], transport_maps = [] } = this.routing ?? {};
+    // A table may know the name.
+    if ([...alias_maps, ...alias_files, ...transport_maps].length > 0) return "";
     if (this.aliases.has(`@${address.domain}`) && !this.hasDirectories())
       return `@${address.domain}`;
     return base.local.toLowerCase() === "postmaster" || this.hasDirectories() ? "" : undefined;
+  }
+
+  private isAliasDomain(domain: string): boolean {
+    return this.routing?.alias_domains?.includes(domain) === true;
   }
 
   /** Any name that this file lacks may be a user in one of them. */

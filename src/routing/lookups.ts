@@ -1,0 +1,79 @@
+// The order in which Postfix asks tables about an address.
+import type { Config } from "../config/schema.ts";
+import type { DomainPattern } from "../config/sections/routing.ts";
+import type { TableName } from "../config/table-name.ts";
+import { type Address, formatAddress, splitDetail } from "../message/address.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import { findInDomainList } from "../tables/domain-list.ts";
+import { type Found, type Lookup, lookUpFirst } from "../tables/table.ts";
+import type { Tables } from "../tables/tables.ts";
+
+/** The answer is not to be had now, or what the admin wrote makes no sense. The mail must wait. */
+export class RoutingDeferred extends Error {
+  readonly verdict: Verdict;
+
+  constructor(rule: string, status = "4.3.0", text = "Temporary lookup failure") {
+    super(`${rule}: ${text}`);
+    this.verdict = verdict(451, status, text, rule);
+  }
+}
+
+export function misconfigured(rule: string, text: string): RoutingDeferred {
+  return new RoutingDeferred(rule, "4.3.5", text);
+}
+
+export interface AddressMatch extends Found {
+  /** Such as `+detail`, if the key that matched was the address without it. */
+  readonly unmatched: string;
+}
+
+export interface LookupDependencies {
+  readonly config: () => Config;
+  readonly tables: Tables;
+}
+
+function answerOf<Result extends Lookup>(result: Result): (Result & Found) | undefined {
+  if (result.status === "try-later") throw new RoutingDeferred(result.rule);
+  return result.status === "found" ? (result as Result & Found) : undefined;
+}
+
+/** Each method throws RoutingDeferred if a table cannot answer. */
+export class Lookups {
+  constructor(private readonly dependencies: LookupDependencies) {}
+
+  /** Whether a bare name in a table stands for a user of this domain. */
+  isOwnSite(domain: string): boolean {
+    const { domains, hostname } = this.dependencies.config();
+    return domain === domains[0] || domain === hostname;
+  }
+
+  /** `extension` is the detail with its delimiter, or empty. */
+  split(address: Address): { base: Address; extension: string } {
+    const { base } = splitDetail(address, this.dependencies.config().routing.delimiters);
+    return { base, extension: address.local.slice(base.local.length) };
+  }
+
+  async first(
+    names: readonly TableName[],
+    keys: readonly string[],
+  ): Promise<(Found & { readonly key?: string }) | undefined> {
+    return answerOf(await lookUpFirst(this.dependencies.tables.all(names), [...new Set(keys)]));
+  }
+
+  /** `user+detail@domain`, `user@domain`, `user+detail`, `user`, `@domain`: see virtual(5). */
+  async address(names: readonly TableName[], address: Address): Promise<AddressMatch | undefined> {
+    if (names.length === 0) return undefined;
+    const { base, extension } = this.split(address);
+    const whole = [formatAddress(address), formatAddress(base)];
+    const bare = this.isOwnSite(address.domain) ? [address.local, base.local] : [];
+    // A quoted local part such as "a@b" must not pass for another address.
+    const keys = [...whole, ...bare.filter((name) => !name.includes("@")), `@${address.domain}`];
+    const match = await this.first(names, keys);
+    const isBase = match?.key === whole[1] || match?.key === bare[1];
+    return match && { ...match, unmatched: isBase ? extension : "" };
+  }
+
+  async hasDomain(list: readonly DomainPattern[], domain: string): Promise<boolean> {
+    return answerOf(await findInDomainList(this.dependencies.tables, list, domain)) !== undefined;
+  }
+}
