@@ -1,8 +1,10 @@
 // Which quota a change to a mailbox must keep to: always that of the mailbox's owner.
+import { DirectoryError } from "../accounts/directories/directory.ts";
 import { parseAddress } from "../message/address.ts";
 import type { Mailbox } from "../store/mail/mailbox-reads.ts";
 import { hasRoom, isLimited, type Quota } from "../store/quota/limits.ts";
 import { type AccountUsage, overQuota } from "../store/quota/usage.ts";
+import { CommandError, no } from "./reply.ts";
 import type { ImapState, SelectedRequest } from "./state.ts";
 
 /** Some clients delete by copying to Trash, which must work in a full mailbox too. */
@@ -13,14 +15,27 @@ export interface Standing {
   readonly quota: Quota;
 }
 
+async function findQuota(
+  { dependencies, visit }: ImapState,
+  name: string,
+): Promise<Quota | undefined> {
+  const address = parseAddress(name);
+  try {
+    return address && (await dependencies.accounts.find(address))?.quota;
+  } catch (error) {
+    if (!(error instanceof DirectoryError)) throw error;
+    visit.log.error({ error: error.message }, "cannot look up a quota");
+    throw new CommandError(no("[UNAVAILABLE] Cannot look up the quota, try again later"));
+  }
+}
+
 /** Undefined without a limit. Looked up each time, so a new quota holds for open sessions. */
 export async function readStanding(
-  { store, dependencies }: ImapState,
+  state: ImapState,
   accountId: number,
 ): Promise<Standing | undefined> {
-  const usage = await store.read("readUsage", accountId);
-  const address = usage && parseAddress(usage.name);
-  const quota = address && (await dependencies.accounts.find(address))?.quota;
+  const usage = await state.store.read("readUsage", accountId);
+  const quota = usage && (await findQuota(state, usage.name));
   return usage && quota && isLimited(quota) ? { usage, quota } : undefined;
 }
 
