@@ -2,6 +2,7 @@
 
 import { deleteAcl, getAcl, listRights, myRights, setAcl } from "./commands/acl.ts";
 import { append } from "./commands/append.ts";
+import { compress } from "./commands/compress.ts";
 import { copy, move } from "./commands/copy.ts";
 import { enable } from "./commands/enable.ts";
 import { close, expunge } from "./commands/expunge.ts";
@@ -10,6 +11,8 @@ import { idle } from "./commands/idle.ts";
 import { list, lsub } from "./commands/list.ts";
 import { authenticate, login } from "./commands/login.ts";
 import { create, remove, rename, subscribe } from "./commands/manage.ts";
+import { getMetadata, setMetadata } from "./commands/metadata.ts";
+import { notify } from "./commands/notify.ts";
 import { getQuota, getQuotaRoot, setQuota } from "./commands/quota.ts";
 import { cancelUpdate, search, sort, thread } from "./commands/search.ts";
 import { select, unselect } from "./commands/select.ts";
@@ -71,18 +74,22 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["STARTTLS", beforeLogin(startTls)],
 
   ["APPEND", afterLogin(append)],
+  ["COMPRESS", afterLogin(compress)],
   ["CREATE", afterLogin(create)],
   ["DELETE", afterLogin(remove)],
   ["ENABLE", afterLogin(enable)],
   ["EXAMINE", afterLogin((request) => select(request, true))],
+  ["GETMETADATA", afterLogin(getMetadata)],
   ["GETQUOTA", afterLogin(getQuota)],
   ["GETQUOTAROOT", afterLogin(getQuotaRoot)],
   ["IDLE", afterLogin(idle)],
   ["LIST", afterLogin(list)],
   ["LSUB", afterLogin(lsub)],
   ["NAMESPACE", afterLogin(namespace)],
+  ["NOTIFY", afterLogin(notify)],
   ["RENAME", afterLogin(rename)],
   ["SELECT", afterLogin((request) => select(request, false))],
+  ["SETMETADATA", afterLogin(setMetadata)],
   ["SETQUOTA", afterLogin(setQuota)],
   ["STATUS", afterLogin(status)],
   ["SUBSCRIBE", afterLogin((request) => subscribe(request, true))],

@@ -31,6 +31,11 @@ export const MAX_FAILED_LOGINS = 5;
 export const MAX_IDLE_COMMAND_MS = 24 * 3_600_000;
 export const MAX_LIST_ITEMS = 1000;
 export const MAX_LIST_PATTERNS = 100;
+export const MAX_APPEND_MESSAGES = 1000;
+/** Of all the messages of one APPEND, if it has several. */
+export const MAX_APPEND_BYTES = 64 * 1024 * 1024;
+export const MAX_METADATA_VALUE_BYTES = 64 * 1024;
+export const MAX_NOTIFY_GROUPS = 100;
 export const MAX_FETCH_ITEMS = 200;
 export const MAX_LIVE_SEARCHES = 20;
 export const MAX_SEARCH_KEYS = 2000;

@@ -1,4 +1,4 @@
-import type { Connection } from "../net/connection.ts";
+import type { Channel } from "./channel.ts";
 
 const FLUSH_SIZE = 32 * 1024;
 /** How long one connection may keep the event loop to itself. */
@@ -9,7 +9,7 @@ export class Output {
   private pending = "";
   private turnStartedAt = performance.now();
 
-  constructor(private readonly connection: Connection) {}
+  constructor(public channel: Channel) {}
 
   /** Whether a loop that writes should await `pace` now. */
   get isFull(): boolean {
@@ -32,18 +32,18 @@ export class Output {
 
   bytes(chunk: Buffer): void {
     this.flush();
-    this.connection.write(chunk);
+    this.channel.write(chunk);
   }
 
   flush(): void {
-    if (this.pending !== "") this.connection.write(Buffer.from(this.pending, "latin1"));
+    if (this.pending !== "") this.channel.write(Buffer.from(this.pending, "latin1"));
     this.pending = "";
   }
 
   /** For each step of long work: waits for a slow reader, and lets other connections have a turn. */
   async pace(): Promise<void> {
     if (this.isFull) this.flush();
-    await this.connection.drained();
+    await this.channel.drained();
     if (performance.now() - this.turnStartedAt < TURN_MS) return;
     await new Promise((resolve) => setImmediate(resolve));
     this.turnStartedAt = performance.now();

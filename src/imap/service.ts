@@ -10,6 +10,7 @@ import { RecentClaims } from "./selected/recent.ts";
 import { correctHighestModseq, sendUpdates } from "./selected/updates.ts";
 import { type ImapDependencies, ImapState, type Request } from "./state.ts";
 import { CommandReader } from "./syntax/command-reader.ts";
+import { readLineWhilePushing } from "./waiting.ts";
 
 /** The response code (RFC 5530) for each reason of a StoreRefusal. */
 const REFUSAL_CODES: Record<string, string> = {
@@ -19,6 +20,7 @@ const REFUSAL_CODES: Record<string, string> = {
   limit: "LIMIT",
   "over-quota": "OVERQUOTA",
   use: "USEATTR",
+  metadata: "METADATA TOOMANY",
 };
 
 function readCommand(reader: CommandReader): Command {
@@ -52,6 +54,7 @@ async function runCommand(request: Request): Promise<Reply | undefined> {
   }
   await reader.skipRest();
   if (command && reply?.status !== "BAD") await sendUpdates(state, !command.keepsNumbers);
+  await state.notifier?.sendEvents();
   correctHighestModseq(state);
   return reply;
 }
@@ -67,15 +70,22 @@ function checkPatience(state: ImapState): void {
   }
 }
 
+function readCommandLine(state: ImapState): Promise<Buffer | undefined> {
+  const { notifier, limits, visit } = state;
+  visit.connection.timeoutMs = limits.idleMs;
+  return notifier?.watchesAnything
+    ? readLineWhilePushing(state, limits.commandBytes, notifier.pushesExpunges)
+    : state.channel.readLine(limits.commandBytes, visit.stopping);
+}
+
 async function serveCommand(state: ImapState): Promise<void> {
   const { output, limits } = state;
-  const { connection, stopping } = state.visit;
-  connection.timeoutMs = limits.idleMs;
-  const line = (await connection.readLine(limits.commandBytes, stopping)).toString("latin1");
+  const line = (await readCommandLine(state))?.toString("latin1");
+  if (line === undefined) return;
   // A web page can make a browser post to this port, with commands in the request's body.
   if (!state.user && /^[A-Z]+ \/\S* HTTP\//.test(line)) throw new Farewell("This is a mail server");
 
-  const reader = new CommandReader(line, connection, limits, () => output.prompt("Go ahead"));
+  const reader = new CommandReader(line, state.channel, limits, () => output.prompt("Go ahead"));
   const tag = reader.tag();
   if (!tag) await reader.skipRest();
   const reply = tag ? await runCommand({ state, reader, tag }) : bad("Expected a tag");
@@ -110,8 +120,10 @@ async function converse(state: ImapState): Promise<void> {
     output.untagged(`BYE ${farewellFor(state, error)}`);
   } finally {
     state.unselect();
+    state.notifier?.close();
+    output.flush();
+    await state.compression?.close();
   }
-  output.flush();
 }
 
 export function createImapService(dependencies: ImapDependencies): Service {

@@ -2,7 +2,10 @@ import type { Account, Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
 import type { Visit } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
+import type { Channel } from "./channel.ts";
+import type { DeflateChannel } from "./deflate.ts";
 import { AFTER_LOGIN, BEFORE_LOGIN, type Limits } from "./limits.ts";
+import type { Notifier } from "./notify/notifier.ts";
 import { Output } from "./output.ts";
 import type { RecentClaims } from "./selected/recent.ts";
 import type { MailboxView } from "./selected/view.ts";
@@ -47,6 +50,8 @@ export class ImapState {
   readonly enabled = new Set<Extension>();
   user?: User;
   view?: MailboxView;
+  notifier?: Notifier;
+  compression?: DeflateChannel;
   loggedOut = false;
   commandCount = 0;
   badCommandsInARow = 0;
@@ -59,6 +64,11 @@ export class ImapState {
   ) {
     this.output = new Output(visit.connection);
     this.store = dependencies.store;
+  }
+
+  /** After login, all input is read from here and not from the connection. */
+  get channel(): Channel {
+    return this.output.channel;
   }
 
   get limits(): Limits {
@@ -85,6 +95,8 @@ export class ImapState {
   /** Ends the connection, but only after the tagged reply to the command in hand. */
   logOut(reason: string): void {
     this.unselect();
+    this.notifier?.close();
+    this.notifier = undefined;
     this.loggedOut = true;
     this.output.untagged(`BYE ${reason}`);
   }

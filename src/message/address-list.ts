@@ -65,20 +65,29 @@ function readMailbox(all: readonly Token[]): HeaderMailbox {
   return mailbox;
 }
 
-export function parseAddressList(value: string): AddressListEntry[] {
+/** Stops after `limit` mailboxes and groups. Give none to check or rewrite a field: all count there. */
+export function parseAddressList(
+  value: string,
+  limit = Number.POSITIVE_INFINITY,
+): AddressListEntry[] {
   const entries: AddressListEntry[] = [];
   let group: HeaderGroup | undefined;
   let pending: Token[] = [];
+  let count = 0;
   let inAngles = false;
   let seenAddress = false;
 
   const finishMailbox = (): void => {
-    if (withoutComments(pending).length > 0) (group?.members ?? entries).push(readMailbox(pending));
+    if (withoutComments(pending).length > 0) {
+      (group?.members ?? entries).push(readMailbox(pending));
+      count++;
+    }
     pending = [];
     seenAddress = false;
   };
 
   for (const token of tokenize(value, "<>@,;:")) {
+    if (count >= limit) break;
     const special = token.kind === "special" ? token.text : "";
     if (special === "<" || special === ">") inAngles = special === "<";
     if (special === "<" || special === "@") seenAddress = true;
@@ -89,6 +98,7 @@ export function parseAddressList(value: string): AddressListEntry[] {
     } else if (special === ":" && !group && !seenAddress) {
       group = { group: joinTokens(withoutComments(pending)), members: [] };
       entries.push(group);
+      count++;
       pending = [];
     } else {
       pending.push(token);

@@ -18,9 +18,33 @@ export interface Envelope {
   references?: string;
 }
 
-export function readEnvelope(fields: readonly HeaderField[]): Envelope {
+/** In one field. */
+const MAX_ADDRESSES = 2000;
+
+/** How many more addresses the envelopes of one message may hold. Each is stored, at some 30 bytes. */
+export interface AddressBudget {
+  left: number;
+}
+
+export function createAddressBudget(): AddressBudget {
+  return { left: 6 * MAX_ADDRESSES };
+}
+
+export function readEnvelope(
+  fields: readonly HeaderField[],
+  budget = createAddressBudget(),
+): Envelope {
   const addresses = (name: string): AddressListEntry[] | undefined => {
-    const entries = fieldValues(fields, name).flatMap(parseAddressList);
+    const entries: AddressListEntry[] = [];
+    let room = Math.min(budget.left, MAX_ADDRESSES);
+    for (const value of fieldValues(fields, name)) {
+      for (const entry of parseAddressList(value, room)) {
+        const count = "group" in entry ? 1 + entry.members.length : 1;
+        room -= count;
+        budget.left -= count;
+        entries.push(entry);
+      }
+    }
     return entries.length > 0 ? entries : undefined;
   };
   return {

@@ -1,7 +1,7 @@
 // Finds the parts of a message as it streams by (RFC 2046 §5). Every input has a structure: what
 // is broken, or lies past a limit, is left as the content of the part around it.
 import { type ContentFields, findParameter, readContentFields } from "./content-fields.ts";
-import { type Envelope, readEnvelope } from "./envelope.ts";
+import { createAddressBudget, type Envelope, readEnvelope } from "./envelope.ts";
 import { parseHeader } from "./header.ts";
 
 export interface MimePart extends ContentFields {
@@ -49,6 +49,7 @@ export class MimeParser {
   private root?: MimePart;
   private partCount = 0;
   private headerBudget = MAX_HEADER_BYTES;
+  private readonly addressBudget = createAddressBudget();
 
   private offset = 0;
   private lineCount = 0;
@@ -150,7 +151,7 @@ export class MimeParser {
     const fields = parseHeader(current.header);
     const content = readContentFields(fields, parent?.subtype === "digest");
     const part: MimePart = { ...content, start, bodyStart, end: bodyStart, lines: 0 };
-    if (!parent || holdsMessage(parent)) part.envelope = readEnvelope(fields);
+    if (!parent || holdsMessage(parent)) part.envelope = readEnvelope(fields, this.addressBudget);
     if (parent) parent.parts?.push(part);
     else this.root = part;
     current.part = part;

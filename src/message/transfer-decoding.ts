@@ -6,9 +6,9 @@ export interface TransferDecoder {
   end(): Buffer;
 }
 
-/** An escaped byte, or a soft line break, which may be padded with blanks. */
-const QUOTED_PRINTABLE = /=([\da-f]{2})|=[ \t]{0,76}\r?\n/gi;
-const UNFINISHED_ESCAPE = /=(?:[\da-f]|[ \t]{0,76}\r?)$/i;
+/** An escaped byte, a soft line break, or blanks that pad a line's end (RFC 2045 §6.7). */
+const QUOTED_PRINTABLE = /=([\da-f]{2})|=[ \t]{0,76}\r?\n|[ \t]{1,76}(?=\r?\n)/gi;
+const UNFINISHED_ESCAPE = /(?:=[\da-f]|=[ \t]{0,76}\r?|[ \t]{1,76}\r?)$/i;
 const LONGEST_ESCAPE = 78;
 
 export function decodeQuotedPrintable(text: string): Buffer {

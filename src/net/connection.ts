@@ -109,8 +109,8 @@ export class Connection {
   }
 
   /** Whatever has arrived, at least one byte and at most `limit`. */
-  async readChunk(limit = Number.POSITIVE_INFINITY): Promise<Buffer> {
-    await this.waitForInput(() => this.input.length > 0);
+  async readChunk(limit = Number.POSITIVE_INFINITY, signal?: AbortSignal): Promise<Buffer> {
+    await this.waitForInput(() => this.input.length > 0, signal);
     return this.input.takeChunk(limit);
   }
 

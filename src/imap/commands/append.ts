@@ -1,19 +1,25 @@
-// RFC 3501 §6.3.11, with APPENDUID (RFC 4315 §3).
-
-import { LineEndRepair } from "../../message/line-ends.ts";
+// RFC 3501 §6.3.11, with APPENDUID (RFC 4315 §3) and MULTIAPPEND (RFC 3502).
 import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
 import type { Upload } from "../../store/mail/filing.ts";
 import { NO_FLAGS } from "../../store/mail/flags.ts";
+import { readBody } from "../append/upload.ts";
+import { MAX_APPEND_BYTES, MAX_APPEND_MESSAGES } from "../limits.ts";
 import { readMailboxName, resolveMailbox } from "../mailboxes.ts";
-import { readStanding, requireRoom, type Standing } from "../quota.ts";
+import { readStanding, requireRoom } from "../quota.ts";
 import { CommandError, no, ok, type Reply } from "../reply.ts";
+import { permittedFlags } from "../rights.ts";
 import type { ImapState, UserRequest } from "../state.ts";
 import { readDateTime } from "../syntax/dates.ts";
 import { readFlags } from "../syntax/flags.ts";
+import { formatRanges, toRanges } from "../syntax/sequence-set.ts";
 
-function checkSize({ dependencies }: ImapState, size: number): void {
+/** `earlier` are the bytes of the command's other messages, which wait for the same commit. */
+function checkSize({ dependencies }: ImapState, size: number, earlier: number): void {
   const limit = dependencies.config().smtp.max_message_size;
   if (size > limit) throw new CommandError(no(`[TOOBIG] A message may have ${limit} bytes`));
+  if (earlier > 0 && earlier + size > MAX_APPEND_BYTES) {
+    throw new CommandError(no(`[LIMIT] Several messages may have ${MAX_APPEND_BYTES} bytes`));
+  }
 }
 
 async function checkFreeSpace({ dependencies, store }: ImapState, size: number): Promise<void> {
@@ -22,39 +28,43 @@ async function checkFreeSpace({ dependencies, store }: ImapState, size: number):
   }
 }
 
-/** Refuses what it can before the client sends the message. */
-async function readUpload(
-  { state, reader }: UserRequest,
-  writer: BodyWriter,
-  standing: Standing | undefined,
-): Promise<Upload> {
-  const flags = reader.nextIs("(") ? await readFlags(reader) : NO_FLAGS;
-  const receivedAt = reader.nextIs('"') ? await readDateTime(reader) : undefined;
-  const literal = reader.space().literal();
-  // RFC 3502 §6.3.11 makes this the way to cancel.
-  if (literal.size === 0) throw new CommandError(no("[CANNOT] The message is empty"));
-  checkSize(state, literal.size);
-  requireRoom(standing, literal.size);
-  await checkFreeSpace(state, literal.size);
-
-  const lineEnds = new LineEndRepair();
-  for await (const chunk of reader.stream(literal)) {
-    await writer.write(lineEnds.repair(chunk));
-    await state.output.pace();
-  }
-  return { ...flags, receivedAt, body: await writer.finish() };
-}
-
 export async function append(request: UserRequest): Promise<Reply> {
-  const { state, reader } = request;
-  const mailbox = await resolveMailbox(request, await readMailboxName(request), "i");
+  const { state, reader, user } = request;
+  const name = await readMailboxName(request);
+  let mailbox = await resolveMailbox(request, name, "i");
   const standing = await readStanding(state, mailbox.accountId);
-  await using writer = state.store.bodies.createWriter();
-  const uploads = [await readUpload(request, writer, standing)];
+
+  await using unfinished = new AsyncDisposableStack();
+  const writers: BodyWriter[] = [];
+  const received: Upload[] = [];
+  let earlier = 0;
+  const checkRoom = (size: number): Promise<void> => {
+    checkSize(state, size, earlier);
+    requireRoom(standing, size);
+    return checkFreeSpace(state, earlier + size);
+  };
+  do {
+    if (received.length === MAX_APPEND_MESSAGES) {
+      return no(`[LIMIT] One APPEND may have ${MAX_APPEND_MESSAGES} messages`);
+    }
+    const flags = reader.nextIs("(") ? await readFlags(reader) : NO_FLAGS;
+    const receivedAt = reader.nextIs('"') ? await readDateTime(reader) : undefined;
+    reader.space();
+    const { body, writer } = await readBody(request, unfinished, checkRoom);
+    writers.push(writer);
+    received.push({ ...flags, receivedAt, body });
+    earlier += body.size + body.structure.length;
+  } while (reader.goesOn());
   reader.end();
 
-  const [uid] = await commitBodies([writer], () =>
-    state.store.write("appendMessages", { mailboxId: mailbox.id, uploads, quota: standing?.quota }),
+  // An upload can take as long as the client likes, and rights can be taken away meanwhile.
+  if (mailbox.accountId !== user.accountId) mailbox = await resolveMailbox(request, name, "i");
+  const { id: mailboxId, rights, uidValidity } = mailbox;
+  const uploads = received.map((upload) => ({ ...upload, ...permittedFlags(rights, upload) }));
+  const uids = await commitBodies(writers, () =>
+    state.store.write("appendMessages", { mailboxId, uploads, quota: standing?.quota }),
   );
-  return ok(`[APPENDUID ${mailbox.uidValidity} ${uid}] Stored`);
+  // RFC 4315 §3
+  if (!rights.includes("r")) return ok("Stored");
+  return ok(`[APPENDUID ${uidValidity} ${formatRanges(toRanges(uids))}] Stored`);
 }

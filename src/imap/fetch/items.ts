@@ -7,6 +7,7 @@ import type { Message } from "../selected/message.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { formatDateTime } from "../syntax/dates.ts";
+import { isDecodable, openBinary, readBinarySection } from "./binary.ts";
 import { formatEnvelope } from "./envelope.ts";
 import { readPreviewItem } from "./preview.ts";
 import {
@@ -31,6 +32,10 @@ export interface ContentItem {
   readonly detail: "content";
   readonly label: string;
   readonly marksSeen: boolean;
+  /** Whether the answer is just the number of bytes. */
+  readonly givesSize?: boolean;
+  /** False if it would have to undo an encoding that it does not know. */
+  canDecode?(message: Message): boolean;
   open(message: Message): Promise<Content>;
 }
 
@@ -59,6 +64,24 @@ async function readBodyItem(reader: CommandReader, marksSeen: boolean): Promise<
   const range = readByteRange(reader);
   const label = `BODY${section.label}${range ? `<${range.offset}>` : ""}`;
   return sectionItem(label, section, marksSeen, range);
+}
+
+/** RFC 3516 §4.2 */
+async function readBinaryItem(
+  reader: CommandReader,
+  name: "BINARY" | "BINARY.PEEK" | "BINARY.SIZE",
+): Promise<ContentItem> {
+  const { path, label } = await readBinarySection(reader);
+  const givesSize = name === "BINARY.SIZE";
+  const range = givesSize ? undefined : readByteRange(reader);
+  return {
+    detail: "content",
+    label: `${givesSize ? name : "BINARY"}${label}${range ? `<${range.offset}>` : ""}`,
+    marksSeen: name === "BINARY",
+    givesSize,
+    canDecode: (message) => isDecodable(message, path),
+    open: (message) => openBinary(message, path, range ?? EVERY_BYTE),
+  };
 }
 
 export const UID_ITEM = textItem("flags", ({ uid }) => `UID ${uid}`);
@@ -95,6 +118,9 @@ const ITEMS = new Map<string, FetchItem>([
 const SECTION_ITEMS = new Map<string, (reader: CommandReader) => Promise<FetchItem>>([
   ["BODY", (reader) => readBodyItem(reader, true)],
   ["BODY.PEEK", (reader) => readBodyItem(reader, false)],
+  ["BINARY", (reader) => readBinaryItem(reader, "BINARY")],
+  ["BINARY.PEEK", (reader) => readBinaryItem(reader, "BINARY.PEEK")],
+  ["BINARY.SIZE", (reader) => readBinaryItem(reader, "BINARY.SIZE")],
 ]);
 
 const MACROS = new Map<string, string[]>([

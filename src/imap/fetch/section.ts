@@ -24,6 +24,8 @@ export interface ByteRange {
 
 export interface Content {
   readonly size: number;
+  /** Set if it must go in a binary literal (RFC 3516 §4.3). */
+  readonly hasNul?: boolean;
   readonly chunks: AsyncIterable<Buffer> | Iterable<Buffer>;
 }
 

@@ -11,7 +11,7 @@ export interface ChangedFlags extends MessageFlags {
 
 /** The change will not come back as an update: telling the client is up to the caller. */
 export async function changeFlags(
-  { state, view }: SelectedRequest,
+  { state, view }: Pick<SelectedRequest, "state" | "view">,
   ranges: UidRange[],
   change: FlagChange,
 ): Promise<ChangedFlags[]> {

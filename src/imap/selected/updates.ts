@@ -8,7 +8,7 @@ import { sendLiveChanges, sendLiveExpunges } from "../search/live.ts";
 import type { ImapState } from "../state.ts";
 import { appendRange, rangesInclude, toRanges } from "../syntax/sequence-set.ts";
 import { announceKeywords, sendFlags, sendMailboxFlags } from "./flag-responses.ts";
-import { Numbering } from "./numbering.ts";
+import { Numbering, type Selection } from "./numbering.ts";
 import { readChangedBatches, sendVanished } from "./resync.ts";
 import type { MailboxView } from "./view.ts";
 
@@ -83,6 +83,22 @@ async function sendExpunges(
   }
 }
 
+async function sendFlagChanges(
+  state: ImapState,
+  view: MailboxView,
+  known: Selection,
+  changed: MailboxChanges["changed"],
+): Promise<void> {
+  if (state.notifier && !state.notifier.wantsOfSelected("FlagChange")) return;
+  const since = { since: view.flagsModseq, changed };
+  const ownModseqs = new Set(view.ownModseqs);
+  for await (const messages of readChangedBatches(state, view, since, known, "flags")) {
+    for (const message of messages) {
+      if (!ownModseqs.has(message.modseq)) sendFlags(state.output, view, message, true);
+    }
+  }
+}
+
 async function sendChanges(
   state: ImapState,
   view: MailboxView,
@@ -107,13 +123,8 @@ async function sendChanges(
     output.untagged(`${view.recentCount} RECENT`);
   }
 
-  const since = { since: view.flagsModseq, changed };
-  const ownModseqs = new Set(view.ownModseqs);
-  for await (const messages of readChangedBatches(state, view, since, known, "flags")) {
-    for (const message of messages) {
-      if (!ownModseqs.has(message.modseq)) sendFlags(output, view, message, true);
-    }
-  }
+  if (grew) await state.notifier?.sendNewMessages(view, [[countBefore + 1, numbering.count]]);
+  await sendFlagChanges(state, view, known, changed);
   view.flagsModseq = mailbox.highestModseq;
   view.ownModseqs = [];
   await sendLiveChanges(state, view);

@@ -74,6 +74,11 @@ export class CommandReader {
     return this.peek() !== "" && this.peek() !== ")";
   }
 
+  /** Whether more than spaces is left of the line. Unlike `hasMore`, it skips nothing. */
+  goesOn(): boolean {
+    return this.line.trimEnd().length > this.at;
+  }
+
   /** Whether the next argument begins with `character`. If so, the spaces before it are skipped. */
   nextIs(character: string): boolean {
     let next = this.at;
@@ -124,14 +129,19 @@ export class CommandReader {
     if (this.peek() === '"') return this.quoted();
     if (this.peek() !== "{") return this.require(BARE_STRING, "a string");
 
-    const literal = this.literal();
+    const text = await this.literalText(this.literal());
+    if (text.includes("\0")) throw syntaxError("A string may hold no NUL");
+    return text;
+  }
+
+  /** Like `stream`, but in one piece, which counts towards the command's size. */
+  async literalText(literal: Literal): Promise<string> {
     if (literal.size > this.bytesLeft) {
       throw syntaxError(`[TOOBIG] A command may have ${this.limits.commandBytes} bytes`);
     }
     this.bytesLeft -= literal.size;
     let text = "";
     for await (const chunk of this.stream(literal)) text += chunk.toString("latin1");
-    if (text.includes("\0")) throw syntaxError("A string may hold no NUL");
     return text;
   }
 

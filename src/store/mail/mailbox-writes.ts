@@ -104,6 +104,7 @@ export async function deleteMailbox(transaction: Transaction, place: MailboxName
       : new StoreRefusal("nonexistent", "No such mailbox");
   }
   await removeMessages(transaction, { mailboxId: mailbox.id, ranges: [ALL_UIDS] });
+  await transaction.run("DELETE FROM metadata WHERE mailbox_id = ?", mailbox.id);
   await transaction.run("DELETE FROM mailboxes WHERE id = ?", mailbox.id);
   transaction.publish(`mailbox:${mailbox.id}`);
   transaction.publish(`account:${place.accountId}`);

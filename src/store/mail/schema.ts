@@ -37,6 +37,16 @@ export const mailTables: string[] = [
     PRIMARY KEY (mailbox_id, grantee)
   ) WITHOUT ROWID`,
   "CREATE INDEX grants_by_grantee ON grants (grantee)",
+  // As in metadata.ts. `mailbox_id` is 0 for an entry on the server.
+  `CREATE TABLE metadata (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    mailbox_id INTEGER NOT NULL,
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    value BLOB NOT NULL,
+    UNIQUE (mailbox_id, account_id, name)
+  )`,
+  "CREATE INDEX metadata_by_account ON metadata (account_id)",
   // What one recipient sees: their own trace fields, then the body. Copies share the row.
   `CREATE TABLE emails (
     id INTEGER PRIMARY KEY AUTOINCREMENT,

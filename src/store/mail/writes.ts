@@ -10,4 +10,5 @@ export {
   renameMailbox,
   setSubscribed,
 } from "./mailbox-writes.ts";
+export { setMetadata } from "./metadata.ts";
 export { changeRights } from "./rights.ts";
