@@ -11,6 +11,7 @@ import { loginSection } from "./sections/login.ts";
 import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
 import { queueSection } from "./sections/queue.ts";
 import { routingSection } from "./sections/routing.ts";
+import { sieveSection } from "./sections/sieve.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
 import { tlsSection } from "./sections/tls.ts";
@@ -36,6 +37,7 @@ export const configSchema = z.strictObject({
   store: storeSection,
   mailboxes: mailboxesSection,
   folders: foldersSection,
+  sieve: sieveSection,
   log: logSection,
   users: usersSection,
   directories: directoriesSection,

@@ -1,6 +1,12 @@
 /** Says that something changed, never what: listeners read the store to find out. */
 export type Topic =
-  "queue" | "app-passwords" | "grants" | "usage" | `mailbox:${number}` | `account:${number}`;
+  | "queue"
+  | "app-passwords"
+  | "grants"
+  | "sieve"
+  | "usage"
+  | `mailbox:${number}`
+  | `account:${number}`;
 
 export class StoreEvents {
   private readonly listeners = new Map<Topic, Set<() => void>>();

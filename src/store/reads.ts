@@ -6,4 +6,5 @@ export * from "./mail/reads.ts";
 export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
 export * from "./search/reads.ts";
+export * from "./sieve/reads.ts";
 export * from "./upkeep/reads.ts";

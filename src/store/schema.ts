@@ -4,6 +4,7 @@ import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
 import { searchTables } from "./search/signatures.ts";
+import { sieveTables } from "./sieve/schema.ts";
 import type { Transaction } from "./sql.ts";
 import { replaceDefaultFolders, STANDARD_FOLDERS } from "./upkeep/default-folders.ts";
 import { upkeepTables } from "./upkeep/schema.ts";
@@ -26,6 +27,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...appPasswordTables,
     ...queueTables,
     ...searchTables,
+    ...sieveTables,
     ...upkeepTables,
     ...historyTables,
   ]) {

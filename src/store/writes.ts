@@ -7,4 +7,5 @@ export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";
 export { proveWritable } from "./schema.ts";
 export { saveSignatures } from "./search/signatures.ts";
+export * from "./sieve/writes.ts";
 export * from "./upkeep/writes.ts";

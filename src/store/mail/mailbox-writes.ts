@@ -31,7 +31,7 @@ function checkName(name: string): void {
   }
 }
 
-function checkMailboxName(name: string): void {
+export function checkMailboxName(name: string): void {
   checkName(name);
   if (parseSharedName(name)) {
     throw new StoreRefusal("cannot", `${SHARED_PREFIX} and an address name another user's mailbox`);

@@ -1,0 +1,101 @@
+// RFC 5228 §5.1 and §5.4, with the address parts of RFC 5233.
+import { formatAddress, parseAddress } from "../../message/address.ts";
+import { parseMailboxes } from "../../message/address-list.ts";
+import {
+  fieldValue,
+  fromByteString,
+  type HeaderField,
+  toByteString,
+} from "../../message/header.ts";
+import type { Host } from "../host.ts";
+import { type Definitions, LIST, type Parameters } from "../language/definition.ts";
+import { quote } from "../language/problems.ts";
+import type { Values } from "../language/values.ts";
+import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
+import { INDEX_TAGS, MIME_TAGS, matchFields, readableValue } from "./header.ts";
+
+const PART_TAGS: Parameters = {
+  ":all": { group: "part" },
+  ":localpart": { group: "part" },
+  ":domain": { group: "part" },
+  ":user": { group: "part", extension: "subaddress" },
+  ":detail": { group: "part", extension: "subaddress" },
+};
+
+const ENVELOPE_PARTS = new Map<string, keyof Host["envelope"]>([
+  ["from", "from"],
+  ["to", "to"],
+  ["orig_to", "originalTo"],
+  ["auth", "auth"],
+]);
+
+function partOf(values: Values): string | undefined {
+  return values.choice(":localpart", ":domain", ":user", ":detail");
+}
+
+/** Empty if the address has no such part. */
+function addressPart(local: string, domain: string, part: string | undefined): string[] {
+  const plus = local.indexOf("+");
+  if (part === ":localpart") return [local];
+  if (part === ":user") return [plus < 0 ? local : local.slice(0, plus)];
+  if (part === ":detail") return plus < 0 ? [] : [local.slice(plus + 1)];
+  if (part === ":domain") return domain ? [domain] : [];
+  if (!domain) return [local];
+  const address = { local: fromByteString(local), domain: fromByteString(domain) };
+  return [toByteString(formatAddress(address))];
+}
+
+function readAddresses(field: HeaderField, part: string | undefined): string[] {
+  const mailboxes = parseMailboxes(fieldValue(field));
+  const valid = mailboxes.filter(({ local, domain, malformed }) => local && domain && !malformed);
+  const parts = valid.flatMap(({ local, domain }) => addressPart(local, domain, part));
+  // RFC 5228 §2.7.4: what is no address has no parts, but :all may still match it.
+  return part || valid.length === mailboxes.length ? parts : [...parts, readableValue(field)];
+}
+
+function readEnvelope(text: string | undefined, part: string | undefined): string[] {
+  if (text === undefined) return [];
+  if (text === "") return [""];
+  const at = text.lastIndexOf("@");
+  const local = parseAddress(text)?.local ?? (at < 0 ? text : text.slice(0, at));
+  return addressPart(toByteString(local), at < 0 ? "" : toByteString(text.slice(at + 1)), part);
+}
+
+export const addressTests: Definitions = {
+  address: {
+    parameters: {
+      ...MATCH_TAGS,
+      ...PART_TAGS,
+      ...INDEX_TAGS,
+      ...MIME_TAGS,
+      names: LIST,
+      keys: LIST,
+    },
+    check: checkMatch,
+    test: (run, values) =>
+      matchFields(run, values, (field) => readAddresses(field, partOf(values))),
+  },
+  envelope: {
+    extensions: ["envelope"],
+    parameters: {
+      ...MATCH_TAGS,
+      ...PART_TAGS,
+      parts: {
+        kind: "list",
+        check: (name) =>
+          ENVELOPE_PARTS.has(name.toLowerCase())
+            ? undefined
+            : `the envelope has no part ${quote(name)}; use "from" or "to"`,
+      },
+      keys: LIST,
+    },
+    check: checkMatch,
+    test(run, values): Promise<boolean> {
+      const found = values
+        .list("parts")
+        .flatMap((name) => ENVELOPE_PARTS.get(name.toLowerCase()) ?? [])
+        .flatMap((key) => readEnvelope(run.host.envelope[key], partOf(values)));
+      return new Matcher(run, values).any(found, found.filter(Boolean).length);
+    },
+  },
+};

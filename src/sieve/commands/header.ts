@@ -1,0 +1,145 @@
+// Tests on header fields: RFC 5228 §5, with :index (RFC 5260 §6) and :mime (RFC 5703 §4).
+import { decodeText } from "../../message/charsets.ts";
+import { joinContinuations, parseParameterized } from "../../message/content-fields.ts";
+import { decodeHeaderText } from "../../message/encoded-words.ts";
+import { fieldValue, type HeaderField, toByteString, trimBlanks } from "../../message/header.ts";
+import { type Definitions, LIST, type Parameter, type Parameters } from "../language/definition.ts";
+import { Fault } from "../language/problems.ts";
+import type { Values } from "../language/values.ts";
+import { flattenParts } from "../mail/mail.ts";
+import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
+import { percentDecode } from "../outgoing/mailto.ts";
+import type { Run } from "../run.ts";
+
+export const INDEX: Parameter = {
+  kind: "number",
+  check: (digits) => (digits === "0" ? ":index counts from 1" : undefined),
+};
+
+export const INDEX_TAGS: Parameters = {
+  ":index": { ...INDEX, extension: "index" },
+  ":last": { extension: "index", needs: ":index" },
+};
+
+export const MIME_TAGS: Parameters = {
+  ":mime": { extension: "mime" },
+  ":anychild": { extension: "mime", needs: ":mime" },
+};
+
+const MIME_OPTION: Parameter = { extension: "mime", needs: ":mime", group: "option" };
+
+/** What a reader would see, in UTF-8. */
+export function readableValue(field: HeaderField): string {
+  const unfolded = fieldValue({ ...field, raw: field.raw.replace(/\n\t/g, "\n ") });
+  return trimBlanks(toByteString(decodeHeaderText(unfolded)));
+}
+
+/** The fields with the call's `names`, or the one of them that its :index picks. */
+export function pickFields(fields: readonly HeaderField[], values: Values): HeaderField[] {
+  const named = values.list("names").flatMap((written) => {
+    const wanted = written.toLowerCase();
+    return fields.filter(({ name }) => name !== "" && name === wanted);
+  });
+  const index = values.number(":index");
+  if (index === undefined) return named;
+  const field = named.at(values.has(":last") ? -index : index - 1);
+  return field ? [field] : [];
+}
+
+async function* headersInScope(run: Run, values: Values): AsyncGenerator<readonly HeaderField[]> {
+  if (!values.has(":mime") || (!run.part && !values.has(":anychild"))) return yield run.fields;
+  const root = await run.mail.structure();
+  const top = run.part ?? root;
+  for (const part of values.has(":anychild") ? flattenParts(top) : [top]) {
+    await run.step();
+    yield part === root ? run.fields : await run.mail.fieldsOf(part);
+  }
+}
+
+/** Compares the call's keys with what `read` makes of each field that the call names. */
+export async function matchFields(
+  run: Run,
+  values: Values,
+  read: (field: HeaderField) => readonly string[],
+): Promise<boolean> {
+  const matcher = new Matcher(run, values);
+  let count = 0;
+  for await (const fields of headersInScope(run, values)) {
+    for (const field of await run.metered(() => pickFields(fields, values))) {
+      const candidates = await run.metered(() => read(field));
+      count += candidates.length;
+      if (matcher.type !== ":count" && (await matcher.any(candidates))) return true;
+    }
+  }
+  return matcher.any([], count);
+}
+
+/** RFC 2231 §4 */
+function decodeParameter(name: string, value: string): string {
+  if (!name.endsWith("*")) return toByteString(decodeHeaderText(value));
+  const [, charset = "", encoded = value] = /^([^']*)'[^']*'(.*)$/s.exec(value) ?? [];
+  return toByteString(decodeText(Buffer.from(percentDecode(encoded), "latin1"), charset));
+}
+
+function readField(field: HeaderField, values: Values): string[] {
+  const option = values.choice(":type", ":subtype", ":contenttype", ":param");
+  if (!option) return [readableValue(field)];
+  const { value, parameters } = parseParameterized(fieldValue(field));
+  if (option === ":param") {
+    const wanted = values.list(":param").map((name) => name.toLowerCase());
+    return joinContinuations(parameters)
+      .filter(([name]) => wanted.includes(name.toLowerCase().replace(/\*$/, "")))
+      .map(([name, text]) => decodeParameter(name, text));
+  }
+  if (field.name !== "content-type" && field.name !== "content-disposition") return [""];
+  const whole = value.replaceAll(" ", "");
+  const [type = "", subtype = ""] = whole.split("/");
+  return [{ ":type": type, ":subtype": subtype, ":contenttype": whole }[option]];
+}
+
+export const headerTests: Definitions = {
+  header: {
+    parameters: {
+      ...MATCH_TAGS,
+      ...INDEX_TAGS,
+      ...MIME_TAGS,
+      ":type": MIME_OPTION,
+      ":subtype": MIME_OPTION,
+      ":contenttype": MIME_OPTION,
+      ":param": { ...MIME_OPTION, kind: "list" },
+      names: LIST,
+      keys: LIST,
+    },
+    check: checkMatch,
+    test: (run, values) => matchFields(run, values, (field) => readField(field, values)),
+  },
+  exists: {
+    parameters: { ...MIME_TAGS, names: LIST },
+    async test(run, values): Promise<boolean> {
+      const missing = new Set(values.list("names").map((name) => name.toLowerCase()));
+      for await (const fields of headersInScope(run, values)) {
+        await run.metered(() => {
+          for (const { name } of fields) if (name) missing.delete(name);
+        });
+        if (missing.size === 0) return true;
+      }
+      return false;
+    },
+  },
+  size: {
+    parameters: {
+      ":over": { kind: "number", group: "side" },
+      ":under": { kind: "number", group: "side" },
+    },
+    check(values): void {
+      if (!values.choice(":over", ":under")) throw new Fault("size needs :over or :under");
+    },
+    async test(run, values): Promise<boolean> {
+      const { source, headerEnd } = run.mail;
+      const size = await run.metered(() =>
+        run.fields.reduce((sum, { raw }) => sum + raw.length, source.size - headerEnd),
+      );
+      return size > (values.number(":over") ?? Infinity) || size < (values.number(":under") ?? 0);
+    },
+  },
+};

@@ -1,0 +1,78 @@
+// RFC 5229
+import { fromByteString } from "../../message/header.ts";
+import { type Definitions, LIST, type Parameters, STRING } from "../language/definition.ts";
+import { quote } from "../language/problems.ts";
+import { truncate } from "../language/strings.ts";
+import type { Values } from "../language/values.ts";
+import { LIMITS } from "../limits.ts";
+import { asciiLower, asciiUpper } from "../matching/comparators.ts";
+import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
+import type { Run } from "../run.ts";
+
+export const MODIFIER_TAGS: Parameters = {
+  ":lower": { group: "case" },
+  ":upper": { group: "case" },
+  ":lowerfirst": { group: "first" },
+  ":upperfirst": { group: "first" },
+  ":quotewildcard": { group: "quote" },
+  ":quoteregex": { group: "quote", extension: "regex" },
+  ":encodeurl": { extension: "enotify" },
+  ":length": {},
+};
+
+/** Stops before the first character that, with its escapes, no longer fits in a variable. */
+function escapeEach(bytes: string, rewrite: (character: string) => string): string {
+  let result = "";
+  for (const [character] of bytes.matchAll(/.[\x80-\xbf]{0,3}/gs)) {
+    const piece = rewrite(character);
+    if (result.length + piece.length > LIMITS.variableBytes) break;
+    result += piece;
+  }
+  return result;
+}
+
+function percentEncode(bytes: string): string {
+  return bytes.replace(
+    /[^\w.~-]/g,
+    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`,
+  );
+}
+
+/** In the order in which they apply (§4.1). */
+const MODIFIERS: Readonly<Record<string, (bytes: string) => string>> = {
+  ":lower": asciiLower,
+  ":upper": asciiUpper,
+  ":lowerfirst": (bytes) => bytes.replace(/^[A-Z]/, asciiLower),
+  ":upperfirst": (bytes) => bytes.replace(/^[a-z]/, asciiUpper),
+  ":quotewildcard": (bytes) => escapeEach(bytes, (one) => one.replace(/[*?\\]/, "\\$&")),
+  ":quoteregex": (bytes) => escapeEach(bytes, (one) => one.replace(/[\\^$.|?*+()[\]{}]/, "\\$&")),
+  ":encodeurl": (bytes) => escapeEach(bytes, percentEncode),
+  ":length": (bytes) => String([...fromByteString(bytes)].length),
+};
+
+/** Stores `given` in the call's `variable`, through its modifiers. */
+export async function assign(run: Run, values: Values, given: string): Promise<void> {
+  let value = truncate(given, LIMITS.variableBytes);
+  for (const [tag, modify] of Object.entries(MODIFIERS)) {
+    if (values.has(tag)) value = await run.metered(() => modify(value));
+  }
+  run.setVariable(values.text("variable"), value);
+  run.trace("commands", () => `${values.text("variable")} = ${quote(value)}`);
+}
+
+export const variableCommands: Definitions = {
+  set: {
+    extensions: ["variables"],
+    parameters: { ...MODIFIER_TAGS, variable: { kind: "string", variable: true }, value: STRING },
+    run: (run, values) => assign(run, values, values.text("value")),
+  },
+  string: {
+    extensions: ["variables"],
+    parameters: { ...MATCH_TAGS, source: LIST, keys: LIST },
+    check: checkMatch,
+    test(run, values): Promise<boolean> {
+      const source = values.list("source");
+      return new Matcher(run, values).any(source, source.filter(Boolean).length);
+    },
+  },
+};

@@ -1,0 +1,169 @@
+// Checks a parsed script against the definitions of its commands.
+import { setImmediate as yieldTurn } from "node:timers/promises";
+import { didYouMean } from "../../config/nearest.ts";
+import { EXTENSIONS } from "../capabilities.ts";
+import { DEFINITIONS } from "../commands/table.ts";
+import { bindArguments } from "./bind.ts";
+import type { Call, Definition, Definitions, Script } from "./definition.ts";
+import { type Node, parse } from "./parser.ts";
+import { CompileError, Fault, type Problem } from "./problems.ts";
+import { Scope } from "./scope.ts";
+import { Values } from "./values.ts";
+
+/** The commands and extensions that a script may use. */
+export interface Dialect {
+  readonly definitions: Definitions;
+  readonly extensions: readonly string[];
+}
+
+export const STANDARD: Dialect = { definitions: DEFINITIONS, extensions: EXTENSIONS };
+
+const MAX_PROBLEMS = 20;
+const SLICE_MS = 10;
+
+/** The result of a test, if it is the same for every message. */
+function constantResult({ name, tests }: Call): boolean | undefined {
+  if (name === "true" || name === "false") return name === "true";
+  const results = tests.map(constantResult);
+  if (name === "not") return results[0] === undefined ? undefined : !results[0];
+  if (name !== "allof" && name !== "anyof") return undefined;
+  const decisive = name === "anyof";
+  if (results.includes(decisive)) return decisive;
+  return results.includes(undefined) ? undefined : !decisive;
+}
+
+function checkShape(node: Node, { tests, block }: Definition): void {
+  const [first] = node.tests;
+  if (!tests && first) {
+    throw new Fault(`${node.name} takes no test; is a ";" or "," missing before this?`, first);
+  }
+  if (tests === "one" && (!first || node.hasTestList)) {
+    throw new Fault(`${node.name} needs one test, without parentheses`);
+  }
+  if (tests === "list" && !node.hasTestList) {
+    throw new Fault(`${node.name} needs a list of tests in parentheses`);
+  }
+  if (block && !node.block) throw new Fault(`${node.name} needs a block in { }`);
+  if (!block && node.block) throw new Fault(`${node.name} takes no block; end it with ";"`);
+}
+
+class Compiler {
+  readonly problems: Problem[] = [];
+  readonly scope: Scope;
+  private mayRequire = true;
+  private sliceStart = performance.now();
+
+  constructor(private readonly dialect: Dialect) {
+    this.scope = new Scope(new Set(dialect.extensions));
+  }
+
+  async block(nodes: readonly Node[]): Promise<Call[]> {
+    const calls: Call[] = [];
+    let previous = "";
+    for (const node of nodes) {
+      if (this.problems.length >= MAX_PROBLEMS) break;
+      const continues = node.name === "elsif" || node.name === "else";
+      try {
+        if (continues && previous !== "if" && previous !== "elsif") {
+          throw new Fault(`${node.name} must follow an if or elsif block`);
+        }
+        if (node.name !== "require") this.mayRequire = false;
+        else if (!this.mayRequire) throw new Fault("require must stand before all other commands");
+        const call = await this.call(node, "run");
+        (continues ? calls.at(-1)?.alternatives : calls)?.push(call);
+      } catch (error) {
+        if (!(error instanceof Fault)) throw error;
+        const { line, column } = error.place ?? node;
+        this.problems.push({ line, column, text: error.message });
+      }
+      previous = node.name;
+    }
+    return calls;
+  }
+
+  private find(name: string, role: "run" | "test"): Definition {
+    const { definitions } = this.dialect;
+    const [wanted, other] = role === "run" ? ["command", "test"] : ["test", "command"];
+    const definition = Object.hasOwn(definitions, name) ? definitions[name] : undefined;
+    if (!definition) {
+      throw new Fault(`unknown ${wanted} ${name}${didYouMean(name, Object.keys(definitions))}`);
+    }
+    if (!(role in definition)) throw new Fault(`${name} is a ${other}, not a ${wanted}`);
+    if (definition.extensions) this.scope.need(name, ...definition.extensions);
+    return definition;
+  }
+
+  private async call(node: Node, role: "run" | "test"): Promise<Call> {
+    if (performance.now() - this.sliceStart > SLICE_MS) {
+      await yieldTurn();
+      this.sliceStart = performance.now();
+    }
+    try {
+      return await this.compileCall(node, this.find(node.name, role));
+    } catch (error) {
+      if (error instanceof Fault) error.place ??= node;
+      throw error;
+    }
+  }
+
+  private async compileCall(node: Node, definition: Definition): Promise<Call> {
+    const { name, line, column } = node;
+    checkShape(node, definition);
+    const values = bindArguments(node, definition.parameters ?? {}, this.scope);
+    const constants = new Map<string, string[]>();
+    for (const [key, templates] of values) {
+      constants.set(
+        key,
+        templates.filter((template) => typeof template === "string"),
+      );
+    }
+    const known = new Values(constants, { line, column });
+    definition.check?.(known, this.scope);
+    if (name === "ihave") {
+      const has = known.list("capabilities").every((wanted) => this.mayEnable(wanted));
+      for (const wanted of has ? known.list("capabilities") : []) this.scope.extensions.add(wanted);
+      return this.call({ ...node, name: String(has), arguments: [] }, "test");
+    }
+
+    const tests = await this.tests(node);
+    // What can never run is not checked: it may use extensions that we lack (RFC 5463 §4).
+    const isDead = tests[0] && constantResult(tests[0]) === false;
+    if (name === "foreverypart") this.scope.loops.push(known.optional(":name"));
+    const block = node.block && !isDead ? await this.block(node.block) : [];
+    if (name === "foreverypart") this.scope.loops.pop();
+    return { name, line, column, definition, values, tests, block, alternatives: [] };
+  }
+
+  /** RFC 5463 §4: not those that change how a script is read. */
+  private mayEnable(extension: string): boolean {
+    const changesSyntax = extension === "variables" || extension === "encoded-character";
+    return this.scope.supported.has(extension) && !changesSyntax;
+  }
+
+  private async tests(node: Node): Promise<Call[]> {
+    const tests: Call[] = [];
+    for (const child of node.tests) {
+      const test = await this.call(child, "test");
+      tests.push(test);
+      if (constantResult(test) === (node.name === "anyof")) break;
+    }
+    return tests;
+  }
+}
+
+/** `source` is a byte string. Throws a CompileError. */
+export async function compile(name: string, source: string, dialect = STANDARD): Promise<Script> {
+  let nodes: Node[];
+  try {
+    nodes = parse(source.replace(/^\xef\xbb\xbf/, ""));
+  } catch (error) {
+    if (!(error instanceof Fault && error.place)) throw error;
+    const { line, column } = error.place;
+    throw new CompileError(name, source, [{ line, column, text: error.message }]);
+  }
+  const compiler = new Compiler(dialect);
+  const commands = await compiler.block(nodes);
+  if (compiler.problems.length > 0) throw new CompileError(name, source, compiler.problems);
+  const { extensions, includes } = compiler.scope;
+  return { name, extensions, commands, includes };
+}

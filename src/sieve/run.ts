@@ -1,0 +1,169 @@
+// One script at work on one message.
+import { setImmediate as yieldTurn } from "node:timers/promises";
+import type { HeaderField } from "../message/header.ts";
+import type { MimePart } from "../message/mime.ts";
+import { type Action, addAction, type Request } from "./actions.ts";
+import type { Host, TraceLevel } from "./host.ts";
+import type { Call, Jump, Script } from "./language/definition.ts";
+import { Fault } from "./language/problems.ts";
+import { GLOBAL_PREFIX } from "./language/scope.ts";
+import { type Template, truncate } from "./language/strings.ts";
+import { Values } from "./language/values.ts";
+import { LIMITS } from "./limits.ts";
+import type { Mail } from "./mail/mail.ts";
+
+/** What an included script has for itself. */
+interface Frame {
+  readonly script: Script;
+  readonly variables: Map<string, string>;
+  matches: readonly string[];
+  line: number;
+}
+
+const SLICE_MS = 10;
+
+export class Run {
+  actions: Action[] = [];
+  /** RFC 5228 §2.10.2 */
+  implicitKeep = true;
+  /** The header, with the script's edits. It is replaced, never changed. */
+  fields: readonly HeaderField[];
+  /** The internal variable of RFC 5232 §3. */
+  flags = "";
+  /** Where the innermost `foreverypart` stands. */
+  part?: MimePart;
+  /** Keys to remember once the message is delivered, with the time when each expires. */
+  readonly memories = new Map<string, number>();
+  readonly debugLines: string[] = [];
+  readonly included = new Set<string>();
+  readonly frames: Frame[] = [];
+
+  private readonly globals = new Map<string, string>();
+  private steps = 0;
+  private matchingMs = 0;
+  private sliceStart = performance.now();
+
+  constructor(
+    readonly host: Host,
+    readonly mail: Mail,
+  ) {
+    this.fields = mail.fields;
+  }
+
+  get frame(): Frame {
+    return this.frames.at(-1) as Frame;
+  }
+
+  /** `script:line` */
+  get rule(): string {
+    return `${this.frame.script.name}:${this.frame.line}`;
+  }
+
+  /** Throws a Fault, or a CompileError for a script that it includes. */
+  async script(script: Script): Promise<Jump | undefined> {
+    this.frames.push({ script, variables: new Map(), matches: [], line: 1 });
+    try {
+      return await this.block(script.commands);
+    } catch (error) {
+      if (error instanceof Fault) {
+        error.place ??= { line: this.frame.line, column: 0 };
+        error.script ??= script.name;
+      }
+      throw error;
+    } finally {
+      this.frames.pop();
+    }
+  }
+
+  async block(calls: readonly Call[]): Promise<Jump | undefined> {
+    for (const call of calls) {
+      const values = await this.enter(call);
+      if (call.tests.length === 0) this.trace("commands", () => call.name);
+      const jump = "run" in call.definition && (await call.definition.run(this, values, call));
+      if (jump) return jump;
+    }
+    return undefined;
+  }
+
+  async test(call: Call): Promise<boolean> {
+    const values = await this.enter(call);
+    const result = "test" in call.definition && (await call.definition.test(this, values, call));
+    this.frame.line = call.line;
+    this.trace("tests", () => `${call.name} test: ${result}`);
+    return result;
+  }
+
+  act(request: Request, description: string): void {
+    const action = { ...request, rule: this.rule, fields: this.fields };
+    addAction(this.actions, action, this.host.settings.max_redirects);
+    this.trace("actions", () => description);
+  }
+
+  trace(level: TraceLevel, describe: () => string): void {
+    this.host.trace?.(level, this.rule, describe());
+  }
+
+  variable(key: string): string {
+    return (/^\d/.test(key) ? this.frame.matches[Number(key)] : this.home(key).get(key)) ?? "";
+  }
+
+  setVariable(key: string, value: string): void {
+    const home = this.home(key);
+    home.set(key, truncate(value, LIMITS.variableBytes));
+    if (home.size > LIMITS.variables) throw new Fault(`the limit is ${LIMITS.variables} variables`);
+  }
+
+  /** Counts a step, and lets the rest of the server have its turn now and then. */
+  async step(): Promise<void> {
+    if (++this.steps > LIMITS.steps) throw new Fault(`the limit is ${LIMITS.steps} steps`);
+    await this.pause();
+  }
+
+  /** Runs work whose cost depends on the message, within the time that is allowed for that. */
+  async metered<Result>(work: () => Result): Promise<Result> {
+    await this.pause();
+    const start = performance.now();
+    const result = work();
+    this.matchingMs += performance.now() - start;
+    if (this.matchingMs <= LIMITS.matchingMs) return result;
+    throw new Fault(`the limit is ${LIMITS.matchingMs / 1000} seconds of matching`);
+  }
+
+  private async pause(): Promise<void> {
+    if (performance.now() - this.sliceStart < SLICE_MS) return;
+    await yieldTurn();
+    this.sliceStart = performance.now();
+  }
+
+  private home(key: string): Map<string, string> {
+    return key.startsWith(GLOBAL_PREFIX) ? this.globals : this.frame.variables;
+  }
+
+  private async enter(call: Call): Promise<Values> {
+    this.frame.line = call.line;
+    await this.step();
+    return this.metered(() => this.fillIn(call));
+  }
+
+  private fillIn(call: Call): Values {
+    let size = 0;
+    const expand = (name: string, template: Template): string => {
+      if (typeof template === "string") return template;
+      const pieces = template.map((piece, index) => (index % 2 ? this.variable(piece) : piece));
+      size += pieces.reduce((sum, piece) => sum + piece.length, 0);
+      if (size > LIMITS.argumentBytes) throw new Fault("the arguments grow too long");
+      const text = pieces.join("");
+      const problem = call.definition.parameters?.[name]?.check?.(text);
+      if (problem) throw new Fault(problem);
+      return text;
+    };
+    const values = new Map<string, string[]>();
+    for (const [name, templates] of call.values) {
+      values.set(
+        name,
+        templates.map((template) => expand(name, template)),
+      );
+    }
+    return new Values(values, call);
+  }
+}

@@ -1,0 +1,84 @@
+// What Sieve would do with a message for a user. Delivery and `explain` both ask here.
+import type { Config } from "../config/schema.ts";
+import { parseAddress, splitDetail } from "../message/address.ts";
+import type { Store } from "../store/store.ts";
+import { adminScripts } from "./admin-scripts.ts";
+import { hasUse } from "./folders.ts";
+import type { Host } from "./host.ts";
+import type { Mail } from "./mail/mail.ts";
+import type { Plan } from "./plan.ts";
+import { storedFacts } from "./stored-facts.ts";
+import { UserScripts } from "./user-scripts.ts";
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly now: () => number;
+}
+
+export interface Question extends Pick<Host, "user" | "envelope" | "junk" | "junkScore"> {
+  /** Called only if a script is to run. See `Mail.open` and `sourceOf`. */
+  openMail(): Promise<Mail>;
+}
+
+function detailOf(address: string): string | undefined {
+  const parsed = parseAddress(address);
+  return parsed && splitDetail(parsed).detail;
+}
+
+/** Where `keep` files, if not in INBOX. Strangers choose the detail, so it creates no folder. */
+async function findDefaultFolder(
+  { junk }: Question,
+  detail: string | undefined,
+  facts: Pick<Host, "folders">,
+): Promise<string | undefined> {
+  if (!junk && !detail) return undefined;
+  const folders = await facts.folders();
+  if (junk) return folders.find((folder) => hasUse(folder, "\\Junk"))?.name;
+  // Nor may they put mail among what the user has sent, or where it will be deleted.
+  const open = folders.filter(({ specialUse }) => !specialUse).map(({ name }) => name);
+  const alike = open.filter((name) => name.toLowerCase() === detail?.toLowerCase());
+  return alike.find((name) => name === detail) ?? alike[0];
+}
+
+export class Sieve {
+  private readonly scripts: UserScripts;
+
+  constructor(private readonly dependencies: Dependencies) {
+    this.scripts = new UserScripts(dependencies.store);
+  }
+
+  /** Changes nothing. Undefined if Sieve has no say, and the message is filed as usual. */
+  async plan(question: Question): Promise<Plan | undefined> {
+    const { user, envelope } = question;
+    const config = this.dependencies.config();
+    const admin = await adminScripts(config);
+    const active = (await this.scripts.list(user)).find((script) => script.active);
+    const detail = config.sieve.detail_folders
+      ? (detailOf(envelope.to) ?? detailOf(envelope.originalTo))
+      : undefined;
+    if (!active && !admin.default && !admin.before[0] && !admin.after[0] && !detail) {
+      return undefined;
+    }
+
+    const now = this.dependencies.now();
+    const facts = storedFacts(this.dependencies.store, user, now);
+    const host: Host = {
+      ...question,
+      ...facts,
+      now,
+      hostname: config.hostname,
+      settings: config.sieve,
+      defaultFolder: await findDefaultFolder(question, detail, facts),
+      findScript: async (location, name) =>
+        location === "global" ? admin.global.get(name) : this.scripts.find(user, name),
+    };
+    const chain = [
+      ...admin.before.map((script) => () => script),
+      () => (active ? this.scripts.find(user, active.name) : admin.default),
+      ...admin.after.map((script) => () => script),
+    ];
+    const { filter } = await import("./filter.ts");
+    return filter(chain, host, await question.openMail());
+  }
+}
