@@ -11,8 +11,11 @@ import type { ContentItem } from "./items.ts";
 const MAX_CHARACTERS = 200;
 /** A newsletter's styles can take tens of kilobytes before its first word. */
 const MAX_SOURCE_LENGTH = 128 * 1024;
+const ENCODINGS = ["7bit", "8bit", "binary", "base64", "quoted-printable"];
 
 function findShownPart(part: MimePart): MimePart | undefined {
+  // RFC 2045 §6.4
+  if (!ENCODINGS.includes(part.encoding)) return undefined;
   if (part.type === "text") return part.disposition?.type === "attachment" ? undefined : part;
   if (part.type !== "multipart") return undefined;
   const shown = (part.parts ?? []).flatMap((child) => findShownPart(child) ?? []);

@@ -133,12 +133,18 @@ export async function renameMailbox(
   const movable = onlyIds && new Set(onlyIds);
   const moving = all.filter(({ id, name }) => isWithin(name, from) && (movable?.has(id) ?? true));
   if (moving.length === 0) throw new StoreRefusal("nonexistent", "No such mailbox");
-  if (all.some(({ name }) => isWithin(name, to))) {
+  const renamed = (name: string): string => to + name.slice(from.length);
+  // A name that only has mailboxes below it is free, as it is for CREATE.
+  const taken = new Set(all.map(({ name }) => name));
+  const isTaken = taken.has(to);
+  for (const { name } of moving) taken.delete(name);
+  if (isTaken || moving.some(({ name }) => taken.has(renamed(name)))) {
     throw new StoreRefusal("exists", "The new name is taken");
   }
   if (isWithin(to, from)) throw new StoreRefusal("cannot", "A mailbox cannot move below itself");
-  for (const { id, name } of moving) {
-    const newName = to + name.slice(from.length);
+  // On the way up, a mailbox may take the name that one above it has just left.
+  for (const { id, name } of moving.sort((one, other) => one.name.length - other.name.length)) {
+    const newName = renamed(name);
     checkMailboxName(newName);
     await transaction.run("UPDATE mailboxes SET name = ? WHERE id = ?", newName, id);
   }

@@ -11,6 +11,7 @@ export interface ThreadNode {
   /** The message's number. Absent for one that is only referred to. */
   number?: number;
   date: number;
+  arrival: number;
   subject: string;
   isReply: boolean;
   children: ThreadNode[];
@@ -24,7 +25,7 @@ interface Link {
 }
 
 export function makePlaceholder(children: ThreadNode[]): ThreadNode {
-  return { date: 0, subject: "", isReply: false, children };
+  return { date: 0, arrival: Number.NEGATIVE_INFINITY, subject: "", isReply: false, children };
 }
 
 function referencesOf({ references, inReplyTo }: Envelope): string[] {

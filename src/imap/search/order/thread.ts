@@ -2,7 +2,6 @@
 // (draft-ietf-morg-inthread), which ignores subjects and puts the thread with the newest mail last.
 import { syntaxError } from "../../reply.ts";
 import { readBatches } from "../../selected/batches.ts";
-import type { Message } from "../../selected/message.ts";
 import type { SelectedRequest } from "../../state.ts";
 import type { CommandReader } from "../../syntax/command-reader.ts";
 import { toRanges } from "../../syntax/sequence-set.ts";
@@ -11,7 +10,6 @@ import { arrivalOf, sentDateOf, subjectOf } from "./sort.ts";
 
 export interface Algorithm {
   readonly followsReferences: boolean;
-  dateOf(message: Message): number;
   /** From threads in no order to the answer. */
   arrange(roots: ThreadNode[]): ThreadNode[];
 }
@@ -78,18 +76,17 @@ function mergeBySubject(roots: ThreadNode[]): ThreadNode[] {
 
 function sortByNewest(roots: ThreadNode[]): ThreadNode[] {
   const dated = sortByDate(roots).map((root) => {
-    const messages = nodesOf(root).filter((node) => !isPlaceholder(node));
-    const newest = messages.reduce((most, { date }) => Math.max(most, date), -Infinity);
-    return { root, newest, number: leaderOf(root).number ?? 0 };
+    const newest = nodesOf(root).reduce((most, node) => Math.max(most, node.arrival), root.arrival);
+    return { root, newest };
   });
-  dated.sort((one, other) => one.newest - other.newest || one.number - other.number);
+  dated.sort((one, other) => one.newest - other.newest);
   return dated.map(({ root }) => root);
 }
 
 const ALGORITHMS = new Map<string, Algorithm>([
-  ["ORDEREDSUBJECT", { followsReferences: false, dateOf: sentDateOf, arrange: groupBySubject }],
-  ["REFERENCES", { followsReferences: true, dateOf: sentDateOf, arrange: mergeBySubject }],
-  ["REFS", { followsReferences: true, dateOf: arrivalOf, arrange: sortByNewest }],
+  ["ORDEREDSUBJECT", { followsReferences: false, arrange: groupBySubject }],
+  ["REFERENCES", { followsReferences: true, arrange: mergeBySubject }],
+  ["REFS", { followsReferences: true, arrange: sortByNewest }],
 ]);
 
 export function readAlgorithm(reader: CommandReader): Algorithm {
@@ -102,14 +99,15 @@ export function readAlgorithm(reader: CommandReader): Algorithm {
 export async function threadMessages(
   { state, view }: SelectedRequest,
   numbers: readonly number[],
-  { followsReferences, dateOf, arrange }: Algorithm,
+  { followsReferences, arrange }: Algorithm,
 ): Promise<ThreadNode[]> {
   const links = new Links();
   for await (const messages of readBatches(state, view, toRanges(numbers), "structure")) {
     for (const message of messages) {
       const { number, structure } = message;
       const { text: subject, isReply } = subjectOf(message);
-      const node = { number, date: dateOf(message), subject, isReply, children: [] };
+      const times = { date: sentDateOf(message), arrival: arrivalOf(message) };
+      const node = { number, ...times, subject, isReply, children: [] };
       links.add(node, (followsReferences && structure.envelope) || {});
       if (number % 100 === 0) await state.output.pace();
     }
