@@ -13,6 +13,13 @@ const TABLE_TYPES = [
   "cidr",
   "regexp",
   "pcre",
+  "sqlite",
+  "pgsql",
+  "mysql",
+  "ldap",
+  "socketmap",
+  "tcp",
+  "url",
 ] as const;
 
 /** `include` is for the `:include:` of aliases(5); no setting can name it. */

@@ -5,6 +5,7 @@ import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
+import type { Tables } from "../tables/tables.ts";
 import { createAliasFileTransport, createFileTransport } from "./files/transport.ts";
 import { createFixedResultTransport } from "./fixed-result.ts";
 import { withForwarding } from "./forwarding.ts";
@@ -19,6 +20,7 @@ import { createWebhookTransport } from "./webhook.ts";
 export interface TransportDependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly tables: Tables;
   readonly router: Router;
   readonly resolver: Resolver;
   readonly log: Logger;

@@ -1,5 +1,6 @@
 // The one contract of every lookup table.
 import type { Config } from "../config/schema.ts";
+import type { TableName } from "../config/table-name.ts";
 
 export interface Found {
   readonly status: "found";
@@ -39,6 +40,8 @@ export interface BackendContext {
   readonly config: Config;
   /** Fit for a log. */
   readonly name: string;
+  /** For a table that names others. */
+  readonly tables: { get(name: TableName): Table };
   /** For a fault that leaves the table usable. */
   warn(message: string): void;
 }

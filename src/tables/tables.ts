@@ -40,6 +40,11 @@ export class Tables implements AsyncDisposable {
     return names.map((name) => this.get(name));
   }
 
+  /** Throws what is wrong with a table, which `lookup` would only give as "try later". */
+  async load(name: TableName): Promise<void> {
+    await this.share(this.config(), name).load();
+  }
+
   /** Loads every table that `config` names, and throws with a line for each that is wrong. */
   async prepare(config: Config): Promise<void> {
     const problems = new Set<string>();
@@ -70,7 +75,7 @@ export class Tables implements AsyncDisposable {
     let table = tables.get(String(name));
     if (!table) {
       const { isPattern, load } = TYPES[name.type];
-      const context = { config, name: nameForLogs(name), warn: this.warn };
+      const context = { config, name: nameForLogs(name), tables: this, warn: this.warn };
       table = new SharedTable(isPattern, context, async () => (await load())(name.source, context));
       tables.set(String(name), table);
     }

@@ -1,7 +1,10 @@
 import type { TableType } from "../config/table-name.ts";
 import { openAliasFile, openIncludeFile } from "./alias-file.ts";
+import type { SqlEngine } from "./clients/sql-template.ts";
 import { openInline, openStatic, openTextFile } from "./fixed.ts";
 import { openCidr } from "./patterns/cidr.ts";
+import { openSocketmap, openTcp } from "./services/sockets.ts";
+import { openUrl } from "./services/url.ts";
 import type { OpenBackend } from "./table.ts";
 
 interface TypeOfTable {
@@ -11,6 +14,13 @@ interface TypeOfTable {
 }
 
 const textFile: TypeOfTable = { isPattern: false, load: () => openTextFile };
+
+function sql(engine: SqlEngine): TypeOfTable {
+  return {
+    isPattern: false,
+    load: async () => (await import("./queries/sql.ts")).sqlOpener(engine),
+  };
+}
 
 export const TYPES: Record<TableType, TypeOfTable> = {
   texthash: textFile,
@@ -25,4 +35,11 @@ export const TYPES: Record<TableType, TypeOfTable> = {
   cidr: { isPattern: true, load: () => openCidr },
   regexp: { isPattern: true, load: async () => (await import("./patterns/regexp.ts")).openRegexp },
   pcre: { isPattern: true, load: async () => (await import("./patterns/regexp.ts")).openPcre },
+  sqlite: sql("sqlite"),
+  pgsql: sql("postgres"),
+  mysql: sql("mysql"),
+  ldap: { isPattern: false, load: async () => (await import("./queries/ldap.ts")).openLdap },
+  socketmap: { isPattern: true, load: () => openSocketmap },
+  tcp: { isPattern: true, load: () => openTcp },
+  url: { isPattern: false, load: () => openUrl },
 };

@@ -63,7 +63,7 @@ export async function watchText<Content>(
 /** `watchText` for a table in Postfix's syntax. */
 export function watchFile<Content>(
   name: string,
-  { config, warn }: Omit<BackendContext, "name">,
+  { config, warn }: BackendContext,
   parse: (lines: Line[]) => Content,
 ): Promise<() => Promise<Content>> {
   const report = (problem: string): void => warn(`${problem}; the table stays as it was`);

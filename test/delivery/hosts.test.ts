@@ -15,7 +15,7 @@ function exchangers(hosts: Record<string, number>) {
 
 function endpoints({ config }) {
   const resolver = createResolver(() => config);
-  return Array.fromAsync(findEndpoints("example.net", config, resolver));
+  return Array.fromAsync(findEndpoints({ name: "example.net" }, config, resolver));
 }
 
 test("the best MX gets the mail, and the next is not even looked up", async () => {

@@ -78,7 +78,7 @@ export async function startRig(options: RigOptions = {}) {
 
   function deliver({
     to = ["carol@example.net"],
-    nextHop = "example.net",
+    nextHop = config.delivery.relay_host ? "" : to[0].replace(/.*@/, ""),
     content = CONTENT,
     stream = async function* () {
       yield Buffer.from(content, "latin1");

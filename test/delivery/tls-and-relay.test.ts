@@ -3,6 +3,7 @@ import { describe, expect, test } from "bun:test";
 import * as x509 from "@peculiar/x509";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
 import { deliverySection } from "../../src/config/sections/delivery.ts";
+import { findHops } from "../../src/delivery/smtp/next-hop.ts";
 import { chooseTlsPolicy } from "../../src/delivery/smtp/tls.ts";
 import { startTestServer } from "../support/server.ts";
 import { replies, startRig } from "./rig.ts";
@@ -97,7 +98,7 @@ describe("a relay", () => {
   ])("with %s gets one login for mail to several domains", async (_, options) => {
     await using rig = await startRelay(options);
     expect(await rig.attempt()).toEqual(["250 2.0.0"]);
-    await rig.deliver({ nextHop: "example.com" });
+    await rig.deliver({ to: ["carol@example.com"] });
     expect(rig.first.messages).toMatchObject([{ tls: true }, { tls: true }]);
     expect(rig.first.commands.filter((line) => line.startsWith("AUTH"))).toEqual([
       `AUTH PLAIN ${PLAIN}`,
@@ -165,7 +166,7 @@ describe("a relay", () => {
 
   test("without brackets is found by MX; one that does not exist defers", async () => {
     await using rig = await startRig({ settings: 'relay_host = "example.net:PORT"' });
-    expect(await rig.attempt({ nextHop: "example.com" })).toEqual(["250 2.0.0"]);
+    expect(await rig.attempt({ to: ["carol@example.com"] })).toEqual(["250 2.0.0"]);
     await rig.reload('relay_host = "gone.example.net:PORT"');
     expect(await rig.attempt()).toEqual(["451 4.4.4"]);
   });
@@ -181,9 +182,9 @@ describe("the settings", () => {
     [{ relay_host: "[IPv6:::1]:2525" }, "opportunistic"],
     [{ relay_host: "a.example:587", relay_tls: "Opportunistic" }, "opportunistic"],
   ])("%j mean %s", async (settings, mode) => {
-    expect(await chooseTlsPolicy({ delivery: deliverySection.parse(settings) })).toMatchObject({
-      mode,
-    });
+    const config = { delivery: deliverySection.parse(settings), routing: { relay_login_maps: [] } };
+    const [{ relay }] = await findHops({ config: () => config }, { nextHop: "", recipients: [] });
+    expect(await chooseTlsPolicy(config, relay)).toMatchObject({ mode });
   });
 
   test.each([

@@ -50,7 +50,7 @@ function checkRelay(delivery: z.output<typeof settings>, context: z.RefinementCt
   const refuse = (key: string, message: string): void =>
     context.addIssue({ code: "custom", path: [key], message, input: undefined });
 
-  for (const key of ["relay_user", "relay_tls", "relay_ca_file"] as const) {
+  for (const key of ["relay_user", "relay_tls"] as const) {
     if (has(key) && !has("relay_host")) refuse(key, "expected relay_host beside it");
   }
   if (has("relay_user") && !has("relay_password")) {

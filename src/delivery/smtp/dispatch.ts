@@ -7,6 +7,7 @@ import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import type { Delivery, DeliveryResult } from "../transport.ts";
 import type { OutgoingContent } from "./content.ts";
 import { findEndpoints } from "./hosts.ts";
+import type { Hop } from "./next-hop.ts";
 import { openSession, type SessionOptions } from "./open.ts";
 import type { SessionPool } from "./pool.ts";
 import { DeliveryFailure } from "./results.ts";
@@ -30,24 +31,30 @@ export class Dispatch {
   private readonly results = new Map<QueuedRecipient, DeliveryResult>();
   /** They have had their say, so their other addresses are not asked again. */
   private readonly answeringHosts = new Set<string>();
-  private readonly isRelayed: boolean;
-  private readonly poolKey: string;
+  /** The one that is being tried. */
+  private hop: Hop = { name: "" };
   private isInDoubt = false;
 
   constructor(
     private readonly dependencies: DispatchDependencies,
     private readonly delivery: Delivery,
-  ) {
-    this.isRelayed = dependencies.config.delivery.relay_host !== undefined;
-    this.poolKey = this.isRelayed ? "" : delivery.nextHop;
-  }
+  ) {}
 
   /** The results so far. It can be asked at any moment, also after `run` has thrown. */
   resultOf(recipient: QueuedRecipient): DeliveryResult | undefined {
     return this.results.get(recipient);
   }
 
-  async run(content: OutgoingContent): Promise<void> {
+  async run(hops: readonly Hop[], content: OutgoingContent): Promise<void> {
+    for (const hop of hops) {
+      this.hop = hop;
+      this.answeringHosts.clear();
+      await this.tryHop(content);
+      if (this.isInDoubt || this.pending.length === 0) return;
+    }
+  }
+
+  private async tryHop(content: OutgoingContent): Promise<void> {
     const { config, resolver, pool } = this.dependencies;
     this.delivery.abandon.throwIfAborted();
     const kept = pool.take(this.poolKey, config);
@@ -56,7 +63,7 @@ export class Dispatch {
 
     const options = await this.sessionOptions();
     let tried = 0;
-    for await (const found of findEndpoints(this.delivery.nextHop, config, resolver)) {
+    for await (const found of findEndpoints(this.hop, config, resolver)) {
       this.delivery.abandon.throwIfAborted();
       if ("host" in found && this.answeringHosts.has(found.host)) continue;
       const opened = "host" in found ? await this.open(found, options) : found;
@@ -67,6 +74,15 @@ export class Dispatch {
       if ("verdict" in opened && isPermanent(opened.verdict)) return;
       if (this.isOver || ++tried >= MAX_ENDPOINTS) return;
     }
+  }
+
+  private get isRelayed(): boolean {
+    return this.hop.relay !== undefined;
+  }
+
+  /** A session that has logged in serves that login only. */
+  private get poolKey(): string {
+    return JSON.stringify(this.hop);
   }
 
   private get pending(): QueuedRecipient[] {
@@ -84,11 +100,10 @@ export class Dispatch {
 
   private async sessionOptions(): Promise<SessionOptions> {
     const { config, timeouts } = this.dependencies;
-    const { relay_user: user, relay_password: password } = config.delivery;
     return {
       hostname: config.hostname,
-      tls: await chooseTlsPolicy(config),
-      login: user && password ? { user, password } : undefined,
+      tls: await chooseTlsPolicy(config, this.hop.relay),
+      login: this.hop.relay?.login,
       refusesOwnName: !this.isRelayed,
       timeouts,
       log: this.delivery.log,

@@ -1,12 +1,12 @@
 // Which hosts are tried for a next hop, and in what order (RFC 5321 §5.1).
 import { isIP } from "node:net";
 import type { Config } from "../../config/schema.ts";
-import type { RelayHost } from "../../config/sections/delivery.ts";
 import { type HostAddresses, resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
 import { DnsError, type Records, type Resolver } from "../../dns/resolver.ts";
 import { normalizeDomain, parseAddressLiteral } from "../../message/address.ts";
 import { verdict } from "../../message/verdict.ts";
 import type { DeliveryResult } from "../transport.ts";
+import type { Hop, Relay } from "./next-hop.ts";
 import { DeliveryFailure, permanent, temporary } from "./results.ts";
 import type { Endpoint } from "./session.ts";
 
@@ -73,13 +73,13 @@ async function listMxHosts(nextHop: string, config: Config, resolver: Resolver):
   };
 }
 
-async function listRelays(relay: RelayHost, config: Config, resolver: Resolver): Promise<HostList> {
+async function listRelays(relay: Relay, config: Config, resolver: Resolver): Promise<HostList> {
   // RFC 6761 §6.3: DNS is not asked about these.
   const isLocalhost = /(^|\.)localhost$/.test(relay.host);
   // A name without a dot is no mail domain, but a neighbour such as another container.
   const asksForMx = relay.lookUpMx && relay.host.includes(".") && !isLocalhost;
   const exchangers = asksForMx ? inOrder((await resolver.resolve(relay.host, "MX")).records) : [];
-  const rule = config.locate("delivery", "relay_host");
+  const rule = relay.isDefault ? config.locate("delivery", "relay_host") : "next hop";
   return {
     hosts: exchangers.length > 0 ? exchangers.map(({ exchange }) => exchange) : [relay.host],
     port: relay.port,
@@ -111,14 +111,11 @@ function explainLookup(error: unknown): DeliveryResult {
  * gives at least one of the two. A host is looked up only when its turn comes.
  */
 export async function* findEndpoints(
-  nextHop: string,
+  { name, relay }: Hop,
   config: Config,
   resolver: Resolver,
 ): AsyncGenerator<Endpoint | DeliveryResult> {
-  const relay = config.delivery.relay_host;
-  const listing = relay
-    ? listRelays(relay, config, resolver)
-    : listMxHosts(nextHop, config, resolver);
+  const listing = relay ? listRelays(relay, config, resolver) : listMxHosts(name, config, resolver);
   const list = await listing.catch(explainLookup);
   if ("verdict" in list) return yield list;
 

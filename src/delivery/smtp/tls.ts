@@ -2,8 +2,10 @@
 import { X509Certificate } from "node:crypto";
 import { readFile } from "node:fs/promises";
 import { isIP } from "node:net";
+import { rootCertificates } from "node:tls";
 import type { Config } from "../../config/schema.ts";
 import { errorText } from "../../log/logger.ts";
+import type { Relay } from "./next-hop.ts";
 import { isPositive } from "./reply.ts";
 import { DeliveryFailure, temporary } from "./results.ts";
 import { describeEndpoint, type Session } from "./session.ts";
@@ -38,15 +40,18 @@ export async function readRelayAuthorities(config: Config): Promise<string | und
   }
 }
 
-export async function chooseTlsPolicy(config: Config): Promise<TlsPolicy> {
-  const { relay_host: relay, relay_tls, relay_user, relay_ca_file } = config.delivery;
+export async function chooseTlsPolicy(config: Config, relay?: Relay): Promise<TlsPolicy> {
   if (!relay) return { mode: "opportunistic" };
-  const needsTrust = relay.port === 587 || relay_user !== undefined || relay_ca_file !== undefined;
+  const { relay_tls, relay_ca_file } = relay.isDefault ? config.delivery : {};
+  const needsTrust = relay.port === 587 || relay.login !== undefined || relay_ca_file !== undefined;
   const onPlainPort = needsTrust ? "starttls" : "opportunistic";
   const mode = relay_tls ?? (relay.port === 465 ? "implicit" : onPlainPort);
   if (mode === "opportunistic") return { mode };
+  // The other relays may be a mix of private and public ones.
+  const own = await readRelayAuthorities(config);
+  const authorities = own && !relay.isDefault ? [own, ...rootCertificates].join("\n") : own;
   // The name as configured. One from an MX record could be an attacker's own (RFC 7817 §3).
-  return { mode, name: relay.host, authorities: await readRelayAuthorities(config) };
+  return { mode, name: relay.host, authorities };
 }
 
 function refuse(session: Session, problem: string): DeliveryFailure {

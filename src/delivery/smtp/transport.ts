@@ -4,10 +4,14 @@ import { Signer } from "../../authenticity/signing.ts";
 import type { Config } from "../../config/schema.ts";
 import type { Resolver } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
+import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
+import type { Tables } from "../../tables/tables.ts";
 import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
 import { type OutgoingContent, withCleanLines } from "./content.ts";
 import { Dispatch } from "./dispatch.ts";
+import { type Outgoing, rewriteForOutside } from "./generic.ts";
+import { findHops } from "./next-hop.ts";
 import { SessionPool } from "./pool.ts";
 import { DeliveryFailure, temporary } from "./results.ts";
 import { TIMEOUTS, type Timeouts } from "./session.ts";
@@ -15,6 +19,7 @@ import { TIMEOUTS, type Timeouts } from "./session.ts";
 interface Dependencies {
   readonly config: () => Config;
   readonly store: { readonly bodies: Pick<BodyFiles, "stream"> };
+  readonly tables: Tables;
   readonly resolver: Resolver;
   readonly now: () => number;
 }
@@ -38,11 +43,12 @@ export function createSmtpTransport(
   const pool = new SessionPool();
   const signer = new Signer();
 
-  async function prepareContent(config: Config, delivery: Delivery): Promise<OutgoingContent> {
+  async function prepareContent(config: Config, outgoing: Outgoing): Promise<OutgoingContent> {
+    const { delivery, header, replaces } = outgoing;
     const { message, body, log, abandon } = delivery;
     async function* stored(signatures: string): AsyncGenerator<Buffer> {
-      yield Buffer.from(signatures + message.trace, "latin1");
-      for await (const chunk of store.bodies.stream(body)) {
+      yield Buffer.from(signatures + message.trace + header, "latin1");
+      for await (const chunk of store.bodies.stream(body, replaces)) {
         abandon.throwIfAborted();
         yield chunk;
       }
@@ -56,26 +62,34 @@ export function createSmtpTransport(
       throw new DeliveryFailure(UNSIGNED);
     }
     return {
-      size: signatures.length + message.trace.length + body.size,
+      size: signatures.length + message.trace.length + header.length + body.size - replaces,
       stream: () => withCleanLines(stored(signatures)),
     };
   }
 
   async function deliver(delivery: Delivery): Promise<DeliveryResult[]> {
     const config = dependencies.config();
-    const dispatch = new Dispatch({ config, resolver, pool, timeouts }, delivery);
+    let results = (): (DeliveryResult | undefined)[] => [];
+    async function send(): Promise<void> {
+      const hops = await findHops(dependencies, delivery);
+      const outgoing = await rewriteForOutside(dependencies, store.bodies, delivery);
+      const dispatch = new Dispatch({ config, resolver, pool, timeouts }, outgoing.delivery);
+      results = () => outgoing.delivery.recipients.map((one) => dispatch.resultOf(one));
+      await dispatch.run(hops, await prepareContent(config, outgoing));
+    }
     let otherwise = ABANDONED;
     try {
-      const work = prepareContent(config, delivery).then((content) => dispatch.run(content));
-      await untilAborted(work, delivery.abandon);
+      await untilAborted(send(), delivery.abandon);
     } catch (error) {
       // Not thrown on: what one host has already taken must not be sent again.
       otherwise = error instanceof DeliveryFailure ? error.result : LOCAL_PROBLEM;
+      if (error instanceof RoutingDeferred) otherwise = { verdict: error.verdict };
       if (otherwise === LOCAL_PROBLEM && !delivery.abandon.aborted) {
         delivery.log.error({ err: error }, "delivery failed for a local reason");
       }
     }
-    return delivery.recipients.map((recipient) => dispatch.resultOf(recipient) ?? otherwise);
+    const known = results();
+    return delivery.recipients.map((_, index) => known[index] ?? otherwise);
   }
 
   return { deliver, close: () => pool.close() };

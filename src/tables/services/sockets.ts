@@ -1,0 +1,87 @@
+// socketmap_table(5) and tcp_table(5).
+import type { Config } from "../../config/schema.ts";
+import { parseHostAndPort } from "../../config/values.ts";
+import { fromByteString, toByteString } from "../../message/header.ts";
+import { connect, type Peer } from "../../net/connect.ts";
+import type { Connection } from "../../net/connection.ts";
+import { netstring, readNetstring } from "../../net/netstring.ts";
+import { Pool } from "../clients/pool.ts";
+import { found, type Lookup, NOT_FOUND, type OpenBackend } from "../table.ts";
+
+export const MAX_SOCKETMAP_BYTES = 100_000;
+const MAX_TCP_REPLY_BYTES = 4096;
+const TIMEOUT_MS = 10_000;
+
+/** A host's name is resolved by the system, as it is for the SQL and LDAP servers. */
+function parsePeer(text: string, config: Config): Peer | undefined {
+  if (/^unix:./.test(text)) return { path: config.resolvePath(text.slice("unix:".length)) };
+  const address = parseHostAndPort(text.replace(/^inet:/, ""));
+  return address?.host ? { ip: address.host, port: address.port } : undefined;
+}
+
+function poolFor(peer: Peer): Pool<Connection> {
+  return new Pool({
+    connectors: [() => connect(peer, TIMEOUT_MS)],
+    timeoutMs: TIMEOUT_MS,
+    destroy: (connection) => connection.destroy(),
+  });
+}
+
+/** What a server says out of turn would be taken for the answer to the next key. */
+function send(connection: Connection, request: string | Buffer): void {
+  if (connection.hasInput) throw new Error("the server spoke out of turn");
+  connection.write(request);
+}
+
+function failure(reply: string): Error {
+  return new Error(`the server says ${JSON.stringify(reply.slice(0, 200))}`);
+}
+
+export const openSocketmap: OpenBackend = async (source, { config, name }) => {
+  const [, place = "", map] = /^(.+):([^:\s]+)$/.exec(source) ?? [];
+  const peer = parsePeer(place, config);
+  if (!peer) throw new Error("expected socketmap:inet:host:port:name or socketmap:unix:path:name");
+  const pool = poolFor(peer);
+
+  async function find(key: string): Promise<Lookup> {
+    const reply = await pool.use((connection) => {
+      send(connection, netstring(`${map} ${key.toLowerCase()}`));
+      return readNetstring(connection, MAX_SOCKETMAP_BYTES);
+    });
+    if (/^OK( |$)/.test(reply)) return found(reply.slice("OK ".length), name);
+    if (/^NOTFOUND( |$)/.test(reply)) return NOT_FOUND;
+    throw failure(reply);
+  }
+  return { find, close: async () => pool.close() };
+};
+
+function hexQuote(text: string): string {
+  return toByteString(text).replace(
+    /[^!-$&-~]/g,
+    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`,
+  );
+}
+
+function hexUnquote(bytes: string): string {
+  return fromByteString(
+    bytes.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16))),
+  );
+}
+
+export const openTcp: OpenBackend = async (source, { config, name }) => {
+  const peer = parsePeer(source, config);
+  if (!peer) throw new Error("expected tcp:host:port");
+  const pool = poolFor(peer);
+
+  async function find(key: string): Promise<Lookup> {
+    const line = await pool.use((connection) => {
+      send(connection, `get ${hexQuote(key.toLowerCase())}\n`);
+      return connection.readLine(MAX_TCP_REPLY_BYTES);
+    });
+    const reply = line.toString("latin1");
+    if (/^2\d\d /.test(reply)) return found(hexUnquote(reply.slice("200 ".length)), name);
+    if (/^5\d\d( |$)/.test(reply)) return NOT_FOUND;
+    throw failure(reply);
+  }
+  return { find, close: async () => pool.close() };
+};
