@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { testConfig } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -105,7 +106,10 @@ test("a file that cannot grow gives 452, and later mail is still taken", async (
   using folder = scratchFolder();
   const wrapper = ["sh", "-c", 'trap "" XFSZ; ulimit -f 4096; exec "$@"', "sh"];
   await using server = await spawnServer(writeConfig(folder), { wrapper });
-  const content = `\r\n${`${"x".repeat(78)}\r\n`.repeat(80_000)}`;
+  // Random, or compression would make it fit.
+  const content = `\r\n${randomBytes(6_000_000)
+    .toString("base64")
+    .replace(/.{1,76}/g, "$&\r\n")}`;
   expect(await sendMail(server.port("smtp"), { content })).toStartWith("452 4.3.1");
   expect(await sendMail(server.port("smtp"))).toStartWith("250");
   expect(await readMailbox(server)).toHaveLength(1);
