@@ -9,7 +9,10 @@ const RECIPIENT_COLUMN = 47;
 export const MAILQ_HEADING =
   "----Queue ID----- --Size-- ---Arrival Time---- --Sender/Recipient------";
 
-function queueName({ recipients }: ListedMessage): string {
+const MARKS: Record<string, string> = { active: "*", hold: "!" };
+
+export function queueName({ recipients, held }: ListedMessage): string {
+  if (held) return "hold";
   if (recipients.some(({ active }) => active)) return "active";
   return recipients.some(({ attempts }) => attempts > 0) ? "deferred" : "incoming";
 }
@@ -40,7 +43,7 @@ function formatArrival(time: number): string {
 /** Ends with the blank line that parts one message from the next. */
 export function mailqEntry(listed: ListedMessage): string {
   const { message, size, recipients } = listed;
-  const id = message.id + (queueName(listed) === "active" ? "*" : " ");
+  const id = message.id + (MARKS[queueName(listed)] ?? " ");
   const arrival = formatArrival(message.arrivedAt);
   const lines = [`${id} ${String(size).padStart(8)} ${arrival} ${message.sender || NULL_SENDER}`];
   const byReason = Map.groupBy(recipients, ({ delayReason }) => delayReason ?? "");

@@ -6,6 +6,7 @@ import { CommandError } from "./command.ts";
 import { COMMANDS } from "./command-table.ts";
 import { commandHelp, overview, synopsis } from "./help.ts";
 import { print, tell } from "./output.ts";
+import { sendmailCall } from "./sendmail/call.ts";
 
 const NAMES = Object.keys(COMMANDS);
 
@@ -48,10 +49,10 @@ async function dispatch(words: readonly string[]): Promise<void> {
   const given = invocation.operands.slice(name.split(" ").length);
   const allowed = command.operands ?? [];
   const required = allowed.filter((operand) => !operand.startsWith("["));
-  if (given.length < required.length || given.length > allowed.length) {
+  const tooMany = given.length > allowed.length && !allowed.at(-1)?.includes("...");
+  if (given.length < required.length || tooMany) {
     // An extra word is not repeated: it may be a password.
-    const problem =
-      given.length > allowed.length ? "too many arguments" : `missing ${required[given.length]}`;
+    const problem = tooMany ? "too many arguments" : `missing ${required[given.length]}`;
     throw new CommandError("usage", `${problem}; usage: pillarbox ${synopsis(name, command)}`);
   }
   await command.run({ ...invocation, operands: given });
@@ -60,7 +61,10 @@ async function dispatch(words: readonly string[]): Promise<void> {
 export async function run(words: readonly string[]): Promise<number> {
   process.umask(0o077);
   try {
-    await dispatch(words);
+    const call = sendmailCall(process.argv0, words);
+    if (!call) await dispatch(words);
+    else if (call.words.includes("--help")) await dispatch(["sendmail", "--help"]);
+    else await (await import("./sendmail/main.ts")).sendmail(call.words, call.throughLink);
     return 0;
   } catch (error) {
     // The reader has seen enough, as in `pillarbox queue list | head`.

@@ -2,6 +2,7 @@
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
+import { Pickup } from "../intake/drop/pickup.ts";
 import type { Logger } from "../log/logger.ts";
 import { tapLog } from "../log/tap.ts";
 import { Scheduler } from "../queue/scheduler.ts";
@@ -65,6 +66,9 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   listeners.apply(config);
 
   scheduler.start();
+  const pickup = new Pickup(parts);
+  undo.defer(() => pickup.stop());
+  await pickup.start();
   undo.defer(startHousekeeping(parts));
   undo.defer(startIndexer(parts));
 
@@ -88,6 +92,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       }
       snapshot = prepared;
       setLevel(next.log.level);
+      pickup.retryNow();
       await parts.accounts.refresh();
       await applyDefaultFolders(parts);
     },

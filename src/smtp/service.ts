@@ -4,6 +4,7 @@ import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import { dismissal, type Service } from "../net/service.ts";
 import { COMMANDS } from "./command-table.ts";
+import { reviewReply } from "./refusals.ts";
 import { CommandError, farewell, formatReply, type Reply, reply } from "./reply.ts";
 import { type SmtpDependencies, type SmtpRole, SmtpState } from "./state.ts";
 
@@ -57,7 +58,9 @@ async function nextReply(state: SmtpState): Promise<Reply | undefined> {
     // A message that is under way may finish when the server stops.
     const interrupt = state.transaction ? undefined : stopping;
     const line = await connection.readLine(MAX_SKIPPED_LENGTH, interrupt);
-    return dismissal(state.visit) ? replyToStop(state) : await runCommand(state, line);
+    if (dismissal(state.visit)) return replyToStop(state);
+    const answer = await runCommand(state, line).catch((error) => replyToError(state, error));
+    return answer && reviewReply(state, line, answer);
   } catch (error) {
     return replyToError(state, error);
   }

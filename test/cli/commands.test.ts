@@ -25,7 +25,7 @@ test("every command has help with an example, and a place in the manual", async 
 test.each([
   ["sevre", 64, "did you mean serve?"],
   ["user lsit", 64, "did you mean list?"],
-  ["queue", 64, "expected one of list, flush"],
+  ["queue", 64, "expected one of list, show"],
   ["user list --jsno", 64, "did you mean --json?"],
   ["user list -c", 64, "-c needs a FILE"],
   ["user add", 64, "missing ADDRESS"],

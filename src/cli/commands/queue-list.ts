@@ -1,35 +1,32 @@
+import { readdir } from "node:fs/promises";
 import { loadConfig } from "../../config/load.ts";
-import type { ListedMessage } from "../../store/queue/reads.ts";
-import type { Store } from "../../store/store.ts";
+import { dropFolderFor } from "../../intake/drop/folder.ts";
+import { DROPPED_NAME } from "../../intake/drop/format.ts";
 import type { Command } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";
-import { print } from "../output.ts";
+import { counted, print, tell } from "../output.ts";
+import { queuePages } from "../queue-changes.ts";
 import { jsonEntry, MAILQ_HEADING, mailqEntry, mailqTotal } from "../queue-formats.ts";
 
-const PAGE_SIZE = 200;
-
-async function* pages(store: Store): AsyncGenerator<ListedMessage[]> {
-  let after: string | undefined;
-  for (;;) {
-    const page = await store.read("listQueue", { after, limit: PAGE_SIZE });
-    if (page.length === 0) return;
-    yield page;
-    after = page.at(-1)?.message.id;
-  }
+/** Only the server's user and root can list the drop folder. */
+async function countDropped(configFile: string): Promise<number> {
+  const names = await readdir(dropFolderFor(configFile)).catch(() => []);
+  return names.filter((name) => DROPPED_NAME.test(name)).length;
 }
 
 export const command: Command = {
   summary: "List the mail that waits for delivery",
-  details: "The format is that of mailq. A * marks a message that is being delivered.",
+  details: "The format is that of mailq. A * marks a message being delivered, a ! one on hold.",
   flags: { "--json": { help: "A line of JSON for each message, as from `postqueue -j`" } },
   example: "pillarbox queue list --json | jq -r .sender",
   async run(invocation): Promise<void> {
     const asJson = invocation.flags.has("--json");
     let messages = 0;
     let bytes = 0;
-    await withStore(await loadConfig(configPath(invocation)), async (store) => {
-      for await (const page of pages(store)) {
+    const config = await loadConfig(configPath(invocation));
+    await withStore(config, async (store) => {
+      for await (const page of queuePages(store)) {
         if (messages === 0 && !asJson) await print(MAILQ_HEADING);
         await print(page.map(asJson ? jsonEntry : mailqEntry).join("\n"));
         messages += page.length;
@@ -37,5 +34,7 @@ export const command: Command = {
       }
     });
     if (!asJson) await print(mailqTotal(messages, bytes));
+    const dropped = await countDropped(config.file);
+    if (dropped > 0) await tell(`Not yet picked up from sendmail: ${counted(dropped, "message")}.`);
   },
 };

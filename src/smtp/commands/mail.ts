@@ -3,6 +3,7 @@ import { MailTransaction } from "../../intake/transaction.ts";
 import { parseAddress } from "../../message/address.ts";
 import type { MessageDsn } from "../../message/dsn-parameters.ts";
 import { isSuccess } from "../../message/verdict.ts";
+import { DEFAULT_VERP_DELIMITERS } from "../../message/verp.ts";
 import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
 import { CommandError, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
@@ -15,13 +16,23 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
   if (path !== "" && !sender) throw new CommandError(501, "5.1.7", "Bad sender address syntax");
 
   // AUTH must be taken, and need not be believed (RFC 4954 §5).
-  allowOnly(parameters, ["SIZE", "BODY", "SMTPUTF8", "RET", "ENVID", "AUTH"]);
+  allowOnly(parameters, [
+    "SIZE",
+    "BODY",
+    "SMTPUTF8",
+    "RET",
+    "ENVID",
+    "AUTH",
+    ...(ownDomain ? ["XVERP"] : []),
+  ]);
   // Whether there are 8-bit bytes is seen from the content itself.
   readParameter(parameters, "BODY", /^(?:7BIT|8BITMIME)$/i);
   const size = readParameter(parameters, "SIZE", /^\d{1,20}$/);
   const ret = readParameter(parameters, "RET", /^(?:FULL|HDRS)$/i)?.toUpperCase();
+  const verp = readParameter(parameters, "XVERP", /^(?:[-=+]{2})?$/);
   return {
     sender,
+    verp: verp === "" ? DEFAULT_VERP_DELIMITERS : verp,
     declaredSize: size === undefined ? undefined : Number(size),
     smtpUtf8: readParameter(parameters, "SMTPUTF8", /^$/) !== undefined,
     dsn: {
