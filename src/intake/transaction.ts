@@ -133,7 +133,8 @@ export class MailTransaction implements AsyncDisposable {
     const { router } = this.dependencies;
     const config = this.dependencies.config();
 
-    if (this.accepted.length >= config.smtp.max_recipients) {
+    // A dropped file cannot come back with the rest, as an SMTP client does.
+    if (this.accepted.length >= config.smtp.max_recipients && this.origin.uid === undefined) {
       return verdict(452, "4.5.3", "Too many recipients", config.locate("smtp", "max_recipients"));
     }
     if (!isOurs(this.origin) && (await router.classOf(address)) === "other") {

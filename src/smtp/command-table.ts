@@ -2,6 +2,7 @@
 import type { MailTransaction } from "../intake/transaction.ts";
 import { auth } from "./commands/auth.ts";
 import { bdat, data } from "./commands/data.ts";
+import { etrn } from "./commands/etrn.ts";
 import { hello } from "./commands/hello.ts";
 import { mail } from "./commands/mail.ts";
 import { rcpt } from "./commands/rcpt.ts";
@@ -49,6 +50,7 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["RCPT", afterMail(rcpt)],
   ["DATA", afterMail(data)],
   ["BDAT", bdat],
+  ["ETRN", betweenMessages(etrn)],
   ["RSET", reset],
   ["NOOP", () => reply(250, "2.0.0", "OK")],
   // RFC 5321 §7.3: the same answer for every name, so that it tells nothing.

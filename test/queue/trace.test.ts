@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { findStories } from "../../src/queue/trace.ts";
 import { keepHouse } from "../../src/server/housekeeping.ts";
+import { startDns } from "../support/dns.ts";
 import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
@@ -37,4 +38,23 @@ test("a flood of refusals pushes out old refusals, and no accepted mail", async 
   const refusals = await findStories(server.store, "192.0.2.1", 100);
   expect(refusals.length).toBeWithin(5, 30);
   expect(refusals.flat().map(({ queue_id }) => queue_id)).toContain("R99");
+});
+
+test("a message is found by its Message-ID, with its checks, alias and folder", async () => {
+  using dns = await startDns({ "example.net": { TXT: ["v=spf1 ip4:127.0.0.1 -all"] } });
+  await using server = await startTestServer(
+    `aliases."info@example.org" = "bob@example.org"\n${dns.toml}`,
+  );
+  const content = "From: sender@example.net\r\nMessage-ID: <One@example.net>\r\n\r\nHello.\r\n";
+  await sendMail(server.port("smtp"), { to: "info@example.org", content });
+  await sendMail(server.port("smtp"), { from: "lost@example.net", to: "nobody@example.org" });
+  await sendMail(server.port("submission"), { from: "lost@example.net" });
+  await server.restart();
+
+  const trace = async (what) =>
+    (await runPillarbox(["trace", what, "-c", server.configPath])).stdout;
+  expect(await trace("one@example.net")).toMatch(
+    /ip=127.0.0.1.*spf=pass.*to=bob@example.org original_to=info@example.org.*folder=INBOX/s,
+  );
+  expect(await trace("lost@example.net")).toMatch(/550 5.1.1.*NOQUEUE.*530 5.7.0/s);
 });

@@ -1,15 +1,19 @@
 import { saslMechanisms } from "../../accounts/sasl.ts";
 import { type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
+import { offersEtrn } from "./etrn.ts";
 
 const MAX_NAME_LENGTH = 255;
 
-function extensions({ dependencies, visit, role }: SmtpState): string[] {
+function extensions(state: SmtpState): string[] {
+  const { dependencies, visit, role } = state;
   const { connection } = visit;
   const offered = ["PIPELINING", `SIZE ${dependencies.config().smtp.max_message_size}`];
   if (!connection.tls) offered.push("STARTTLS");
   const mechanisms = role === "submission" ? saslMechanisms(dependencies.accounts, visit) : [];
   if (mechanisms.length > 0) offered.push(`AUTH ${mechanisms.join(" ")}`);
+  if (offersEtrn(state)) offered.push("ETRN");
+  if (state.trusted) offered.push("XVERP");
   return [...offered, "ENHANCEDSTATUSCODES", "8BITMIME", "DSN", "SMTPUTF8", "CHUNKING"];
 }
 
