@@ -85,7 +85,10 @@ function offered(accounts: Accounts, visit: Visit): Mechanism[] {
 
 /** What to advertise on this connection now. It changes with STARTTLS, and may be empty. */
 export function saslMechanisms(accounts: Accounts, visit: Visit): readonly string[] {
-  return offered(accounts, visit).map(({ name }) => name);
+  const mechanisms = offered(accounts, visit);
+  // Given a choice, clients built on gsasl ask for a password that the user may not even have.
+  const suffices = visit.clientCertificate?.required && mechanisms.includes(EXTERNAL);
+  return (suffices ? [EXTERNAL] : mechanisms).map(({ name }) => name);
 }
 
 export async function runSasl(
