@@ -2,8 +2,10 @@
 import { MODSEQ_ITEM, readFetchItems, UID_ITEM } from "../fetch/items.ts";
 import { sendMessages } from "../fetch/send.ts";
 import { no, ok, type Reply, syntaxError } from "../reply.ts";
+import { notAllowed } from "../rights.ts";
 import { mostDetail, readBatches } from "../selected/batches.ts";
 import { readChangedBatches, readChangesSince, sendVanishedEarlier } from "../selected/resync.ts";
+import { refreshRights } from "../selected/updates.ts";
 import type { SelectedRequest } from "../state.ts";
 import { countInRanges, readSequenceSet, resolveSet } from "../syntax/sequence-set.ts";
 
@@ -51,6 +53,8 @@ export async function fetch(request: SelectedRequest): Promise<Reply> {
   let found = 0;
   let failure: Reply | undefined;
   for await (const batch of batches) {
+    // A slow reader can make one FETCH outlast its rights.
+    if (view.stale && !(await refreshRights(state, view))) throw notAllowed();
     found += batch.length;
     failure = (await sendMessages(state, view, batch, items)) ?? failure;
   }

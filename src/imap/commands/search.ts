@@ -31,7 +31,12 @@ function refuseUpdates({ state, tag }: SelectedRequest, reason: string): void {
   state.output.untagged(`NO [NOUPDATE ${formatString(tag)}] ${reason}`);
 }
 
-function keepUpToDate(request: SelectedRequest, query: Query, numbers: number[]): void {
+function keepUpToDate(
+  request: SelectedRequest,
+  query: Query,
+  numbers: number[],
+  items: ReturnOptions["items"],
+): void {
   const { view, tag, byUid } = request;
   if (query.usesClock) {
     refuseUpdates(request, "A search with OLDER or YOUNGER is not kept up to date");
@@ -43,6 +48,8 @@ function keepUpToDate(request: SelectedRequest, query: Query, numbers: number[])
       byUid,
       uids: Uint32Array.from(numbers, (number) => view.numbering.uidOf(number)),
       modseq: view.flagsModseq,
+      items,
+      uidNext: view.uidNext,
     });
   }
 }
@@ -59,7 +66,7 @@ export function search(request: SelectedRequest): Promise<Reply> {
     const options = given ?? (state.enabled.has("IMAP4rev2") ? { names: ALL_ONLY } : undefined);
     const withModseq = query.usesModseq;
     await sendAnswer(request, { command: "SEARCH", numbers, options, withModseq });
-    if (wantsUpdates) keepUpToDate(request, query, numbers);
+    if (wantsUpdates) keepUpToDate(request, query, numbers, given?.items);
   });
 }
 

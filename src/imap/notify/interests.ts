@@ -1,6 +1,7 @@
 // The arguments of NOTIFY SET (RFC 5465 §8).
 import { parseSharedName } from "../../store/mail/shared.ts";
-import { type FetchItem, readFetchItems } from "../fetch/items.ts";
+import type { FetchItem } from "../fetch/items.ts";
+import { readUnaskedItems } from "../fetch/unasked.ts";
 import { MAX_NOTIFY_GROUPS } from "../limits.ts";
 import { levelsAbove } from "../list/tree.ts";
 import { readName, trimSeparator } from "../mailboxes.ts";
@@ -46,12 +47,8 @@ async function readEvents({ reader }: UserRequest, items?: FetchItem[]): Promise
     const word = reader.word("an event");
     const event = EVENTS.find((known) => known.toUpperCase() === word);
     if (!event) throw new CommandError(no(`[BADEVENT (${EVENTS.join(" ")})] Unknown event`));
-    if (event === "MessageNew" && items?.length === 0 && reader.nextIs("(")) {
-      // Nobody has read a message that was only announced.
-      for (const item of await readFetchItems(reader)) {
-        items.push("open" in item ? { ...item, marksSeen: false } : item);
-      }
-    }
+    if (event === "MessageNew" && items?.length === 0)
+      items.push(...(await readUnaskedItems(reader)));
     return event;
   }, EVENTS.length);
 }

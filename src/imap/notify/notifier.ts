@@ -1,8 +1,7 @@
 // What one NOTIFY command asked for, until the next one.
 import { StoreError } from "../../store/errors.ts";
 import type { Topic } from "../../store/events.ts";
-import { sendMessages } from "../fetch/send.ts";
-import { mostDetail, readBatches } from "../selected/batches.ts";
+import { sendUnaskedItems } from "../fetch/unasked.ts";
 import type { Selection } from "../selected/numbering.ts";
 import type { MailboxView } from "../selected/view.ts";
 import type { ImapState, User } from "../state.ts";
@@ -72,13 +71,8 @@ export class Notifier {
     }
   }
 
-  async sendNewMessages(view: MailboxView, selection: Selection): Promise<void> {
-    const items = this.interests.selected?.items ?? [];
-    if (items.length === 0) return;
-    const detail = mostDetail(items.map((item) => item.detail));
-    for await (const batch of readBatches(this.state, view, selection, detail)) {
-      await sendMessages(this.state, view, batch, items);
-    }
+  sendNewMessages(view: MailboxView, selection: Selection): Promise<void> {
+    return sendUnaskedItems(this.state, view, selection, this.interests.selected?.items);
   }
 
   close(): void {

@@ -1,4 +1,6 @@
 // Searches whose results a client wants kept up to date (RFC 5267 §4.3).
+import type { FetchItem } from "../fetch/items.ts";
+import { sendUnaskedItems } from "../fetch/unasked.ts";
 import type { Numbering } from "../selected/numbering.ts";
 import { readChangesSince } from "../selected/resync.ts";
 import type { MailboxView } from "../selected/view.ts";
@@ -15,6 +17,9 @@ export interface LiveSearch {
   uids: Uint32Array;
   /** Changes after this modseq have not been looked at. */
   modseq: number;
+  /** To fetch of each match that is a new message, as those from `uidNext` on are. */
+  readonly items?: FetchItem[];
+  uidNext: number;
 }
 
 function sendChange(
@@ -74,6 +79,9 @@ async function update(
   search.modseq = flagsModseq;
   sendChange(state, tag, search, "REMOVEFROM", removed);
   sendChange(state, tag, search, "ADDTO", added);
+  const newUids = search.uids.filter((uid) => uid >= search.uidNext);
+  search.uidNext = view.uidNext;
+  await sendUnaskedItems(state, view, numbering.selectUids(toRanges(newUids)), search.items);
 }
 
 /** Call it once the client has been told of new messages and changed flags. */

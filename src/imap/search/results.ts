@@ -1,4 +1,6 @@
 // The RETURN options of SEARCH and SORT, and the ESEARCH response (RFC 4731, 5182 and 5267).
+import type { FetchItem } from "../fetch/items.ts";
+import { readUnaskedItems } from "../fetch/unasked.ts";
 import { syntaxError } from "../reply.ts";
 import { readBatches } from "../selected/batches.ts";
 import type { SelectedRequest } from "../state.ts";
@@ -13,6 +15,8 @@ const OPTIONS = [...DATA_OPTIONS, "SAVE", "UPDATE", "CONTEXT"] as const;
 export interface ReturnOptions {
   readonly names: ReadonlySet<(typeof OPTIONS)[number]>;
   /** The places in the result that PARTIAL asks for, from 1. */
+  /** What UPDATE is to fetch of new messages. */
+  readonly items?: FetchItem[];
   readonly partial?: Range;
 }
 
@@ -28,18 +32,20 @@ function readPartialRange(reader: CommandReader): Range {
 export async function readReturnOptions(reader: CommandReader): Promise<ReturnOptions | undefined> {
   if (!reader.take("RETURN ")) return undefined;
   let partial: Range | undefined;
-  const given = await reader.list(() => {
+  let items: FetchItem[] | undefined;
+  const given = await reader.list(async () => {
     const word = reader.word("a RETURN option");
     const name = OPTIONS.find((option) => option === word);
     if (!name) throw syntaxError("Unknown RETURN option");
     if (name === "PARTIAL" && partial) throw syntaxError("PARTIAL may be given once");
     if (name === "PARTIAL") partial = readPartialRange(reader.space());
+    if (name === "UPDATE") items = await readUnaskedItems(reader);
     return name;
   });
   if (partial && given.includes("ALL")) throw syntaxError("ALL and PARTIAL exclude each other");
   reader.space();
   const isEmpty = given.every((name) => name === "CONTEXT");
-  return { names: new Set(isEmpty ? ["ALL"] : given), partial };
+  return { names: new Set(isEmpty ? ["ALL"] : given), partial, items };
 }
 
 /** Keeps the order: only numbers that ascend are joined into a range (RFC 5267 §3.2). */
