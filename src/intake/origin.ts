@@ -14,6 +14,8 @@ export interface Origin {
   readonly account?: Account;
   /** It is in `smtp.trusted_networks`. */
   readonly trusted: boolean;
+  /** A server in front of us has checked it, and hands it over for final delivery. */
+  readonly byLmtp?: boolean;
   /** It came through the drop folder, from this user of the machine. */
   readonly uid?: number;
 }

@@ -15,7 +15,8 @@ interface Arrival {
 /** RFC 3848, RFC 6531 §3.7.3 */
 export function protocolName({ origin, smtpUtf8 }: Pick<Arrival, "origin" | "smtpUtf8">): string {
   if (!origin.extended) return "SMTP";
-  return `${smtpUtf8 ? "UTF8" : "E"}SMTP${origin.tls ? "S" : ""}${origin.account ? "A" : ""}`;
+  const [plain, utf8] = origin.byLmtp ? ["LMTP", "UTF8LMTP"] : ["ESMTP", "UTF8SMTP"];
+  return `${smtpUtf8 ? utf8 : plain}${origin.tls ? "S" : ""}${origin.account ? "A" : ""}`;
 }
 
 /** The Received field of RFC 5321 §4.4, as a byte string. */
@@ -27,7 +28,9 @@ export function receivedField(arrival: Arrival): string {
   }
   // The client chose this name, so nothing of it may read as the field's own syntax.
   const helo = origin.helo.replace(/[^\w.:[\]-]/g, "_");
-  const lines = [`Received: from ${helo} (${formatAddressLiteral(origin.ip)})`];
+  // A client on a Unix socket has no address.
+  const address = origin.ip && ` (${formatAddressLiteral(origin.ip)})`;
+  const lines = [`Received: from ${helo}${address}`];
   if (origin.tls) lines.push(`(using ${origin.tls.version} with cipher ${origin.tls.cipher})`);
   lines.push(`by ${hostname} (Pillarbox) with ${protocolName(arrival)} id ${queueId}`);
   if (recipient) lines.push(`for <${recipient}>`);

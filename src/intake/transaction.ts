@@ -140,6 +140,9 @@ export class MailTransaction implements AsyncDisposable {
     if (!isOurs(this.origin) && (await router.classOf(address)) === "other") {
       return verdict(554, "5.7.1", "Relay access denied", config.locate("domains"));
     }
+    if (this.origin.byLmtp && !router.isHosted(address)) {
+      return verdict(554, "5.7.1", "Relay access denied", config.locate("listen", "lmtp"));
+    }
     const meant = await followReturnAddress(config, address, this.dependencies.now());
     if ("refusal" in meant) return meant.refusal;
     const expansion = await router.expand(meant);
@@ -165,9 +168,10 @@ export class MailTransaction implements AsyncDisposable {
     if (loop) return loop;
 
     // Final delivery writes the one true Return-Path (RFC 5321 §4.4).
-    const fields = original.filter(
-      (field) => field.name !== "return-path" && !claimsToBeOurs(field, hostname),
-    );
+    const given = original.filter(({ name }) => name !== "return-path");
+    // The server in front may share our name, and has itself removed the results that were forged.
+    if (this.origin.byLmtp) return given;
+    const fields = given.filter((field) => !claimsToBeOurs(field, hostname));
     if (!isOurs(this.origin)) return fields;
 
     const author = this.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
@@ -195,7 +199,7 @@ export class MailTransaction implements AsyncDisposable {
   }
 
   private async checkAuthenticity(stored: NewBody): Promise<Findings | { refusal: Verdict }> {
-    if (isOurs(this.origin)) return { field: "", junk: false };
+    if (isOurs(this.origin) || this.origin.byLmtp) return { field: "", junk: false };
     const { store, resolver, config, now } = this.dependencies;
     const { ip, helo } = this.origin;
     const { originalFields: fields, headerSize } = this.content;

@@ -1,10 +1,13 @@
 import { errorCode } from "../log/logger.ts";
 import { Connection } from "./connection.ts";
+import { bindSocketFile } from "./socket-file.ts";
 
 export interface ListenAddress {
   /** Empty for every address of the machine. */
   readonly host: string;
   readonly port: number;
+  /** A Unix socket, in place of the host and port. */
+  readonly path?: string;
 }
 
 export interface ListeningSocket {
@@ -14,7 +17,8 @@ export interface ListeningSocket {
   stop(): void;
 }
 
-export function formatListenAddress({ host, port }: ListenAddress): string {
+export function formatListenAddress({ host, port, path }: ListenAddress): string {
+  if (path) return `unix:${path}`;
   return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
@@ -34,16 +38,17 @@ export function bindHost<Bound>(host: string, bind: (hostname: string) => Bound)
  * TLS `accept` calls `acceptTls` before it awaits anything.
  */
 export function listen(
-  { host, port }: ListenAddress,
+  { host, port, path }: ListenAddress,
   accept: (connection: Connection) => void,
 ): ListeningSocket {
-  const listener = bindHost(host, (hostname) =>
-    Bun.listen<Connection | undefined>({
-      hostname,
-      port,
-      allowHalfOpen: true,
-      socket: { ...Connection.plainHandlers, open: (socket) => accept(new Connection(socket)) },
-    }),
-  );
+  const options: Bun.SocketOptions<Connection | undefined> = {
+    allowHalfOpen: true,
+    socket: { ...Connection.plainHandlers, open: (socket) => accept(new Connection(socket)) },
+  };
+  if (path) {
+    const listener = bindSocketFile(path, () => Bun.listen({ ...options, unix: path }));
+    return { address: { host, port, path }, stop: () => listener.stop() };
+  }
+  const listener = bindHost(host, (hostname) => Bun.listen({ ...options, hostname, port }));
   return { address: { host, port: listener.port }, stop: () => listener.stop() };
 }

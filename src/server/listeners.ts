@@ -33,7 +33,8 @@ function listenersOf(config: Config): Map<string, Listener> {
   for (const name of Object.keys(config.listen) as ListenerName[]) {
     const rule = config.locate("listen", name);
     for (const settings of config.listen[name] ?? []) {
-      for (const wanted of settings.address) {
+      for (const written of settings.address as ListenAddress[]) {
+        const wanted = { ...written, path: written.path && config.resolvePath(written.path) };
         const key = `${name} ${formatListenAddress(wanted)}`;
         listeners.set(key, { name, wanted, rule, settings, visitors: 0 });
       }

@@ -36,6 +36,7 @@ export function createListenerOpener(
     smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
     submission: { service: submission, implicitTls: false },
     submissions: { service: submission, implicitTls: true },
+    lmtp: { service: createSmtpService(parts, "lmtp"), implicitTls: false },
     imap: { service: imap, implicitTls: false },
     imaps: { service: imap, implicitTls: true },
     pop3: { service: pop3, implicitTls: false },

@@ -13,9 +13,18 @@ import type { SmtpState } from "./state.ts";
 /** Returns its reply rather than writing it; STARTTLS alone has none left to give. */
 export type Command = (state: SmtpState, argument: string) => Promise<Reply | undefined> | Reply;
 
+/** RFC 2033 §4.1: neither protocol may be taken for the other. */
+function greeting(verb: "EHLO" | "HELO" | "LHLO"): Command {
+  return (state, argument) => {
+    const isRight = (verb === "LHLO") === (state.role === "lmtp");
+    if (!isRight) return reply(500, "5.5.1", `Send ${state.greetingVerb} on this port`);
+    return hello(state, argument, verb !== "HELO");
+  };
+}
+
 function betweenMessages(command: Command): Command {
   return (state, argument) => {
-    if (!state.greeting) return reply(503, "5.5.1", "Send EHLO first");
+    if (!state.greeting) return reply(503, "5.5.1", `Send ${state.greetingVerb} first`);
     if (state.transaction) return reply(503, "5.5.1", "A message is under way: send RSET first");
     return command(state, argument);
   };
@@ -42,8 +51,9 @@ function refuseHttp(): Reply {
 }
 
 export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
-  ["EHLO", (state, argument) => hello(state, argument, true)],
-  ["HELO", (state, argument) => hello(state, argument, false)],
+  ["EHLO", greeting("EHLO")],
+  ["HELO", greeting("HELO")],
+  ["LHLO", greeting("LHLO")],
   ["STARTTLS", startTls],
   ["AUTH", betweenMessages(auth)],
   ["MAIL", betweenMessages(mail)],

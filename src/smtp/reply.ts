@@ -8,6 +8,8 @@ export interface Reply {
   readonly text: string;
   /** The connection ends after this reply. */
   readonly closes?: boolean;
+  /** How often it is sent. Absent: once. */
+  readonly copies?: number;
 }
 
 /** RFC 5321 §4.5.3.1.5 allows 512 bytes with the codes. */

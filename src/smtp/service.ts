@@ -69,14 +69,18 @@ async function nextReply(state: SmtpState): Promise<Reply | undefined> {
 async function converse(state: SmtpState): Promise<void> {
   const { connection } = state.visit;
   const { hostname } = state.dependencies.config();
-  connection.write(formatReply({ code: 220, text: `${hostname} ESMTP Pillarbox` }));
+  const isLmtp = state.role === "lmtp";
+  connection.write(
+    formatReply({ code: 220, text: `${hostname} ${isLmtp ? "LMTP" : "ESMTP"} Pillarbox` }),
+  );
   try {
     for (;;) {
       const answer = await nextReply(state);
       if (!answer) continue;
-      connection.write(formatReply(answer));
+      connection.write(formatReply(answer).repeat(answer.copies ?? 1));
       if (answer.closes || answer.code === 421) return;
-      if (answer.code >= 500) state.errors++;
+      // The server in front cannot help it if many of its recipients are unknown.
+      if (answer.code >= 500 && !(isLmtp && state.transaction)) state.errors++;
     }
   } finally {
     await state.endTransaction();

@@ -8,8 +8,11 @@ export interface SmtpDependencies extends IntakeDependencies {
   readonly accounts: Accounts;
 }
 
-/** `mx` takes mail from other servers; `submission` takes it from users, after a login. */
-export type SmtpRole = "mx" | "submission";
+/**
+ * `mx` takes mail from other servers; `submission` takes it from users, after a login; `lmtp` takes
+ * it from a server in front of us (RFC 2033).
+ */
+export type SmtpRole = "mx" | "submission" | "lmtp";
 
 /** What one SMTP connection knows so far. */
 export class SmtpState {
@@ -28,7 +31,13 @@ export class SmtpState {
     readonly role: SmtpRole,
   ) {}
 
+  get greetingVerb(): string {
+    return this.role === "lmtp" ? "LHLO" : "EHLO";
+  }
+
   get trusted(): boolean {
+    // The server in front hands on strangers' mail, whatever network it is in.
+    if (this.role === "lmtp") return false;
     const networks = this.dependencies.config().smtp.trusted_networks;
     return inNetworks(this.visit.connection.remoteIp, networks);
   }

@@ -5,6 +5,7 @@ export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts"
 export * from "./mail/reads.ts";
 export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
+export * from "./queue/transport-reads.ts";
 export * from "./search/reads.ts";
 export * from "./sieve/reads.ts";
 export * from "./upkeep/reads.ts";

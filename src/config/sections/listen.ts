@@ -28,9 +28,23 @@ const listener = z.strictObject({
 
 export type ListenerSettings = z.output<typeof listener>;
 
-const listeners = listOf(
-  z.preprocess((value) => (typeof value === "string" ? { address: value } : value), listener),
-).optional();
+function asTable(value: unknown): unknown {
+  return typeof value === "string" ? { address: value } : value;
+}
+
+const listeners = listOf(z.preprocess(asTable, listener)).optional();
+
+const addressOrSocket = parsed(
+  'an IP address and port such as "127.0.0.1:24", or a socket such as "unix:/run/pillarbox/lmtp"',
+  (text): (HostAndPort & { readonly path?: string }) | undefined => {
+    const path = /^(?:unix:|(?=\/))([^\0]+)$/i.exec(text)?.[1];
+    return path ? { host: "", port: 0, path } : parseListenAddress(text);
+  },
+);
+
+const lmtpListener = listener.extend({
+  address: listOf(addressOrSocket).describe("Where to listen."),
+});
 
 export const listenSection = z
   .strictObject({
@@ -41,6 +55,9 @@ export const listenSection = z
     imaps: listeners.describe("IMAP, over TLS."),
     pop3: listeners.describe("POP3, with STLS."),
     pop3s: listeners.describe("POP3, over TLS."),
+    lmtp: listOf(z.preprocess(asTable, lmtpListener))
+      .optional()
+      .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
     http: listeners.describe("The health check."),
   })
   .prefault({

@@ -135,7 +135,7 @@ export type SettingsOf<Type> = Extract<TransportSettings, { type: Type }>;
 type Declared = Readonly<Record<string, TransportSettings>>;
 
 /** The table of a built-in transport need not repeat its type. */
-function withTypes(section: unknown): unknown {
+export function withTypes(section: unknown): unknown {
   if (!isTable(section)) return section;
   const entries = Object.entries(section).map(([name, table]) => {
     if (!isTable(table)) return [name, table];

@@ -22,7 +22,7 @@ function formatPairs(table: Table): string[] {
   return Object.entries(table).map(([name, value]) => formatPair([name], value));
 }
 
-function formatValue(value: unknown): string {
+export function formatValue(value: unknown): string {
   if (typeof value === "string") return quote(value);
   if (Array.isArray(value)) return `[${value.map(formatValue).join(", ")}]`;
   if (isTable(value)) return `{ ${formatPairs(value).join(", ")} }`;

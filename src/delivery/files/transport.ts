@@ -1,5 +1,4 @@
 // Delivery to maildirs and mbox files, in the form that virtual(8) and local(8) write.
-import { join } from "node:path";
 import type { SettingsOf } from "../../config/sections/transports.ts";
 import { errorCode, errorText } from "../../log/logger.ts";
 import { verdict } from "../../message/verdict.ts";
@@ -8,6 +7,7 @@ import { deliverToEach } from "../groups.ts";
 import { localContent } from "../local-format.ts";
 import { recipientValues } from "../pipe/macros.ts";
 import { chooseIdentity } from "../process/identity.ts";
+import { ownCommand } from "../process/own-command.ts";
 import { runProgram } from "../process/run.ts";
 import { permanent, temporary } from "../smtp/results.ts";
 import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
@@ -18,12 +18,6 @@ const FLAGS = { maildir: "ROD", mbox: "FROD>B" };
 const TIME_LIMIT_MS = 300_000;
 const MAX_NAME_BYTES = 240;
 const STATUS_OF_ERROR: Readonly<Record<string, string>> = { ENOSPC: "4.3.1", EDQUOT: "4.2.2" };
-
-/** This program again; main.ts knows the flag. */
-function writerCommand(order: WriteOrder): string[] {
-  const source = typeof COMPILED === "undefined" ? [join(import.meta.dir, "../../main.ts")] : [];
-  return [process.execPath, ...source, "--write-mail-file", JSON.stringify(order)];
-}
 
 /** Returns why it failed, if it did. */
 async function write(
@@ -39,7 +33,7 @@ async function write(
     );
   }
   const { exitCode, signal, output } = await runProgram({
-    command: writerCommand(order),
+    command: ownCommand("--write-mail-file", JSON.stringify(order)),
     input,
     spoolFolder: config().data_dir,
     timeoutMs: TIME_LIMIT_MS,

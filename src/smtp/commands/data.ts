@@ -12,7 +12,10 @@ import type { SmtpState } from "../state.ts";
  */
 const MAX_OVERRUN = 256 * 1024 * 1024;
 
-const NO_RECIPIENTS = reply(554, "5.5.1", "No valid recipients");
+/** RFC 2033 §4.2 asks for 503. */
+function noRecipients({ role }: SmtpState): Reply {
+  return reply(role === "lmtp" ? 503 : 554, "5.5.1", "No valid recipients");
+}
 
 function cutOff(state: SmtpState, size: number): Reply | undefined {
   const config = state.dependencies.config();
@@ -26,6 +29,12 @@ async function finish(state: SmtpState, transaction: MailTransaction): Promise<R
   return verdict;
 }
 
+/** RFC 2033 §4.2: a reply for each RCPT that was taken. One commit serves them all. */
+async function finishLast(state: SmtpState, transaction: MailTransaction): Promise<Reply> {
+  const copies = state.role === "lmtp" ? transaction.accepted.length : 1;
+  return { ...(await finish(state, transaction)), copies };
+}
+
 export async function data(
   state: SmtpState,
   argument: string,
@@ -33,7 +42,7 @@ export async function data(
 ): Promise<Reply> {
   const { connection } = state.visit;
   if (argument !== "") return reply(501, "5.5.4", "Syntax: DATA");
-  if (transaction.accepted.length === 0) return NO_RECIPIENTS;
+  if (transaction.accepted.length === 0) return noRecipients(state);
 
   connection.write(formatReply({ code: 354, text: "End data with <CR><LF>.<CR><LF>" }));
   const decoder = new DataDecoder();
@@ -41,7 +50,7 @@ export async function data(
     const { content, rest } = decoder.decode(await connection.readChunk());
     if (rest) connection.unread(rest);
     await transaction.write(content);
-    if (rest) return finish(state, transaction);
+    if (rest) return finishLast(state, transaction);
     const refusal = cutOff(state, transaction.size);
     if (refusal) return refusal;
   }
@@ -63,9 +72,10 @@ export async function bdat(state: SmtpState, argument: string): Promise<Reply> {
   if (!state.transaction) return reply(503, "5.5.1", "Send MAIL first");
   if (!transaction) {
     await state.endTransaction();
-    return NO_RECIPIENTS;
+    return noRecipients(state);
   }
-  if (last || transaction.isRefused) return finish(state, transaction);
+  if (last) return finishLast(state, transaction);
+  if (transaction.isRefused) return finish(state, transaction);
   state.chunking = true;
   return reply(250, "2.0.0", `${size} bytes received`);
 }

@@ -21,7 +21,7 @@ function extensions(state: SmtpState): string[] {
 export async function hello(state: SmtpState, argument: string, extended: boolean): Promise<Reply> {
   const [name = ""] = argument.split(" ");
   if (name === "" || name.length > MAX_NAME_LENGTH) {
-    return reply(501, "5.5.4", `Syntax: ${extended ? "EHLO" : "HELO"} hostname`);
+    return reply(501, "5.5.4", `Syntax: ${extended ? state.greetingVerb : "HELO"} hostname`);
   }
   await state.endTransaction();
   state.greeting = { name, extended };

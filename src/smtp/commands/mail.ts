@@ -52,7 +52,7 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const request = parseRequest(argument, ownDomain);
   const { remoteIp: ip, tls } = visit.connection;
   const { name: helo = "", extended = false } = greeting ?? {};
-  const origin = { ip, helo, extended, tls, account, trusted };
+  const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
   const log = account ? visit.log.child({ user: account.name }) : visit.log;
   const transaction = new MailTransaction(dependencies, origin, request, log);
   const verdict = await transaction.begin();

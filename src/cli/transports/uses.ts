@@ -1,0 +1,54 @@
+// Where the config, and the table files that it names, name a transport.
+import type { Config } from "../../config/schema.ts";
+import { findTableNames, type TableName } from "../../config/table-name.ts";
+import { readTextFile } from "../../config/text-file.ts";
+import { logicalLines, splitBracedList, unbrace } from "../../tables/lines.ts";
+
+const FILE_TYPES = ["texthash", "hash", "btree", "lmdb", "cdb", "cidr", "regexp", "pcre"];
+const MAX_TABLE_BYTES = 256 * 1024 * 1024;
+
+/** A pattern between its delimiters, or a key, and the blanks before the value. */
+const PATTERN_KEY = /^(?:!?([^\w\s])(?:\\.|(?!\1)[^\\])*\1\w*)+\s+/;
+const PLAIN_KEY = /^(?:"(?:[^"\\]|\\.)*"|[^\s"])+\s+/;
+
+interface Entry {
+  readonly value: string;
+  /** `file:line` */
+  readonly rule: string;
+}
+
+/** None for a table that can only be asked for one key at a time, such as a database. */
+async function entriesOf(
+  config: Config,
+  { type, source }: TableName,
+  rule: string,
+): Promise<Entry[]> {
+  const inside = unbrace(source);
+  if (type === "static") return [{ value: inside ?? source, rule }];
+  if (type === "inline") {
+    return splitBracedList(inside ?? "").map((item) => ({
+      value: item.replace(/^[^=]*=/, ""),
+      rule,
+    }));
+  }
+  if (!FILE_TYPES.includes(type)) return [];
+
+  const lines =
+    inside === undefined
+      ? logicalLines((await readTextFile(config.resolvePath(source), MAX_TABLE_BYTES)).text, source)
+      : splitBracedList(inside).map((text) => ({ text, rule }));
+  const key = type === "regexp" || type === "pcre" ? PATTERN_KEY : PLAIN_KEY;
+  return lines.map((line) => ({ value: line.text.replace(key, ""), rule: line.rule }));
+}
+
+/** `file:line` of each use. */
+export async function findUses(config: Config, name: string): Promise<string[]> {
+  const uses = new Set<string>();
+  for (const { name: table, key } of findTableNames(config)) {
+    if (!key.includes("transport_maps")) continue;
+    for (const { value, rule } of await entriesOf(config, table, config.locate(...key))) {
+      if (value.split(":")[0]?.trim().toLowerCase() === name) uses.add(rule);
+    }
+  }
+  return [...uses];
+}
