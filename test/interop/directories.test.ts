@@ -52,18 +52,40 @@ test("PostgreSQL is reached by its socket, and by TLS only if its certificate is
   using folder = serverFolder();
   await run(["install", "-o", "postgres", "-m", "600", ours.cert, ours.key, folder.path]);
   const files = ["cert", "key"].map((name) => `ssl_${name}_file=${folder.join(`${name}.pem`)}`);
-  await using postgres = await startPostgresql(MAILBOXES, ["ssl=on", ...files]);
+  await using postgres = await startPostgresql(MAILBOXES, [
+    "ssl=on",
+    "listen_addresses=127.0.0.1,127.0.0.2",
+    ...files,
+  ]);
   const { port, database, user, password, socketFolder } = postgres;
   for (const [where, outcome] of [
     [`host=${socketFolder}`, "OK"],
     [`host=127.0.0.1 sslrootcert=${ours.ca}`, "OK"],
     [`host=127.0.0.1 sslrootcert=${other.ca}`, "UNAVAILABLE"],
+    [`host=127.0.0.2 sslrootcert=${ours.ca}`, "UNAVAILABLE"],
+    ["host=127.0.0.2 sslmode=require", "OK"],
     ["host=127.0.0.1 sslmode=verify-full", "UNAVAILABLE"],
   ]) {
     const connect = `${where} port=${port} dbname=${database} user=${user} password='${password}'`;
     const toml = `[[directories]]\ntype = "postgres"\nconnect = "${connect}"\n${QUERIES}`;
     await using server = await startPillarbox(toml);
     expect(await outcomeOf(server, CAROL, FIRST_PASSWORD), where).toBe(outcome);
+  }
+});
+
+test("MariaDB is reached by its socket, and never in the clear if TLS is asked for", async () => {
+  using authority = await issueCertificate("db.example.org");
+  await using mariadb = await startMariadb(MAILBOXES);
+  const { port, database, user, password, socket, url } = mariadb;
+  const login = `port=${port} dbname=${database} user=${user} password=${password}`;
+  for (const [connect, outcome] of [
+    [url, "OK"],
+    [`host=${socket} ${login}`, "OK"],
+    [`host=127.0.0.1 ssl_ca=${authority.ca} ${login}`, "UNAVAILABLE"],
+  ]) {
+    const toml = `[[directories]]\ntype = "mysql"\nconnect = "${connect}"\n${QUERIES}`;
+    await using server = await startPillarbox(toml);
+    expect(await outcomeOf(server, CAROL, FIRST_PASSWORD), connect).toBe(outcome);
   }
 });
 
@@ -113,4 +135,15 @@ test("no password goes to an LDAP server whose certificate is not trusted", asyn
     await using server = await startPillarbox(ldapTable(slapd, settings));
     expect(await outcomeOf(server, CAROL, FIRST_PASSWORD)).toBe("UNAVAILABLE");
   }
+});
+
+test("a missing LDAP base means an unknown user only if the base names the user", async () => {
+  await using slapd = await startSlapd(LDIF);
+  const table = ldapTable(slapd, `url = "${slapd.url}"\nfilter = "(objectClass=person)"`);
+  await using own = await startPillarbox(table.replace('base = "', "$&uid=%n,"));
+  expect(await outcomeOf(own, CAROL, FIRST_PASSWORD)).toBe("OK");
+  expect(await outcomeOf(own, "nobody", FIRST_PASSWORD)).toBe("AUTHENTICATIONFAILED");
+  const mistyped = ldapTable(slapd, `url = "${slapd.url}"`).replace('base = "', "$&ou=poeple,");
+  await using shared = await startPillarbox(mistyped);
+  expect(await outcomeOf(shared, CAROL, FIRST_PASSWORD)).toBe("UNAVAILABLE");
 });

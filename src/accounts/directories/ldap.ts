@@ -9,13 +9,20 @@ import {
 import { readAuthorities } from "./authorities.ts";
 import type { Directory, DirectoryContext, Entry } from "./directory.ts";
 import { nameIn, toEntry, toFields } from "./fields.ts";
-import { checkVariables, expandVariables, requireUserVariable, VARIABLE } from "./variables.ts";
+import {
+  checkVariables,
+  expandVariables,
+  namesUser,
+  requireUserVariable,
+  VARIABLE,
+} from "./variables.ts";
 
 type Settings = DirectorySettings<"ldap">;
 
 async function checkTemplates({ base, filter }: Settings): Promise<void> {
   checkVariables("base", base);
-  requireUserVariable("filter", filter);
+  if (namesUser(base)) checkVariables("filter", filter);
+  else requireUserVariable("filter", filter);
   const { FilterParser } = await import("ldapts");
   try {
     FilterParser.parseString(expandVariables(filter, "a@b"));
@@ -30,7 +37,7 @@ export async function openLdap(
 ): Promise<Directory> {
   await checkTemplates(settings);
   const { base, scope, filter, password_attribute, quota_attribute } = settings;
-  const tested = /([\w-]+)=%L?(?:[un]|\{user)/.exec(filter)?.[1]?.toLowerCase();
+  const tested = /([\w-]+)=%L?(?:[un]|\{user)/.exec(filter + base)?.[1]?.toLowerCase();
   const nameAttribute = settings.name_attribute ?? tested ?? "mail";
   const attributes = [nameAttribute, password_attribute ?? [], quota_attribute ?? []].flat();
   const { bind_dn: dn, bind_password: password } = settings;
@@ -43,9 +50,9 @@ export async function openLdap(
 
   async function search(base: string, filter: string, sizeLimit?: number): Promise<LdapEntry[]> {
     const entries = await client.search({ base, scope, filter, attributes, sizeLimit });
-    // A server also says so of a base that we may not see. Neither means that a user is unknown.
-    if (!entries) throw new Error(`the server has no ${base}, or does not show it to us`);
-    return entries;
+    if (entries || VARIABLE.test(settings.base)) return entries ?? [];
+    // A base that all users share is missing by a fault, which does not make a user unknown.
+    throw new Error(`the server has no ${base}, or does not show it to us`);
   }
 
   async function searchUser(name: string): Promise<LdapEntry | undefined> {
@@ -96,7 +103,7 @@ export async function openLdap(
   return {
     find,
     verify: password_attribute ? undefined : verify,
-    list,
+    list: namesUser(base) ? undefined : list,
     close: () => client.close(),
   };
 }

@@ -9,11 +9,14 @@ export function checkVariables(setting: string, template: string): void {
   throw new Error(`${setting} has a variable other than %u, %n and %d; write %% for a % sign`);
 }
 
+export function namesUser(template: string): boolean {
+  return /%L?(?:[un]|\{user)/.test(template.replaceAll("%%", ""));
+}
+
 /** Without this, the first row would answer for every name. */
 export function requireUserVariable(setting: string, template: string): void {
   checkVariables(setting, template);
-  if (/%L?(?:[un]|\{user)/.test(template.replaceAll("%%", ""))) return;
-  throw new Error(`expected %u or %n in ${setting}`);
+  if (!namesUser(template)) throw new Error(`expected %u or %n in ${setting}`);
 }
 
 /** `quote` makes each value safe for where it goes. */
