@@ -1,5 +1,5 @@
 // How directories work together, and what is particular to each kind.
-import { expect, test } from "bun:test";
+import { expect, spyOn, test } from "bun:test";
 import { chmodSync, writeFileSync } from "node:fs";
 import { parseAddress } from "../../src/message/address.ts";
 import { PASSWORD, testConfig } from "../support/config.ts";
@@ -140,6 +140,18 @@ test("a deny list ends silent connections at a reload, and mail still arrives", 
   await other.ok("NOOP");
   expect(await outcomeOf(server, user, PASSWORD)).toBe(REFUSED);
   expect(await sendMail(server.port("smtp"))).toStartWith("250");
+});
+
+test("without a reload, a changed file ends connections at the next review", async () => {
+  await using server = await startTestServer(USERS, { users: "carol:{PLAIN}one" });
+  using intervals = spyOn(globalThis, "setInterval");
+  using client = await ImapClient.connect(server);
+  await client.ok("LOGIN carol one");
+  const [review] = intervals.mock.calls.findLast(([, ms]) => ms === 60_000) ?? [];
+  writeFileSync(server.folder.join("users"), "carol:{PLAIN}two");
+  await eventually(async () => (await outcomeOf(server, "carol", "two")) === "OK");
+  (review as () => void)();
+  expect(await client.wire.closed()).toStartWith("* BYE The account has changed");
 });
 
 test("lookups are cached until their time is up or the config is reloaded", async () => {
