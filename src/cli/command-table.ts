@@ -17,6 +17,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "hash-password": () => import("./commands/hash-password.ts"),
   "dkim show": () => import("./commands/dkim-show.ts"),
   sendmail: () => import("./commands/sendmail.ts"),
+  "table query": () => import("./commands/table-query.ts"),
   trace: () => import("./commands/trace.ts"),
   "transport list": () => import("./commands/transport-list.ts"),
   "transport show": () => import("./commands/transport-show.ts"),

@@ -45,3 +45,10 @@ export class CommandError extends Error {
     super(message);
   }
 }
+
+/** Ends a command that has said all there is to say. */
+export class QuietExit extends Error {
+  constructor(readonly exitCode: number) {
+    super(`exit code ${exitCode}`);
+  }
+}

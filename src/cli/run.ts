@@ -2,7 +2,7 @@
 import { version } from "../../package.json";
 import { didYouMean } from "../config/nearest.ts";
 import { parseArguments } from "./arguments.ts";
-import { CommandError } from "./command.ts";
+import { CommandError, QuietExit } from "./command.ts";
 import { COMMANDS } from "./command-table.ts";
 import { commandHelp, overview, synopsis } from "./help.ts";
 import { print, tell } from "./output.ts";
@@ -67,6 +67,7 @@ export async function run(words: readonly string[]): Promise<number> {
     else await (await import("./sendmail/main.ts")).sendmail(call.words, call.throughLink);
     return 0;
   } catch (error) {
+    if (error instanceof QuietExit) return error.exitCode;
     // The reader has seen enough, as in `pillarbox queue list | head`.
     if ((error as NodeJS.ErrnoException | undefined)?.code === "EPIPE") return 0;
     const { explainFailure } = await import("./failure.ts");

@@ -5,6 +5,7 @@ import { createHttpApp, type HttpDependencies } from "../http/app.ts";
 import { createImapService } from "../imap/service.ts";
 import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
 import { createPop3Service } from "../pop3/service.ts";
+import { createSocketmapService } from "../routing/socketmap.ts";
 import { createSmtpService } from "../smtp/service.ts";
 import type { Listener } from "./listeners.ts";
 import type { Parts } from "./parts.ts";
@@ -41,6 +42,7 @@ export function createListenerOpener(
     imaps: { service: imap, implicitTls: true },
     pop3: { service: pop3, implicitTls: false },
     pop3s: { service: pop3, implicitTls: true },
+    socketmap: { service: createSocketmapService(parts), implicitTls: false },
   };
   return (listener) => {
     if (listener.name === "http") return listenForHttp(parts, listener.wanted);

@@ -58,6 +58,7 @@ export const listenSection = z
     lmtp: listOf(z.preprocess(asTable, lmtpListener))
       .optional()
       .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
+    socketmap: listeners.describe("Our domains, users and aliases, for a Postfix in front."),
     http: listeners.describe("The health check."),
   })
   .prefault({
