@@ -2,8 +2,8 @@
 import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
 import type { BodyContent } from "../store/bodies/body.ts";
-import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { PlannedEffects } from "./effects.ts";
 
 export interface Delivery {
   readonly message: QueuedMessage;
@@ -17,7 +17,8 @@ export interface Delivery {
   readonly abandon: AbortSignal;
 }
 
-export interface DeliveryResult {
+/** Its effects are for the queue to commit together with retiring the recipient. */
+export interface DeliveryResult extends PlannedEffects {
   /** 2xx is delivered, 4xx is tried again, 5xx goes back to the sender. */
   readonly verdict: Verdict;
   /** The server that decided, and its own words, for the report to the sender. */
@@ -28,8 +29,10 @@ export interface DeliveryResult {
   readonly relayed?: boolean;
   /** The destination as a whole could not be reached, so other mail for it would fare no better. */
   readonly unreachable?: boolean;
-  /** For the queue to commit together with retiring the recipient. */
-  readonly filings?: readonly Filing[];
+  /** The recipient's own script refuses the message. */
+  readonly byUser?: boolean;
+  /** The sender is not to be told of this failure. */
+  readonly unreported?: boolean;
 }
 
 export interface Transport {

@@ -192,10 +192,12 @@ export class MailTransaction implements AsyncDisposable {
       message_id: this.content.messageId,
       authentication: summarizeResults(findings.field),
     };
-    await commitBodies([writer], () =>
+    const refusal = await commitBodies([writer], () =>
       acceptEntry(this.dependencies, { ...entry, receipt }, this.log, facts),
     );
-    return verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
+    // No commit names a refused body, so its file need not wait for the sweep.
+    if (refusal) writer.mayBeCommitted = false;
+    return refusal ?? verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
   }
 
   private async checkAuthenticity(stored: NewBody): Promise<Findings | { refusal: Verdict }> {

@@ -1,13 +1,16 @@
 // Taking a new message into the server's care.
 import type { Logger } from "../log/logger.ts";
+import type { Verdict } from "../message/verdict.ts";
+import { commitBodies } from "../store/bodies/writer.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
+import { EffectWriter } from "./effects.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
 
 /** More local recipients than this would keep the sender waiting, so the rest are queued. */
 const MAX_FILED_AT_ONCE = 50;
 
-/** The local deliveries that need nothing but filing. Deciding them changes nothing. */
+/** Deciding local deliveries changes nothing, so those that need the queue are decided again. */
 async function decideFilings(
   { transports, config, now }: QueueDependencies,
   { message, body, recipients }: NewEntry,
@@ -25,36 +28,54 @@ async function decideFilings(
     .get("mailbox")
     ?.deliver(delivery)
     .catch(() => []);
-  return local
-    .flatMap((recipient, index) => {
-      const result = results?.[index];
-      return result ? decideOutcome(config().queue, message, recipient, result, now()) : [];
-    })
-    .filter(({ state, report }) => state === "delivered" && !report);
+  return local.flatMap((recipient, index) => {
+    const result = results?.[index];
+    return result ? decideOutcome(config().queue, message, recipient, result, now()) : [];
+  });
 }
 
 /**
- * Resolves once the message is synced. Plain local deliveries are filed by that same commit and
- * never enter the queue, which saves them a second sync. `facts` are for the log.
+ * If every recipient's script rejects the message while its client still waits, the client is
+ * told, and no report can go to a forged sender (RFC 5429 §2.1.1).
+ */
+function findRefusal(entry: NewEntry, outcomes: readonly Outcome[]): Verdict | undefined {
+  if (!entry.message.client || entry.receipt) return undefined;
+  const rejected = outcomes.filter(({ state, result }) => state === "failed" && result.byUser);
+  return rejected.length === entry.recipients.length ? rejected[0]?.result.verdict : undefined;
+}
+
+/**
+ * Resolves once the message is synced, or with the verdict that refuses it. Plain local deliveries
+ * are filed by that same commit and never enter the queue, which saves them a second sync. `facts`
+ * are for the log.
  */
 export async function acceptEntry(
   dependencies: QueueDependencies,
   entry: NewEntry,
   log: Logger,
   facts: object = {},
-): Promise<void> {
+): Promise<Verdict | undefined> {
   const { message, body, recipients } = entry;
-  const outcomes = entry.hold || message.verp ? [] : await decideFilings(dependencies, entry, log);
+  const decided = entry.hold || message.verp ? [] : await decideFilings(dependencies, entry, log);
+  const refusal = findRefusal(entry, decided);
+  const outcomes = refusal
+    ? decided.map((outcome) => ({ ...outcome, report: undefined }))
+    : decided.filter(({ state, report }) => state === "delivered" && !report);
   const done = new Set(outcomes.map(({ recipient }) => recipient.position));
-  const filed = await dependencies.store.write("enqueue", {
+
+  await using effects = new EffectWriter(dependencies);
+  const change = {
     ...entry,
+    ...(await effects.prepare(outcomes.map(({ result }) => result))),
     recipients: recipients.filter(({ position }) => !done.has(position)),
-    filings: outcomes.flatMap(({ result }) => result.filings ?? []),
-  });
-  const counts = { recipients: recipients.length, size: body.size };
-  log.info(
-    { from: message.sender, ...facts, ...counts, held: entry.hold || undefined },
-    "accepted",
+  };
+  const { filed, withheld } = await commitBodies(effects.writers, () =>
+    dependencies.store.write("enqueue", change),
   );
+  const counts = { recipients: recipients.length, size: body.size };
+  const fields = { from: message.sender, ...facts, ...counts, held: entry.hold || undefined };
+  if (!refusal) log.info(fields, "accepted");
   logOutcomes(log, outcomes, filed);
+  effects.logMail(log, withheld);
+  return refusal;
 }

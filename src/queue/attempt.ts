@@ -3,10 +3,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatVerdict, verdict } from "../message/verdict.ts";
-import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
+import { commitBodies } from "../store/bodies/writer.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import type { Job, NewEntry, QueuedRecipient, Settlement } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
+import { EffectWriter } from "./effects.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
 import { owedReports, prepareReport } from "./reporting.ts";
 import { reroute } from "./reroute.ts";
@@ -96,25 +97,27 @@ export class Attempt {
 
   private async commit(node: string): Promise<void> {
     const { store, config } = this.dependencies;
-    await using cleanUp = new AsyncDisposableStack();
-    const writers: BodyWriter[] = [];
+    await using effects = new EffectWriter(this.dependencies);
     const generated: NewEntry[] = [];
     for (const owed of owedReports(config().queue, this.job.message, this.outcomes)) {
-      const writer = cleanUp.use(store.bodies.createWriter());
-      writers.push(writer);
-      generated.push(await prepareReport(this.dependencies, this.job, owed, writer));
+      generated.push(await prepareReport(this.dependencies, this.job, owed, effects.newWriter()));
     }
+    const final = this.outcomes.filter(({ state }) => state !== "deferred");
+    const prepared = await effects.prepare(final.map(({ result }) => result));
 
-    const settlement = { ...this.settlement(generated), node };
-    const filed = await commitBodies(writers, () => store.write("settleJob", settlement));
+    const settlement = { ...this.settlement(generated), ...prepared, node };
+    const { filed, withheld } = await commitBodies(effects.writers, () =>
+      store.write("settleJob", settlement),
+    );
     logOutcomes(this.log, this.outcomes, filed);
+    effects.logMail(this.log, withheld);
     for (const { message } of generated) this.log.info({ report_id: message.id }, "report queued");
   }
 
   private settlement(generated: NewEntry[]): Settlement {
     const retired = this.outcomes
       .filter(({ state }) => state !== "deferred")
-      .map(({ recipient, result }) => ({ position: recipient.position, filings: result.filings }));
+      .map(({ recipient }) => ({ position: recipient.position }));
     const deferred = this.outcomes.flatMap(({ recipient, retryAt }) =>
       retryAt === undefined ? [] : { recipient, until: retryAt },
     );

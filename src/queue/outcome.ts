@@ -29,7 +29,7 @@ export function decideOutcome(
   const { verdict, remote } = result;
   // RFC 5321 §4.5.5: nothing is ever reported to the null sender, so a bounce is never bounced.
   const owes = (condition: "SUCCESS" | "FAILURE" | "DELAY"): boolean =>
-    message.sender !== "" && wantsNotice(recipient.dsn, condition);
+    message.sender !== "" && !result.unreported && wantsNotice(recipient.dsn, condition);
 
   if (isSuccess(verdict)) {
     const report = owes("SUCCESS") && !result.passedDsnOn ? "success" : undefined;
@@ -65,6 +65,7 @@ export function logOutcomes(
 ): void {
   let filings = 0;
   for (const { state, recipient, result, retryAt, report } of outcomes) {
+    for (const { level, message, fields } of result.notes ?? []) log[level](fields, message);
     const own = filed.slice(filings, filings + (result.filings?.length ?? 0));
     filings += own.length;
     const fields = {

@@ -42,6 +42,9 @@ export type Request =
   | { readonly kind: "reject"; readonly reason: string }
   | { readonly kind: "discard" };
 
+/** The rule of the keep that no script asked for. */
+export const IMPLICIT_KEEP = "implicit keep";
+
 export type Action = Request & {
   /** `script:line` */
   readonly rule: string;

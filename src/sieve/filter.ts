@@ -2,7 +2,7 @@
 // (RFC 5228 §2.10.6). Faults of the store are thrown instead, so that the delivery is tried again.
 import { errorText } from "../log/logger.ts";
 import { StoreError } from "../store/errors.ts";
-import type { Action } from "./actions.ts";
+import { type Action, IMPLICIT_KEEP } from "./actions.ts";
 import { parseFlags } from "./commands/flags.ts";
 import type { Host } from "./host.ts";
 import type { Script } from "./language/definition.ts";
@@ -28,18 +28,19 @@ export function describeFailure(error: unknown): string | undefined {
 /** The run's actions, with the implicit keep among them if it still holds. */
 export function finalActions({ actions, implicitKeep, flags, fields }: Run): Action[] {
   if (!implicitKeep) return actions;
-  return [...actions, { kind: "store", flags: parseFlags([flags]), fields, rule: "implicit keep" }];
+  return [...actions, { kind: "store", flags: parseFlags([flags]), fields, rule: IMPLICIT_KEEP }];
 }
 
 /** As in Dovecot, `keep` hands the message to the next script, with its flags and header. */
 async function runChain(scripts: readonly ScriptLoader[], host: Host, mail: Mail): Promise<Wishes> {
-  const original: Action = { kind: "store", flags: [], fields: mail.fields, rule: "implicit keep" };
-  const actions: Action[] = [];
+  const original: Action = { kind: "store", flags: [], fields: mail.fields, rule: IMPLICIT_KEEP };
+  let actions: Action[] = [original];
   const memories = new Map<string, number>();
   const debugLines: string[] = [];
-  let keep: Action | undefined = original;
   for (const load of scripts) {
+    const keep = actions.find(isKeep);
     if (keep?.kind !== "store") break;
+    const earlier = actions.filter((action) => !isKeep(action));
     const run: Run = new Run(host, mail);
     run.fields = keep.fields;
     run.flags = keep.flags.join(" ");
@@ -50,16 +51,14 @@ async function runChain(scripts: readonly ScriptLoader[], host: Host, mail: Mail
     } catch (error) {
       if (error instanceof StoreError) throw error;
       const failure = describeFailure(error) ?? `internal error: ${errorText(error)}`;
-      return { actions: [...actions, original], memories, debugLines, failure };
+      return { actions: [...earlier, original], memories, debugLines, failure };
     } finally {
       debugLines.push(...run.debugLines);
     }
-    const all = finalActions(run);
-    keep = all.find(isKeep);
-    actions.push(...all.filter((action) => !isKeep(action)));
+    actions = [...earlier, ...finalActions(run)];
     for (const [key, until] of run.memories) memories.set(key, until);
   }
-  return { actions: keep ? [...actions, keep] : actions, memories, debugLines };
+  return { actions, memories, debugLines };
 }
 
 /** Changes nothing: the plan is for the caller to carry out, or to show. */

@@ -6,7 +6,7 @@ export const INBOX = "INBOX";
 
 /** INBOX is the one name whose letter case does not matter (RFC 3501 §5.1). */
 export function folderName(written: string): string {
-  return written.normalize().replace(/^inbox(?=\/|$)/i, INBOX);
+  return written.normalize().replace(/^inbox(?=[/.]|$)/i, INBOX);
 }
 
 export function hasUse({ specialUse }: Folder, use: string): boolean {
@@ -26,5 +26,5 @@ export async function findFolder(host: Host, action: Store): Promise<string | un
     folders.find((folder) => specialUse && hasUse(folder, specialUse)),
     ...spellings.map((spelling) => folders.find(({ name }) => name === spelling)),
   ];
-  return candidates.find(Boolean)?.name;
+  return candidates.find(Boolean)?.name ?? (host.hasEveryFolder ? mailbox : undefined);
 }

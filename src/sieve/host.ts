@@ -31,6 +31,10 @@ export interface Host {
   readonly junkScore?: number;
   /** Where `keep` files, if not in INBOX. */
   readonly defaultFolder?: string;
+  /** The characters that start the detail of an address. */
+  readonly delimiters: string;
+  /** For a trial, where the folders are not known: `fileinto` finds each that it names. */
+  readonly hasEveryFolder?: boolean;
   readonly settings: Pick<SieveSettings, "max_redirects" | "spamtest" | "virustest">;
   folders(): Promise<readonly Folder[]>;
   /** Whether an earlier delivery left this key, and it has not expired. */

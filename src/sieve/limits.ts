@@ -16,6 +16,8 @@ export const LIMITS = {
   includes: 255,
   includeDepth: 10,
   actions: 32,
+  /** Scripts that have redirected a message before. Each could multiply it. */
+  redirectHops: 5,
   notifications: 10,
   notificationRecipients: 8,
   duplicateTests: 100,

@@ -7,10 +7,12 @@ import {
   joinFields,
   makeField,
 } from "../message/header.ts";
+import { MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
 import { mailboxNameProblem } from "../store/sieve/folders.ts";
-import type { Action, Store } from "./actions.ts";
+import { type Action, IMPLICIT_KEEP, type Store } from "./actions.ts";
 import { findFolder, INBOX } from "./folders.ts";
 import type { Host } from "./host.ts";
+import { LIMITS } from "./limits.ts";
 import type { Mail } from "./mail/mail.ts";
 import { REDIRECT_FIELD } from "./outgoing/fields.ts";
 import type { Letter } from "./outgoing/letter.ts";
@@ -65,6 +67,8 @@ export interface Plan {
 class Planner {
   readonly plan: Plan;
   private readonly notified = new Set<string>();
+  /** By folder: where its copy and its step stand in the plan. */
+  private readonly stored = new Map<string, { copy: number; step: number }>();
   private mustKeep = false;
 
   constructor(
@@ -80,7 +84,7 @@ class Planner {
   async make(): Promise<Plan> {
     for (const action of this.wishes.actions) await this.add(action);
     if (this.mustKeep) {
-      await this.add({ kind: "store", flags: [], fields: this.mail.fields, rule: "implicit keep" });
+      await this.add({ kind: "store", flags: [], fields: this.mail.fields, rule: IMPLICIT_KEEP });
     }
     return this.plan;
   }
@@ -127,20 +131,21 @@ class Planner {
     const create = found === undefined;
     const problem =
       create && (action.create ? mailboxNameProblem(folder) : "there is no such folder");
+    if (create && (await this.host.folders()).length >= MAX_MAILBOXES) {
+      return this.fail(action, `an account may have ${MAX_MAILBOXES} folders`);
+    }
     if (problem) return this.fail(action, `cannot file into "${folder.slice(0, 200)}": ${problem}`);
-    // RFC 5228 §2.10.3
-    if (this.plan.copies.some((copy) => copy.folder === folder)) return;
-    this.plan.copies.push({
-      folder,
-      create,
-      specialUse,
-      flags,
-      header: this.edited(action.fields),
-    });
-    const details = [create && "new", flags.length > 0 && `flags ${flags.join(" ")}`].filter(
-      Boolean,
-    );
-    this.note("store", action, [`store in ${folder}`, ...details].join(", "));
+    // Each folder gets one copy (RFC 5228 §2.10.3), with the flags named last (RFC 5232 §3).
+    const earlier = this.stored.get(folder);
+    if (earlier && action.rule === IMPLICIT_KEEP) return;
+    const copy = { folder, create, specialUse, flags, header: this.edited(action.fields) };
+    const details = [create && "new", flags.length > 0 && `flags ${flags.join(" ")}`];
+    const text = [`store in ${folder}`, ...details.filter(Boolean)].join(", ");
+    const { copies, steps } = this.plan;
+    const place = earlier ?? { copy: copies.length, step: steps.length };
+    copies[place.copy] = copy;
+    steps[place.step] = { action: "store", text, rule: action.rule };
+    this.stored.set(folder, place);
   }
 
   private redirect(action: Action, address: string): void {
@@ -150,7 +155,7 @@ class Planner {
     const keys = earlier.map((value) =>
       parseAddressKey(fromByteString(value).replace(/^<|>$/g, "")),
     );
-    if (keys.some((key) => key && own.includes(key))) {
+    if (keys.length >= LIMITS.redirectHops || keys.some((key) => key && own.includes(key))) {
       this.note("skip", action, `no redirect to ${address}: the message has come back in a loop`);
       this.mustKeep = true;
     } else if (!plan.redirects.some((redirect) => redirect.address === address)) {

@@ -21,9 +21,9 @@ export interface Question extends Pick<Host, "user" | "envelope" | "junk" | "jun
   openMail(): Promise<Mail>;
 }
 
-function detailOf(address: string): string | undefined {
+function detailOf(address: string, delimiters: string): string | undefined {
   const parsed = parseAddress(address);
-  return parsed && splitDetail(parsed).detail;
+  return parsed && splitDetail(parsed, delimiters).detail;
 }
 
 /** Where `keep` files, if not in INBOX. Strangers choose the detail, so it creates no folder. */
@@ -54,8 +54,9 @@ export class Sieve {
     const config = this.dependencies.config();
     const admin = await adminScripts(config);
     const active = (await this.scripts.list(user)).find((script) => script.active);
+    const { delimiters } = config.routing;
     const detail = config.sieve.detail_folders
-      ? (detailOf(envelope.to) ?? detailOf(envelope.originalTo))
+      ? (detailOf(envelope.to, delimiters) ?? detailOf(envelope.originalTo, delimiters))
       : undefined;
     if (!active && !admin.default && !admin.before[0] && !admin.after[0] && !detail) {
       return undefined;
@@ -67,6 +68,7 @@ export class Sieve {
       ...question,
       ...facts,
       now,
+      delimiters,
       hostname: config.hostname,
       settings: config.sieve,
       defaultFolder: await findDefaultFolder(question, detail, facts),

@@ -12,6 +12,7 @@ import { type Definitions, LIST, type Parameters } from "../language/definition.
 import { quote } from "../language/problems.ts";
 import type { Values } from "../language/values.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
+import type { Run } from "../run.ts";
 import { INDEX_TAGS, MIME_TAGS, matchFields, readableValue } from "./header.ts";
 
 const PART_TAGS: Parameters = {
@@ -29,13 +30,20 @@ const ENVELOPE_PARTS = new Map<string, keyof Host["envelope"]>([
   ["auth", "auth"],
 ]);
 
-function partOf(values: Values): string | undefined {
-  return values.choice(":localpart", ":domain", ":user", ":detail");
+interface Wanted {
+  /** Absent for `:all`. */
+  readonly part?: string;
+  readonly delimiters: string;
+}
+
+function wantedPart({ host }: Run, values: Values): Wanted {
+  const part = values.choice(":localpart", ":domain", ":user", ":detail");
+  return { part, delimiters: host.delimiters };
 }
 
 /** Empty if the address has no such part. */
-function addressPart(local: string, domain: string, part: string | undefined): string[] {
-  const plus = local.indexOf("+");
+function addressPart(local: string, domain: string, { part, delimiters }: Wanted): string[] {
+  const plus = local.split("").findIndex((character) => delimiters.includes(character));
   if (part === ":localpart") return [local];
   if (part === ":user") return [plus < 0 ? local : local.slice(0, plus)];
   if (part === ":detail") return plus < 0 ? [] : [local.slice(plus + 1)];
@@ -45,20 +53,22 @@ function addressPart(local: string, domain: string, part: string | undefined): s
   return [toByteString(formatAddress(address))];
 }
 
-function readAddresses(field: HeaderField, part: string | undefined): string[] {
+function readAddresses(field: HeaderField, wanted: Wanted): string[] {
   const mailboxes = parseMailboxes(fieldValue(field));
   const valid = mailboxes.filter(({ local, domain, malformed }) => local && domain && !malformed);
-  const parts = valid.flatMap(({ local, domain }) => addressPart(local, domain, part));
+  const parts = valid.flatMap(({ local, domain }) => addressPart(local, domain, wanted));
   // RFC 5228 §2.7.4: what is no address has no parts, but :all may still match it.
-  return part || valid.length === mailboxes.length ? parts : [...parts, readableValue(field)];
+  return wanted.part || valid.length === mailboxes.length
+    ? parts
+    : [...parts, readableValue(field)];
 }
 
-function readEnvelope(text: string | undefined, part: string | undefined): string[] {
+function readEnvelope(text: string | undefined, wanted: Wanted): string[] {
   if (text === undefined) return [];
   if (text === "") return [""];
   const at = text.lastIndexOf("@");
   const local = parseAddress(text)?.local ?? (at < 0 ? text : text.slice(0, at));
-  return addressPart(toByteString(local), at < 0 ? "" : toByteString(text.slice(at + 1)), part);
+  return addressPart(toByteString(local), at < 0 ? "" : toByteString(text.slice(at + 1)), wanted);
 }
 
 export const addressTests: Definitions = {
@@ -73,7 +83,7 @@ export const addressTests: Definitions = {
     },
     check: checkMatch,
     test: (run, values) =>
-      matchFields(run, values, (field) => readAddresses(field, partOf(values))),
+      matchFields(run, values, (field) => readAddresses(field, wantedPart(run, values))),
   },
   envelope: {
     extensions: ["envelope"],
@@ -94,7 +104,7 @@ export const addressTests: Definitions = {
       const found = values
         .list("parts")
         .flatMap((name) => ENVELOPE_PARTS.get(name.toLowerCase()) ?? [])
-        .flatMap((key) => readEnvelope(run.host.envelope[key], partOf(values)));
+        .flatMap((key) => readEnvelope(run.host.envelope[key], wantedPart(run, values)));
       return new Matcher(run, values).any(found, found.filter(Boolean).length);
     },
   },

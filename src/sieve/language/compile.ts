@@ -163,7 +163,14 @@ export async function compile(name: string, source: string, dialect = STANDARD):
   }
   const compiler = new Compiler(dialect);
   const commands = await compiler.block(nodes);
-  if (compiler.problems.length > 0) throw new CompileError(name, source, compiler.problems);
   const { extensions, includes } = compiler.scope;
+  if (extensions.has("extracttext") && !extensions.has("foreverypart")) {
+    compiler.problems.push({
+      line: 1,
+      column: 0,
+      text: 'extracttext needs require "foreverypart";',
+    });
+  }
+  if (compiler.problems.length > 0) throw new CompileError(name, source, compiler.problems);
   return { name, extensions, commands, includes };
 }

@@ -58,6 +58,12 @@ export class Mail {
     return parseHeader(await readHeader(this.source, start, bodyStart));
   }
 
+  /** The whole message with another header, which is a byte string and comes as one chunk. */
+  async *withHeader(header: string): AsyncGenerator<Buffer> {
+    yield Buffer.from(header, "latin1");
+    yield* this.source.stream(this.headerEnd, this.source.size);
+  }
+
   /** As byte strings. */
   async *raw(start: number, end: number): AsyncGenerator<string> {
     for await (const chunk of this.source.stream(start, end)) yield chunk.toString("latin1");

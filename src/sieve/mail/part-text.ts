@@ -1,7 +1,7 @@
 // The content of body parts, as UTF-8 byte strings that stream.
 import { createCharsetDecoder } from "../../message/charsets.ts";
-import { findParameter } from "../../message/content-fields.ts";
-import { toByteString } from "../../message/header.ts";
+import { findParameter, parseParameterized } from "../../message/content-fields.ts";
+import { firstValue, toByteString } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
 import { createTransferDecoder } from "../../message/transfer-decoding.ts";
 import { HtmlText } from "./html-text.ts";
@@ -20,8 +20,17 @@ export function isText(part: MimePart): boolean {
   return part.type === "text" || isHtml(part);
 }
 
+/** RFC 2045 §6.4. The structure reads a broken type or encoding leniently; Dovecot skips the part. */
+async function isReadable(mail: Mail, part: MimePart): Promise<boolean> {
+  const fields = await mail.fieldsOf(part);
+  const hasSlashes = (name: string, count: number): boolean =>
+    parseParameterized(firstValue(fields, name) ?? "").value.split("/").length > count;
+  const isBroken = hasSlashes("content-type", 2) || hasSlashes("content-transfer-encoding", 1);
+  return ENCODINGS.includes(part.encoding) && !isBroken;
+}
+
 export async function* decodedText(mail: Mail, part: MimePart, stripsHtml: boolean): Text {
-  if (!ENCODINGS.includes(part.encoding)) return;
+  if (!(await isReadable(mail, part))) return;
   const transfer = createTransferDecoder(part.encoding);
   const charset = createCharsetDecoder(findParameter(part.parameters, "charset"));
   const html = stripsHtml && isHtml(part) ? new HtmlText() : undefined;

@@ -52,7 +52,8 @@ export function checkMatch(values: Values, scope: Scope): void {
     throw new Fault(`unknown comparator ${quote(name)}${didYouMean(name, COMPARATORS.keys())}`);
   }
   const isBuiltIn = name === DEFAULT_COMPARATOR || name === "i;octet";
-  if (!isBuiltIn) scope.need(name, `comparator-${name}`);
+  // Dovecot takes i;unicode-casemap without a require.
+  if (name === "i;ascii-numeric") scope.need(name, `comparator-${name}`);
   const type = values.choice(":contains", ":matches", ":regex");
   if (type && (name === "i;ascii-numeric" || (type === ":regex" && !isBuiltIn))) {
     throw new Fault(`${type} cannot be used with the comparator ${name}`);

@@ -51,9 +51,9 @@ export function subjectField(value: string): HeaderField {
 
 function formatName(name: string): string {
   if (!isAscii(name)) return encodeWords(name);
-  return /^[\w =?+/-]+$/.test(name) || (name.includes("=?") && !/[",<>@:;()\\]/.test(name))
-    ? name
-    : `"${name.replace(/["\\]/g, "\\$&")}"`;
+  // An encoded word may not stand in quotes (RFC 2047 §5).
+  const isEncoded = name.includes("=?") && !/[",<>@:;()\\]/.test(name);
+  return isEncoded ? name : `"${name.replace(/["\\]/g, "\\$&")}"`;
 }
 
 export function addressField(name: string, values: readonly string[]): HeaderField {

@@ -5,7 +5,7 @@ export interface Letter {
   readonly kind: "vacation" | "notify";
   /** Empty for the null sender. */
   readonly sender: string;
-  /** The address in its From field. */
+  /** The address in its From field, or empty if that is our postmaster. */
   readonly author: string;
   readonly recipients: readonly string[];
   /** Byte strings. */

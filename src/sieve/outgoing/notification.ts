@@ -40,7 +40,7 @@ export function announce(
   if (recipients.length === 0) return "there is nobody left to notify";
 
   const postmaster = `postmaster${host.user.slice(host.user.lastIndexOf("@"))}`;
-  const author = bareAddress(from ?? "") ?? postmaster;
+  const author = bareAddress(from ?? "") ?? "";
   const subject = toByteString(decodeHeaderText(firstValue(fields, "subject") ?? "Notification"));
   const [priority, word] = PRIORITIES[importance] as [number, string];
   const content = plainContent(mailto.body ?? "Notification of new message.");
@@ -56,6 +56,6 @@ export function announce(
     ...originFields(host),
     ...content.fields,
   ]);
-  const sender = host.envelope.from === "" ? "" : author;
+  const sender = host.envelope.from === "" ? "" : author || postmaster;
   return { kind: "notify", sender, author, recipients, header, body: content.body };
 }

@@ -5,6 +5,7 @@ import { insertBody } from "../bodies/rows.ts";
 import { checkUidl } from "../pop3/uidl.ts";
 import type { Quota } from "../quota/limits.ts";
 import { addUsage, requireWithinQuota } from "../quota/usage.ts";
+import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve/folders.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
@@ -17,6 +18,10 @@ export interface Filing {
   readonly trace: string;
   /** Such as `\Junk`. If absent, or if the account has no such folder, INBOX. */
   readonly specialUse?: string;
+  /** Comes before `specialUse`, unless it is gone by the time of the commit. */
+  readonly folder?: FolderChoice;
+  /** By their IMAP names. */
+  readonly flags?: readonly string[];
 }
 
 export interface Filed {
@@ -74,12 +79,14 @@ async function insertMessage(
 export async function fileBody(
   transaction: Transaction,
   body: { readonly id: number; readonly size: number },
-  { account, trace, specialUse }: Filing,
+  { account, trace, specialUse, folder, flags }: Filing,
 ): Promise<Filed> {
   const accountId = await ensureAccount(transaction, account);
-  const mailbox = await findDeliveryMailbox(transaction, accountId, specialUse);
+  const chosen = folder && (await findChosenFolder(transaction, accountId, folder));
+  const mailbox = chosen ?? (await findDeliveryMailbox(transaction, accountId, specialUse));
   if (!mailbox) throw new Error(`${account} has no INBOX`);
-  const uid = await insertMessage(transaction, mailbox, { body, trace, ...NO_FLAGS });
+  const marks = flags ? await admitFlags(transaction, mailbox, flags) : NO_FLAGS;
+  const uid = await insertMessage(transaction, mailbox, { body, trace, ...marks });
   return { mailbox: mailbox.name, uid };
 }
 

@@ -14,7 +14,7 @@ import { parseSharedName, SHARED_PREFIX } from "./shared.ts";
 export const MAX_MAILBOX_NAME_LENGTH = 512;
 const MAX_LEVELS = 32;
 /** Of one account. Also the limit on its subscriptions. */
-const MAX_MAILBOXES = 10_000;
+export const MAX_MAILBOXES = 10_000;
 
 function checkName(name: string): void {
   const levels = name.split("/");

@@ -1,8 +1,10 @@
+import type { NewBody } from "../bodies/body.ts";
 import { insertBody } from "../bodies/rows.ts";
-import { type Filed, type Filing, fileBody } from "../mail/filing.ts";
+import { fileBody } from "../mail/filing.ts";
+import { remember } from "../sieve/memories.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import type { NewEntry, QueuedRecipient } from "./entries.ts";
+import type { Applied, Effects, NewEntry, QueuedRecipient } from "./entries.ts";
 import { applyHold } from "./hold.ts";
 import { insertReceipt } from "./receipts.ts";
 
@@ -30,27 +32,11 @@ export async function insertRecipients(
   transaction.publish("queue");
 }
 
-/** Stores a message. `filings` go straight into mailboxes; `recipients` wait in the queue. */
-export async function enqueue(
+async function insertEntry(
   transaction: Transaction,
-  {
-    message,
-    body,
-    recipients,
-    hold,
-    receipt,
-    filings = [],
-  }: NewEntry & { filings?: readonly Filing[] },
-): Promise<Filed[]> {
-  if (receipt) await insertReceipt(transaction, receipt);
-  if (recipients.length === 0 && filings.length === 0) return [];
-  const bodyId = await insertBody(transaction, body);
-  const filed: Filed[] = [];
-  for (const filing of filings) {
-    filed.push(await fileBody(transaction, { id: bodyId, size: body.size }, filing));
-  }
-  if (recipients.length === 0) return filed;
-
+  bodyId: number,
+  { message, recipients, hold }: Omit<NewEntry, "body">,
+): Promise<void> {
   const { id, ...details } = message;
   await transaction.run(
     "INSERT INTO queue_messages (id, body_id, held, details) VALUES (?, ?, ?, ?)",
@@ -61,5 +47,49 @@ export async function enqueue(
   );
   await insertRecipients(transaction, id, recipients);
   if (hold) await applyHold(transaction, id);
-  return filed;
+}
+
+type StoredBody = { readonly id: number; readonly size: number };
+
+/** Stores each body once, when it is first needed. So mail that is discarded is never written. */
+export function bodyStorer(transaction: Transaction): (body: NewBody) => Promise<StoredBody> {
+  const ids = new Map<NewBody, number>();
+  return async (body) => {
+    const id = ids.get(body) ?? (await insertBody(transaction, body));
+    ids.set(body, id);
+    return { id, size: body.size };
+  };
+}
+
+/** `stored` gives the row of a body, or without one, that of the message's own. */
+export async function applyEffects(
+  transaction: Transaction,
+  { filings = [], followUps = [], memories = [] }: Effects,
+  stored: (body?: NewBody) => Promise<StoredBody>,
+): Promise<Applied> {
+  const applied: Applied = { filed: [], withheld: [] };
+  for (const filing of filings) {
+    applied.filed.push(await fileBody(transaction, await stored(filing.body), filing));
+  }
+  for (const { body, once, ...entry } of followUps) {
+    // Decided here, so that messages that arrive together cause one vacation reply.
+    const isDue = entry.recipients.length > 0 && (!once || (await remember(transaction, once)));
+    if (isDue) await insertEntry(transaction, (await stored(body)).id, entry);
+    else applied.withheld.push(entry.message.id);
+  }
+  for (const memory of memories) await remember(transaction, memory, true);
+  return applied;
+}
+
+/** Stores a message. `filings` go straight into mailboxes; `recipients` wait in the queue. */
+export async function enqueue(
+  transaction: Transaction,
+  entry: NewEntry & Effects,
+): Promise<Applied> {
+  if (entry.receipt) await insertReceipt(transaction, entry.receipt);
+  const store = bodyStorer(transaction);
+  const applied = await applyEffects(transaction, entry, (body) => store(body ?? entry.body));
+  if (entry.recipients.length > 0)
+    await insertEntry(transaction, (await store(entry.body)).id, entry);
+  return applied;
 }

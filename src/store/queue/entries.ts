@@ -1,7 +1,8 @@
 // What the queue holds.
 import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
 import type { BodyContent, NewBody } from "../bodies/body.ts";
-import type { Filing } from "../mail/filing.ts";
+import type { Filed, Filing } from "../mail/filing.ts";
+import type { Memory } from "../sieve/memories.ts";
 
 export interface QueuedMessage {
   /** The queue id. */
@@ -19,6 +20,8 @@ export interface QueuedMessage {
   /** It came from a user, a trusted network or ourselves, so we vouch for it with DKIM. */
   readonly vouched: boolean;
   readonly junk: boolean;
+  /** From 0 to 100, if it was scored. Sieve's spamtest reads it. */
+  readonly junkScore?: number;
   /** Who handed it to us. Absent for mail that we wrote. */
   readonly client?: {
     readonly ip: string;
@@ -69,6 +72,29 @@ export interface NewEntry {
   readonly recipients: readonly QueuedRecipient[];
 }
 
+/** Mail that a delivery causes. */
+export interface FollowUp extends Pick<NewEntry, "message" | "recipients"> {
+  /** Absent: that of the message that was delivered. */
+  readonly body?: NewBody;
+  /** It is queued only if this is not remembered yet. */
+  readonly once?: Memory;
+}
+
+/** What the local deliveries of one message commit. */
+export interface Effects {
+  /** One with a body files that in place of the message's own. */
+  readonly filings?: readonly (Filing & { readonly body?: NewBody })[];
+  readonly followUps?: readonly FollowUp[];
+  readonly memories?: readonly Memory[];
+}
+
+export interface Applied {
+  /** For each filing, in order. */
+  readonly filed: Filed[];
+  /** The queue ids of follow-ups that were not queued. */
+  readonly withheld: string[];
+}
+
 /** Some recipients of one message at one destination, leased for one attempt. */
 export interface Job {
   readonly message: QueuedMessage;
@@ -78,10 +104,10 @@ export interface Job {
 }
 
 /** Everything that follows from one attempt. It is committed as a whole. */
-export interface Settlement {
+export interface Settlement extends Effects {
   readonly messageId: string;
   /** Delivered, or failed for good. */
-  readonly retired: readonly { readonly position: number; readonly filings?: readonly Filing[] }[];
+  readonly retired: readonly { readonly position: number }[];
   readonly deferred: readonly { readonly recipient: QueuedRecipient; readonly until: number }[];
   /** Further recipients of the same message. They are given new positions. */
   readonly added?: readonly QueuedRecipient[];

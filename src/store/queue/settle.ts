@@ -1,10 +1,9 @@
 import { releaseBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
-import { type Filed, fileBody } from "../mail/filing.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import { enqueue, insertRecipients } from "./enqueue.ts";
-import type { Settlement } from "./entries.ts";
+import { applyEffects, bodyStorer, enqueue, insertRecipients } from "./enqueue.ts";
+import type { Applied, Settlement } from "./entries.ts";
 import { applyHold } from "./hold.ts";
 
 /** Refusing undoes the whole settlement, so one that is sent twice files and bounces only once. */
@@ -15,8 +14,16 @@ function requireLease(rowsChanged: number): void {
 /** Ends a lease. Filing, bouncing and retiring are one transaction: none happens without the rest. */
 export async function settleJob(
   transaction: Transaction,
-  { node, messageId, retired, deferred, added, generated }: Settlement & { node: string },
-): Promise<Filed[]> {
+  {
+    node,
+    messageId,
+    retired,
+    deferred,
+    added,
+    generated,
+    ...effects
+  }: Settlement & { node: string },
+): Promise<Applied> {
   const body = await transaction.get<{ id: number; size: number }>(
     `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
      WHERE queue_messages.id = ?`,
@@ -34,8 +41,7 @@ export async function settleJob(
     await insertRecipients(transaction, messageId, numbered);
   }
 
-  const filed: Filed[] = [];
-  for (const { position, filings = [] } of retired) {
+  for (const { position } of retired) {
     requireLease(
       await transaction.run(
         "DELETE FROM queue_recipients WHERE message_id = ? AND position = ? AND leased_by = ?",
@@ -44,8 +50,11 @@ export async function settleJob(
         node,
       ),
     );
-    for (const filing of filings) filed.push(await fileBody(transaction, body, filing));
   }
+  const store = bodyStorer(transaction);
+  const applied = await applyEffects(transaction, effects, async (own) =>
+    own ? store(own) : body,
+  );
 
   for (const { recipient, until } of deferred) {
     const { position, destination, ...details } = recipient;
@@ -75,5 +84,5 @@ export async function settleJob(
     messageId,
   );
   if (finished) await releaseBody(transaction, body.id);
-  return filed;
+  return applied;
 }

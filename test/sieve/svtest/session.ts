@@ -18,7 +18,7 @@ import type { Values } from "../../../src/sieve/language/values.ts";
 import { MATCH_TAGS, Matcher } from "../../../src/sieve/matching/match.ts";
 import { makePlan } from "../../../src/sieve/plan.ts";
 import { Run } from "../../../src/sieve/run.ts";
-import { excuseFor, FOREIGN_FILES, isOurSetting } from "./scope.ts";
+import { applyLimits, excuseFor, FOREIGN_FILES } from "./scope.ts";
 import { readPath, World } from "./world.ts";
 
 export interface Outcome {
@@ -66,7 +66,7 @@ class Session {
     const { world } = this;
     if (name !== "message") {
       const key = { "envelope.orig_to": "originalTo" }[name] ?? name.slice("envelope.".length);
-      const path = readPath(fromByteString(value)) ?? "";
+      const path = readPath(fromByteString(value));
       world.envelope = { ...world.envelope, [key]: path };
       return;
     }
@@ -98,11 +98,8 @@ class Session {
   private judge(name: string, failure: string | undefined): Outcome {
     const detail = failure ?? this.wordingDiffers;
     if (detail === undefined) return { name, result: "passed" };
-    const foreign = [...this.world.settings.keys()].find((key) => !isOurSetting(key));
     const kind =
-      failure === undefined
-        ? "Dovecot's error texts or counts"
-        : excuseFor(this.path, name, foreign);
+      failure === undefined ? "Dovecot's error texts or counts" : excuseFor(this.path, name);
     return { name, result: kind ? "not applicable" : "failed", kind, detail };
   }
 
@@ -117,7 +114,7 @@ class Session {
           this.askedForWording = undefined;
           const failure = await run.block(call.block).then(
             () => undefined,
-            (error) => `${run.frame.line}: ${error.message} ${this.errors[0] ?? ""}`,
+            (error) => `${run.frame.line}: ${error} ${this.errors[0] ?? ""}`,
           );
           run.part = undefined;
           this.outcomes.push(this.judge(values.text("name"), failure));
@@ -155,7 +152,10 @@ class Session {
           this.world.sent = [];
         },
       },
-      test_config_reload: nothing({ ":extension": STRING }),
+      test_config_reload: {
+        parameters: { ":extension": STRING },
+        run: () => applyLimits(this.world.settings),
+      },
       test_binary_save: nothing({ name: STRING }),
       test_binary_load: nothing({ name: STRING }),
       test_result_print: nothing(),
@@ -233,7 +233,14 @@ class Session {
           const names = asked.map((one) =>
             one.kind === "store" && !one.mailbox ? "keep" : one.kind,
           );
-          return matchIndexed(run, values, names);
+          // Dovecot lists a keep and a store into INBOX as one keep.
+          const isFolded = (one: Action) =>
+            names.includes("keep") && one.kind === "store" && one.mailbox === "INBOX";
+          return matchIndexed(
+            run,
+            values,
+            names.filter((_, index) => !isFolded(asked[index])),
+          );
         },
       },
       test_error: {
@@ -247,13 +254,14 @@ class Session {
   }
 }
 
-export async function runFile(path: string): Promise<Outcome[]> {
+async function runTests(path: string): Promise<Outcome[]> {
   const source = Buffer.from(await Bun.file(path).bytes()).toString("latin1");
   const names = Array.from(source.matchAll(/^\s*test "(.*)"/gm), ([, name]) => name);
   const kind = FOREIGN_FILES.find(([pattern]) => pattern.test(path))?.[1];
   if (kind) return names.map((name) => ({ name, result: "not applicable", kind, detail: "" }));
 
   const session = new Session(path);
+  applyLimits(session.world.settings);
   try {
     // The one variable of the suite's own namespace.
     const text = source.replaceAll("${tst.path}", dirname(path));
@@ -265,4 +273,14 @@ export async function runFile(path: string): Promise<Outcome[]> {
     const failed = rest.map((name): Outcome => ({ name, result: "failed", detail: String(error) }));
     return [...session.outcomes, ...failed];
   }
+}
+
+/** The tests in failures/ are meant to fail, and only a crash counts against them. */
+export async function runFile(path: string): Promise<Outcome[]> {
+  const outcomes = await runTests(path);
+  if (!path.includes("/failures/")) return outcomes;
+  return outcomes.map(({ name, result, detail = "" }) => {
+    const failedCleanly = result === "failed" && !/(Type|Range|Reference)Error/.test(detail);
+    return { name, detail, result: failedCleanly ? "passed" : "failed" };
+  });
 }

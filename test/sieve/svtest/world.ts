@@ -15,6 +15,9 @@ export interface Stored {
   to?: string;
 }
 
+/** Dovecot's mail store adds it, and the tests count it. */
+const STORAGE_KEYWORD = "$HasNoAttachment";
+
 const FIRST_MESSAGE =
   "From: sender@example.com\r\nTo: recipient@example.org\r\nSubject: Frop!\r\n\r\nFriep!\r\n";
 
@@ -39,7 +42,7 @@ export class World {
     const world = this;
     this.host = {
       get user() {
-        return world.settings.get("sieve_user_email") ?? world.envelope.to;
+        return world.settings.get("sieve_user_email") ?? world.envelope.to ?? "user@example.com";
       },
       get envelope() {
         return world.envelope;
@@ -47,6 +50,9 @@ export class World {
       get settings() {
         const scanners = { spamtest: world.scanner("spam"), virustest: world.scanner("virus") };
         return sieveSection.parse(scanners);
+      },
+      get delimiters() {
+        return world.settings.get("recipient_delimiter") ?? "+";
       },
       hostname: "testsuite.example.com",
       now: Date.now(),
@@ -75,7 +81,7 @@ export class World {
     for (const { folder, flags, header } of plan.copies) {
       this.folders.set(folder, [
         ...(this.folders.get(folder) ?? []),
-        { text: withHeader(header), flags },
+        { text: withHeader(header), flags: [...flags, STORAGE_KEYWORD] },
       ]);
     }
     for (const { address, trace, header } of plan.redirects) {

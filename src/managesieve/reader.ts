@@ -1,0 +1,55 @@
+// Reads one command, or one SASL response, with its literals (RFC 5804 §4).
+import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
+import type { Visit } from "../net/service.ts";
+import { bye, no, Refusal, type Reply } from "./reply.ts";
+
+const MAX_LINE_BYTES = MAX_SASL_RESPONSE + 1024;
+const MAX_WORDS = 3;
+/** A literal that is too large is read and dropped up to here, so that the session can go on. */
+const MAX_SKIPPED_BYTES = 16 * 1024 * 1024;
+/** Some clients leave out the plus, and do not wait either. */
+const LITERAL = /\{(\d+)\+?\} *$/;
+const WORD = /"((?:[^"\\]|\\.)*)"|([^ "]+)|"/g;
+
+function splitWords(text: string): string[] | undefined {
+  const words = Array.from(text.matchAll(WORD), ([, quoted, atom]) =>
+    quoted === undefined ? atom : quoted.replace(/\\(.)/g, "$1"),
+  );
+  return words.every((word) => word !== undefined) ? words : undefined;
+}
+
+export function tooLarge(maxBytes: number): Reply {
+  return no(`A script may have ${maxBytes} bytes`, "QUOTA/MAXSIZE");
+}
+
+/**
+ * As byte strings. Before a Refusal all of the command is read, so no literal is ever taken for
+ * commands. Without `maxScriptBytes` nobody is logged in, and only short literals are taken.
+ */
+export async function readWords(visit: Visit, maxScriptBytes?: number): Promise<string[]> {
+  const { connection, stopping } = visit;
+  const words: string[] = [];
+  let problem: Reply | undefined;
+  for (let literals = 0; literals <= MAX_WORDS; literals++) {
+    const line = (await connection.readLine(MAX_LINE_BYTES, stopping)).toString("latin1");
+    const literal = LITERAL.exec(line);
+    const found = splitWords(line.slice(0, literal?.index));
+    if (found) words.push(...found);
+    else problem ??= no("A string is not closed");
+    if (!literal && problem) throw new Refusal(problem);
+    if (!literal) return words;
+
+    const size = Number(literal[1]);
+    if (size <= Math.max(maxScriptBytes ?? 0, MAX_SASL_RESPONSE)) {
+      words.push((await connection.readExactly(size)).toString("latin1"));
+    } else if (maxScriptBytes && size <= MAX_SKIPPED_BYTES) {
+      for await (const _ of connection.readCounted(size));
+      problem ??= tooLarge(maxScriptBytes);
+    } else {
+      throw new Refusal(
+        bye("The literal is too large", maxScriptBytes ? "QUOTA/MAXSIZE" : undefined),
+      );
+    }
+  }
+  throw new Refusal(bye("Too many arguments"));
+}

@@ -1,0 +1,79 @@
+// RFC 5804 §2.1 to §2.4, §2.13 and §2.14
+import {
+  mayLogInWithPassword,
+  runSasl,
+  type SaslResult,
+  saslMechanisms,
+} from "../accounts/sasl.ts";
+import { toByteString } from "../message/header.ts";
+import { EXTENSIONS } from "../sieve/capabilities.ts";
+import { readWords } from "./reader.ts";
+import { formatReply, formatString, no, ok, type Reply } from "./reply.ts";
+import type { ManageSieveState, Request } from "./state.ts";
+
+/** §1.7 */
+export function capabilities({ accounts, visit, account, config }: ManageSieveState): string[] {
+  const offers: string[][] = [
+    ["IMPLEMENTATION", "Pillarbox"],
+    ["SIEVE", EXTENSIONS.join(" ")],
+    ["NOTIFY", "mailto"],
+    ["MAXREDIRECTS", String(config().sieve.max_redirects)],
+    account ? ["OWNER", account.name] : ["SASL", saslMechanisms(accounts, visit).join(" ")],
+    ...(account || visit.connection.tls ? [] : [["STARTTLS"]]),
+    ["UNAUTHENTICATE"],
+    ["VERSION", "1.0"],
+  ];
+  return offers.map((words) => words.map((word) => formatString(toByteString(word))).join(" "));
+}
+
+function conclude(state: ManageSieveState, result: SaslResult): Reply {
+  switch (result.outcome) {
+    case "accepted":
+      state.account = result.account;
+      return ok("Logged in");
+    case "refused":
+      state.failedLogins++;
+      return no("Wrong user name or password");
+    case "unavailable":
+      return no("Temporary authentication failure", "TRYLATER");
+    case "unknown-mechanism":
+      return no("Unknown authentication mechanism");
+    case "cancelled":
+      return no("Authentication cancelled");
+    case "malformed":
+      return no("Cannot decode the response");
+  }
+}
+
+export async function authenticate({ state, words }: Request): Promise<Reply> {
+  const { visit, accounts } = state;
+  if (!mayLogInWithPassword(visit.connection)) return no("Use STARTTLS first", "ENCRYPT-NEEDED");
+  const [mechanism = "", initialResponse] = words;
+  const challenge = async (text: string): Promise<string> => {
+    visit.connection.write(`${formatString(text)}\r\n`);
+    return (await readWords(visit)).join(" ");
+  };
+  return conclude(state, await runSasl(accounts, { mechanism, initialResponse, challenge }, visit));
+}
+
+export async function startTls({ state }: Request): Promise<Reply> {
+  const { visit } = state;
+  if (visit.connection.tls) return no("TLS is already active");
+  visit.connection.write(formatReply(ok("Begin TLS now")));
+  await visit.startTls();
+  return ok("TLS is active", capabilities(state));
+}
+
+export function unauthenticate({ state }: Request): Reply {
+  state.account = undefined;
+  return ok("Logged out, and still connected");
+}
+
+export function logout({ state }: Request): Reply {
+  state.hasLoggedOut = true;
+  return ok("Goodbye");
+}
+
+export function noop({ words: [tag] }: Request): Reply {
+  return { ...ok("Done"), code: tag === undefined ? undefined : `TAG ${formatString(tag)}` };
+}
