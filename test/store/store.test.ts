@@ -30,7 +30,9 @@ async function enqueue(store: Store, id: string, content = Buffer.from("\r\nHi\r
   await using writer = store.bodies.createWriter();
   await writer.write(content);
   const body = await writer.finish();
-  const recipients = [{ position: 0, destination: "smtp:example.net", attempts: 0 }];
+  const recipients = [
+    { position: 0, address: "carol@example.net", destination: "smtp:example.net", attempts: 0 },
+  ];
   const entry = { message: { id, trace: "" }, body, recipients };
   await commitBodies([writer], () => store.write("enqueue", entry));
   return body;
