@@ -14,7 +14,8 @@ export const SHORT_FLAGS: Readonly<Record<string, string>> = { "-c": "--config",
 
 /** Splits `--config=FILE` and `-cFILE`. */
 function splitFlag(word: string): [name: string, value?: string] {
-  const [, name = word, value] = /^(--[^=]*)=(.*)$/s.exec(word) ?? /^(-c)=?(.+)$/s.exec(word) ?? [];
+  const [, name = word, value] =
+    /^(--[^=]*)=(.*)$/s.exec(word) ?? /^(-[a-zA-Z])=?(.+)$/s.exec(word) ?? [];
   return [SHORT_FLAGS[name] ?? name, value];
 }
 
@@ -28,7 +29,7 @@ export function parseArguments(
 ): Invocation {
   const known = { ...ownFlags, ...COMMON_FLAGS };
   const operands: string[] = [];
-  const flags = new Map<string, string>();
+  const given: [string, string][] = [];
   const rest = words.values();
   for (const word of rest) {
     if (word === "--") {
@@ -48,8 +49,8 @@ export function parseArguments(
       if (!flag.value && value !== undefined) {
         throw new CommandError("usage", `${name} takes no value`);
       }
-      flags.set(name, value ?? "");
+      given.push([name, value ?? ""]);
     }
   }
-  return { operands, flags };
+  return { operands, flags: new Map(given), given };
 }

@@ -33,5 +33,11 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "queue requeue": () => import("./commands/queue-requeue.ts"),
   "queue delete": () => import("./commands/queue-delete.ts"),
   "queue flush": () => import("./commands/queue-flush.ts"),
+  "sieve test": () => import("./commands/sieve-test.ts"),
+  "sieve check": () => import("./commands/sieve-check.ts"),
+  "sieve put": () => import("./commands/sieve-put.ts"),
+  "sieve get": () => import("./commands/sieve-get.ts"),
+  "sieve list": () => import("./commands/sieve-list.ts"),
+  "sieve activate": () => import("./commands/sieve-activate.ts"),
   "search rebuild": () => import("./commands/search-rebuild.ts"),
 };

@@ -8,6 +8,8 @@ export interface Invocation {
   readonly operands: readonly string[];
   /** By name, such as `--json`. One that takes no value has an empty one. */
   readonly flags: ReadonlyMap<string, string>;
+  /** The flags in their order, with those that are repeated. */
+  readonly given?: readonly (readonly [name: string, value: string])[];
 }
 
 export interface Command {
@@ -23,6 +25,8 @@ export interface Command {
 
 /** From sysexits.h. */
 export const EXIT = {
+  /** Not from there: what was asked about is faulty, as for a compiler. */
+  failure: 1,
   usage: 64,
   dataError: 65,
   noInput: 66,

@@ -3,6 +3,7 @@
 import type { ListenerName } from "../config/sections/listen.ts";
 import { createHttpApp, type HttpDependencies } from "../http/app.ts";
 import { createImapService } from "../imap/service.ts";
+import { createManageSieveService } from "../managesieve/service.ts";
 import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
 import { createPop3Service } from "../pop3/service.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
@@ -42,6 +43,7 @@ export function createListenerOpener(
     imaps: { service: imap, implicitTls: true },
     pop3: { service: pop3, implicitTls: false },
     pop3s: { service: pop3, implicitTls: true },
+    managesieve: { service: createManageSieveService(parts), implicitTls: false },
     socketmap: { service: createSocketmapService(parts), implicitTls: false },
   };
   return (listener) => {

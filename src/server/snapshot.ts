@@ -4,6 +4,7 @@ import { loadCertificate, type ServerCertificate } from "../certificates/server-
 import type { Config } from "../config/schema.ts";
 import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
 import { readTemplates } from "../queue/templates.ts";
+import { adminScripts } from "../sieve/admin-scripts.ts";
 
 /** A config with everything that has to be read or made before it can take effect. */
 export interface Snapshot {
@@ -18,5 +19,6 @@ export async function prepareSnapshot(config: Config, now: number): Promise<Snap
   await srsSecret(config);
   await readRelayAuthorities(config);
   await readTemplates(config);
+  await adminScripts(config);
   return { config, certificate };
 }

@@ -73,11 +73,14 @@ test("a job is leased once, and a settlement that is repeated files once", async
   await store.write("releaseLeases", "a");
   expect(await lease(store, "b")).toHaveLength(1);
 
-  const retired = [{ position: 0, filings: [{ account: "alice@example.org", trace: "" }] }];
+  const done = {
+    retired: [{ position: 0 }],
+    filings: [{ account: "alice@example.org", trace: "" }],
+  };
   const settle = (node: string) =>
-    store.write("settleJob", { node, messageId: "A", retired, deferred: [], generated: [] });
+    store.write("settleJob", { node, messageId: "A", ...done, deferred: [], generated: [] });
   await expect(settle("a")).rejects.toBeInstanceOf(StoreRefusal);
-  expect(await settle("b")).toMatchObject([{ mailbox: "INBOX", uid: 1 }]);
+  expect((await settle("b")).filed).toMatchObject([{ mailbox: "INBOX", uid: 1 }]);
   await expect(settle("b")).rejects.toBeInstanceOf(StoreRefusal);
   expect(await queuedIds(store)).toEqual([]);
 });

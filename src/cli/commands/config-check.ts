@@ -11,6 +11,7 @@ import { systemReason } from "../../config/text-file.ts";
 import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
 import { errorText } from "../../log/logger.ts";
 import { readTemplates } from "../../queue/templates.ts";
+import { adminScripts } from "../../sieve/admin-scripts.ts";
 import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
@@ -68,6 +69,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   routing: checkTables,
   delivery: readRelayAuthorities,
   queue: readTemplates,
+  sieve: adminScripts,
 };
 
 export const command: Command = {

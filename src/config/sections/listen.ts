@@ -55,6 +55,7 @@ export const listenSection = z
     imaps: listeners.describe("IMAP, over TLS."),
     pop3: listeners.describe("POP3, with STLS."),
     pop3s: listeners.describe("POP3, over TLS."),
+    managesieve: listeners.describe("ManageSieve, with STARTTLS."),
     lmtp: listOf(z.preprocess(asTable, lmtpListener))
       .optional()
       .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
@@ -69,6 +70,7 @@ export const listenSection = z
     imaps: ":993",
     pop3: ":110",
     pop3s: ":995",
+    managesieve: ":4190",
     http: "127.0.0.1:8080",
   });
 

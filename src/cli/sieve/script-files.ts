@@ -1,0 +1,60 @@
+// Scripts as files, for the commands that need no config.
+import { existsSync } from "node:fs";
+import { dirname, join, normalize } from "node:path";
+import { EXTENSIONS } from "../../sieve/capabilities.ts";
+import { checkIncludes } from "../../sieve/commands/include.ts";
+import { compile, type Dialect, STANDARD } from "../../sieve/language/compile.ts";
+import type { Script } from "../../sieve/language/definition.ts";
+import { CommandError, type Flag, type Invocation } from "../command.ts";
+import { explainScriptError, readScript } from "./account.ts";
+
+export const EXTENSIONS_FLAG: Flag = {
+  value: "LIST",
+  help: 'The extensions to allow, or changes to them, as in "-enotify -regex"',
+};
+
+function readDialect(list: string | undefined): Dialect {
+  const words = list?.split(/[\s,]+/).filter(Boolean) ?? [];
+  const extensions = new Set(words.every((word) => /^[+-]/.test(word)) ? EXTENSIONS : []);
+  for (const word of words) {
+    const name = word.replace(/^[+-]/, "");
+    if (word.startsWith("-")) extensions.delete(name);
+    else if (EXTENSIONS.includes(name)) extensions.add(name);
+    else throw new CommandError("usage", `unknown extension ${name}`);
+  }
+  return { ...STANDARD, extensions: [...extensions] };
+}
+
+/** `include "NAME"` finds NAME.sieve beside the main script. */
+export class ScriptFiles {
+  private readonly dialect: Dialect;
+  private readonly folder: string;
+  private readonly compiled = new Map<string, Script>();
+
+  constructor({ operands: [main = ""], flags }: Invocation) {
+    this.dialect = readDialect(flags.get("-x"));
+    this.folder = dirname(main);
+  }
+
+  readonly findScript = async (_: string, name: string): Promise<Script | undefined> => {
+    const path = join(this.folder, `${name}.sieve`);
+    return this.compiled.has(path) || existsSync(path) ? this.compile(path) : undefined;
+  };
+
+  /** Throws a CommandError. */
+  load(path: string): Promise<Script> {
+    return this.compile(normalize(path)).catch(explainScriptError);
+  }
+
+  /** Also checks all that it includes. */
+  async check(path: string): Promise<void> {
+    await checkIncludes(this, await this.load(path)).catch(explainScriptError);
+  }
+
+  private async compile(path: string): Promise<Script> {
+    const script =
+      this.compiled.get(path) ?? (await compile(path, await readScript(path), this.dialect));
+    this.compiled.set(path, script);
+    return script;
+  }
+}
