@@ -73,7 +73,7 @@ export function createFileTransport(
   return {
     deliver: (whole) =>
       deliverToEach(whole, async (delivery, recipient) => {
-        const values = recipientValues(recipient, "u");
+        const values = recipientValues(recipient, "u", dependencies.config().routing.delimiters);
         if (template.includes("${user}") && !isFileName(values.user)) {
           return permanent("5.1.3", "No mailbox can have this name", format);
         }

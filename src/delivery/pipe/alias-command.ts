@@ -42,7 +42,10 @@ export function createAliasCommandTransport({ config, store, now }: LocalDepende
         const ending = await runProgram({
           command: ["/bin/sh", "-c", delivery.nextHop],
           identity: await chooseIdentity(config().delivery.alias_user, delivery.log),
-          environment: environment(delivery, recipientValues(recipient, "")),
+          environment: environment(
+            delivery,
+            recipientValues(recipient, "", config().routing.delimiters),
+          ),
           input: localContent(store.bodies, delivery, { flags: "FROD" }, now()),
           spoolFolder: config().data_dir,
           timeoutMs: TIME_LIMIT_MS,

@@ -38,11 +38,15 @@ export function messageValues(
 }
 
 /** Domains are in lower case already, whatever the flags. */
-export function recipientValues(recipient: QueuedRecipient, flags: string): RecipientValues {
+export function recipientValues(
+  recipient: QueuedRecipient,
+  flags: string,
+  delimiters: string,
+): RecipientValues {
   const [isQuoted, isFolded] = [flags.includes("q"), flags.includes("u")];
   const { local, domain } = parseAddress(recipient.address) ?? { local: "", domain: "" };
   const mailbox = isFolded ? local.toLowerCase() : local;
-  const { base, detail = "" } = splitDetail({ local: mailbox, domain });
+  const { base, detail = "" } = splitDetail({ local: mailbox, domain }, delimiters);
   return {
     recipient: writeAddress(recipient.address, isQuoted, isFolded),
     original_recipient: writeAddress(recipient.original, isQuoted, isFolded),

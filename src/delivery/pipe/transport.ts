@@ -24,16 +24,17 @@ export function createPipeTransport(
   function findRefusal(delivery: Delivery, recipient: QueuedRecipient): DeliveryResult | undefined {
     const message = messageValues(delivery, flags, nullSender);
     if (sizeLimit && Number(message.size) > sizeLimit) return TOO_LARGE;
-    if (!makesOption(command, { ...message, ...recipientValues(recipient, flags) })) return;
+    const values = recipientValues(recipient, flags, config().routing.delimiters);
+    if (!makesOption(command, { ...message, ...values })) return;
     return makesOption(command, message) ? BAD_SENDER : BAD_RECIPIENT;
   }
 
   async function run(delivery: Delivery): Promise<DeliveryResult> {
-    const { resolvePath, data_dir } = config();
+    const { resolvePath, data_dir, routing } = config();
     const [program = "", ...parameters] = expandCommand(
       command,
       messageValues(delivery, flags, nullSender),
-      delivery.recipients.map((recipient) => recipientValues(recipient, flags)),
+      delivery.recipients.map((recipient) => recipientValues(recipient, flags, routing.delimiters)),
     );
     const format = { flags, nullSender, lineEnd: settings.eol };
     const ending = await runProgram({

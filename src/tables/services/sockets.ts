@@ -45,7 +45,7 @@ export const openSocketmap: OpenBackend = async (source, { config, name }) => {
 
   async function find(key: string): Promise<Lookup> {
     const reply = await pool.use((connection) => {
-      send(connection, netstring(`${map} ${key.toLowerCase()}`));
+      send(connection, netstring(`${map} ${key}`));
       return readNetstring(connection, MAX_SOCKETMAP_BYTES);
     });
     if (/^OK( |$)/.test(reply)) return found(reply.slice("OK ".length), name);
@@ -75,7 +75,7 @@ export const openTcp: OpenBackend = async (source, { config, name }) => {
 
   async function find(key: string): Promise<Lookup> {
     const line = await pool.use((connection) => {
-      send(connection, `get ${hexQuote(key.toLowerCase())}\n`);
+      send(connection, `get ${hexQuote(key)}\n`);
       return connection.readLine(MAX_TCP_REPLY_BYTES);
     });
     const reply = line.toString("latin1");

@@ -1,0 +1,107 @@
+import { expect, test } from "bun:test";
+import { rmSync, writeFileSync } from "node:fs";
+import { testConfig } from "../support/config.ts";
+import { runPillarbox } from "../support/process.ts";
+import { seededRandom } from "../support/random.ts";
+import { startTestServer } from "../support/server.ts";
+import { eventually } from "../support/wait.ts";
+import { openTables } from "./support.ts";
+
+const TEXT = "# Who gets what\nInfo@Example.org alice,\n  bob\njörg@bücher.example jörg\n";
+
+test.each([
+  ["plain", Buffer.from(TEXT)],
+  ["with a BOM and CRLF", Buffer.from(`\ufeff${TEXT.replaceAll("\n", "\r\n")}`)],
+  ["as UTF-16", Buffer.from(`\ufeff${TEXT}`, "utf16le")],
+])("a file saved %s gives values with their lines", async (_, virtual) => {
+  await using tables = openTables({ virtual });
+  const expected = { status: "found", value: "alice,  bob", rule: "virtual:2" };
+  expect(await tables.lookup("proxy:lmdb:virtual", "INFO@example.org")).toEqual(expected);
+  expect(await tables.ask("hash:virtual", "jörg@xn--bcher-kva.example")).toBe("jörg");
+  expect(await tables.ask("hash:virtual", "constructor")).toBe("not-found");
+});
+
+test("a changed file is read again, and a broken or missing one changes nothing", async () => {
+  await using tables = openTables({ rules: "/a/ one\n" });
+  const ask = () => tables.ask("regexp:rules", "a");
+  expect(await ask()).toBe("one");
+  writeFileSync(tables.folder.join("rules"), "/a/ two\n");
+  await eventually(async () => (await ask()) === "two");
+
+  writeFileSync(tables.folder.join("rules"), "/a/ three\n/(/ broken\n");
+  await eventually(async () => (await ask()) && tables.warnings.length === 1);
+  rmSync(tables.folder.join("rules"));
+  await eventually(async () => (await ask()) && tables.warnings.length === 2);
+  expect(tables.warnings[0]).toStartWith("rules:2: ");
+  expect(await ask()).toBe("two");
+});
+
+test.each([
+  ["pcre", "/(a)\\1/ x", "linear time"],
+  ["pcre", "/a(?=b)/ x", "linear time"],
+  ["pcre", "/(?>a+)b/ x", "linear time"],
+  ["regexp", "/(a)\\1/ x", "linear time"],
+  ["regexp", "/a x", "no closing /"],
+  ["regexp", "/a/q x", "unknown flag"],
+  ["regexp", "/a/ $1", "captures nothing"],
+  ["regexp", "/a/", "expected a result"],
+  ["regexp", "if /a/", "no endif"],
+  ["regexp", "endif", "no if"],
+  ["cidr", "192.0.2.1/24 x", "bits set"],
+  ["cidr", "example.org x", "expected an IP address"],
+])("%s: %s is refused with its line", async (type, line, reason) => {
+  await using tables = openTables({ rules: `# A comment\n${line}\n` });
+  await expect(tables.load(`${type}:rules`)).rejects.toThrow(new RegExp(`^rules:2: .*${reason}`));
+  expect(await tables.ask(`${type}:rules`, "a")).toBe("try-later");
+});
+
+test("a pattern that would backtrack for ever gives its answer", async () => {
+  await using tables = openTables();
+  expect(await tables.ask("pcre:{{/^(a+)+$/ x}}", `${"a".repeat(5000)}!`)).toBe("not-found");
+});
+
+test("any file either loads, or is refused with a line", async () => {
+  const random = seededRandom();
+  const pieces = [...'/\\()[]{}!$1a"*+?:#, \n', "if ", "endif", "/a/ x\n", "::/0 "];
+  await using tables = openTables();
+  for (let round = 0; round < 300; round++) {
+    const text = Array.from({ length: 10 }, () => random.pick(pieces)).join("");
+    writeFileSync(tables.folder.join(`f${round}`), text);
+    const name = `${random.pick(["regexp", "pcre", "cidr", "hash", "aliases"])}:f${round}`;
+    await tables.load(name).then(
+      async () => expect(await tables.ask(name, "a")).not.toBe("try-later"),
+      (error) => expect(error.message).toMatch(/^f\d+:\d+: /),
+    );
+  }
+});
+
+test("a reload with a table that cannot be read is refused", async () => {
+  await using server = await startTestServer();
+  const reload = server.reload('routing.alias_maps = ["hash:missing"]');
+  await expect(reload).rejects.toThrow(/^config.toml:\d+: routing.alias_maps: cannot read/);
+});
+
+test("table query answers like postmap -q, and config check reads the tables", async () => {
+  await using tables = openTables({
+    "config.toml": testConfig('routing.alias_maps = ["hash:virtual", "pcre:bad"]'),
+    virtual: "a 1\nb 2\nA 3\n",
+    bad: "/(.)\\1/ x\n",
+  });
+  const run = (line: string, input = "") =>
+    runPillarbox(line.split(" "), { cwd: tables.folder.path, input });
+  const [hit, miss, many, json, down, check] = await Promise.all([
+    run("table query A hash:virtual"),
+    run("table query c inline:{a=1}"),
+    run("table query - hash:virtual", "b\nc\na\n"),
+    run("table query b hash:virtual --json"),
+    run("table query a socketmap:unix:absent:map"),
+    run("config check"),
+  ]);
+  expect(hit).toMatchObject({ code: 0, stdout: "1\n" });
+  expect(miss).toMatchObject({ code: 1, stdout: "", stderr: "" });
+  expect(many).toMatchObject({ code: 0, stdout: "b\t2\na\t1\n" });
+  expect(JSON.parse(json.stdout)).toEqual({ key: "b", value: "2", rule: "virtual:2" });
+  expect(down).toMatchObject({ code: 75, stderr: expect.stringContaining("cannot answer") });
+  expect(check.code).toBe(78);
+  expect(check.stderr).toMatch(/virtual:3: repeats the key of virtual:1.*bad:1: .*linear time/s);
+});
