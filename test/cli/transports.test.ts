@@ -31,17 +31,25 @@ test("a webhook is given a secret, which only export prints again", async () => 
   const { stdout } = await here.run("transport add hook webhook:https://app.example/mail");
   const [secret] = /whsec_\S+/.exec(stdout);
   expect((await here.run("transport show hook")).stdout).not.toContain(secret);
-  expect((await here.run("transport export")).stdout).toBe(`hook webhook:https://app.example/mail { secret = "${secret}" }\n`);
+  expect((await here.run("transport export")).stdout).toBe(
+    `hook webhook:https://app.example/mail { secret = "${secret}" }\n`,
+  );
 });
 
 test("import takes a file as Windows saves it, and all of it or nothing", async () => {
   using here = site();
-  const lines = ["store lmtp:host.example:24", 'desk pipe:/bin/ticket -q ${user} { user = "nobody" }'];
+  const lines = [
+    "store lmtp:host.example:24",
+    'desk pipe:/bin/ticket -q ${user} { user = "nobody" }',
+  ];
   const before = here.text();
   const refused = await here.run("transport import", `${lines[0]}\nbad uucp:host\n`);
   expect(refused.stderr).toContain("input:2: expected TYPE:TARGET");
   expect(here.text()).toBe(before);
-  writeFileSync(here.join("list"), Buffer.from(`\ufeff# Ours\r\n${lines.join("\r\n")}\r\n`, "utf16le"));
+  writeFileSync(
+    here.join("list"),
+    Buffer.from(`\ufeff# Ours\r\n${lines.join("\r\n")}\r\n`, "utf16le"),
+  );
   expect((await here.run("transport import list")).code).toBe(0);
   expect((await here.run("transport export")).stdout).toBe(`${lines.join("\n")}\n`);
 });
@@ -64,9 +72,17 @@ test("one that the config, a table file or queued mail uses is not removed", asy
   );
   await sendMail(server.port("smtp"), { to: "a@desk.example" });
   await server.logged("deferred");
-  const { stderr, code } = await runPillarbox(["transport", "remove", "desk", "-c", server.configPath]);
+  const { stderr, code } = await runPillarbox([
+    "transport",
+    "remove",
+    "desk",
+    "-c",
+    server.configPath,
+  ]);
   expect(code).toBe(65);
-  expect(stderr).toMatch(/config.toml:\d+ names it; ways:2 names it; patterns:1 names it; mail for 1 recipient/);
+  expect(stderr).toMatch(
+    /config.toml:\d+ names it; ways:2 names it; patterns:1 names it; mail for 1 recipient/,
+  );
 });
 
 test.each([
@@ -79,4 +95,18 @@ test.each([
   ['[transports.alias-file]\ntype = "discard"', "reserved"],
 ])("%j is refused", (toml, problem) => {
   expect(() => parseConfig(testConfig(toml), "config.toml")).toThrow(problem);
+});
+
+test("config check finds a user or a program that this machine lacks", async () => {
+  using here = site(
+    testConfig(`
+    [transports]
+    fine = { type = "pipe", command = "cat", user = "nobody" }
+    lost = { type = "pipe", command = "./missing" }
+    box = { type = "mbox", path = "box", user = "no-such-user" }`),
+  );
+  const { stderr } = await here.run("config check");
+  expect(stderr).toMatch(
+    /^.*transports.lost: .*missing is no program.*\n.*transports.box: no-such-user.*\n$/,
+  );
 });

@@ -15,7 +15,12 @@ const CONTENT = `Subject: Contract\r\n\r\n${BODY}`;
 
 const copiesAt = (mx) => () => mx.messages.flatMap(({ to, content }) => to.map(() => content));
 const mboxCopies = (folder) => () =>
-  existsSync(folder.join("box")) ? folder.read("box").split(/(?<=\n)\n(?:(?=From )|$)/).filter(Boolean) : [];
+  existsSync(folder.join("box"))
+    ? folder
+        .read("box")
+        .split(/(?<=\n)\n(?:(?=From )|$)/)
+        .filter(Boolean)
+    : [];
 const COPY = (folder) => `cat > ${folder.path}/.$$ && mv ${folder.path}/.$$ ${folder.path}/$$`;
 
 /**
@@ -131,7 +136,10 @@ test.each(["smtp", "lmtp", "maildir", "mbox", "pipe", "webhook"])(
 
     await server.reload(deskConfig(settings));
     server.advanceClock(3_600_000);
-    await eventually(async () => (await server.store.read("countQueuedFor", "desk")) === 0, "an empty queue");
+    await eventually(
+      async () => (await server.store.read("countQueuedFor", "desk")) === 0,
+      "an empty queue",
+    );
     expectIntact(copies(), 1);
     expect(await readMailbox(server)).toEqual([]);
   },

@@ -41,7 +41,10 @@ test("forwarded mail is sealed and leaves under an address that brings bounces b
   expect([senderOf(bounce), bounce.to]).toEqual(["", ["Carol@example.net"]]);
 
   // Not even the catch-all takes these.
-  const others = [address.replace("Carol", "victim"), address.replace("example.net", "example.com")];
+  const others = [
+    address.replace("Carol", "victim"),
+    address.replace("example.net", "example.com"),
+  ];
   for (const to of others) expect(await send({ from: "", to })).toStartWith("550 5.1.1");
   server.advanceClock(23 * DAY);
   expect(await send({ from: "", to: address })).toStartWith("550 5.1.1");
@@ -52,7 +55,11 @@ test("mail that is only relayed, and our users' own, keeps its sender and gets n
   const { mx, server, send } = await startForwarder(stack);
   await send({ to: ["away@example.org", "erin@backup.example"] });
   await sendMail(server.port("submission"), { user: "alice@example.org", to: "away@example.org" });
-  const seen = (await mx.received(3)).map((one) => [one.to[0], senderOf(one).slice(0, 5), one.content.includes("ARC-Seal")]);
+  const seen = (await mx.received(3)).map((one) => [
+    one.to[0],
+    senderOf(one).slice(0, 5),
+    one.content.includes("ARC-Seal"),
+  ]);
   expect(seen.sort()).toEqual([
     ["dave@far.example", "SRS0=", true],
     ["dave@far.example", "alice", false],
@@ -64,7 +71,10 @@ test("any sender comes back through a chain of forwarders, also in another lette
   const random = seededRandom();
   for (let round = 0; round < 300; round++) {
     const now = random.below(3000) * DAY + 30 * DAY;
-    const sender = { local: `x${random.text(["a", "=", "+", ".", " ", "@", "é", "srs0"], 8)}`, domain: "example.net" };
+    const sender = {
+      local: `x${random.text(["a", "=", "+", ".", " ", "@", "é", "srs0"], 8)}`,
+      domain: "example.net",
+    };
     const first = forwardAddress("one", sender, "one.example", now);
     const second = forwardAddress("two", first, "two.example", now);
     const third = forwardAddress("three", second, "three.example", now);

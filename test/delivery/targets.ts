@@ -32,11 +32,19 @@ export function startDesk(settings: string) {
 }
 
 export function shellPipe(script: string, ...parameters: string[]) {
-  const command = JSON.stringify(["/bin/sh", "-c", script, "sh", ...parameters]);
+  const command = JSON.stringify([
+    "/bin/sh",
+    "-c",
+    script.split("$").join("$$"),
+    "sh",
+    ...parameters,
+  ]);
   return `type = "pipe"\nuser = "nobody"\ncommand = ${command}\n`;
 }
 
-export function startWebhook(answer: (request: Request) => Response | Promise<Response> = () => new Response()) {
+export function startWebhook(
+  answer: (request: Request) => Response | Promise<Response> = () => new Response(),
+) {
   const requests: { headers: Headers; body: Buffer }[] = [];
   const server = Bun.serve({
     hostname: "127.0.0.1",

@@ -17,7 +17,8 @@ async function verdicts(server, names: string[], mail = {}) {
   const start = server.logs.length;
   const reply = await sendMail(server.port("smtp"), { from: "alice@example.org", to, ...mail });
   expect(reply).toStartWith("250");
-  const find = (address) => server.logs.slice(start).find((line) => STATES.includes(line.msg) && line.to === address);
+  const find = (address) =>
+    server.logs.slice(start).find((line) => STATES.includes(line.msg) && line.to === address);
   await eventually(() => to.every(find), "a result for each recipient");
   return to.map((address) => find(address).reply);
 }
@@ -27,13 +28,22 @@ test("LMTP has a result for each recipient, and keeps those it had when the line
   using store = await startLmtp((rcpt) => final[/<(\w)/.exec(rcpt)[1]]);
   await using server = await startDesk(store.settings);
   expect(await verdicts(server, ["a", "b", "c"])).toEqual(Object.values(final));
-  expect(await verdicts(server, ["a", "z"])).toEqual([final.a, expect.stringMatching(/^451 4.4.2/)]);
+  expect(await verdicts(server, ["a", "z"])).toEqual([
+    final.a,
+    expect.stringMatching(/^451 4.4.2/),
+  ]);
 });
 
 test("a command gets the macros and flags of pipe(8), with no shell between", async () => {
   using folder = openFolder();
   const script = `printf '%s\\n' "$@" > ${folder.path}/words; cat /dev/stdin > ${folder.path}/input`;
-  const words = ["$sender", "${user}:$(extension)", "$$${recipient}", "$nexthop", "$client_address"];
+  const words = [
+    "$sender",
+    "${user}:$(extension)",
+    "$$${recipient}",
+    "$nexthop",
+    "$client_address",
+  ];
   await using server = await startDesk(`${shellPipe(script, ...words)}flags = "FRBu.>"`);
   const content = "Subject: Hi\r\n\r\nFrom here\r\n.dot\r\n";
   await verdicts(server, ["One+x", "`id`$HOME"], { from: "", content });
@@ -46,7 +56,9 @@ test("a command gets the macros and flags of pipe(8), with no shell between", as
     "desk.example",
     "127.0.0.1",
   ]);
-  expect(folder.read("input")).toMatch(/^From MAILER-DAEMON {2}\w{3} \w{3} [ \d]\d [\d:]{8} \d{4}\nReturn-Path: <MAILER-DAEMON>\n/);
+  expect(folder.read("input")).toMatch(
+    /^From MAILER-DAEMON {2}\w{3} \w{3} [ \d]\d [\d:]{8} \d{4}\nReturn-Path: <MAILER-DAEMON>\n/,
+  );
   expect(folder.read("input")).toEndWith("Subject: Hi\n\n>From here\n..dot\n\n");
 });
 
@@ -57,14 +69,19 @@ test("a command is not root, and has none of our environment or files", async ()
   await verdicts(server, ["a"]);
   if (isRoot) expect(folder.read("groups")).toBe("65534\n");
   const names = folder.read("env").match(/^\w+/gm);
-  expect(names.filter((name) => !/^(OLDPWD|PWD|SHLVL|_)$/.test(name)).sort()).toEqual(["LANG", "PATH"]);
+  expect(names.filter((name) => !/^(OLDPWD|PWD|SHLVL|_)$/.test(name)).sort()).toEqual([
+    "LANG",
+    "PATH",
+  ]);
   // The fourth is the listing's own.
   expect(folder.read("files")).toBe("0\n1\n2\n3\n");
 });
 
 test.if(isRoot)("as root, a transport without a user runs nothing", async () => {
   using folder = openFolder();
-  await using server = await startDesk(`type = "pipe"\ncommand = ["touch", "${folder.join("ran")}"]`);
+  await using server = await startDesk(
+    `type = "pipe"\ncommand = ["touch", "${folder.join("ran")}"]`,
+  );
   expect((await verdicts(server, ["a"]))[0]).toStartWith("451");
   expect(existsSync(folder.join("ran"))).toBe(false);
 });
@@ -74,7 +91,9 @@ test("exit codes, enhanced codes, signals and the time limit decide", async () =
     unread) exit 0;; later) exit 75;; unknown) echo no such queue >&2; exit 67;; odd) exit 3;;
     coded) echo 4.2.2 Full; exit 1;; killed) kill -9 $$;; slow) sleep 60;; chatty) yes;;
     detached) sleep 3 & exit 0;; esac`;
-  await using server = await startDesk(`${shellPipe(script, "$user")}recipient_limit = 1\ntimeout = "1s"`);
+  await using server = await startDesk(
+    `${shellPipe(script, "$user")}recipient_limit = 1\ntimeout = "1s"`,
+  );
   const names = "slow chatty unread later unknown odd coded killed detached -rf".split(" ");
   expect(await verdicts(server, names)).toEqual([
     "451 4.3.0 The command ran out of time",
@@ -104,14 +123,18 @@ test("an alias's command gets filtered addresses in its environment", async () =
   await sendMail(server.port("smtp"), { from: "a`b$c@example.net", to: "help+x@example.org" });
   await server.logged("delivered");
   expect(folder.read("env")).toBe("a_b_c@example.net help x\n");
-  expect(folder.read("input")).toMatch(/^From .*\nReturn-Path: .*\nX-Original-To: help\+x@example.org\nDelivered-To: /);
+  expect(folder.read("input")).toMatch(
+    /^From .*\nReturn-Path: .*\nX-Original-To: help\+x@example.org\nDelivered-To: /,
+  );
 });
 
 test("an mbox is appended to under its lock, and no address or link leads elsewhere", async () => {
   using folder = openFolder();
   writeFileSync(folder.join("a.lock"), "");
   symlinkSync(folder.join("elsewhere"), folder.join("link"));
-  await using server = await startDesk(`type = "mbox"\nuser = "nobody"\npath = "${folder.path}/\${user}"`);
+  await using server = await startDesk(
+    `type = "mbox"\nuser = "nobody"\npath = "${folder.path}/\${user}"`,
+  );
   const [outside, linked] = await verdicts(server, ["x/y", "link"]);
   expect([outside.slice(0, 9), linked.slice(0, 9)]).toEqual(["554 5.1.3", "451 4.2.0"]);
   expect(existsSync(folder.join("elsewhere"))).toBe(false);
@@ -131,14 +154,18 @@ test("lines are converted the same wherever the input is split", async () => {
   for (let round = 0; round < 500; round++) {
     const text = `${random.text(["\r\n", "\r\n", "From ", "From", "F", ".", "\r", "x", "\xff"], 12)}\r\n`;
     const quote = (line) => line.replace(/^From /, ">$&").replace(/^\./, "..");
-    const chunks = await Array.fromAsync(convertLines(random.split(Buffer.from(text, "latin1")), { flags: ".>" }));
+    const chunks = await Array.fromAsync(
+      convertLines(random.split(Buffer.from(text, "latin1")), { flags: ".>" }),
+    );
     expect(Buffer.concat(chunks).toString("latin1")).toBe(text.split("\r\n").map(quote).join("\n"));
   }
 });
 
 test("a webhook's request is signed, has its length, and keeps its id when it is retried", async () => {
   const statuses = [302, 200, 406];
-  using hook = startWebhook(() => new Response("", { status: statuses.shift(), headers: { location: "/other" } }));
+  using hook = startWebhook(
+    () => new Response("", { status: statuses.shift(), headers: { location: "/other" } }),
+  );
   await using server = await startDesk(hook.settings);
   expect((await verdicts(server, ["a"]))[0]).toStartWith("451");
   server.advanceClock(3_600_000);
@@ -150,7 +177,9 @@ test("a webhook's request is signed, has its length, and keeps its id when it is
   expect(headers.get("webhook-signature")).toBe(`v1,${hmac.digest("base64")}`);
   expect(headers.get("content-length")).toBe(String(body.length));
   expect(id).toBe(first.headers.get("webhook-id"));
-  expect(String(body)).toMatch(/^Return-Path: <alice@example.org>\r\n.*\r\nDelivered-To: a@desk.example/);
+  expect(String(body)).toMatch(
+    /^Return-Path: <alice@example.org>\r\n.*\r\nDelivered-To: a@desk.example/,
+  );
   expect((await verdicts(server, ["b"]))[0]).toStartWith("554");
 });
 

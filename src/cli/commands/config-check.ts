@@ -8,6 +8,7 @@ import { loadConfig } from "../../config/load.ts";
 import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
+import { checkTransports } from "../../delivery/check.ts";
 import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
 import { errorText } from "../../log/logger.ts";
 import { readTemplates } from "../../queue/templates.ts";
@@ -68,6 +69,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   directories: checkUsers,
   routing: checkTables,
   delivery: readRelayAuthorities,
+  transports: checkTransports,
   queue: readTemplates,
   sieve: adminScripts,
 };

@@ -29,7 +29,8 @@ export async function runWriter(order: string): Promise<number> {
       process.setuid?.(identity.uid);
     }
     if (process.getuid?.() === 0) throw new Error("mail is never written as root");
-    const content = createReadStream("", { fd: 0 });
+    // Bun reports an error when it is asked to close standard input.
+    const content = createReadStream("", { fd: 0, autoClose: false });
     if (format === "maildir") await addToMaildir(path, content);
     else await appendToMbox(path, content, stop.signal);
     return 0;

@@ -28,7 +28,7 @@ export interface Ending {
   readonly output: string;
 }
 
-const COMMAND_PATH = "/usr/local/bin:/usr/bin:/bin";
+export const COMMAND_PATH = "/usr/local/bin:/usr/bin:/bin";
 
 const MAX_OUTPUT_BYTES = 500;
 /** A program that it left in the background may keep the output open for ever. */

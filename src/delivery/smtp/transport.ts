@@ -7,6 +7,7 @@ import { errorText } from "../../log/logger.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
 import type { Tables } from "../../tables/tables.ts";
+import { ABANDONED, LOCAL_PROBLEM } from "../groups.ts";
 import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
 import { type OutgoingContent, withCleanLines } from "./content.ts";
 import { Dispatch } from "./dispatch.ts";
@@ -24,9 +25,7 @@ interface Dependencies {
   readonly now: () => number;
 }
 
-const ABANDONED = temporary("4.3.2", "The server was stopping", "shutdown");
 const UNSIGNED = temporary("4.3.0", "The message could not be signed with DKIM", "DKIM signing");
-const LOCAL_PROBLEM = temporary("4.3.0", "Local problem, to be tried again", "local error");
 
 /** Returns at once when `signal` fires. `work` is then left to wind itself up. */
 async function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<void> {
