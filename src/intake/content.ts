@@ -8,11 +8,15 @@ import { HeaderReader, MAX_HEADER_SIZE, type ReadHeader } from "./header-reader.
 /** Gives the fields to store in place of those that came, or the reason to refuse the message. */
 export type HeaderReview = (fields: readonly HeaderField[]) => Promise<HeaderField[] | Verdict>;
 
+/** Gives the bytes to store in place of `chunk`, or the reason to refuse the message. */
+export type BodyReview = (chunk: Buffer, isLast: boolean) => Promise<Buffer | Verdict>;
+
 /** Streams a message into a body. Only the header is held, until it has been reviewed. */
 export class Content {
   /** The header as it came, which is what its signatures cover. */
   originalFields: readonly HeaderField[] = [];
-  /** The size of the header as stored. */
+  /** The header as stored, and its size. */
+  fields: readonly HeaderField[] = [];
   headerSize = 0;
   /** Cut to a length that is fit for the log. */
   messageId?: string;
@@ -25,12 +29,13 @@ export class Content {
   constructor(
     readonly writer: BodyWriter,
     private readonly review: HeaderReview,
+    private readonly reviewBody: BodyReview = async (chunk) => chunk,
   ) {}
 
   /** After a refusal nothing more may be written. */
   async write(received: Buffer): Promise<Verdict | undefined> {
     const chunk = this.lineEnds.repair(received);
-    if (!this.headerReader) return this.store(chunk);
+    if (!this.headerReader) return this.storeBody(chunk, false);
     const header = this.headerReader.push(chunk);
     if (header !== "too-large") return header && this.storeHeader(header);
     const text = `Message header is larger than ${MAX_HEADER_SIZE} bytes`;
@@ -38,7 +43,8 @@ export class Content {
   }
 
   async end(): Promise<Verdict | undefined> {
-    return this.headerReader && this.storeHeader(this.headerReader.end());
+    const refusal = this.headerReader && (await this.storeHeader(this.headerReader.end()));
+    return refusal ?? this.storeBody(Buffer.alloc(0), true);
   }
 
   private async storeHeader({ fields, rest }: ReadHeader): Promise<Verdict | undefined> {
@@ -50,10 +56,17 @@ export class Content {
     if (!Array.isArray(reviewed)) return reviewed;
 
     const header = Buffer.from(joinFields(reviewed), "latin1");
+    this.fields = reviewed;
     this.headerSize = header.length;
     this.eightBitHeader = !isAscii(header);
     await this.store(header);
-    return this.store(rest);
+    return this.storeBody(rest, false);
+  }
+
+  private async storeBody(chunk: Buffer, isLast: boolean): Promise<Verdict | undefined> {
+    const reviewed = await this.reviewBody(chunk, isLast);
+    if (!Buffer.isBuffer(reviewed)) return reviewed;
+    return reviewed.length > 0 ? this.store(reviewed) : undefined;
   }
 
   private async store(chunk: Buffer): Promise<undefined> {

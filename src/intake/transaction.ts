@@ -13,10 +13,13 @@ import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
 import { formatVerdict, isSuccess, soften, type Verdict, verdict } from "../message/verdict.ts";
+import type { Mail } from "../policy/checker.ts";
+import { Checks } from "../policy/checks.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import type { NewBody } from "../store/bodies/body.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
-import type { QueuedMessage, Receipt } from "../store/queue/entries.ts";
+import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
+import { applyActions } from "./actions.ts";
 import { Content } from "./content.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
 import { refuseIfFull } from "./full-mailboxes.ts";
@@ -32,6 +35,8 @@ export class MailTransaction implements AsyncDisposable {
   readonly accepted: string[] = [];
   /** Bytes of content so far, also those thrown away after a refusal. */
   size = 0;
+  /** In a dry run: what would have been committed. */
+  planned?: NewEntry;
 
   readonly queueId: string;
   /** After rewriting, once `begin` has run. */
@@ -39,6 +44,8 @@ export class MailTransaction implements AsyncDisposable {
   private readonly log: Logger;
   private readonly recipients: RecipientList;
   private readonly content: Content;
+  private readonly mail: Mail;
+  private readonly forgetActions: () => void;
   private refusal?: Verdict;
 
   constructor(
@@ -46,13 +53,24 @@ export class MailTransaction implements AsyncDisposable {
     private readonly origin: Origin,
     private readonly request: MailRequest,
     log: Logger,
+    private readonly checks = new Checks(dependencies.checkers, { ...origin, role: "drop", log }),
   ) {
     this.queueId = newQueueId(dependencies.now());
     this.sender = request.sender ? formatAddress(request.sender) : "";
     this.log = log.child({ queue_id: this.queueId });
     this.recipients = new RecipientList(dependencies.router);
     const writer = dependencies.store.bodies.createWriter();
-    this.content = new Content(writer, (fields) => this.reviewHeader(fields));
+    const { queueId, accepted } = this;
+    this.mail = { ...request, queueId, accepted, log: this.log };
+    this.forgetActions = checks.mark();
+    this.content = new Content(
+      writer,
+      async (given) => {
+        const fields = await this.reviewHeader(given);
+        return Array.isArray(fields) ? checks.header(this.mail, fields) : fields;
+      },
+      (chunk, isLast) => checks.body(this.mail, chunk, isLast),
+    );
   }
 
   /** The content so far has already led to a refusal, which `finish` gives. */
@@ -67,6 +85,14 @@ export class MailTransaction implements AsyncDisposable {
 
   addRecipient(address: Address, dsn: RecipientDsn): Promise<Verdict> {
     return this.decide(() => this.checkRecipient(address, dsn), formatAddress(address));
+  }
+
+  /** Decides whether the client may send the content. After a refusal it may ask again. */
+  beginContent(): Promise<Verdict> {
+    return this.decide(async () => {
+      const refusal = await this.checks.ask((checker) => checker.data?.(this.mail));
+      return refusal ?? verdict(354, "2.0.0", "Go ahead", "data");
+    });
   }
 
   /** Takes the next bytes of the message. Await each call before the next. */
@@ -88,14 +114,19 @@ export class MailTransaction implements AsyncDisposable {
     );
   }
 
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.content.writer[Symbol.asyncDispose]();
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.forgetActions();
+    await this.checks.reset(this.mail);
+    if (this.checks.peer.role === "drop") await this.checks.close();
+    await this.content.writer[Symbol.asyncDispose]();
   }
 
   private async decide(step: () => Promise<Verdict>, to?: string): Promise<Verdict> {
+    const forgetActions = this.checks.mark();
     const decided = await step().catch((error: unknown) => refusalFor(error, this.log));
     const decision = this.dependencies.config().queue.soft_bounce ? soften(decided) : decided;
     if (!isSuccess(decision)) {
+      forgetActions();
       const reason = { reply: formatVerdict(decision), rule: decision.rule };
       this.log.info(
         {
@@ -126,7 +157,8 @@ export class MailTransaction implements AsyncDisposable {
       return noSpace(config.locate("store", "min_free_space"));
     }
     if (sender) this.sender = formatAddress(await router.rewriter.canonical(sender, "sender"));
-    return verdict(250, "2.1.0", "Sender OK", "sender");
+    const refusal = await this.checks.ask((checker) => checker.mail?.(this.mail));
+    return refusal ?? verdict(250, "2.1.0", "Sender OK", "sender");
   }
 
   private async checkRecipient(address: Address, dsn: RecipientDsn): Promise<Verdict> {
@@ -137,6 +169,8 @@ export class MailTransaction implements AsyncDisposable {
     if (this.accepted.length >= config.smtp.max_recipients && this.origin.uid === undefined) {
       return verdict(452, "4.5.3", "Too many recipients", config.locate("smtp", "max_recipients"));
     }
+    const early = await this.checks.ask((checker) => checker.beforeRcpt?.(this.mail, address));
+    if (early) return early;
     if (!isOurs(this.origin) && (await router.classOf(address)) === "other") {
       return verdict(554, "5.7.1", "Relay access denied", config.locate("domains"));
     }
@@ -153,6 +187,8 @@ export class MailTransaction implements AsyncDisposable {
       const full = await refuseIfFull(this.dependencies, expansion.addresses, declaredSize);
       if (full) return full;
     }
+    const refusal = await this.checks.ask((checker) => checker.rcpt?.(this.mail, address));
+    if (refusal) return refusal;
 
     const ownSender = isOurs(this.origin) ? this.sender : undefined;
     await this.recipients.add(address, expansion.addresses, dsn, ownSender);
@@ -185,7 +221,23 @@ export class MailTransaction implements AsyncDisposable {
     const body = await writer.finish();
     const findings = await this.checkAuthenticity(body);
     if ("refusal" in findings) return findings.refusal;
-    const entry = { message: this.describe(findings), body, recipients: this.recipients.all };
+    const { checks, recipients, log } = this;
+    const arrived = {
+      fields: this.content.fields,
+      size: body.size,
+      authentication: findings.field,
+      body: () => this.streamBody(body),
+    };
+    const objection = await checks.ask((checker) => checker.end?.(this.mail, arrived));
+    if (objection) return objection;
+
+    const { router } = this.dependencies;
+    const plain = { message: this.describe(findings), body };
+    const entry = await applyActions(router, plain, recipients, checks.actions, log);
+    if (checks.peer.dryRun) {
+      this.planned = entry;
+      return verdict(250, "2.0.0", "OK", "accepted");
+    }
     const facts = {
       helo: this.origin.helo,
       to: this.accepted,
@@ -200,12 +252,16 @@ export class MailTransaction implements AsyncDisposable {
     return refusal ?? verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
   }
 
+  private streamBody(stored: NewBody): AsyncIterable<Buffer> {
+    return this.dependencies.store.bodies.stream(stored, this.content.headerSize + "\r\n".length);
+  }
+
   private async checkAuthenticity(stored: NewBody): Promise<Findings | { refusal: Verdict }> {
     if (isOurs(this.origin) || this.origin.byLmtp) return { field: "", junk: false };
-    const { store, resolver, config, now } = this.dependencies;
+    const { resolver, config, now } = this.dependencies;
     const { ip, helo } = this.origin;
-    const { originalFields: fields, headerSize } = this.content;
-    const body = store.bodies.stream(stored, headerSize + "\r\n".length);
+    const fields = this.content.originalFields;
+    const body = this.streamBody(stored);
     const { checkAuthenticity } = await import("../authenticity/inbound.ts");
     return checkAuthenticity(
       { ip, helo, sender: this.request.sender, fields, body },

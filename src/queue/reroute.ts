@@ -21,10 +21,11 @@ export async function reroute(
   { requeued, ...recipient }: QueuedRecipient,
 ): Promise<QueuedRecipient[] | undefined> {
   const address = parseAddress(recipient.address);
-  if (!address) return undefined;
+  if (!address || (recipient.filtered && !requeued)) return undefined;
   const sender = message.vouched ? message.sender : undefined;
   const place = async (target: Target): Promise<QueuedRecipient> => ({
     ...recipient,
+    filtered: undefined,
     address: formatAddress(target),
     destination: destinationOf(await router.route(target, sender)),
   });

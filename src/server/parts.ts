@@ -9,6 +9,7 @@ import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import type { Store } from "../store/store.ts";
 import { Tables } from "../tables/tables.ts";
+import { createCheckers } from "./checkers.ts";
 
 export interface Foundation {
   readonly config: () => Config;
@@ -25,9 +26,10 @@ export function createParts(foundation: Foundation): Parts {
   const tables = new Tables(foundation.config, (problem) => foundation.log.warn(problem));
   const router = new Router({ ...foundation, tables, accounts });
   const decisions = { ...foundation, resolver, accounts, tables, router };
-  return {
+  const parts: Omit<Parts, "checkers"> = {
     ...decisions,
     transports: createTransports(decisions),
     prepareOwnMail: (mail, writer) => prepareOwnMail(decisions, mail, writer),
   };
+  return { ...parts, checkers: createCheckers(parts) };
 }

@@ -3,6 +3,7 @@ import { isUtf8 } from "node:buffer";
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import { dismissal, type Service } from "../net/service.ts";
+import { askCheckers } from "./checks.ts";
 import { COMMANDS } from "./command-table.ts";
 import { reviewReply } from "./refusals.ts";
 import { CommandError, farewell, formatReply, type Reply, reply } from "./reply.ts";
@@ -70,20 +71,22 @@ async function converse(state: SmtpState): Promise<void> {
   const { connection } = state.visit;
   const { hostname } = state.dependencies.config();
   const isLmtp = state.role === "lmtp";
-  connection.write(
-    formatReply({ code: 220, text: `${hostname} ${isLmtp ? "LMTP" : "ESMTP"} Pillarbox` }),
-  );
   try {
+    const refusal = await askCheckers(state, (checker) => checker.connect?.());
+    const greeting = { code: 220, text: `${hostname} ${isLmtp ? "LMTP" : "ESMTP"} Pillarbox` };
+    connection.write(formatReply(refusal ?? greeting));
+    if (refusal) return;
     for (;;) {
       const answer = await nextReply(state);
       if (!answer) continue;
       connection.write(formatReply(answer).repeat(answer.copies ?? 1));
-      if (answer.closes || answer.code === 421) return;
+      if (answer.closes || answer.code === 421 || answer.code === 521) return;
       // The server in front cannot help it if many of its recipients are unknown.
       if (answer.code >= 500 && !(isLmtp && state.transaction)) state.errors++;
     }
   } finally {
     await state.endTransaction();
+    await state.checks.close();
   }
 }
 

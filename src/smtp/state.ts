@@ -3,6 +3,8 @@ import type { IntakeDependencies } from "../intake/dependencies.ts";
 import type { MailTransaction } from "../intake/transaction.ts";
 import { inNetworks } from "../message/ip.ts";
 import type { Visit } from "../net/service.ts";
+import { Checks } from "../policy/checks.ts";
+import { peerOf } from "./checks.ts";
 
 export interface SmtpDependencies extends IntakeDependencies {
   readonly accounts: Accounts;
@@ -24,12 +26,15 @@ export class SmtpState {
   /** Since the last accepted message. */
   errors = 0;
   failedLogins = 0;
+  readonly checks: Checks;
 
   constructor(
     readonly dependencies: SmtpDependencies,
     readonly visit: Visit,
     readonly role: SmtpRole,
-  ) {}
+  ) {
+    this.checks = new Checks(dependencies.checkers, peerOf(this));
+  }
 
   get greetingVerb(): string {
     return this.role === "lmtp" ? "LHLO" : "EHLO";

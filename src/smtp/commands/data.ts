@@ -43,6 +43,8 @@ export async function data(
   const { connection } = state.visit;
   if (argument !== "") return reply(501, "5.5.4", "Syntax: DATA");
   if (transaction.accepted.length === 0) return noRecipients(state);
+  const start = await transaction.beginContent();
+  if (!isSuccess(start)) return start;
 
   connection.write(formatReply({ code: 354, text: "End data with <CR><LF>.<CR><LF>" }));
   const decoder = new DataDecoder();
@@ -66,13 +68,20 @@ export async function bdat(state: SmtpState, argument: string): Promise<Reply> {
 
   // The chunk is on its way whatever we think of the command, and must not be read as commands.
   const transaction = state.transaction?.accepted.length ? state.transaction : undefined;
+  const start = state.chunking ? undefined : await transaction?.beginContent();
+  const isTaken = !start || isSuccess(start);
   for await (const chunk of state.visit.connection.readCounted(size)) {
-    await transaction?.write(chunk);
+    if (isTaken) await transaction?.write(chunk);
   }
   if (!state.transaction) return reply(503, "5.5.1", "Send MAIL first");
   if (!transaction) {
     await state.endTransaction();
     return noRecipients(state);
+  }
+  if (!isTaken) {
+    const copies = last && state.role === "lmtp" ? transaction.accepted.length : 1;
+    await state.endTransaction();
+    return { ...start, copies };
   }
   if (last) return finishLast(state, transaction);
   if (transaction.isRefused) return finish(state, transaction);

@@ -1,6 +1,7 @@
 // A server for which we are the backup says that it is back (RFC 1985).
 import { errorText } from "../../log/logger.ts";
 import { normalizeDomain } from "../../message/address.ts";
+import { askCheckers } from "../checks.ts";
 import { type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
@@ -15,6 +16,8 @@ export async function etrn(state: SmtpState, argument: string): Promise<Reply> {
   if (!domain) return reply(501, "5.5.4", "Syntax: ETRN domain");
   // It makes work for the queue, so a connection gets only so many.
   state.errors++;
+  const refusal = await askCheckers(state, (checker) => checker.etrn?.(domain));
+  if (refusal) return refusal;
 
   const { router, store } = state.dependencies;
   try {

@@ -1,4 +1,5 @@
 import { saslMechanisms } from "../../accounts/sasl.ts";
+import { askCheckers } from "../checks.ts";
 import { type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 import { offersEtrn } from "./etrn.ts";
@@ -25,6 +26,11 @@ export async function hello(state: SmtpState, argument: string, extended: boolea
   }
   await state.endTransaction();
   state.greeting = { name, extended };
+  const refusal = await askCheckers(state, (checker) => checker.helo?.());
+  if (refusal) {
+    state.greeting = undefined;
+    return refusal;
+  }
   const { hostname } = state.dependencies.config();
   return { code: 250, text: [hostname, ...(extended ? extensions(state) : [])].join("\n") };
 }

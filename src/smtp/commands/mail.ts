@@ -54,8 +54,9 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { name: helo = "", extended = false } = greeting ?? {};
   const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
   const log = account ? visit.log.child({ user: account.name }) : visit.log;
-  const transaction = new MailTransaction(dependencies, origin, request, log);
+  const transaction = new MailTransaction(dependencies, origin, request, log, state.checks);
   const verdict = await transaction.begin();
   if (isSuccess(verdict)) state.transaction = transaction;
+  else await transaction[Symbol.asyncDispose]();
   return verdict;
 }

@@ -55,6 +55,8 @@ export interface QueuedRecipient {
   readonly waiting?: { readonly since: number; readonly length: number; readonly before: number };
   /** Its address is to go through the aliases again. */
   readonly requeued?: boolean;
+  /** A rule sent it to a content filter, so its route is not asked again. */
+  readonly filtered?: boolean;
 }
 
 /** Says that these recipients of a file in the drop folder have been dealt with. */

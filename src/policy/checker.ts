@@ -1,0 +1,105 @@
+// What a checker sees of a conversation, and what it may answer.
+import type { Account } from "../accounts/accounts.ts";
+import type { Logger } from "../log/logger.ts";
+import type { Address } from "../message/address.ts";
+import type { HeaderField } from "../message/header.ts";
+import type { Verdict } from "../message/verdict.ts";
+import type { TlsSession } from "../net/connection.ts";
+import type { Visit } from "../net/service.ts";
+
+/** The other side. A live view: greeting, TLS and login change as the conversation goes on. */
+export interface Peer {
+  /** `drop` is `sendmail`, for which there is no connect, helo or data stage. */
+  readonly role: "mx" | "submission" | "lmtp" | "drop";
+  readonly ip: string;
+  /** Empty before the greeting. */
+  readonly helo: string;
+  readonly extended: boolean;
+  readonly tls?: TlsSession;
+  readonly account?: Account;
+  /** It is in `smtp.trusted_networks`. */
+  readonly trusted: boolean;
+  readonly log: Logger;
+  /** Absent for `sendmail` and in a dry run. */
+  readonly visit?: Visit;
+  /** Present only in a dry run, in which a checker stores, sends, counts and waits for nothing. */
+  readonly dryRun?: DryRun;
+}
+
+export interface DryRun {
+  /** Tells the admin of a rule that was met, and what came of it. */
+  note(rule: string, text: string): void;
+}
+
+/** The same object at every stage of one message. */
+export interface Mail {
+  readonly queueId: string;
+  /** As the client gave it. Absent for the null sender. */
+  readonly sender?: Address;
+  readonly declaredSize?: number;
+  /** The recipients that were accepted so far, as the client gave them. */
+  readonly accepted: readonly string[];
+  /** Carries the queue id, so that `trace` finds its lines. */
+  readonly log: Logger;
+}
+
+/** A message that is complete, and not yet committed. */
+export interface Arrived {
+  /** The header as it is stored. */
+  readonly fields: readonly HeaderField[];
+  readonly size: number;
+  /** Our Authentication-Results field. Empty for mail that is not checked. */
+  readonly authentication: string;
+  /** What follows the empty line. May be called more than once. */
+  body(): AsyncIterable<Buffer>;
+}
+
+/** Takes effect when the message is committed. Of several redirects or filters, the last counts. */
+export type Action = { readonly rule: string } & (
+  | { readonly type: "hold" | "discard"; readonly reason?: string }
+  | { readonly type: "redirect" | "bcc"; readonly address: Address }
+  | { readonly type: "filter"; readonly transport: string; readonly nextHop: string }
+  | { readonly type: "prepend"; readonly field: HeaderField }
+);
+
+export interface Answer {
+  /** A 4xx or 5xx. No later checker sees this stage. */
+  readonly refusal?: Verdict;
+  /** Dropped if the command that led to them is refused, by whomever. */
+  readonly actions?: readonly Action[];
+  /** At the header stage: the fields to go on with. */
+  readonly fields?: readonly HeaderField[];
+  /** At the body stage: the bytes to go on with. */
+  readonly chunk?: Buffer;
+}
+
+/** Undefined: no objection. To throw is to answer 4xx. */
+export type Answered = Promise<Answer | undefined> | Answer | undefined;
+
+/** In the order in which they come. A checker has only those that it needs. */
+export interface Stages {
+  /** Before the greeting. A refusal ends the connection. */
+  connect?(): Answered;
+  /** `peer.helo` is the new name. */
+  helo?(): Answered;
+  etrn?(domain: string): Answered;
+  /** After intake has taken the sender. */
+  mail?(mail: Mail): Answered;
+  /** Before intake refuses relaying and unknown recipients, which no checker can prevent. */
+  beforeRcpt?(mail: Mail, recipient: Address): Answered;
+  /** Only for a recipient that intake would take. */
+  rcpt?(mail: Mail, recipient: Address): Answered;
+  /** At DATA or the first BDAT. */
+  data?(mail: Mail): Answered;
+  header?(mail: Mail, fields: readonly HeaderField[]): Answered;
+  /** Starts with the empty line after the header. The last chunk may be empty. */
+  body?(mail: Mail, chunk: Buffer, isLast: boolean): Answered;
+  end?(mail: Mail, message: Arrived): Answered;
+  /** The message is over, taken or not. */
+  reset?(mail: Mail): Promise<void> | void;
+  /** The conversation is over. */
+  close?(): Promise<void> | void;
+}
+
+/** Called for each conversation. Undefined: it has nothing to check there, and costs nothing. */
+export type Checker = (peer: Peer) => Stages | undefined;

@@ -1,0 +1,78 @@
+import type { HeaderField } from "../message/header.ts";
+import type { Verdict } from "../message/verdict.ts";
+import type { Action, Answered, Checker, Mail, Peer, Stages } from "./checker.ts";
+
+/** Beyond this many for one message, bcc and prepend actions are left out. */
+const MAX_ADDITIONS = 1000;
+
+/** The checkers of one conversation, asked in order, and the actions that they have asked for. */
+export class Checks {
+  readonly actions: Action[] = [];
+  private readonly stages: Stages[];
+
+  constructor(
+    checkers: readonly Checker[],
+    readonly peer: Peer,
+  ) {
+    this.stages = checkers.flatMap((open) => open(peer) ?? []);
+  }
+
+  /** Gives the first refusal. */
+  async ask(stage: (checker: Stages) => Answered): Promise<Verdict | undefined> {
+    for (const checker of this.stages) {
+      const answer = await stage(checker);
+      if (answer?.refusal) return answer.refusal;
+      for (const action of answer?.actions ?? []) this.keep(action);
+    }
+    return undefined;
+  }
+
+  async header(mail: Mail, given: readonly HeaderField[]): Promise<HeaderField[] | Verdict> {
+    let fields = given;
+    const refusal = await this.ask(async (checker) => {
+      const answer = await checker.header?.(mail, fields);
+      fields = answer?.fields ?? fields;
+      return answer;
+    });
+    return refusal ?? [...fields];
+  }
+
+  async body(mail: Mail, given: Buffer, isLast: boolean): Promise<Buffer | Verdict> {
+    let chunk = given;
+    const refusal = await this.ask(async (checker) => {
+      const answer = await checker.body?.(mail, chunk, isLast);
+      chunk = answer?.chunk ?? chunk;
+      return answer;
+    });
+    return refusal ?? chunk;
+  }
+
+  /** Gives a function that forgets the actions that are asked for from now on. */
+  mark(): () => void {
+    const { length } = this.actions;
+    return () => void this.actions.splice(length);
+  }
+
+  reset(mail: Mail): Promise<void> {
+    return this.tellAll((checker) => checker.reset?.(mail));
+  }
+
+  close(): Promise<void> {
+    return this.tellAll((checker) => checker.close?.());
+  }
+
+  private keep(action: Action): void {
+    const isAddition = action.type === "bcc" || action.type === "prepend";
+    if (!isAddition || this.actions.length < MAX_ADDITIONS) this.actions.push(action);
+  }
+
+  private async tellAll(tell: (checker: Stages) => Promise<void> | void): Promise<void> {
+    for (const checker of this.stages) {
+      try {
+        await tell(checker);
+      } catch (error) {
+        this.peer.log.error({ err: error }, "unexpected error");
+      }
+    }
+  }
+}

@@ -1,0 +1,48 @@
+// The checkers' stages that lie outside a message. Those inside one are intake's.
+import { refusalFor } from "../intake/refusals.ts";
+import { formatVerdict, soften, type Verdict } from "../message/verdict.ts";
+import type { Answered, Peer, Stages } from "../policy/checker.ts";
+import type { SmtpState } from "./state.ts";
+
+export function peerOf(state: SmtpState): Peer {
+  return {
+    role: state.role,
+    visit: state.visit,
+    get log() {
+      return state.visit.log;
+    },
+    get ip() {
+      return state.visit.connection.remoteIp;
+    },
+    get helo() {
+      return state.greeting?.name ?? "";
+    },
+    get extended() {
+      return state.greeting?.extended ?? false;
+    },
+    get tls() {
+      return state.visit.connection.tls;
+    },
+    get account() {
+      return state.account;
+    },
+    get trusted() {
+      return state.trusted;
+    },
+  };
+}
+
+/** Gives the refusal, which it has logged. */
+export async function askCheckers(
+  { checks, visit, greeting, dependencies }: SmtpState,
+  stage: (checker: Stages) => Answered,
+): Promise<Verdict | undefined> {
+  const forget = checks.mark();
+  const found = await checks.ask(stage).catch((error: unknown) => refusalFor(error, visit.log));
+  if (!found) return undefined;
+  forget();
+  const refusal = dependencies.config().queue.soft_bounce ? soften(found) : found;
+  const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
+  visit.log.info({ helo: greeting?.name, ...reason }, "refused");
+  return refusal;
+}
