@@ -140,3 +140,17 @@ test("one user sees nothing of another's", async () => {
   expect(await bob.ok("SELECT INBOX")).toContain("* 0 EXISTS");
   expect(await bob.ok('LIST "" Secret')).toEqual([]);
 });
+
+test("RENAME may take a name that only has mailboxes below it, unless two would meet", async () => {
+  await using server = await startTestServer();
+  using client = await ImapClient.logIn(server);
+  for (const name of ["x/a/a", "x/a", "xy", "xy/a"]) await client.ok(`CREATE ${name}`);
+  expect((await client.send("RENAME xy x"))[0]).toStartWith("NO [ALREADYEXISTS]");
+  await client.ok("RENAME x/a x");
+  expect(await client.ok('LIST "" x*')).toEqual([
+    '* LIST (\\HasChildren) "/" x',
+    '* LIST (\\HasNoChildren) "/" x/a',
+    '* LIST (\\HasChildren) "/" xy',
+    '* LIST (\\HasNoChildren) "/" xy/a',
+  ]);
+});

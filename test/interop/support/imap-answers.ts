@@ -51,7 +51,7 @@ function showStatus(response: string) {
 }
 
 function showData(response: string): string[] {
-  const [, first, ...rest]: any[] = parse(response);
+  const [, first, ...rest] = parse(response);
   if (rest[0] === "FETCH") return pairs(rest[1]).map((item) => `${first} ${showItem(item)}`);
   if (first === "STATUS") return pairs(rest[1]).map((item) => `${rest[0]} ${showItem(item)}`);
   if (first === "FLAGS" || rest[0] === "RECENT") return [];

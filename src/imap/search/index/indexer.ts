@@ -1,5 +1,6 @@
 // Decides when to index. A search reads whatever has no signature yet, so there is never a hurry.
 import { setImmediate, setTimeout } from "node:timers/promises";
+import type { Config } from "../../../config/schema.ts";
 import { errorText, type Logger } from "../../../log/logger.ts";
 import type { Store } from "../../../store/store.ts";
 import { indexBatch } from "./build.ts";
@@ -14,6 +15,7 @@ const MAX_WAIT_MS = 300_000;
 const TURN_MS = 2;
 
 export interface IndexerDependencies {
+  readonly config: () => Config;
   readonly store: Store;
   readonly log: Logger;
   readonly now: () => number;
@@ -24,6 +26,7 @@ class Indexer {
   /** Emails up to here have been indexed, or were in no mailbox. */
   private passedEmailId = 0;
   private waitingSince?: number;
+  private isCatchingUp = false;
   private turnStartedAt = 0;
 
   constructor(
@@ -47,13 +50,12 @@ class Indexer {
 
   /** Returns whether to go on at once. */
   private async step(): Promise<boolean> {
-    const { store, log, now } = this.dependencies;
+    const { config, store, log, now } = this.dependencies;
     const { newestEmailId, indexedEmailId } = await store.read("readIndexProgress", undefined);
     const isBusy = newestEmailId > this.newestEmailId;
     this.newestEmailId = newestEmailId;
     const after = Math.max(indexedEmailId, this.passedEmailId);
     if (newestEmailId <= after) {
-      if (this.waitingSince !== undefined) log.debug("the search index is up to date");
       this.waitingSince = undefined;
       return false;
     }
@@ -61,11 +63,16 @@ class Indexer {
     this.waitingSince ??= now();
     // The clock may be set back.
     const isOverdue = Math.abs(now() - this.waitingSince) >= MAX_WAIT_MS;
-    const isWorthIt = newestEmailId - after >= MIN_BATCH_COUNT;
+    const isWorthIt = this.isCatchingUp || newestEmailId - after >= MIN_BATCH_COUNT;
     if (!isOverdue && (isBusy || !isWorthIt)) return false;
+    if ((await store.freeSpace()) < config().store.min_free_space) return false;
     const { lastEmailId } = await indexBatch(store, after, () => this.pace());
     this.passedEmailId = lastEmailId ?? newestEmailId;
-    return !isBusy;
+    this.isCatchingUp = this.passedEmailId < newestEmailId;
+    if (this.isCatchingUp) return !isBusy;
+    log.debug("the search index is up to date");
+    this.waitingSince = undefined;
+    return false;
   }
 
   private async pace(): Promise<void> {

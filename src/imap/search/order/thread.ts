@@ -109,7 +109,7 @@ export async function threadMessages(
       const times = { date: sentDateOf(message), arrival: arrivalOf(message) };
       const node = { number, ...times, subject, isReply, children: [] };
       links.add(node, (followsReferences && structure.envelope) || {});
-      if (number % 100 === 0) await state.output.pace();
+      await state.output.pace();
     }
   }
   return arrange(links.toThreads());
