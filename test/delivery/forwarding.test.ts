@@ -67,6 +67,18 @@ test("mail that is only relayed, and our users' own, keeps its sender and gets n
   ]);
 });
 
+test("a Sieve redirect is rewritten and sealed like an alias", async () => {
+  using mx = await startMx();
+  using dns = await startDns();
+  await using server = await startTestServer(`${mx.toml}${dns.toml}[sieve]\ndefault = "on.sieve"`, {
+    "on.sieve": 'redirect "dave@far.example";',
+  });
+  await sendMail(server.port("smtp"));
+  const [forwarded] = await mx.received();
+  expect(senderOf(forwarded)).toMatch(/^SRS0=.*=example\.net=sender@example\.org$/);
+  expect(forwarded.content).toStartWith("ARC-Seal: i=1;");
+});
+
 test("any sender comes back through a chain of forwarders, also in another letter case", () => {
   const random = seededRandom();
   for (let round = 0; round < 300; round++) {

@@ -45,9 +45,10 @@ async function entriesOf(
 export async function findUses(config: Config, name: string): Promise<string[]> {
   const uses = new Set<string>();
   for (const { name: table, key } of findTableNames(config)) {
-    if (!key.includes("transport_maps")) continue;
+    // In an access table, only the action FILTER names a transport.
+    const naming = key.includes("transport_maps") ? /^([^:]*)/ : /^\s*FILTER\s+([^:]*)/i;
     for (const { value, rule } of await entriesOf(config, table, config.locate(...key))) {
-      if (value.split(":")[0]?.trim().toLowerCase() === name) uses.add(rule);
+      if (naming.exec(value)?.[1]?.trim().toLowerCase() === name) uses.add(rule);
     }
   }
   return [...uses];
