@@ -181,6 +181,9 @@ export class MailTransaction implements AsyncDisposable {
     if ("refusal" in meant) return meant.refusal;
     const expansion = await router.expand(meant);
     if ("refusal" in expansion) return expansion.refusal;
+    if (!isOurs(this.origin) && (await router.passesOnRouting(address, expansion.addresses))) {
+      return verdict(554, "5.7.1", "Relay access denied", "sender-specified routing");
+    }
     // What lies in the drop folder was accepted when `sendmail` returned.
     if (this.origin.uid === undefined) {
       const { declaredSize } = this.request;

@@ -26,6 +26,8 @@ interface Dependencies extends LookupDependencies {
   readonly log: Logger;
 }
 
+const ROUTING_CHARACTER = /[%!@]/;
+
 /** Keeps mail in the queue, where each attempt asks the way again. */
 export function waitingWay({ status, text, rule }: Verdict): Way {
   return { transport: "retry", nextHop: `${status} ${text}`, rule };
@@ -110,6 +112,21 @@ export class Router {
     } catch (error) {
       return { refusal: verdictOf(error) };
     }
+  }
+
+  /**
+   * Whether a `user%elsewhere@domain` would leave by SMTP with its route in it. The next server may
+   * trust us and obey it, which would make the two of us an open relay.
+   */
+  async passesOnRouting(given: Address, targets: readonly Target[]): Promise<boolean> {
+    if (!ROUTING_CHARACTER.test(given.local)) return false;
+    const { transports } = this.dependencies.config();
+    for (const target of targets.filter(({ local }) => ROUTING_CHARACTER.test(local))) {
+      const type = findTransport(transports, (await this.route(target)).transport)?.type;
+      // What waits now may go by SMTP later.
+      if (type === "smtp" || type === "retry") return true;
+    }
+    return false;
   }
 
   /** Whether the account may use the address as its own when it sends. */

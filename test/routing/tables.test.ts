@@ -6,6 +6,7 @@ import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";
 import { startTestServer } from "../support/server.ts";
 import { plainResponse, sendMail } from "../support/smtp.ts";
+import { eventually } from "../support/wait.ts";
 
 const user = "alice@example.org";
 
@@ -41,6 +42,8 @@ ping pong\npong ping\nhalf alice, nobody\nbad a@b@c\n`,
     "nobody@old.example": "550 5.1.1",
     "known+x@backup.example": "250",
     "any@sub.backup.example": "250",
+    "x%example.net@sub.backup.example": "554 5.7.1",
+    "known+example.net!x@backup.example": "554 5.7.1",
     "unknown@backup.example": "550 5.1.1",
     "x@notbackup.example": "554 5.7.1",
     "gone@example.org": "550 5.1.6 User has moved to gone@example.net",
@@ -53,6 +56,37 @@ ping pong\npong ping\nhalf alice, nobody\nbad a@b@c\n`,
   }
   expect(await readMailbox(server)).toHaveLength(2);
   expect(await server.logged("failed")).toMatchObject([{ to: "nobody@example.org" }]);
+});
+
+test("a backup MX passes mail to the better host only, with its sender as it was", async () => {
+  using primary = await startMx();
+  using dns = await startDns({
+    "example.net": {
+      MX: [
+        [10, "mx.example.net"],
+        [20, "mail.example.org"],
+      ],
+    },
+    "mx.example.net": { A: ["127.0.0.1"] },
+  });
+  await using server = await startTestServer(
+    `routing.relay_domains = "example.net"\ndelivery.mx_port = ${primary.port}\n${dns.toml}`,
+  );
+  await sendMail(server.port("smtp"), { from: "x@example.com", to: "y@example.net" });
+  const [{ mail, to }] = await primary.received();
+  expect([mail, to]).toEqual([expect.stringContaining("<x@example.com>"), ["y@example.net"]]);
+});
+
+test("mail that waits for an alias's command follows the alias when it is mended", async () => {
+  await using server = await startTestServer('routing.alias_files = "aliases"', {
+    aliases: 'orders: "|exit 75"\n',
+  });
+  await sendMail(server.port("smtp"), { to: "orders@example.org" });
+  await server.logged("deferred");
+  await Bun.write(server.folder.join("aliases"), "orders: alice\n");
+  await eventually(async () => (await resolve(server, "orders@example.org")).endsWith("mailbox:"));
+  server.advanceClock(3_600_000);
+  expect(await waitForMail(server)).toHaveLength(1);
 });
 
 test("transport maps: the order of keys, and empty fields", async () => {
