@@ -71,7 +71,7 @@ test("one warning after four hours, and one bounce at the end of the lifetime", 
   async function retry(times: number) {
     for (let done = 0; done < times; done++) {
       await eventually(() => outcomes() >= attempts);
-      if ((await queued(server)).length === 0) return;
+      if (server.logs.some(({ msg }) => msg === "failed")) return;
       server.advanceClock(HOUR);
       attempts++;
     }
