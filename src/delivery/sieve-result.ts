@@ -80,7 +80,7 @@ function notesOf(plan: Plan, user: string): Note[] {
   const note = (level: Note["level"], message: string, fields: object): Note => ({
     level,
     message,
-    fields: { user, ...fields },
+    fields: { to: user, ...fields },
   });
   return [
     ...plan.debugLines.map((text) => note("info", "sieve debug", { text })),

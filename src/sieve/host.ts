@@ -39,6 +39,8 @@ export interface Host {
   folders(): Promise<readonly Folder[]>;
   /** Whether an earlier delivery left this key, and it has not expired. */
   remembers(key: string): Promise<boolean>;
+  /** Whether mail to this address is sure to fail, as for a user of ours who does not exist. */
+  isUnreachable?(address: string): Promise<boolean>;
   /** May throw a CompileError. */
   findScript(location: Include["location"], name: string): Promise<Script | undefined>;
   /** `place` is `script:line`. */

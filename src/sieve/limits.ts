@@ -2,6 +2,8 @@
 export const LIMITS = {
   /** Commands and tests that are run. */
   steps: 500_000,
+  /** From start to end, with all waiting. */
+  runMs: 60_000,
   /** Spent on comparing strings. */
   matchingMs: 5000,
   /** The length of a value times the size of a pattern: one comparison cannot yield. */

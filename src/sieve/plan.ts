@@ -148,7 +148,7 @@ class Planner {
     this.stored.set(folder, place);
   }
 
-  private redirect(action: Action, address: string): void {
+  private async redirect(action: Action, address: string): Promise<void> {
     const { plan, host } = this;
     const own = [host.user, host.envelope.to].map(parseAddressKey);
     const earlier = fieldValues(this.mail.fields, REDIRECT_FIELD.toLowerCase());
@@ -158,6 +158,8 @@ class Planner {
     if (keys.length >= LIMITS.redirectHops || keys.some((key) => key && own.includes(key))) {
       this.note("skip", action, `no redirect to ${address}: the message has come back in a loop`);
       this.mustKeep = true;
+    } else if (await host.isUnreachable?.(address)) {
+      this.fail(action, `cannot redirect to ${address}: there is no such user`);
     } else if (!plan.redirects.some((redirect) => redirect.address === address)) {
       const fields = action.fields.filter(({ name }) => name !== "return-path");
       const trace = makeField(REDIRECT_FIELD, host.user).raw;

@@ -41,6 +41,7 @@ export class Run {
   private readonly globals = new Map<string, string>();
   private steps = 0;
   private matchingMs = 0;
+  private readonly deadline = performance.now() + LIMITS.runMs;
   private sliceStart = performance.now();
 
   constructor(
@@ -96,7 +97,7 @@ export class Run {
   act(request: Request, description: string): void {
     const action = { ...request, rule: this.rule, fields: this.fields };
     addAction(this.actions, action, this.host.settings.max_redirects);
-    this.trace("actions", () => description);
+    this.trace("actions", () => `action: ${description}`);
   }
 
   trace(level: TraceLevel, describe: () => string): void {
@@ -131,6 +132,8 @@ export class Run {
 
   private async pause(): Promise<void> {
     if (performance.now() - this.sliceStart < SLICE_MS) return;
+    if (performance.now() > this.deadline)
+      throw new Fault(`the limit is ${LIMITS.runMs / 1000} seconds`);
     await yieldTurn();
     this.sliceStart = performance.now();
   }

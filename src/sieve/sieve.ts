@@ -1,6 +1,8 @@
 // What Sieve would do with a message for a user. Delivery and `explain` both ask here.
 import type { Config } from "../config/schema.ts";
 import { parseAddress, splitDetail } from "../message/address.ts";
+import { isPermanent } from "../message/verdict.ts";
+import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
 import { adminScripts } from "./admin-scripts.ts";
 import { hasUse } from "./folders.ts";
@@ -13,6 +15,7 @@ import { UserScripts } from "./user-scripts.ts";
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly router: Router;
   readonly now: () => number;
 }
 
@@ -39,6 +42,12 @@ async function findDefaultFolder(
   const open = folders.filter(({ specialUse }) => !specialUse).map(({ name }) => name);
   const alike = open.filter((name) => name.toLowerCase() === detail?.toLowerCase());
   return alike.find((name) => name === detail) ?? alike[0];
+}
+
+async function isUnreachable(router: Router, text: string): Promise<boolean> {
+  const address = parseAddress(text);
+  const expansion = address && (await router.expand(address));
+  return !expansion || ("refusal" in expansion && isPermanent(expansion.refusal));
 }
 
 export class Sieve {
@@ -72,6 +81,7 @@ export class Sieve {
       hostname: config.hostname,
       settings: config.sieve,
       defaultFolder: await findDefaultFolder(question, detail, facts),
+      isUnreachable: (address) => isUnreachable(this.dependencies.router, address),
       findScript: async (location, name) =>
         location === "global" ? admin.global.get(name) : this.scripts.find(user, name),
     };

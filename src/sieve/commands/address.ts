@@ -38,7 +38,8 @@ interface Wanted {
 
 function wantedPart({ host }: Run, values: Values): Wanted {
   const part = values.choice(":localpart", ":domain", ":user", ":detail");
-  return { part, delimiters: host.delimiters };
+  // RFC 5231 §4.2: addresses are counted, whether or not they have the part.
+  return { part: values.has(":count") ? undefined : part, delimiters: host.delimiters };
 }
 
 /** Empty if the address has no such part. */

@@ -147,7 +147,12 @@ class Session {
       },
       test_result_reset: {
         run: (run) => {
-          Object.assign(run, { actions: [], implicitKeep: true, fields: run.mail.fields });
+          Object.assign(run, {
+            actions: [],
+            implicitKeep: true,
+            flags: "",
+            fields: run.mail.fields,
+          });
           this.actions = undefined;
           this.world.sent = [];
         },
