@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { ImapClient, numberedMessages, openInbox } from "../support/imap.ts";
+import { ImapClient, literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { startTestServer } from "../support/server.ts";
 
 test("changes to messages are pushed between commands", async () => {
@@ -87,4 +87,18 @@ test("a search that is kept up to date can fetch its new messages", async () => 
     '* ESEARCH (TAG "a") ADDTO (0 2)',
     "* 2 FETCH (UID 2 RFC822.SIZE 21)",
   ]);
+});
+
+test("a SORT that is kept up to date names each position", async () => {
+  await using server = await startTestServer();
+  const about = (subject: string) => `Subject: ${subject}\r\n\r\n`;
+  using client = await openInbox(server, ...["d", "b", "f"].map(about));
+  const updates = async (command: string) =>
+    (await client.ok(command)).flatMap((line) => /ESEARCH \(TAG "a"\) (.*)/.exec(line)?.[1] ?? []);
+  expect(await updates("SORT RETURN (UPDATE ALL) (SUBJECT) UTF-8 UNSEEN")).toEqual(["ALL 2,1,3"]);
+  const both = `${literal(about("e"))} ${literal(about("a"))}`;
+  expect(await updates(`APPEND INBOX ${both}`)).toEqual(["ADDTO (1 5 4 4)"]);
+  expect(await updates("STORE 2:3 +FLAGS (\\Seen)")).toEqual(["REMOVEFROM (5 3 2 2)"]);
+  expect(await updates("MOVE 1 Trash")).toEqual(["REMOVEFROM (2 1)"]);
+  expect(await updates("STORE 1 -FLAGS (\\Seen)")).toEqual(["ADDTO (2 1)"]);
 });

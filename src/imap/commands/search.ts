@@ -3,7 +3,7 @@ import { MAX_LIVE_SEARCHES } from "../limits.ts";
 import { CommandError, no, ok, type Reply, syntaxError } from "../reply.ts";
 import { findMatches } from "../search/find.ts";
 import { type Query, readCharset, readQuery } from "../search/keys.ts";
-import { readSortOrder, sortMessages } from "../search/order/sort.ts";
+import { readSortOrder, type SortOrder, sortMessages } from "../search/order/sort.ts";
 import { formatThreads, readAlgorithm, threadMessages } from "../search/order/thread.ts";
 import { type ReturnOptions, readReturnOptions, sendAnswer } from "../search/results.ts";
 import type { SelectedRequest } from "../state.ts";
@@ -13,10 +13,13 @@ const ALL_ONLY: ReturnOptions["names"] = new Set(["ALL"]);
 
 /** A search that is to be saved and ends with NO leaves an empty result (RFC 5182 §2.1). */
 async function withOptions(
-  { reader, view }: SelectedRequest,
+  { reader, view, tag }: SelectedRequest,
   run: (options?: ReturnOptions) => Promise<void>,
 ): Promise<Reply> {
   const options = await readReturnOptions(reader.space());
+  if (options?.names.has("UPDATE") && view.liveSearches.has(tag)) {
+    throw syntaxError("A search has this tag");
+  }
   try {
     await run(options);
     return ok();
@@ -36,6 +39,7 @@ function keepUpToDate(
   query: Query,
   numbers: number[],
   items: ReturnOptions["items"],
+  order?: SortOrder,
 ): void {
   const { view, tag, byUid } = request;
   if (query.usesClock) {
@@ -43,10 +47,12 @@ function keepUpToDate(
   } else if (view.liveSearches.size >= MAX_LIVE_SEARCHES) {
     refuseUpdates(request, `At most ${MAX_LIVE_SEARCHES} searches are kept up to date`);
   } else {
+    const uids = Uint32Array.from(numbers, (number) => view.numbering.uidOf(number));
     view.liveSearches.set(tag, {
       criterion: query.criterion,
       byUid,
-      uids: Uint32Array.from(numbers, (number) => view.numbering.uidOf(number)),
+      uids: uids.toSorted(),
+      sorted: order && { order, uids },
       modseq: view.flagsModseq,
       items,
       uidNext: view.uidNext,
@@ -55,10 +61,9 @@ function keepUpToDate(
 }
 
 export function search(request: SelectedRequest): Promise<Reply> {
-  const { state, reader, view, tag } = request;
+  const { state, reader, view } = request;
   return withOptions(request, async (given) => {
     const wantsUpdates = given?.names.has("UPDATE");
-    if (wantsUpdates && view.liveSearches.has(tag)) throw syntaxError("A search has this tag");
     const charset = reader.take("CHARSET ") ? await readCharset(reader) : undefined;
     const query = await readQuery(request, charset);
     const numbers = await findMatches(state, view, query.criterion);
@@ -78,7 +83,7 @@ export function sort(request: SelectedRequest): Promise<Reply> {
     const matches = await findMatches(state, view, query.criterion);
     const numbers = await sortMessages(request, matches, order);
     await sendAnswer(request, { command: "SORT", numbers, options, withModseq: query.usesModseq });
-    if (options?.names.has("UPDATE")) refuseUpdates(request, "A SORT is not kept up to date");
+    if (options?.names.has("UPDATE")) keepUpToDate(request, query, numbers, options.items, order);
   });
 }
 

@@ -8,6 +8,8 @@ import type { ImapState } from "../state.ts";
 import { toRanges } from "../syntax/sequence-set.ts";
 import type { Criterion } from "./criterion.ts";
 import { findMatches } from "./find.ts";
+import { findAdded, findRemoved } from "./live-order.ts";
+import { type SortOrder, sortMessages } from "./order/sort.ts";
 import { formatEsearch, formatInOrder } from "./results.ts";
 
 export interface LiveSearch {
@@ -20,18 +22,59 @@ export interface LiveSearch {
   /** To fetch of each match that is a new message, as those from `uidNext` on are. */
   readonly items?: FetchItem[];
   uidNext: number;
+  /** For a SORT: its order, and the UIDs in that order. */
+  readonly sorted?: { readonly order: SortOrder; uids: Uint32Array };
 }
 
 function sendChange(
   { output }: ImapState,
   tag: string,
-  { byUid }: LiveSearch,
+  { byUid, sorted }: LiveSearch,
   change: "ADDTO" | "REMOVEFROM",
   results: readonly number[],
 ): void {
-  if (results.length === 0) return;
+  if (results.length === 0 || sorted) return;
   // Position 0 says that the order is the mailbox's own.
   output.untagged(formatEsearch(tag, byUid, [`${change} (0 ${formatInOrder(results)})`]));
+}
+
+/** Takes the client's sorted result to `uids`. `numbering` is the one that it goes by. */
+function sendOrder(
+  { output }: ImapState,
+  tag: string,
+  { byUid, sorted }: LiveSearch,
+  uids: Uint32Array,
+  numbering: Numbering,
+): void {
+  if (!sorted) return;
+  const changes = {
+    REMOVEFROM: findRemoved(sorted.uids, uids),
+    ADDTO: findAdded(sorted.uids, uids),
+  };
+  for (const [change, places] of Object.entries(changes)) {
+    const pairs = places.map(([at, uid]) => `${at} ${byUid ? uid : numbering.numberOf(uid)}`);
+    if (pairs.length > 0)
+      output.untagged(formatEsearch(tag, byUid, [`${change} (${pairs.join(" ")})`]));
+  }
+  sorted.uids = uids;
+}
+
+async function updateOrder(
+  state: ImapState,
+  view: MailboxView,
+  tag: string,
+  search: LiveSearch,
+): Promise<void> {
+  const { numbering } = view;
+  if (!search.sorted) return;
+  const held = new Set(search.uids);
+  let uids = search.sorted.uids.filter((uid) => held.has(uid));
+  if (uids.length < held.size) {
+    const numbers = Array.from(search.uids, (uid) => numbering.numberOf(uid));
+    const ordered = await sortMessages({ state, view }, numbers, search.sorted.order);
+    uids = Uint32Array.from(ordered, (number) => numbering.uidOf(number));
+  }
+  sendOrder(state, tag, search, uids, numbering);
 }
 
 /**
@@ -49,6 +92,8 @@ export function sendLiveExpunges(
     search.uids = search.uids.filter((uid) => numbering.numberOf(uid) > 0);
     const results = search.byUid ? gone : gone.map((uid) => before.numberOf(uid));
     sendChange(state, tag, search, "REMOVEFROM", results);
+    const left = search.sorted?.uids.filter((uid) => numbering.numberOf(uid) > 0);
+    if (left) sendOrder(state, tag, search, left, before);
   }
 }
 
@@ -79,6 +124,7 @@ async function update(
   search.modseq = flagsModseq;
   sendChange(state, tag, search, "REMOVEFROM", removed);
   sendChange(state, tag, search, "ADDTO", added);
+  await updateOrder(state, view, tag, search);
   const newUids = search.uids.filter((uid) => uid >= search.uidNext);
   search.uidNext = view.uidNext;
   await sendUnaskedItems(state, view, numbering.selectUids(toRanges(newUids)), search.items);

@@ -102,7 +102,7 @@ export async function readSortOrder(reader: CommandReader): Promise<SortOrder> {
 
 /** `numbers` ascend, and messages that are equal by every key stay in that order. */
 export async function sortMessages(
-  { state, view }: SelectedRequest,
+  { state, view }: Pick<SelectedRequest, "state" | "view">,
   numbers: readonly number[],
   order: SortOrder,
 ): Promise<number[]> {
