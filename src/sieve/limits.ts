@@ -9,6 +9,8 @@ export const LIMITS = {
   /** The length of a value times the size of a pattern: one comparison cannot yield. */
   matchWork: 200_000_000,
   patternSize: 10_000,
+  /** Of the compiled regular expressions of one test together. */
+  patternsSize: 100_000,
   /** Of all strings of one command, with their variables filled in. */
   argumentBytes: 4 * 1024 * 1024,
   variables: 1000,

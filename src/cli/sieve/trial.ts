@@ -1,7 +1,7 @@
 // The message and the circumstances that `sieve test` tries a script with.
 import { hostname } from "node:os";
 import { sieveSection } from "../../config/sections/sieve.ts";
-import { systemReason } from "../../config/text-file.ts";
+import { decodeText, systemReason } from "../../config/text-file.ts";
 import { formatAddress } from "../../message/address.ts";
 import { parseMailboxes, toAddress } from "../../message/address-list.ts";
 import { firstValue, toByteString } from "../../message/header.ts";
@@ -19,18 +19,20 @@ export async function readMail(path: string): Promise<Mail> {
   const file = path === "-" ? Bun.stdin : Bun.file(path);
   const chunks: Uint8Array[] = [];
   let size = 0;
+  let saved: Buffer;
   try {
     for await (const chunk of file.stream()) {
       size += chunk.length;
       if (size > MAX_MAIL_BYTES) throw new Error(`it is larger than ${MAX_MAIL_BYTES} bytes`);
       chunks.push(chunk);
     }
+    saved = Buffer.concat(chunks);
+    // Mail is bytes, so only a file that an editor saved as UTF-16, or with bare CRs, is converted.
+    if (saved.subarray(0, 4).includes(0) || !saved.includes("\n")) {
+      saved = Buffer.from(decodeText(saved, path).text);
+    }
   } catch (error) {
     throw new CommandError("failure", `cannot read ${path}: ${systemReason(error)}`);
-  }
-  const saved = Buffer.concat(chunks);
-  if (saved.subarray(0, 4).includes(0)) {
-    throw new CommandError("failure", `${path} is not a message in ASCII or UTF-8; is it UTF-16?`);
   }
   // An editor's byte-order mark, and the line that starts a message in an mbox file.
   const [lead = ""] =

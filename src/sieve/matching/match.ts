@@ -59,7 +59,12 @@ export function checkMatch(values: Values, scope: Scope): void {
     throw new Fault(`${type} cannot be used with the comparator ${name}`);
   }
   if (type !== ":regex") return;
-  for (const key of values.list("keys")) compileRegex(key, name === DEFAULT_COMPARATOR);
+  let size = 0;
+  for (const key of values.list("keys")) {
+    size += compileRegex(key, name === DEFAULT_COMPARATOR).programSize();
+    if (size > LIMITS.patternsSize)
+      throw new Fault("these regular expressions are too large for one test");
+  }
 }
 
 export class Matcher {
@@ -80,7 +85,7 @@ export class Matcher {
   /** The result of the test. It sets the match values (RFC 5229 §3.2). */
   async any(candidates: readonly string[], count = candidates.length): Promise<boolean> {
     for (const value of this.type === ":count" ? [String(count)] : candidates) {
-      const found = await this.one(value);
+      const found = await this.one(value, this.run.frame.script.extensions.has("variables"));
       if (!found) continue;
       if (found.length > 0) {
         this.run.frame.matches = found
@@ -93,19 +98,25 @@ export class Matcher {
   }
 
   /** The match values, if the type has any, of the first key that matches. */
-  async one(value: string): Promise<readonly string[] | undefined> {
+  async one(value: string, wantsGroups = false): Promise<readonly string[] | undefined> {
     const folded = await this.run.metered(() => this.comparator.fold(value));
     for (const key of this.keys) {
-      const found = await this.run.metered(() => this.compare(value, folded, key));
+      const found = await this.run.metered(() => this.compare(value, folded, key, wantsGroups));
       this.run.trace("matching", () => `${quote(value)} ${this.type} ${quote(key)}: ${!!found}`);
       if (found) return found;
     }
     return undefined;
   }
 
-  private compare(value: string, folded: string, key: string): string[] | undefined {
+  private compare(
+    value: string,
+    folded: string,
+    key: string,
+    wantsGroups: boolean,
+  ): string[] | undefined {
     const { type, name } = this;
-    if (type === ":regex") return matchRegex(compileRegex(key, name !== "i;octet"), value);
+    if (type === ":regex")
+      return matchRegex(compileRegex(key, name !== "i;octet"), value, wantsGroups);
     if (type === ":matches" && name === "i;unicode-casemap") {
       const text = fromByteString(value).normalize();
       const pattern = unicodeUpper(fromByteString(key).normalize());

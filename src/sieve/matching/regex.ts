@@ -5,7 +5,9 @@ import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";
 import { checkWork } from "./wildcards.ts";
 
-const CACHE_SIZE = 100;
+/** In compiled instructions, with some added for each entry. */
+const CACHE_SIZE = 200_000;
+const ENTRY_SIZE = 100;
 const PRIVATE_USE = 0xe000;
 const BRACKETS_OR_ESCAPE = /\[\^?\]?(?:\[:\w+:\]|[^\]])*\]|\\.|\{,/gs;
 /** The GNU forms that RE2 spells in another way. */
@@ -18,6 +20,7 @@ const SPELLINGS: Readonly<Record<string, string>> = {
 };
 
 const compiled = new Map<string, RE2JS>();
+let cachedSize = 0;
 
 /** Moves bytes beyond ASCII to where RE2 does not take them for Latin-1 letters with a case. */
 function hideHighBytes(bytes: string): string {
@@ -48,16 +51,21 @@ export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
   } catch (error) {
     throw new Fault(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
   }
-  if (compiled.size >= CACHE_SIZE) compiled.clear();
+  if (cachedSize > CACHE_SIZE) {
+    compiled.clear();
+    cachedSize = 0;
+  }
+  cachedSize += regex.programSize() + ENTRY_SIZE;
   compiled.set(key, regex);
   return regex;
 }
 
-/** What the whole expression and each group matched, or undefined. */
-export function matchRegex(regex: RE2JS, value: string): string[] | undefined {
+/** What the whole expression and each group matched, or undefined. Groups cost much more time. */
+export function matchRegex(regex: RE2JS, value: string, wantsGroups = true): string[] | undefined {
   checkWork(value.length, regex.programSize());
   const input = hideHighBytes(value);
   if (!regex.test(input)) return undefined;
+  if (!wantsGroups) return [];
   const matcher = regex.matcher(input);
   matcher.find();
   return Array.from({ length: matcher.groupCount() + 1 }, (_, group) =>
