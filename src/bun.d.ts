@@ -8,6 +8,11 @@ declare module "bun" {
     initialData?: Uint8Array;
   }
 
+  interface SocketHandler<Data = unknown, DataBinaryType extends BinaryType = "buffer"> {
+    /** SNI: returns the `secureContext` for the name that a client asks for. */
+    serverName?(data: Data, name: string): unknown;
+  }
+
   interface TLSOptions {
     /** The `context` of a node:tls SecureContext. */
     secureContext?: unknown;

@@ -1,77 +1,159 @@
-import { constants, createPrivateKey, X509Certificate } from "node:crypto";
-import { readFile } from "node:fs/promises";
+// The certificates that listeners show. They are swapped as a whole, between two handshakes.
+import { constants } from "node:crypto";
+import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { createSecureContext } from "node:tls";
 import type { Config } from "../config/schema.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
-import { errorText } from "../log/logger.ts";
+import { errorCode } from "../log/logger.ts";
 import { ConnectionError } from "../net/connection-error.ts";
+import type { KeptStore } from "../store/kept/shelf.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
+import { CURRENT, issuedCertificates } from "./acme/state.ts";
 import { readClientAuthorities } from "./client-certificates.ts";
+import { type CertificateHealth, judgeCertificates } from "./health.ts";
+import { type KeyPair, parseKeyPair, readKeyPair, validity } from "./pem.ts";
 
-export class CertificateError extends Error {}
-
-export interface ServerCertificate {
-  /** For `Connection.acceptTls`. */
-  context(listener: ListenerSettings): unknown;
+interface Dependencies {
+  readonly store: KeptStore;
+  readonly now: () => number;
 }
 
-async function readPem<Parsed>(
-  path: string,
-  parse: (pem: string) => Parsed,
-  expected: string,
-): Promise<{ pem: string; parsed: Parsed }> {
-  const pem = await readFile(path, "utf8").catch((error: unknown) => {
-    throw new CertificateError(`cannot read ${path}: ${errorText(error)}`);
+/** One place that a certificate comes from. */
+interface Source {
+  /** Changes when the certificate may have. */
+  version(): Promise<string>;
+  read(): Promise<KeyPair | undefined>;
+  /** For clients that ask for no name, or for an unknown one. */
+  readonly isDefault: boolean;
+  seen?: string;
+  pair?: KeyPair;
+}
+
+function fileVersion(path: string): Promise<string> {
+  return stat(path).then(
+    ({ ino, size, ctimeMs }) => `${ino} ${size} ${ctimeMs}`,
+    (error: unknown) => errorCode(error) ?? "",
+  );
+}
+
+function fileSources(config: Config): Source[] {
+  const { cert, key, certificates } = config.tls;
+  const main = cert && key ? [{ cert, key }] : [];
+  return [...main, ...certificates].map((files, index) => {
+    const [certPath, keyPath] = [config.resolvePath(files.cert), config.resolvePath(files.key)];
+    return {
+      isDefault: index < main.length,
+      version: async () => `${await fileVersion(certPath)} ${await fileVersion(keyPath)}`,
+      read: () => readKeyPair(certPath, keyPath),
+    };
   });
-  try {
-    return { pem, parsed: parse(pem) };
-  } catch {
-    throw new CertificateError(`${path} does not hold ${expected} in PEM form`);
-  }
 }
 
-async function readConfigured(certPath: string, keyPath: string): Promise<[string, string]> {
-  const cert = await readPem(certPath, (pem) => new X509Certificate(pem), "a certificate");
-  const key = await readPem(keyPath, createPrivateKey, "a private key without a passphrase");
-  if (!cert.parsed.checkPrivateKey(key.parsed)) {
-    throw new CertificateError(`${keyPath} is not the key of the first certificate in ${certPath}`);
-  }
-  return [cert.pem, key.pem];
+function acmeSource(store: KeptStore): Source {
+  const shelf = issuedCertificates(store);
+  return {
+    isDefault: true,
+    version: async () => (await shelf.get(CURRENT))?.cert ?? "",
+    read: () => shelf.get(CURRENT).then((issued) => issued && parseKeyPair(issued)),
+  };
 }
 
-async function readSelfSigned(config: Config, now: number): Promise<[string, string]> {
+async function readSelfSigned(config: Config, now: number): Promise<KeyPair> {
   const path = join(config.data_dir, "tls", `${config.hostname}.self-signed.pem`);
   const pem = await readOrCreatePrivateFile(path, async () => {
     const { makeSelfSigned } = await import("./self-signed.ts");
     return makeSelfSigned(config.hostname, now);
   });
-  return [pem, pem];
+  return parseKeyPair({ cert: pem, key: pem }, { cert: path, key: path });
 }
 
-/** The certificate of `[tls]`, or else a self-signed one that is made once and kept. */
-export async function loadCertificate(config: Config, now: number): Promise<ServerCertificate> {
-  const { cert: certPath, key: keyPath } = config.tls;
-  const [cert, key] =
-    certPath && keyPath
-      ? await readConfigured(config.resolvePath(certPath), config.resolvePath(keyPath))
-      : await readSelfSigned(config, now);
-  const make = (secureOptions: number, ca?: string[]): unknown =>
-    createSecureContext({ cert, key, ca, minVersion: "TLSv1.2", secureOptions }).context;
-  const withTickets = make(0);
-  const withoutTickets = make(constants.SSL_OP_NO_TICKET);
-  // Without tickets, so that a client's certificate is judged anew on every connection.
-  const byAuthority = new Map<string, unknown>();
-  for (const [file, ca] of await readClientAuthorities(config)) {
-    byAuthority.set(file, make(constants.SSL_OP_NO_TICKET, ca));
+/** Throws if a file of `[tls]` cannot be used. Creates nothing. */
+export async function checkCertificateFiles(config: Config): Promise<void> {
+  for (const source of fileSources(config)) await source.read();
+}
+
+export class ServerCertificate {
+  private readonly contexts = new WeakMap<KeyPair, Map<string, unknown>>();
+
+  private constructor(
+    private readonly sources: readonly Source[],
+    private readonly selfSigned: KeyPair | undefined,
+    private readonly authorities: ReadonlyMap<string, string[]>,
+    private readonly now: () => number,
+  ) {}
+
+  /** Without a certificate in `[tls]`, a self-signed one is made once and kept. */
+  static async load(config: Config, { store, now }: Dependencies): Promise<ServerCertificate> {
+    const files = fileSources(config);
+    for (const source of files) {
+      source.seen = await source.version();
+      source.pair = await source.read();
+    }
+    const certificate = new ServerCertificate(
+      config.acme ? [...files, acmeSource(store)] : files,
+      config.tls.cert ? undefined : await readSelfSigned(config, now()),
+      await readClientAuthorities(config),
+      now,
+    );
+    // Whatever is wrong with ACME's certificate must not keep the server from starting.
+    await certificate.refresh(() => {});
+    return certificate;
   }
-  return {
-    context({ session_tickets, client_certificate }: ListenerSettings): unknown {
-      if (!client_certificate) return session_tickets ? withTickets : withoutTickets;
-      const context = byAuthority.get(client_certificate.ca_file);
-      // A connection can outlive its listener. Any other context would trust the public roots.
-      if (!context) throw new ConnectionError("tls", "this listener has been removed");
-      return context;
-    },
-  };
+
+  /** Takes up what has changed. A certificate that cannot be used leaves the old one in place. */
+  async refresh(onProblem: (error: unknown) => void): Promise<KeyPair[]> {
+    const changed: KeyPair[] = [];
+    for (const source of this.sources) {
+      try {
+        const version = await source.version();
+        if (version === source.seen) continue;
+        source.seen = version;
+        source.pair = await source.read();
+        if (source.pair) changed.push(source.pair);
+      } catch (error) {
+        onProblem(error);
+      }
+    }
+    return changed;
+  }
+
+  /** The one that a client gets if it asks for `name`. */
+  choose(name?: string): KeyPair {
+    const pairsOf = (sources: readonly Source[]): KeyPair[] =>
+      sources.flatMap(({ pair }) => pair ?? []);
+    const isName = name !== undefined && /^[\w.-]+$/.test(name);
+    const named = isName ? pairsOf(this.sources).filter(({ leaf }) => leaf.checkHost(name)) : [];
+    const fitting = named.length > 0 ? named : pairsOf(this.sources.filter((one) => one.isDefault));
+    const valid = fitting.find(({ leaf }) => validity(leaf).to > this.now());
+    return (valid ?? fitting[0] ?? this.selfSigned) as KeyPair;
+  }
+
+  /** For `Connection.acceptTls`. */
+  context(listener: ListenerSettings, name?: string): unknown {
+    const { session_tickets, client_certificate, min_tls_version } = listener;
+    const ca = client_certificate && this.authorities.get(client_certificate.ca_file);
+    // A connection can outlive its listener. Any other context would trust the public roots.
+    if (client_certificate && !ca) {
+      throw new ConnectionError("tls", "this listener has been removed");
+    }
+    const pair = this.choose(name);
+    const made = this.contexts.get(pair) ?? new Map<string, unknown>();
+    const variant = `${session_tickets} ${min_tls_version} ${client_certificate?.ca_file ?? ""}`;
+    if (!made.has(variant)) {
+      // Without tickets, a client's certificate is judged anew on every connection.
+      const secureOptions = session_tickets && !ca ? 0 : constants.SSL_OP_NO_TICKET;
+      const { cert, key } = pair;
+      const minVersion = `TLSv${min_tls_version}` as const;
+      made.set(variant, createSecureContext({ cert, key, ca, minVersion, secureOptions }).context);
+      this.contexts.set(pair, made);
+    }
+    return made.get(variant);
+  }
+
+  health(): CertificateHealth {
+    const leaves = this.sources.flatMap(({ pair }) => pair?.leaf ?? []);
+    const isAwaited = this.sources.some(({ pair }) => !pair);
+    return judgeCertificates(leaves, this.now(), isAwaited ? "none from ACME yet" : undefined);
+  }
 }

@@ -1,5 +1,5 @@
 import { DirectoryError } from "../accounts/directories/directory.ts";
-import { CertificateError } from "../certificates/server-certificate.ts";
+import { CertificateError } from "../certificates/pem.ts";
 import { ConfigError, hasPlace } from "../config/problems.ts";
 import { RewriteError } from "../config/rewrite-file.ts";
 import { TextFileError } from "../config/text-file.ts";

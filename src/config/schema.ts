@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
+import { acmeSection } from "./sections/acme.ts";
 import { deliverySection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
 import { dnsSection } from "./sections/dns.ts";
@@ -14,7 +15,7 @@ import { routingSection } from "./sections/routing.ts";
 import { sieveSection } from "./sections/sieve.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
-import { tlsSection } from "./sections/tls.ts";
+import { mtaStsSection, tlsSection } from "./sections/tls.ts";
 import { transportsSection } from "./sections/transports.ts";
 import { aliasesSection, type UserSettings, usersSection } from "./sections/users.ts";
 import { domainName, listOf, path } from "./values.ts";
@@ -27,6 +28,8 @@ export const configSchema = z.strictObject({
   data_dir: path.prefault("data").describe("The folder for mail, the queue and keys."),
   listen: listenSection,
   tls: tlsSection,
+  acme: acmeSection,
+  mta_sts: mtaStsSection,
   dns: dnsSection,
   smtp: smtpSection,
   login: loginSection,

@@ -49,6 +49,7 @@ export class Connection {
   private upgraded = false;
   private closing = false;
   private failure?: ConnectionError;
+  private contextFor?: (name: string) => unknown;
 
   constructor(private socket: NativeSocket) {
     this.remoteIp = plainIp(socket.remoteAddress ?? "");
@@ -74,6 +75,7 @@ export class Connection {
     close: ({ data: self }, error) => self?.lose(error),
     error: ({ data: self }, error) => self?.lose(error),
     handshake: ({ data: self }, success, error) => self?.finishHandshake(success, error),
+    serverName: (self, name) => self?.contextFor?.(name),
   };
 
   /** False once nothing more can arrive. What arrived earlier can still be read. */
@@ -159,8 +161,16 @@ export class Connection {
     }
   }
 
-  /** Sends what is queued in the clear, then shakes hands as the server. */
-  acceptTls(secureContext: unknown, requestCert = false): Promise<void> {
+  /**
+   * Sends what is queued in the clear, then shakes hands as the server. `contextFor` gives the
+   * context for a client that asks for a name (SNI).
+   */
+  acceptTls(
+    secureContext: unknown,
+    requestCert = false,
+    contextFor?: (name: string) => unknown,
+  ): Promise<void> {
+    this.contextFor = contextFor ?? (() => secureContext);
     return this.upgrade({ secureContext, requestCert, rejectUnauthorized: false }, true);
   }
 

@@ -1,3 +1,4 @@
+import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import type { HealthChecks } from "../http/app.ts";
 import type { Logger } from "../log/logger.ts";
@@ -9,6 +10,7 @@ interface Dependencies {
   readonly log: Logger;
   /** The names of the listeners that are not accepting. */
   readonly downListeners: () => string[];
+  readonly certificate: () => ServerCertificate;
 }
 
 /** A store that takes longer than this to answer is as good as unable to write. */
@@ -52,6 +54,7 @@ export function createHealthCheck(dependencies: Dependencies): () => Promise<Hea
       store: check(await storeProblem()),
       disk: check(await diskProblem()),
       listeners: check(down.length > 0 ? `down: ${down.join(", ")}` : undefined),
+      certificate: dependencies.certificate().health(),
     };
   };
 }

@@ -2,8 +2,10 @@
 
 import type { ListenerName } from "../config/sections/listen.ts";
 import { createHttpApp, type HttpDependencies } from "../http/app.ts";
+import { createHttpsService, type Handler, HTTP_OPTIONS } from "../http/https.ts";
 import { createImapService } from "../imap/service.ts";
 import { createManageSieveService } from "../managesieve/service.ts";
+import { plainIp } from "../message/ip.ts";
 import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
 import { createPop3Service } from "../pop3/service.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
@@ -12,29 +14,41 @@ import type { Listener } from "./listeners.ts";
 import type { Parts } from "./parts.ts";
 import type { Protocol, Visits } from "./visits.ts";
 
-const MAX_HTTP_BODY_SIZE = 64 * 1024;
-
-function listenForHttp(
-  dependencies: HttpDependencies,
-  { host, port }: ListenAddress,
-): ListeningSocket {
-  const { fetch } = createHttpApp(dependencies);
-  const options = { port, fetch, development: false, maxRequestBodySize: MAX_HTTP_BODY_SIZE };
-  // Without `reusePort: false`, a second server could share the port and answer in our place.
+function listenForHttp(handle: Handler, { host, port }: ListenAddress): ListeningSocket {
   const server = bindHost(host, (hostname) =>
-    Bun.serve({ ...options, hostname, reusePort: false }),
+    Bun.serve({
+      ...HTTP_OPTIONS,
+      hostname,
+      port,
+      // Or a second server could share the port and answer in our place.
+      reusePort: false,
+      fetch: (request, self) =>
+        handle(request, { ip: plainIp(self.requestIP(request)?.address ?? ""), secure: false }),
+    }),
   );
   return { address: { host, port: server.port ?? port }, stop: () => void server.stop() };
+}
+
+function listenForHttps(handle: Handler, listener: Listener, visits: Visits): ListeningSocket {
+  using undo = new DisposableStack();
+  const protocol = { service: undo.use(createHttpsService(handle)), implicitTls: true };
+  const socket = listen(listener.wanted, (connection) =>
+    visits.admit(connection, listener, protocol),
+  );
+  undo.defer(() => socket.stop());
+  const open = undo.move();
+  return { address: socket.address, stop: () => open.dispose() };
 }
 
 export function createListenerOpener(
   parts: Parts & HttpDependencies,
   visits: Visits,
 ): (listener: Listener) => ListeningSocket {
+  const app = createHttpApp(parts);
   const submission = createSmtpService(parts, "submission");
   const imap = createImapService(parts);
   const pop3 = createPop3Service(parts);
-  const protocols: Record<Exclude<ListenerName, "http">, Protocol> = {
+  const protocols: Record<Exclude<ListenerName, "http" | "https">, Protocol> = {
     smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
     submission: { service: submission, implicitTls: false },
     submissions: { service: submission, implicitTls: true },
@@ -47,7 +61,8 @@ export function createListenerOpener(
     socketmap: { service: createSocketmapService(parts), implicitTls: false },
   };
   return (listener) => {
-    if (listener.name === "http") return listenForHttp(parts, listener.wanted);
+    if (listener.name === "http") return listenForHttp(app.fetch, listener.wanted);
+    if (listener.name === "https") return listenForHttps(app.fetch, listener, visits);
     const protocol = protocols[listener.name];
     return listen(listener.wanted, (connection) => visits.admit(connection, listener, protocol));
   };

@@ -1,4 +1,5 @@
 // Starting, reloading and stopping the whole server.
+
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
@@ -9,6 +10,7 @@ import { Scheduler } from "../queue/scheduler.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
+import { watchCertificates } from "./certificate-upkeep.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
@@ -44,7 +46,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   const store = await Store.open(config.data_dir, now);
   undo.defer(() => store.close());
 
-  let snapshot = await prepareSnapshot(config, now());
+  let snapshot = await prepareSnapshot(config, store, now);
   const history = new HistoryRecorder(store, () => snapshot.config.log.history_size);
   undo.defer(() => history.close());
   const { log, setLevel } = tapLog(output, (line) => history.offer(line));
@@ -59,7 +61,11 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });
 
-  const checkHealth = createHealthCheck({ ...parts, downListeners: () => listeners.down });
+  const checkHealth = createHealthCheck({
+    ...parts,
+    downListeners: () => listeners.down,
+    certificate: () => snapshot.certificate,
+  });
   const opener = createListenerOpener({ ...parts, checkHealth }, visits);
   const listeners: Listeners = new Listeners(opener, log);
   undo.defer(() => listeners.stop());
@@ -71,6 +77,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await pickup.start();
   undo.defer(startHousekeeping(parts));
   undo.defer(startIndexer(parts));
+  undo.defer(watchCertificates(parts, () => snapshot.certificate));
 
   const running = undo.move();
   return {
@@ -80,7 +87,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       if (next.data_dir !== config.data_dir) {
         throw new Error(`${next.locate("data_dir")}: data_dir changes only with a restart`);
       }
-      const prepared = await prepareSnapshot(next, now());
+      const prepared = await prepareSnapshot(next, store, now);
       await parts.tables.prepare(next);
       await checkDirectories(next);
       if (running.disposed) return;

@@ -1,10 +1,11 @@
 import { dkimRecords } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
-import { loadCertificate, type ServerCertificate } from "../certificates/server-certificate.ts";
+import { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
 import { readTemplates } from "../queue/templates.ts";
 import { adminScripts } from "../sieve/admin-scripts.ts";
+import type { Store } from "../store/store.ts";
 
 /** A config with everything that has to be read or made before it can take effect. */
 export interface Snapshot {
@@ -12,8 +13,12 @@ export interface Snapshot {
   readonly certificate: ServerCertificate;
 }
 
-export async function prepareSnapshot(config: Config, now: number): Promise<Snapshot> {
-  const certificate = await loadCertificate(config, now);
+export async function prepareSnapshot(
+  config: Config,
+  store: Store,
+  now: () => number,
+): Promise<Snapshot> {
+  const certificate = await ServerCertificate.load(config, { store, now });
   // Makes the missing keys, and finds a damaged one before any mail depends on it.
   await dkimRecords(config);
   await srsSecret(config);

@@ -104,8 +104,9 @@ export class Visits {
 
   private async startTls(connection: Connection, settings: ListenerSettings): Promise<void> {
     const { client_certificate } = settings;
-    const context = this.certificate().context(settings);
-    await connection.acceptTls(context, client_certificate !== undefined);
+    const certificate = this.certificate();
+    const contextFor = (name?: string): unknown => certificate.context(settings, name);
+    await connection.acceptTls(contextFor(), client_certificate !== undefined, contextFor);
     if (!client_certificate?.required || connection.trustedCertificate()) return;
     const problem = connection.tls?.certificateProblem ?? "none was shown";
     throw new ConnectionError("tls", `a trusted client certificate is required: ${problem}`);

@@ -2,6 +2,7 @@
 export type Topic =
   | "queue"
   | "app-passwords"
+  | "certificates"
   | "grants"
   | "sieve"
   | "usage"

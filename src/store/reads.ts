@@ -1,6 +1,7 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
 export * from "./bodies/reads.ts";
 export * from "./history/reads.ts";
+export { readKept } from "./kept/values.ts";
 export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts";
 export * from "./mail/reads.ts";
 export * from "./pop3/reads.ts";

@@ -1,5 +1,6 @@
 import { bodyTables } from "./bodies/schema.ts";
 import { historyTables } from "./history/schema.ts";
+import { keptTables } from "./kept/values.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
@@ -30,6 +31,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...sieveTables,
     ...upkeepTables,
     ...historyTables,
+    ...keptTables,
   ]) {
     await transaction.run(statement);
   }

@@ -1,6 +1,7 @@
 // Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
 
 export { appendHistory, expireHistory } from "./history/writes.ts";
+export { expireKept, forgetKept, keep, leaseWork } from "./kept/values.ts";
 export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
 export * from "./mail/writes.ts";
 export * from "./pop3/writes.ts";

@@ -3,7 +3,7 @@ import { access, constants, readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { checkDirectories } from "../../accounts/directories/chain.ts";
 import { readClientAuthorities } from "../../certificates/client-certificates.ts";
-import { loadCertificate } from "../../certificates/server-certificate.ts";
+import { checkCertificateFiles } from "../../certificates/server-certificate.ts";
 import { loadConfig } from "../../config/load.ts";
 import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
@@ -42,11 +42,6 @@ async function checkDkimKeys({ data_dir, domains }: Config): Promise<void> {
   }
 }
 
-async function checkCertificate(config: Config): Promise<void> {
-  // Without one, loading would make a self-signed certificate.
-  if (config.tls.cert) await loadCertificate(config, Date.now());
-}
-
 async function checkTables(config: Config): Promise<void> {
   await using tables = new Tables(
     () => config,
@@ -64,7 +59,7 @@ async function checkUsers(config: Config): Promise<void> {
 const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
   domains: checkDkimKeys,
-  tls: checkCertificate,
+  tls: checkCertificateFiles,
   listen: readClientAuthorities,
   directories: checkUsers,
   routing: checkTables,

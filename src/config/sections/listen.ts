@@ -1,6 +1,14 @@
 import { isIP } from "node:net";
 import { z } from "zod";
-import { count, flag, type HostAndPort, listOf, parsed, parseHostAndPort } from "../values.ts";
+import {
+  choice,
+  count,
+  flag,
+  type HostAndPort,
+  listOf,
+  parsed,
+  parseHostAndPort,
+} from "../values.ts";
 import { clientCertificateSection } from "./client-certificate.ts";
 
 function parseListenAddress(text: string): HostAndPort | undefined {
@@ -21,6 +29,7 @@ const listener = z.strictObject({
   session_tickets: flag
     .default(true)
     .describe("Whether TLS session tickets are issued. A few senders fail on them."),
+  min_tls_version: choice("1.2", "1.3").prefault("1.2").describe("The oldest TLS that is taken."),
   client_certificate: clientCertificateSection
     .optional()
     .describe("Asks clients for a certificate, with which they can log in."),
@@ -60,7 +69,8 @@ export const listenSection = z
       .optional()
       .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
     socketmap: listeners.describe("Our domains, users and aliases, for a Postfix in front."),
-    http: listeners.describe("The health check."),
+    http: listeners.describe("The health check, and the challenges of ACME."),
+    https: listeners.describe("The same over TLS, and our MTA-STS policy."),
   })
   .prefault({
     smtp: ":25",

@@ -1,0 +1,102 @@
+import { expect, test } from "bun:test";
+import { once } from "node:events";
+import { connect } from "node:tls";
+import { DAY, makeAuthority } from "../support/authority.ts";
+import { startTestServer } from "../support/server.ts";
+import { Wire } from "../support/wire.ts";
+
+const authority = await makeAuthority();
+const main = await authority.issue(["mail.example.org"]);
+const FILES = { "main.crt": main.cert, "main.key": main.key };
+const TLS = `listen.https = "127.0.0.1:0"\ntls.cert = "main.crt"\ntls.key = "main.key"\n`;
+
+async function shown(port: number, options = {}) {
+  const socket = connect({ host: "127.0.0.1", port, rejectUnauthorized: false, ...options });
+  try {
+    await once(socket, "secureConnect");
+    return socket.getPeerCertificate().subjectaltname;
+  } finally {
+    socket.destroy();
+  }
+}
+
+function get(server, path: string) {
+  return fetch(`https://127.0.0.1:${server.port("https")}${path}`, {
+    tls: { ca: authority.pem, serverName: "mail.example.org" },
+  });
+}
+
+test("https serves the same routes, and our MTA-STS policy once there is one", async () => {
+  await using server = await startTestServer(TLS, FILES);
+  expect((await (await get(server, "/health")).json()).checks.certificate).toEqual({ ok: true });
+  expect((await get(server, "/.well-known/mta-sts.txt")).status).toBe(404);
+  expect((await get(server, "/.well-known/acme-challenge/unknown")).status).toBe(404);
+  await server.reload(`${TLS}mta_sts.mode = "enforce"`);
+  const response = await get(server, "/.well-known/mta-sts.txt");
+  expect(response.headers.get("content-type")).toStartWith("text/plain");
+  expect(await response.text()).toBe(
+    "version: STSv1\r\nmode: enforce\r\nmx: mail.example.org\r\nmax_age: 604800\r\n",
+  );
+});
+
+test("/health warns before expiry, and fails only after it", async () => {
+  await using server = await startTestServer(TLS, FILES);
+  server.advanceClock(80 * DAY);
+  const warned = await get(server, "/health");
+  expect(warned.status).toBe(200);
+  expect((await warned.json()).checks.certificate.warning).toBe("expires within 9 days");
+  server.advanceClock(10 * DAY);
+  expect((await get(server, "/health")).status).toBe(503);
+});
+
+test("a client gets the certificate for the name that it asks for", async () => {
+  const other = await authority.issue(["*.example.net"]);
+  const toml = `${TLS}tls.certificates = [{ cert = "both.pem", key = "both.pem" }]`;
+  await using server = await startTestServer(toml, {
+    ...FILES,
+    "both.pem": other.key + other.cert,
+  });
+  for (const port of [server.port("imaps"), server.port("https")]) {
+    expect(await shown(port, { servername: "IMAP.example.net" })).toBe("DNS:*.example.net");
+    expect(await shown(port, { servername: "unknown.example" })).toBe("DNS:mail.example.org");
+    expect(await shown(port)).toBe("DNS:mail.example.org");
+  }
+});
+
+test("changed files are taken up once they fit, and no connection drops", async () => {
+  await using server = await startTestServer(TLS, FILES);
+  using open = await Wire.connect(server.port("imaps"), { tls: true });
+  await open.line();
+  const next = await authority.issue(["new.example.org"]);
+  await Bun.write(server.folder.join("main.crt"), next.cert);
+  server.store.events.publish("certificates");
+  await server.logged("cannot use the new certificate; the old one stays");
+  expect(await shown(server.port("https"))).toBe("DNS:mail.example.org");
+  await Bun.write(server.folder.join("main.key"), next.key);
+  server.store.events.publish("certificates");
+  await server.logged("certificate changed");
+  expect(await shown(server.port("https"))).toBe("DNS:new.example.org");
+  open.write("a NOOP\r\n");
+  expect(await open.line()).toStartWith("a OK");
+});
+
+test.each([
+  ["a mark and CRLF", (pem) => `\ufeff${pem.replaceAll("\n", "\r\n")}`],
+  ["UTF-16", (pem) => Buffer.from(`\ufeff${pem}`, "utf16le")],
+  ["indents and remarks", (pem) => `Bag Attributes\n${pem.replaceAll("\n", " \n\n  ")}`],
+])("PEM files with %s read like clean ones", async (_, save) => {
+  const files = { "main.crt": save(main.cert), "main.key": save(main.key) };
+  await using server = await startTestServer(TLS, files);
+  expect(await shown(server.port("imaps"))).toBe("DNS:mail.example.org");
+});
+
+test("min_tls_version holds for its own listener, with and without SNI", async () => {
+  const toml = `${TLS}listen.imaps = { address = "127.0.0.1:0", min_tls_version = "1.3" }`;
+  await using server = await startTestServer(toml, FILES);
+  for (const servername of [undefined, "mail.example.org"]) {
+    const old = { maxVersion: "TLSv1.2", servername };
+    await expect(shown(server.port("imaps"), old)).rejects.toThrow();
+    expect(await shown(server.port("submissions"), old)).toBe("DNS:mail.example.org");
+  }
+  expect(await shown(server.port("imaps"))).toBe("DNS:mail.example.org");
+});
