@@ -50,7 +50,12 @@ export async function sendStatus(
   items: readonly StatusItem[],
 ): Promise<void> {
   const { store, output, recentClaims } = state;
-  const query = { mailboxId: mailbox.id, firstRecentUid: recentClaims.firstRecentUid(mailbox) };
+  const withSizes = items.some((item) => item === "SIZE" || item.startsWith("DELETED"));
+  const query = {
+    withSizes,
+    mailboxId: mailbox.id,
+    firstRecentUid: recentClaims.firstRecentUid(mailbox),
+  };
   let counts: Promise<MessageCounts> | undefined;
   const count = (): Promise<MessageCounts> => {
     counts ??= store.read("countMessages", query);

@@ -73,21 +73,31 @@ export interface MessageCounts {
   readonly messages: number;
   readonly unseen: number;
   readonly recent: number;
+  /** This and the rest only `withSizes`. */
   readonly deleted: number;
   /** Bytes in all of the messages, and in those marked \Deleted. */
   readonly size: number;
   readonly deletedSize: number;
 }
 
+const SIZES = `COALESCE(SUM(size), 0) AS size,
+  COUNT(*) FILTER (WHERE flags & ${FLAG.deleted} <> 0) AS deleted,
+  COALESCE(SUM(size) FILTER (WHERE flags & ${FLAG.deleted} <> 0), 0) AS "deletedSize"`;
+
+interface CountQuery {
+  readonly mailboxId: number;
+  readonly firstRecentUid: number;
+  /** They nearly double the time, and are seldom asked for. */
+  readonly withSizes?: boolean;
+}
+
 export async function countMessages(
   snapshot: Snapshot,
-  { mailboxId, firstRecentUid }: { mailboxId: number; firstRecentUid: number },
+  { mailboxId, firstRecentUid, withSizes }: CountQuery,
 ): Promise<MessageCounts> {
   const counts = await snapshot.get<MessageCounts>(
     `SELECT COUNT(*) AS messages, COUNT(*) FILTER (WHERE flags & ${FLAG.seen} = 0) AS unseen,
-       COUNT(*) FILTER (WHERE uid >= ?) AS recent, COALESCE(SUM(size), 0) AS size,
-       COUNT(*) FILTER (WHERE flags & ${FLAG.deleted} <> 0) AS deleted,
-       COALESCE(SUM(size) FILTER (WHERE flags & ${FLAG.deleted} <> 0), 0) AS "deletedSize"
+       COUNT(*) FILTER (WHERE uid >= ?) AS recent ${withSizes ? `, ${SIZES}` : ""}
      FROM messages WHERE mailbox_id = ?`,
     firstRecentUid,
     mailboxId,
