@@ -18,6 +18,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "dkim show": () => import("./commands/dkim-show.ts"),
   sendmail: () => import("./commands/sendmail.ts"),
   "table query": () => import("./commands/table-query.ts"),
+  explain: () => import("./commands/explain.ts"),
   trace: () => import("./commands/trace.ts"),
   "transport list": () => import("./commands/transport-list.ts"),
   "transport show": () => import("./commands/transport-show.ts"),

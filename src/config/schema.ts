@@ -10,6 +10,7 @@ import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
 import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
+import { policySection } from "./sections/policy.ts";
 import { queueSection } from "./sections/queue.ts";
 import { routingSection } from "./sections/routing.ts";
 import { sieveSection } from "./sections/sieve.ts";
@@ -33,6 +34,7 @@ export const configSchema = z.strictObject({
   dns: dnsSection,
   smtp: smtpSection,
   login: loginSection,
+  policy: policySection,
   routing: routingSection,
   delivery: deliverySection,
   transports: transportsSection,

@@ -10,6 +10,7 @@ export interface Records {
   /** The strings of one record. */
   TXT: string[];
   PTR: string;
+  NS: string;
 }
 
 export interface Answer<Type extends keyof Records> {

@@ -59,7 +59,7 @@ export class MailTransaction implements AsyncDisposable {
     this.sender = request.sender ? formatAddress(request.sender) : "";
     this.log = log.child({ queue_id: this.queueId });
     this.recipients = new RecipientList(dependencies.router);
-    const writer = dependencies.store.bodies.createWriter();
+    const writer = dependencies.store.bodies.createWriter(checks.peer.dryRun !== undefined);
     const { queueId, accepted } = this;
     this.mail = { ...request, queueId, accepted, log: this.log };
     this.forgetActions = checks.mark();
@@ -88,9 +88,9 @@ export class MailTransaction implements AsyncDisposable {
   }
 
   /** Decides whether the client may send the content. After a refusal it may ask again. */
-  beginContent(): Promise<Verdict> {
+  beginContent(isChunked: boolean): Promise<Verdict> {
     return this.decide(async () => {
-      const refusal = await this.checks.ask((checker) => checker.data?.(this.mail));
+      const refusal = await this.checks.ask((checker) => checker.data?.(this.mail, isChunked));
       return refusal ?? verdict(354, "2.0.0", "Go ahead", "data");
     });
   }
@@ -112,6 +112,19 @@ export class MailTransaction implements AsyncDisposable {
     return this.decide(
       async () => this.refusal ?? (await this.content.end()) ?? this.commit(receipt),
     );
+  }
+
+  /** For a dry run that has only an envelope: sets `planned`, with no check of the content. */
+  finishWithoutContent(): Promise<Verdict> {
+    return this.decide(async () => {
+      const { content, recipients, checks, log } = this;
+      await content.writer.write(Buffer.from("\r\n"));
+      const message = this.describe({ field: "", junk: false });
+      const plain = { message, body: await content.writer.finish() };
+      const { router } = this.dependencies;
+      this.planned = await applyActions(router, plain, recipients, checks.actions, log);
+      return verdict(250, "2.0.0", "OK", "accepted");
+    });
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

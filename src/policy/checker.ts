@@ -90,7 +90,7 @@ export interface Stages {
   /** Only for a recipient that intake would take. */
   rcpt?(mail: Mail, recipient: Address): Answered;
   /** At DATA or the first BDAT. */
-  data?(mail: Mail): Answered;
+  data?(mail: Mail, isChunked: boolean): Answered;
   header?(mail: Mail, fields: readonly HeaderField[]): Answered;
   /** Starts with the empty line after the header. The last chunk may be empty. */
   body?(mail: Mail, chunk: Buffer, isLast: boolean): Answered;

@@ -63,7 +63,10 @@ export class Checks {
 
   private keep(action: Action): void {
     const isAddition = action.type === "bcc" || action.type === "prepend";
-    if (!isAddition || this.actions.length < MAX_ADDITIONS) this.actions.push(action);
+    if (isAddition && this.actions.length >= MAX_ADDITIONS) return;
+    // A rule may be met again at every EHLO and RCPT.
+    const last = this.actions.findLast(({ type }) => type === action.type);
+    if (action.type === "prepend" || !Bun.deepEquals(last, action)) this.actions.push(action);
   }
 
   private async tellAll(tell: (checker: Stages) => Promise<void> | void): Promise<void> {

@@ -50,6 +50,7 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   await freeSpace(store, ago(config().mailboxes.undelete_time), ago(INTERVAL_MS) + INTERVAL_MS);
   await expireFolders(parts, ago);
   await store.write("expireHistory", ago(config().log.history_age));
+  await store.write("trimGateMemories", { now });
   await applyDefaultFolders(parts);
   await sendQuotaWarnings(parts);
 }

@@ -1,5 +1,6 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
 export * from "./bodies/reads.ts";
+export { readGateMemory } from "./gate/memories.ts";
 export * from "./history/reads.ts";
 export { readKept } from "./kept/values.ts";
 export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts";

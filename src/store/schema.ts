@@ -1,4 +1,5 @@
 import { bodyTables } from "./bodies/schema.ts";
+import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { keptTables } from "./kept/values.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
@@ -31,6 +32,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...sieveTables,
     ...upkeepTables,
     ...historyTables,
+    ...gateTables,
     ...keptTables,
   ]) {
     await transaction.run(statement);

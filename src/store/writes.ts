@@ -1,5 +1,6 @@
 // Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
 
+export { saveGateMemory, trimGateMemories } from "./gate/memories.ts";
 export { appendHistory, expireHistory } from "./history/writes.ts";
 export { expireKept, forgetKept, keep, leaseWork } from "./kept/values.ts";
 export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";

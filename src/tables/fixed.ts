@@ -1,6 +1,8 @@
 // Tables of plain keys and values: text files, `inline` and `static`.
+
+import { splitBracedList, unbrace } from "../config/braces.ts";
 import { isAscii, normalizeDomain } from "../message/address.ts";
-import { type Line, splitBracedList, unbrace } from "./lines.ts";
+import type { Line } from "./lines.ts";
 import { type Found, found, NOT_FOUND, type OpenBackend } from "./table.ts";
 import { watchFile } from "./watched-file.ts";
 

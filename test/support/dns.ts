@@ -16,10 +16,11 @@ function recordData(type: string, value) {
 }
 
 /** A DNS server on loopback, for `using`. `zone` may be changed while it runs. */
-export async function startDns(zone: Zone = {}) {
+export async function startDns(zone: Zone = {}, port = 0) {
   const queries: string[] = [];
   const socket = await Bun.udpSocket({
     hostname: "127.0.0.1",
+    port,
     socket: {
       error() {},
       data(self, message, port, address) {

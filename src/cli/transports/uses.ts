@@ -1,8 +1,10 @@
 // Where the config, and the table files that it names, name a transport.
+
+import { splitBracedList, unbrace } from "../../config/braces.ts";
 import type { Config } from "../../config/schema.ts";
 import { findTableNames, type TableName } from "../../config/table-name.ts";
 import { readTextFile } from "../../config/text-file.ts";
-import { logicalLines, splitBracedList, unbrace } from "../../tables/lines.ts";
+import { logicalLines } from "../../tables/lines.ts";
 
 const FILE_TYPES = ["texthash", "hash", "btree", "lmdb", "cdb", "cidr", "regexp", "pcre"];
 const MAX_TABLE_BYTES = 256 * 1024 * 1024;

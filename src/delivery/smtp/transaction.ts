@@ -2,7 +2,8 @@
 //
 // Invariants:
 // - Each recipient gets one result. What happens to the connection later does not change it.
-// - Success comes only from a 2xx reply that was read after the final dot was written.
+// - Success comes only from a 2xx reply that was read after the final dot was written. A probe,
+//   which has no message, ends after RCPT.
 // - The final dot is written only after the whole message.
 
 import { withDotsStuffed } from "../../message/dot-stuffing.ts";
@@ -84,7 +85,7 @@ export class Transaction {
     const { message, content } = this.mail;
     const recipients = this.undecided;
     const { mail, rcpts } = envelopeCommands(session, message, recipients, content.size);
-    const isPipelined = session.extensions.has("PIPELINING");
+    const isPipelined = session.extensions.has("PIPELINING") && !message.isProbe;
     if (isPipelined) for (const command of [mail, ...rcpts, "DATA"]) session.send(command);
     const ask = (command: string, stage: string, timeoutMs?: number): Promise<Reply> => {
       if (!isPipelined) session.send(command);
@@ -98,6 +99,7 @@ export class Transaction {
     for (const [index, recipient] of recipients.entries()) {
       const toRcpt = await ask(rcpts[index] as string, "RCPT");
       if (!isPositive(toRcpt)) this.refuseRecipient(recipient, toRcpt);
+      else if (message.isProbe) this.results.set(recipient, session.resultOf(toRcpt));
     }
     if (this.undecided.length === 0 && !isPipelined) return;
 

@@ -43,7 +43,7 @@ export async function data(
   const { connection } = state.visit;
   if (argument !== "") return reply(501, "5.5.4", "Syntax: DATA");
   if (transaction.accepted.length === 0) return noRecipients(state);
-  const start = await transaction.beginContent();
+  const start = await transaction.beginContent(false);
   if (!isSuccess(start)) return start;
 
   connection.write(formatReply({ code: 354, text: "End data with <CR><LF>.<CR><LF>" }));
@@ -68,7 +68,7 @@ export async function bdat(state: SmtpState, argument: string): Promise<Reply> {
 
   // The chunk is on its way whatever we think of the command, and must not be read as commands.
   const transaction = state.transaction?.accepted.length ? state.transaction : undefined;
-  const start = state.chunking ? undefined : await transaction?.beginContent();
+  const start = state.chunking ? undefined : await transaction?.beginContent(true);
   const isTaken = !start || isSuccess(start);
   for await (const chunk of state.visit.connection.readCounted(size)) {
     if (isTaken) await transaction?.write(chunk);

@@ -20,8 +20,9 @@ export class BodyFiles {
   constructor(readonly folder: string) {}
 
   /** Use it with `await using`, and commit through `commitBodies` before it is disposed of. */
-  createWriter(): BodyWriter {
-    return new BodyWriter(this);
+  /** `staysInMemory` is for a body that will never be committed. */
+  createWriter(staysInMemory = false): BodyWriter {
+    return new BodyWriter(this, staysInMemory);
   }
 
   /** The bytes from `start` up to `end`. Throws a StoreError rather than come up short. */

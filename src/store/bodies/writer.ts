@@ -20,7 +20,10 @@ export class BodyWriter implements AsyncDisposable {
   private file?: string;
   private frames?: FrameWriter;
 
-  constructor(private readonly files: BodyFiles) {}
+  constructor(
+    private readonly files: BodyFiles,
+    private readonly staysInMemory = false,
+  ) {}
 
   /** Await each call before the next: that is the backpressure. */
   async write(chunk: Buffer): Promise<void> {
@@ -29,7 +32,7 @@ export class BodyWriter implements AsyncDisposable {
     this.size += chunk.length;
     this.held.push(chunk);
     this.heldSize += chunk.length;
-    if (this.heldSize > MAX_INLINE_SIZE) await this.spill();
+    if (this.heldSize > MAX_INLINE_SIZE && !this.staysInMemory) await this.spill();
   }
 
   /** Makes the body ready for a commit. */

@@ -34,6 +34,8 @@ export interface QueuedMessage {
   /** The two delimiters, if each recipient gets a sender of its own. */
   readonly verp?: string;
   readonly isPostmasterNotice?: boolean;
+  /** Address verification: the next hop is asked as far as RCPT. Never stored. */
+  readonly isProbe?: boolean;
 }
 
 export interface QueuedRecipient {

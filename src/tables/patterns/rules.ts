@@ -1,6 +1,8 @@
 // What cidr, regexp and pcre tables share: rules in order, in `if` … `endif` blocks.
+
+import { splitBracedList, unbrace } from "../../config/braces.ts";
 import { errorText } from "../../log/logger.ts";
-import { type Line, lineError, splitBracedList, unbrace } from "../lines.ts";
+import { type Line, lineError } from "../lines.ts";
 import { type Backend, type BackendContext, found, type Lookup, NOT_FOUND } from "../table.ts";
 import { watchFile } from "../watched-file.ts";
 

@@ -1,0 +1,127 @@
+// The syntax of Postfix's restriction lists. What each name does is in policy/restrictions/.
+import { splitBracedList } from "../braces.ts";
+import { EXPECTED_TABLE, parseTableName, type TableName } from "../table-name.ts";
+import { type DnsList, parseDnsList } from "./dns-list.ts";
+import { type PolicyService, parsePolicyService } from "./service.ts";
+
+const PLAIN = [
+  "permit",
+  "reject",
+  "defer",
+  "defer_if_permit",
+  "defer_if_reject",
+  "permit_mynetworks",
+  "permit_inet_interfaces",
+  "permit_sasl_authenticated",
+  "permit_tls_all_clientcerts",
+  "permit_auth_destination",
+  "reject_unauth_destination",
+  "defer_unauth_destination",
+  "reject_plaintext_session",
+  "reject_unauth_pipelining",
+  "reject_multi_recipient_bounce",
+  "reject_unknown_client_hostname",
+  "reject_unknown_reverse_client_hostname",
+  "reject_invalid_helo_hostname",
+  "reject_non_fqdn_helo_hostname",
+  "reject_unknown_helo_hostname",
+  "reject_non_fqdn_sender",
+  "reject_non_fqdn_recipient",
+  "reject_unknown_sender_domain",
+  "reject_unknown_recipient_domain",
+  "reject_unlisted_sender",
+  "reject_unlisted_recipient",
+  "reject_unverified_sender",
+  "reject_unverified_recipient",
+  "reject_sender_login_mismatch",
+  "reject_known_sender_login_mismatch",
+  "reject_authenticated_sender_login_mismatch",
+  "reject_unauthenticated_sender_login_mismatch",
+] as const;
+
+export type PlainName = (typeof PLAIN)[number];
+
+const OLD_NAMES = new Map([
+  ["reject_unknown_client", "reject_unknown_client_hostname"],
+  ["reject_invalid_hostname", "reject_invalid_helo_hostname"],
+  ["reject_non_fqdn_hostname", "reject_non_fqdn_helo_hostname"],
+  ["reject_unknown_hostname", "reject_unknown_helo_hostname"],
+]);
+
+/** What a restriction is about. */
+export type Subject = "client" | "reverse_client" | "helo" | "sender" | "recipient" | "etrn";
+export type AccessSubject = Subject | "sasl" | "ccert";
+/** The hosts that DNS names for a subject, which are looked up in its place. */
+export type Hosts = "a" | "mx" | "ns";
+
+const ACCESS =
+  /^check_(?:(client|reverse_client_hostname|helo|sender|recipient)(?:_(a|mx|ns))?|(etrn|sasl|ccert))_access$/;
+const DNS_LIST =
+  /^(?:(reject_rbl|permit_dnswl|permit_rhswl)_(client)|(reject_rhsbl)_(client|reverse_client|helo|sender|recipient))$/;
+
+export interface AccessRestriction {
+  readonly kind: "access";
+  /** Absent for a table that stands alone: it is about whatever its list is about. */
+  readonly subject?: AccessSubject;
+  readonly hosts?: Hosts;
+  readonly table: TableName;
+}
+
+export interface DnsListRestriction {
+  readonly kind: "dns-list";
+  readonly subject: Subject;
+  readonly permits: boolean;
+  /** The list is of IP addresses rather than of names. */
+  readonly byAddress: boolean;
+  readonly list: DnsList;
+}
+
+export type Restriction =
+  | { readonly kind: "plain"; readonly name: PlainName }
+  | ({ readonly name: string } & (
+      | { readonly kind: "warn" | "class" }
+      | { readonly kind: "service"; readonly service: PolicyService }
+      | AccessRestriction
+      | DnsListRestriction
+    ));
+
+export const PLAIN_NAMES: readonly string[] = PLAIN;
+
+export function isBuiltIn(name: string): boolean {
+  const others = ["warn_if_reject", "check_policy_service", ...OLD_NAMES.keys()];
+  return [...PLAIN, ...others].includes(name) || ACCESS.test(name) || DNS_LIST.test(name);
+}
+
+function parseOne(word: string, next: () => string): Restriction {
+  const name = OLD_NAMES.get(word.toLowerCase()) ?? word.toLowerCase();
+  const plain = PLAIN.find((known) => known === name);
+  if (plain) return { kind: "plain", name: plain };
+  if (name === "warn_if_reject") return { kind: "warn", name };
+  if (name === "check_policy_service") {
+    return { kind: "service", name, service: parsePolicyService(next()) };
+  }
+
+  const [isAccess, about, hosts, other] = ACCESS.exec(name) ?? [];
+  if (isAccess || name.includes(":")) {
+    const table = parseTableName(isAccess ? next() : word);
+    if (!table) throw new Error(`expected ${EXPECTED_TABLE}`);
+    const subject = (about?.replace("_hostname", "") ?? other) as AccessSubject | undefined;
+    return { kind: "access", name: isAccess ?? "table", subject, hosts: hosts as Hosts, table };
+  }
+
+  if (!DNS_LIST.test(name)) return { kind: "class", name };
+  const list = parseDnsList(next());
+  if (!list) throw new Error(`expected a zone, or zone=127.0.0.[2..11], after ${name}`);
+  const subject = name.replace(/^[a-z]+_[a-z]+_/, "") as Subject;
+  const permits = name.startsWith("permit");
+  return { kind: "dns-list", name, subject, permits, byAddress: !name.includes("_rhs"), list };
+}
+
+/** Throws what is wrong. A name that is not known is taken for that of a class. */
+export function parseRestrictions(text: string): Restriction[] {
+  const words = splitBracedList(text);
+  const next = (): string => words.shift() ?? "";
+  const restrictions: Restriction[] = [];
+  while (words.length > 0) restrictions.push(parseOne(next(), next));
+  return restrictions;
+}

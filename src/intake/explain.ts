@@ -1,0 +1,199 @@
+// A dry run: one message through the real checkers, intake, routing and Sieve, and no commit.
+
+import { summarizeResults } from "../authenticity/summary.ts";
+import type { Logger } from "../log/logger.ts";
+import { type Address, formatAddress, parseAddress } from "../message/address.ts";
+import { parseHeader } from "../message/header.ts";
+import { formatVerdict, isSuccess, soften, type Verdict } from "../message/verdict.ts";
+import type { Peer } from "../policy/checker.ts";
+import { Checks } from "../policy/checks.ts";
+import { destinationOf } from "../routing/route.ts";
+import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
+import { describeAction } from "./actions.ts";
+import type { IntakeDependencies } from "./dependencies.ts";
+import { isOurs, type Origin } from "./origin.ts";
+import { refusalFor } from "./refusals.ts";
+import { MailTransaction } from "./transaction.ts";
+
+export interface Trial {
+  readonly origin: Origin;
+  readonly role: Peer["role"];
+  readonly sender?: Address;
+  readonly recipients: readonly Address[];
+  /** Absent: only the envelope is judged. */
+  readonly content?: AsyncIterable<Uint8Array>;
+}
+
+export interface Step {
+  readonly stage: "connect" | "helo" | "mail" | "rcpt" | "data" | "content" | "delivery";
+  readonly type: "command" | "rule" | "reply" | "rewrite" | "action" | "route" | "folder";
+  readonly text: string;
+  /** `file:line`, or the name of a built-in rule. */
+  readonly rule?: string;
+}
+
+export interface Explanation {
+  readonly steps: readonly Step[];
+  /** The reply that decides on the message. */
+  readonly verdict: Verdict;
+}
+
+/** Of which each line of a message may meet one. */
+const MAX_RULES = 2000;
+
+class DryRun {
+  readonly steps: Step[] = [];
+  private stage: Step["stage"] = "connect";
+  private readonly checks: Checks;
+  private helo = "";
+
+  constructor(
+    private readonly dependencies: IntakeDependencies,
+    private readonly trial: Trial,
+    private readonly log: Logger,
+  ) {
+    const note = (rule: string, text: string): void => {
+      if (this.steps.length < MAX_RULES) this.add("rule", text, rule);
+    };
+    const peer = { ...trial.origin, role: trial.role, log, dryRun: { note } };
+    Object.defineProperty(peer, "helo", { get: () => this.helo });
+    this.checks = new Checks(dependencies.checkers, peer);
+  }
+
+  async run(): Promise<Verdict> {
+    try {
+      return (await this.greet()) ?? (await this.send());
+    } finally {
+      await this.checks.close();
+    }
+  }
+
+  private add(type: Step["type"], text: string, rule?: string): void {
+    this.steps.push({ stage: this.stage, type, text, rule });
+  }
+
+  private enter(stage: Step["stage"], command: string): void {
+    this.stage = stage;
+    this.add("command", command);
+  }
+
+  private reply(verdict: Verdict): Verdict {
+    this.add("reply", formatVerdict(verdict), verdict.rule);
+    return verdict;
+  }
+
+  private async greet(): Promise<Verdict | undefined> {
+    const { ip, helo } = this.trial.origin;
+    for (const stage of ["connect", "helo"] as const) {
+      this.helo = stage === "helo" ? helo : "";
+      this.enter(stage, stage === "helo" ? `EHLO ${helo}` : `Connect from ${ip}`);
+      const refusal = await this.checks
+        .ask((checker) => checker[stage]?.())
+        .catch((error: unknown) => refusalFor(error, this.log));
+      if (!refusal) continue;
+      return this.reply(this.dependencies.config().queue.soft_bounce ? soften(refusal) : refusal);
+    }
+    return undefined;
+  }
+
+  private async send(): Promise<Verdict> {
+    const { dependencies, log, checks } = this;
+    const { origin, sender, recipients, content } = this.trial;
+    const request = { sender, smtpUtf8: false, dsn: {} };
+    await using transaction = new MailTransaction(dependencies, origin, request, log, checks);
+    this.enter("mail", `MAIL FROM:<${sender ? formatAddress(sender) : ""}>`);
+    let last = this.reply(await transaction.begin());
+    if (!isSuccess(last)) return last;
+
+    let accepted: Verdict | undefined;
+    for (const recipient of recipients) {
+      this.enter("rcpt", `RCPT TO:<${formatAddress(recipient)}>`);
+      last = this.reply(await transaction.addRecipient(recipient, {}));
+      if (isSuccess(last)) accepted = last;
+    }
+    if (!accepted) return last;
+
+    this.enter("data", "DATA");
+    last = await transaction.beginContent(false);
+    if (!isSuccess(last)) return this.reply(last);
+    if (content) {
+      this.enter("content", "The message");
+      for await (const chunk of content) {
+        await transaction.write(Buffer.from(chunk));
+        if (transaction.isRefused) break;
+      }
+    }
+    last = await (content ? transaction.finish() : transaction.finishWithoutContent());
+    if (!transaction.planned) return this.reply(last);
+    const results = parseHeader(transaction.planned.message.trace).find(
+      ({ name }) => name === "authentication-results",
+    );
+    if (results) this.add("rule", summarizeResults(results.raw) ?? "none", "authentication");
+    if (content) this.reply(last);
+    return (await this.deliver(transaction.planned)) ?? (content ? last : accepted);
+  }
+
+  /** Gives the refusal that the client would hear if every recipient's script rejects. */
+  private async deliver(entry: NewEntry): Promise<Verdict | undefined> {
+    const { sender, content } = this.trial;
+    this.enter("delivery", content ? "Delivery" : "Delivery, as for an empty message");
+    if (sender && entry.message.sender !== formatAddress(sender)) {
+      const change = `sender ${formatAddress(sender)} -> ${entry.message.sender}`;
+      this.add("rewrite", change, "canonical tables");
+    }
+    for (const action of this.checks.actions) {
+      this.add("action", describeAction(action), action.rule);
+    }
+    const rejections: (Verdict | undefined)[] = [];
+    for (const recipient of entry.recipients) {
+      await this.route(entry, recipient);
+      const isLocal = recipient.destination === "mailbox:";
+      rejections.push(isLocal ? await this.file(entry, recipient) : undefined);
+    }
+    return !entry.hold && rejections.every(Boolean) ? rejections[0] : undefined;
+  }
+
+  private async route({ message }: NewEntry, recipient: QueuedRecipient): Promise<void> {
+    const { router } = this.dependencies;
+    const { address, original, destination } = recipient;
+    const [given, target] = [original, address].map(parseAddress);
+    if (given && address !== original) {
+      const expansion = await router.expand(given);
+      const rule = "rule" in expansion ? expansion.rule : undefined;
+      this.add("rewrite", `${original} -> ${address}`, rule ?? "canonical tables");
+    }
+    const sender = isOurs(this.trial.origin) ? message.sender : undefined;
+    const route = target && (await router.route(target, sender));
+    const rule = route && destinationOf(route) === destination ? route.rule : undefined;
+    this.add("route", `${address} by ${destination.replace(/:$/, "")}`, rule);
+  }
+
+  /** The mailbox transport only decides. It is the queue that would commit. */
+  private async file(entry: NewEntry, recipient: QueuedRecipient): Promise<Verdict | undefined> {
+    const { message, body } = entry;
+    const abandon = new AbortController().signal;
+    const delivery = { message, body, nextHop: "", recipients: [recipient], abandon };
+    const mailbox = this.dependencies.transports.get("mailbox");
+    const [result] = (await mailbox?.deliver({ ...delivery, log: this.log })) ?? [];
+    if (!result) return undefined;
+    for (const { fields } of result.notes ?? []) {
+      const { action, error, text, rule } = fields as Record<string, string | undefined>;
+      this.add("rule", `Sieve: ${action ?? error ?? text}`, rule);
+    }
+    for (const { account, folder, specialUse } of result.filings ?? []) {
+      const usual = specialUse?.replace("\\", "") ?? "INBOX";
+      this.add("folder", `${folder?.name ?? usual} of ${account}`);
+    }
+    if (!isSuccess(result.verdict)) this.reply(result.verdict);
+    return result.byUser ? result.verdict : undefined;
+  }
+}
+
+export async function explain(
+  dependencies: IntakeDependencies,
+  trial: Trial,
+  log: Logger,
+): Promise<Explanation> {
+  const dryRun = new DryRun(dependencies, trial, log);
+  return { verdict: await dryRun.run(), steps: dryRun.steps };
+}

@@ -1,0 +1,62 @@
+// Greylisting (RFC 6647): a stranger's first attempt is put off, and a real server comes back.
+import { type Address, addressKey } from "../message/address.ts";
+import { clientKey } from "../message/ip.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Mail, Peer } from "./checker.ts";
+import type { Gate } from "./gate.ts";
+
+const SPF_TIME_LIMIT_MS = 10_000;
+/** A pass is renewed no more often, to spare the disk. */
+const RENEW_AFTER_MS = 86_400_000;
+
+/** Large senders retry from another address nearby. */
+function networkOf(ip: string): string {
+  return clientKey(ip).replace(/\.\d+$/, "");
+}
+
+async function passesSpf(gate: Gate, { ip, helo }: Peer, { sender }: Mail): Promise<boolean> {
+  const { checkSpf } = await import("../authenticity/spf.ts");
+  const { Lookups } = await import("../authenticity/lookups.ts");
+  using lookups = new Lookups(gate.resolver, SPF_TIME_LIMIT_MS);
+  const surroundings = { resolver: lookups.forCheck(), hostname: gate.config().hostname };
+  return (await checkSpf({ ip, helo, sender }, surroundings)).result === "pass";
+}
+
+export async function greylist(
+  gate: Gate,
+  peer: Peer,
+  mail: Mail,
+  recipient: Address,
+): Promise<Verdict | undefined> {
+  const { memories, now } = gate;
+  const config = gate.config();
+  const settings = config.policy.greylist;
+  if (!settings) return undefined;
+  const { dryRun } = peer;
+  const rule = config.locate("policy", "greylist");
+  const spare = (reason: string): undefined => void dryRun?.note(rule, `greylisting: ${reason}`);
+  if (recipient.local.toLowerCase() === "postmaster") return spare("postmaster is spared");
+
+  const source = `${networkOf(peer.ip)} ${mail.sender?.domain ?? ""}`;
+  const pass = await memories.recall("retried", source);
+  if (pass) {
+    const isDue = now() - pass.since >= Math.min(RENEW_AFTER_MS, settings.pass_time / 2);
+    if (isDue && !dryRun) memories.remember("retried", source, settings.pass_time);
+    return spare("passed earlier");
+  }
+
+  const sender = mail.sender ? addressKey(mail.sender) : "";
+  const attempt = `${networkOf(peer.ip)} ${sender} ${addressKey(recipient)}`;
+  const first = await memories.recall("greylisted", attempt);
+  // A first attempt in the future means that the clock was set back.
+  if (first && (now() - first.since >= settings.delay || first.since > now())) {
+    if (!dryRun) memories.remember("retried", source, settings.pass_time);
+    return spare("came back after the delay");
+  }
+  if (await passesSpf(gate, peer, mail)) return spare("spared by an SPF pass");
+  // Whoever cannot be remembered would be put off for ever.
+  if (!first && !dryRun && !memories.remember("greylisted", attempt, settings.retry_time)) {
+    return undefined;
+  }
+  return verdict(450, "4.7.1", "Greylisted, try again later", rule);
+}

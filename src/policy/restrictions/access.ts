@@ -1,0 +1,108 @@
+// The keys that each check_*_access puts to its table, in the order of access(5).
+import type {
+  AccessRestriction,
+  AccessSubject,
+  Hosts,
+  Subject,
+} from "../../config/policy/restriction.ts";
+import { resolveAddresses } from "../../dns/addresses.ts";
+import type { Resolver } from "../../dns/resolver.ts";
+import { type Address, formatAddress, parseAddressLiteral } from "../../message/address.ts";
+import { Lookups } from "../../routing/lookups.ts";
+import type { Found } from "../../tables/table.ts";
+import { certificateOf, fingerprintsOf } from "./certificate.ts";
+import { domainOf, type Question } from "./question.ts";
+
+const MAX_HOSTS = 10;
+
+/** A whole key, then ever smaller parts of it. Pattern tables get only the first. */
+type Keys = readonly string[];
+
+function nameKeys(name: string): string[] {
+  // Cut from the left, an address would look like a network that it is not in.
+  if (/^\[|^[\d.]+$/.test(name)) return [name];
+  const parents = [...name.matchAll(/\.(?!$)/g)].map(({ index }) => name.slice(index + 1));
+  return [name, ...parents];
+}
+
+function ipKeys(ip: string): string[] {
+  const cuts = [...ip.matchAll(ip.includes(":") ? /:/g : /\./g)].reverse();
+  return [ip, ...cuts.map(({ index }) => ip.slice(0, index)).filter(Boolean)];
+}
+
+function addressKeys({ gate }: Question, address: Address): string[] {
+  const { base } = new Lookups(gate).split(address);
+  const whole = [address, base].map(formatAddress);
+  const locals = whole.map((text) => text.slice(0, -address.domain.length));
+  return [...whole, ...nameKeys(address.domain), ...locals];
+}
+
+async function* ownKeys(
+  question: Question,
+  subject: AccessSubject,
+  takesNames: boolean,
+): AsyncGenerator<Keys> {
+  const { peer, mail, recipient, etrnDomain } = question;
+  if (subject === "client" || subject === "reverse_client") {
+    if (takesNames) yield nameKeys((await domainOf(question, subject)) ?? "unknown");
+    yield ipKeys(peer.ip);
+  }
+  if (subject === "helo" && peer.helo) yield nameKeys(peer.helo.replace(/(?<=[^.])\.$/, ""));
+  if (subject === "sender" && mail) yield mail.sender ? addressKeys(question, mail.sender) : ["<>"];
+  if (subject === "recipient" && recipient) yield addressKeys(question, recipient);
+  if (subject === "etrn" && etrnDomain) yield nameKeys(etrnDomain);
+  if (subject === "sasl" && peer.account) yield [peer.account.name];
+  const certificate = subject === "ccert" && certificateOf(peer);
+  if (certificate) yield* fingerprintsOf(certificate).map((fingerprint) => [fingerprint]);
+}
+
+async function findHosts(resolver: Resolver, domain: string, hosts: Hosts): Promise<string[]> {
+  if (hosts === "a") return [domain];
+  if (hosts === "mx") {
+    const { exists, records } = await resolver.resolve(domain, "MX");
+    if (exists && records.length === 0) return [domain];
+    const best = records.toSorted((one, other) => one.priority - other.priority);
+    return best.map(({ exchange }) => exchange).filter(Boolean);
+  }
+  for (const zone of nameKeys(domain).slice(0, MAX_HOSTS)) {
+    const { exists, records } = await resolver.resolve(zone, "NS");
+    if (!exists || records.length > 0) return records;
+  }
+  return [];
+}
+
+/** What DNS does not tell is left out, as in Postfix. */
+async function* hostKeys(question: Question, subject: Subject, hosts: Hosts): AsyncGenerator<Keys> {
+  const { gate, peer, mail, recipient } = question;
+  const written: Partial<Record<Subject, string>> = {
+    helo: peer.helo,
+    sender: mail?.sender?.domain,
+    recipient: recipient?.domain,
+  };
+  const literal = parseAddressLiteral(written[subject] ?? "");
+  if (literal && hosts !== "ns") yield ipKeys(literal);
+  const domain = await domainOf(question, subject);
+  const names = domain ? await findHosts(gate.resolver, domain, hosts).catch(() => []) : [];
+  for (const name of names.slice(0, MAX_HOSTS)) {
+    yield nameKeys(name);
+    const found = await resolveAddresses(gate.resolver, name).catch(() => undefined);
+    if (found) yield* [...found.ipv4, ...found.ipv6].slice(0, MAX_HOSTS).map(ipKeys);
+  }
+}
+
+/** Throws RoutingDeferred if the table cannot answer. */
+export async function lookUpAccess(
+  question: Question,
+  subject: AccessSubject,
+  { table, hosts }: AccessRestriction,
+): Promise<Found | undefined> {
+  const lookups = new Lookups(question.gate);
+  const searches = hosts
+    ? hostKeys(question, subject as Subject, hosts)
+    : ownKeys(question, subject, table.type !== "cidr");
+  for await (const keys of searches) {
+    const found = await lookups.first([table], keys);
+    if (found) return found;
+  }
+  return undefined;
+}

@@ -1,0 +1,205 @@
+// Goes through restriction lists for one command, as Postfix does: the first restriction that
+// permits or refuses ends its list, and a permit ends only that list.
+import {
+  type AccessRestriction,
+  type AccessSubject,
+  parseRestrictions,
+  type Restriction,
+} from "../../config/policy/restriction.ts";
+import type { PolicyService } from "../../config/policy/service.ts";
+import type { ListName, RestrictionList } from "../../config/sections/policy.ts";
+import { errorText } from "../../log/logger.ts";
+import { formatVerdict, isPermanent, type Verdict } from "../../message/verdict.ts";
+import type { Action } from "../checker.ts";
+import { actionsOf, badRule, fieldOf, readOrder } from "../table-actions.ts";
+import { lookUpAccess } from "./access.ts";
+import { objectionOf } from "./access-replies.ts";
+import { rejectRelaying, rejectUnlisted } from "./addresses.ts";
+import { attributesOf } from "./attributes.ts";
+import { askDnsList } from "./names.ts";
+import { PLAIN_RESTRICTIONS } from "./plain.ts";
+import { type Asked, mayRelay, type Outcome, type Question } from "./question.ts";
+
+/** A class can call itself by way of a table. */
+const MAX_DEPTH = 20;
+
+const SUBJECTS: Partial<Record<ListName, AccessSubject>> = {
+  client: "client",
+  helo: "helo",
+  sender: "sender",
+  relay: "recipient",
+  recipient: "recipient",
+  etrn: "etrn",
+};
+
+interface Step extends Asked {
+  /** Under `warn_if_reject`. */
+  readonly warns: boolean;
+  readonly depth: number;
+}
+
+/** Undefined: the list goes on. */
+type Decision = "permit" | Verdict | undefined;
+
+export class Evaluation {
+  readonly actions: Action[] = [];
+  private deferIfReject?: Verdict;
+
+  constructor(
+    private readonly question: Question,
+    /** The answer, should nothing refuse. It may come from an earlier command. */
+    public deferIfPermit?: Verdict,
+  ) {}
+
+  /** Gives the first refusal. Throws RoutingDeferred for a table or rule that is at fault. */
+  async run(names: readonly ListName[]): Promise<Verdict | undefined> {
+    for (const name of names) {
+      const decision = await this.runNamed(name);
+      if (decision && decision !== "permit") return decision;
+    }
+    return undefined;
+  }
+
+  private async runNamed(name: ListName): Promise<Decision> {
+    const config = this.question.gate.config();
+    const key = `${name}_restrictions` as const;
+    const step = { ...this.question, subject: SUBJECTS[name], rule: "", warns: false, depth: 0 };
+    if (name !== "recipient") this.deferIfReject = undefined;
+    // Intake would refuse it anyway. Doing so here spares the lookups of the recipient list.
+    if (name === "recipient" && !mayRelay(step)) {
+      const outcome = await rejectRelaying({ ...step, rule: config.locate("domains") }, 554);
+      if (outcome) return this.settle(step, outcome);
+    }
+    const ruleOf = (index: number): string => config.locate("policy", key, index);
+    const decision = await this.runList(step, config.policy[key], ruleOf);
+    if (name !== "recipient" || typeof decision === "object" || !this.deferIfReject)
+      return decision;
+    return this.settle(step, await rejectUnlisted(step, "recipient"));
+  }
+
+  private async runList(
+    outer: Step,
+    list: RestrictionList,
+    ruleOf: (index: number) => string,
+  ): Promise<Decision> {
+    if (outer.depth > MAX_DEPTH) throw badRule(outer.log, outer.rule, "a class calls itself");
+    let warns = outer.warns;
+    for (const [index, restrictions] of list.entries()) {
+      for (const restriction of restrictions) {
+        if (this.actions.some(({ type }) => type === "discard")) return "permit";
+        if (restriction.kind === "warn") {
+          warns = true;
+          continue;
+        }
+        const step = { ...outer, rule: ruleOf(index), warns, depth: outer.depth + 1 };
+        const decision = await this.apply(step, restriction);
+        // With both, the answer is a deferral whatever follows.
+        if (decision || (this.deferIfPermit && this.deferIfReject)) return decision;
+        warns = outer.warns;
+      }
+    }
+    return undefined;
+  }
+
+  private async apply(step: Step, restriction: Restriction): Promise<Decision> {
+    const { name } = restriction;
+    switch (restriction.kind) {
+      case "plain":
+        return this.settle(step, await PLAIN_RESTRICTIONS[restriction.name](step), name);
+      case "dns-list": {
+        const outcome = await askDnsList(step, restriction);
+        return this.settle(step, outcome, `${name} ${restriction.list.name}`);
+      }
+      case "access":
+        return this.askTable(step, restriction, name);
+      case "service":
+        return this.askService(step, restriction.service);
+      default:
+        return this.runClass(step, name);
+    }
+  }
+
+  private runClass(step: Step, name: string): Promise<Decision> {
+    const config = step.gate.config();
+    const { classes } = config.policy;
+    const list = Object.hasOwn(classes, name) ? classes[name] : undefined;
+    if (!list) throw badRule(step.log, step.rule, `${name} is no action, restriction or class`);
+    step.peer.dryRun?.note(step.rule, `class ${name}`);
+    return this.runList(step, list, (index) => config.locate("policy", "classes", name, index));
+  }
+
+  private async askTable(step: Step, access: AccessRestriction, name: string): Promise<Decision> {
+    const subject = access.subject ?? step.subject;
+    if (!subject) throw badRule(step.log, step.rule, "a table needs a check_…_access before it");
+    const found = await lookUpAccess(step, subject, access);
+    const table = step.gate.tables.get(access.table).name;
+    step.peer.dryRun?.note(step.rule, `${name} ${table}: ${found ? "match" : "no match"}`);
+    if (!found) return undefined;
+    const decision = await this.obey({ ...step, subject, rule: found.rule }, found.value);
+    // Anyone can name another's host as their own MX.
+    if (access.hosts && decision === "permit" && !/^DISCARD\b/i.test(found.value)) {
+      throw badRule(step.log, found.rule, `${name} cannot permit: use DUNNO`);
+    }
+    return decision;
+  }
+
+  private async askService(step: Step, service: PolicyService): Promise<Decision> {
+    const { dryRun } = step.peer;
+    const name = `check_policy_service ${service.name}`;
+    if (dryRun && !service.stateless) {
+      dryRun.note(step.rule, `${name}: not asked, as it may keep state`);
+      return undefined;
+    }
+    const action = await step.gate.services.ask(service, await attributesOf(step), step.log);
+    dryRun?.note(step.rule, `${name}: asked`);
+    return this.obey(step, action);
+  }
+
+  /** `value` is an action of access(5). */
+  private async obey(step: Step, value: string): Promise<Decision> {
+    const { gate, log, rule } = step;
+    const order = readOrder(value, rule);
+    if (order.verb === "OK" || /^\d+$/.test(value)) return this.settle(step, "permit", value);
+    const objection = objectionOf(step, order);
+    if (objection) return this.settle(step, objection, order.verb);
+
+    step.peer.dryRun?.note(rule, value);
+    const actions: Action[] | undefined =
+      order.verb === "PREPEND"
+        ? [{ type: "prepend", field: fieldOf(order, log), rule }]
+        : actionsOf(order, gate.config(), log);
+    if (!actions) return this.runList(step, [this.readRestrictions(step, value)], () => rule);
+    this.actions.push(...actions);
+    return order.verb === "DISCARD" ? "permit" : undefined;
+  }
+
+  private readRestrictions({ log, rule }: Step, value: string): Restriction[] {
+    try {
+      // A value may hold a client's words, by way of $1, and must not name a file or a server.
+      if (value.includes(":")) throw new Error("an action cannot name a table: call a class");
+      return parseRestrictions(value);
+    } catch (error) {
+      throw badRule(log, rule, errorText(error));
+    }
+  }
+
+  private settle({ peer, log, rule, warns }: Step, outcome: Outcome, name?: string): Decision {
+    const note = (text: string): void => void (name && peer.dryRun?.note(rule, `${name}: ${text}`));
+    if (!outcome || outcome === "permit") {
+      note(outcome ?? "no decision");
+      return outcome;
+    }
+    const { effect, verdict } = outcome;
+    const reply = formatVerdict(verdict);
+    if (warns && effect !== "defer_if_reject") {
+      note(`warning only: ${reply}`);
+      if (!peer.dryRun) log.warn({ reply, rule }, "would be refused");
+      return undefined;
+    }
+    note(`${effect}: ${reply}`);
+    if (effect === "reject") return (isPermanent(verdict) && this.deferIfReject) || verdict;
+    if (effect === "defer_if_permit") this.deferIfPermit ??= verdict;
+    else this.deferIfReject ??= verdict;
+    return undefined;
+  }
+}

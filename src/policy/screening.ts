@@ -1,0 +1,107 @@
+// Tests for a new client before it is greeted, as in postscreen(8), and greylisting after them.
+
+import { inNetworks } from "../message/ip.ts";
+import { formatVerdict, isPermanent, type Verdict, verdict } from "../message/verdict.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Checker, Peer } from "./checker.ts";
+import type { Gate } from "./gate.ts";
+import { greylist } from "./greylist.ts";
+import { findClientScore, type Score } from "./screening-lists.ts";
+
+interface Screened {
+  readonly refusal?: Verdict;
+  /** The DNS lists speak for it. */
+  readonly isAllowed?: boolean;
+}
+
+/** `gone` is also for a wait that the server's stopping cut short. */
+async function awaitEarlyTalk(
+  gate: Gate,
+  { visit }: Peer,
+  spared: AbortSignal,
+): Promise<"talked" | "silent" | "gone"> {
+  const { hostname, policy } = gate.config();
+  if (!visit || policy.screen.greet_wait === 0) return "silent";
+  const { connection, stopping } = visit;
+  // The first line of a greeting that goes on (RFC 5321 §4.2.1). Careless programs answer it.
+  connection.write(`220-${hostname} ESMTP\r\n`);
+  const over = new AbortController();
+  const timer = setTimeout(() => over.abort(), policy.screen.greet_wait);
+  try {
+    const signal = AbortSignal.any([over.signal, spared, stopping]);
+    connection.unread(await connection.readChunk(undefined, signal));
+    return "talked";
+  } catch (error) {
+    if (!(error instanceof ConnectionError)) throw error;
+    return over.signal.aborted || spared.aborted ? "silent" : "gone";
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+function refusalByLists(gate: Gate, ip: string, score: Score): Verdict {
+  const rule = gate.config().locate("policy", "screen", "dns_lists");
+  const text = `Service unavailable; client [${ip}] blocked using ${score.heaviest}`;
+  // A list that might have spoken for the client was silent.
+  const isSure = score.least >= gate.config().policy.screen.block_score;
+  return isSure ? verdict(550, "5.7.1", text, rule) : verdict(450, "4.7.1", text, rule);
+}
+
+async function screen(gate: Gate, peer: Peer): Promise<Screened> {
+  const config = gate.config();
+  const { greet_wait, dns_lists, block_score, allow_score, pass_time } = config.policy.screen;
+  if (greet_wait === 0 && dns_lists.length === 0) return {};
+  const { ip, dryRun } = peer;
+  const pass = await gate.memories.recall("screened", ip);
+  if (pass) {
+    dryRun?.note(config.locate("policy", "screen"), "screening: passed earlier");
+    return { isAllowed: pass.value === "allowed" };
+  }
+
+  const spared = new AbortController();
+  const scoring = findClientScore(gate, peer).then((score) => {
+    if (score.sum <= allow_score) spared.abort();
+    return score;
+  });
+  const [score, talk] = await Promise.all([scoring, awaitEarlyTalk(gate, peer, spared.signal)]);
+  const isAllowed = score.sum <= allow_score;
+  if (score.sum >= block_score) return { refusal: refusalByLists(gate, ip, score) };
+  if (talk === "talked" && !isAllowed) {
+    const rule = config.locate("policy", "screen", "greet_wait");
+    return { refusal: verdict(550, "5.5.1", "Protocol error: spoke before the greeting", rule) };
+  }
+  if (!dryRun && talk !== "gone" && score.isComplete) {
+    gate.memories.remember("screened", ip, pass_time, isAllowed ? "allowed" : "");
+  }
+  return { isAllowed };
+}
+
+export function createScreening(gate: Gate): Checker {
+  return (peer) => {
+    const { screen: settings, greylist: greylisting, exempt_networks } = gate.config().policy;
+    const isOn = settings.greet_wait > 0 || settings.dns_lists.length > 0 || greylisting;
+    if (!isOn || peer.role !== "mx") return undefined;
+    const isExempt = (): boolean =>
+      peer.trusted || peer.account !== undefined || inNetworks(peer.ip, exempt_networks);
+    let screened: Screened = {};
+    return {
+      async connect() {
+        screened = isExempt() ? {} : await screen(gate, peer);
+        const { refusal } = screened;
+        if (!refusal) return undefined;
+        if (settings.action === "drop") {
+          return { refusal: { ...refusal, code: isPermanent(refusal) ? 521 : 421 } };
+        }
+        peer.log.info({ reply: formatVerdict(refusal), rule: refusal.rule }, "failed screening");
+        if (settings.action === "ignore") screened = {};
+        return undefined;
+      },
+      // Refusing only here puts the sender and the recipient in the log.
+      beforeRcpt: () => (isExempt() ? undefined : { refusal: screened.refusal }),
+      async rcpt(mail, recipient) {
+        if (isExempt() || screened.isAllowed) return undefined;
+        return { refusal: await greylist(gate, peer, mail, recipient) };
+      },
+    };
+  };
+}
