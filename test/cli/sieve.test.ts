@@ -80,6 +80,10 @@ test("a script that is put takes effect in the running server, and -e files but 
     { name: "main", active: true },
   ]);
   expect((await run("get alice@example.org")).stdout).toBe(script);
+  const trial = "explain --client 127.0.0.1 --from carol@example.net --to alice@example.org mail";
+  const explained = await runPillarbox(trial.split(" "), { cwd: server.folder.path });
+  expect(explained.stdout).toContain("Sieve: store in Trash  (main:1)");
+  expect(await readMailbox(server, { folder: "Trash" })).toEqual([]);
   await eventually(async () => {
     await sendMail(server.port("smtp"));
     return (await readMailbox(server, { folder: "Trash" })).length > 0;

@@ -42,6 +42,9 @@ export async function withAccount<Result>(
   try {
     const log = createLogger("error", (line) => void process.stderr.write(line));
     const parts = createParts({ config: () => config, store, log, now: Date.now });
+    // Their connections would keep the command from ending.
+    await using _accounts = parts.accounts;
+    await using _tables = parts.tables;
     const parsed = parseAddress(address);
     const account = parsed && (await parts.router.findAccount(parsed));
     if (!account) throw new CommandError("noUser", `there is no user ${address}`);
