@@ -2,6 +2,7 @@
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger, openLog } from "../log/logger.ts";
+import { isRoot } from "../server/privileges.ts";
 import { type Server, startServer } from "../server/server.ts";
 import { CommandError } from "./command.ts";
 import { Demo } from "./demo.ts";
@@ -28,6 +29,7 @@ export async function serve(path: string, asDemo: boolean, signals: Signals): Pr
 
   async function runUntilStopped(): Promise<void> {
     const server = await startServer({ config: complete(written), log, now: Date.now });
+    if (isRoot() && !demo) log.warn('running as root: set user = "NAME" in the config');
     log.info("ready");
     signals.reloadWith(() => reload(server, async () => complete(await loadConfig(path)), log));
     if (demo) {

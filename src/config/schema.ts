@@ -10,6 +10,7 @@ import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
 import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
+import { systemUser } from "./sections/pipe.ts";
 import { policySection } from "./sections/policy.ts";
 import { queueSection } from "./sections/queue.ts";
 import { routingSection } from "./sections/routing.ts";
@@ -27,6 +28,9 @@ export const configSchema = z.strictObject({
     .refine((domains) => domains.length > 0, { error: "expected at least one domain" })
     .describe("The domains whose mail ends here."),
   data_dir: path.prefault("data").describe("The folder for mail, the queue and keys."),
+  user: systemUser
+    .optional()
+    .describe("Started as root, the server becomes this user once its ports are bound."),
   listen: listenSection,
   tls: tlsSection,
   acme: acmeSection,

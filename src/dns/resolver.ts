@@ -10,6 +10,12 @@ export interface Records {
   /** The strings of one record. */
   TXT: string[];
   PTR: string;
+  SRV: {
+    readonly priority: number;
+    readonly weight: number;
+    readonly port: number;
+    readonly name: string;
+  };
   NS: string;
 }
 

@@ -44,6 +44,8 @@ function listenersOf(config: Config): Map<string, Listener> {
 }
 
 export class Listeners {
+  /** Once root is given up, a port below this that is closed cannot be had again. */
+  lowestPort = 0;
   private readonly current = new Map<string, Listener>();
   private readonly rebinding = setInterval(() => this.rebind(), REBIND_MS).unref();
 
@@ -65,18 +67,27 @@ export class Listeners {
   /** Opens and closes what differs. No connection is dropped. Throws a ListenError. */
   apply(config: Config): void {
     const wanted = listenersOf(config);
-    for (const [key, listener] of this.current) {
-      if (wanted.has(key)) continue;
-      listener.socket?.stop();
-      this.current.delete(key);
-    }
     const added = [...wanted].filter(([key]) => !this.current.has(key));
+    const addedPorts = new Set(added.map(([, listener]) => listener.wanted.port));
+    for (const [
+      ,
+      {
+        rule,
+        wanted: { port },
+      },
+    ] of added) {
+      if (port === 0 || port >= this.lowestPort) continue;
+      throw new ListenError(`${rule}: root is given up, so port ${port} needs a restart`);
+    }
+    // Only what stands in the way goes first, so that a failure can be undone.
+    this.close((key, { port }) => !wanted.has(key) && addedPorts.has(port));
     for (const [key, listener] of wanted) {
       const kept = this.current.get(key);
       if (kept) kept.settings = listener.settings;
       else this.current.set(key, listener);
     }
     for (const [, listener] of added) this.bindFirst(listener);
+    this.close((key) => !wanted.has(key));
   }
 
   stop(): void {
@@ -84,6 +95,14 @@ export class Listeners {
     for (const listener of this.current.values()) {
       listener.socket?.stop();
       listener.socket = undefined;
+    }
+  }
+
+  private close(isDoomed: (key: string, address: ListenAddress) => boolean): void {
+    for (const [key, listener] of this.current) {
+      if (!isDoomed(key, listener.wanted)) continue;
+      listener.socket?.stop();
+      this.current.delete(key);
     }
   }
 

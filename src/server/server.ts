@@ -15,7 +15,8 @@ import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
-import { createListenerOpener } from "./protocols.ts";
+import { dropPrivileges } from "./privileges.ts";
+import { createReception, openListener, type Reception } from "./protocols.ts";
 import { prepareSnapshot } from "./snapshot.ts";
 import { Visits } from "./visits.ts";
 
@@ -42,6 +43,11 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await using undo = new AsyncDisposableStack();
   let stopGraceMs = 0;
 
+  let reception: Reception | undefined;
+  const listeners = new Listeners((listener) => openListener(listener, () => reception), output);
+  undo.defer(() => listeners.stop());
+  listeners.lowestPort = await dropPrivileges(config, output, () => listeners.apply(config));
+
   undo.defer(await lockAsServer(config.data_dir));
   const store = await Store.open(config.data_dir, now);
   undo.defer(() => store.close());
@@ -66,8 +72,8 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     downListeners: () => listeners.down,
     certificate: () => snapshot.certificate,
   });
-  const opener = createListenerOpener({ ...parts, checkHealth }, visits);
-  const listeners: Listeners = new Listeners(opener, log);
+  reception = createReception({ ...parts, checkHealth }, visits);
+  // Again, because the ports must close before anything else stops.
   undo.defer(() => listeners.stop());
   listeners.apply(config);
 
@@ -84,8 +90,9 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     parts,
     listening: () => listeners.bound,
     async reload(next: Config): Promise<void> {
-      if (next.data_dir !== config.data_dir) {
-        throw new Error(`${next.locate("data_dir")}: data_dir changes only with a restart`);
+      for (const key of ["data_dir", "user"] as const) {
+        if (next[key] === config[key]) continue;
+        throw new Error(`${next.locate(key)}: ${key} changes only with a restart`);
       }
       const prepared = await prepareSnapshot(next, store, now);
       await parts.tables.prepare(next);

@@ -1,4 +1,5 @@
 import { type DkimRecord, dkimRecords } from "../../authenticity/dkim-keys.ts";
+import { zoneLine } from "../../authenticity/dns-records.ts";
 import { loadConfig } from "../../config/load.ts";
 import { didYouMean } from "../../config/nearest.ts";
 import type { Config } from "../../config/schema.ts";
@@ -8,10 +9,8 @@ import { configPath } from "../config-path.ts";
 import { becomeOwnerOf } from "../data-folder.ts";
 import { jsonLine, print } from "../output.ts";
 
-/** RFC 1035 §3.3: a string holds 255 bytes. Readers join them again (RFC 6376 §3.6.2.2). */
-function zoneLine({ name, value }: DkimRecord): string {
-  const strings = (value.match(/.{1,255}/g) ?? []).map((part) => `"${part}"`);
-  return `${name}. IN TXT ${strings.join(" ")}`;
+function textRecord({ name, value }: DkimRecord): string {
+  return zoneLine({ name, type: "TXT", value });
 }
 
 function jsonRecord({ domain, selector, algorithm, name, value }: DkimRecord): string {
@@ -36,6 +35,6 @@ export const command: Command = {
     const domains = typed === undefined ? config.domains : [hostedDomain(config, typed)];
     becomeOwnerOf(config.data_dir);
     const records = await dkimRecords({ ...config, domains });
-    await print(records.map(invocation.flags.has("--json") ? jsonRecord : zoneLine).join("\n"));
+    await print(records.map(invocation.flags.has("--json") ? jsonRecord : textRecord).join("\n"));
   },
 };

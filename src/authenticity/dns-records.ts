@@ -1,0 +1,105 @@
+// The records that the DNS should hold for this server and its domains.
+import { ownStsPolicy } from "../certificates/own-sts-policy.ts";
+import type { Config } from "../config/schema.ts";
+import type { ListenerName } from "../config/sections/listen.ts";
+import { isLoopback } from "../message/ip.ts";
+import { dkimRecords } from "./dkim-keys.ts";
+
+export type Purpose =
+  "address" | "mx" | "spf" | "dkim" | "dmarc" | "mta-sts" | "tls-rpt" | "srv" | "autoconfig";
+
+export interface WantedRecord {
+  readonly domain: string;
+  readonly purpose: Purpose;
+  /** Without the final dot. */
+  readonly name: string;
+  readonly type: "A" | "AAAA" | "MX" | "TXT" | "CNAME" | "SRV";
+  /** As in a zone file, but TXT is in one piece with no quotes. Empty for an unknown address. */
+  readonly value: string;
+  /** Without it, mail does not arrive or is taken for spam. */
+  readonly required: boolean;
+}
+
+/** RFC 6186 §3, RFC 8314 §5.1 and RFC 5804 §1.8. A lower priority is preferred. */
+const SERVICES: readonly (readonly [ListenerName, service: string, priority: number])[] = [
+  ["imaps", "imaps", 0],
+  ["imap", "imap", 10],
+  ["submissions", "submissions", 0],
+  ["submission", "submission", 10],
+  ["managesieve", "sieve", 0],
+];
+
+/** The first port of a listener that other hosts can reach. */
+export function publicPort(config: Config, name: ListenerName): number | undefined {
+  const addresses = (config.listen[name] ?? []).flatMap(({ address }) => address);
+  return addresses.find(({ host, port }) => port > 0 && !isLoopback(host))?.port;
+}
+
+async function recordsOfDomain(config: Config, domain: string): Promise<WantedRecord[]> {
+  const host = `${config.hostname}.`;
+  const records: WantedRecord[] = [];
+  const add = (purpose: Purpose, name: string, type: WantedRecord["type"], value: string): void => {
+    const required = ["mx", "spf", "dkim", "dmarc"].includes(purpose);
+    // A CNAME cannot point at itself.
+    if (type === "CNAME" && name === config.hostname) return;
+    records.push({ domain, purpose, name, type, value, required });
+  };
+
+  add("mx", domain, "MX", `10 ${host}`);
+  // A soft failure leaves the verdict to DMARC, so that forwarded mail with a signature survives.
+  add("spf", domain, "TXT", "v=spf1 mx ~all");
+  for (const { name, value } of await dkimRecords({ ...config, domains: [domain] })) {
+    add("dkim", name, "TXT", value);
+  }
+  const reportsTo = `rua=mailto:postmaster@${domain}`;
+  add("dmarc", `_dmarc.${domain}`, "TXT", `v=DMARC1; p=quarantine; ${reportsTo}`);
+  const policy = ownStsPolicy(config);
+  if (policy) {
+    add("mta-sts", `_mta-sts.${domain}`, "TXT", policy.record);
+    add("mta-sts", `mta-sts.${domain}`, "CNAME", host);
+  }
+  add("tls-rpt", `_smtp._tls.${domain}`, "TXT", `v=TLSRPTv1; ${reportsTo}`);
+  for (const [listener, service, priority] of SERVICES) {
+    const port = publicPort(config, listener);
+    if (port) add("srv", `_${service}._tcp.${domain}`, "SRV", `${priority} 1 ${port} ${host}`);
+  }
+  const webPort = publicPort(config, "https");
+  if (webPort) add("autoconfig", `_autodiscover._tcp.${domain}`, "SRV", `0 1 ${webPort} ${host}`);
+  if (webPort || publicPort(config, "http")) {
+    add("autoconfig", `autoconfig.${domain}`, "CNAME", host);
+  }
+  return records;
+}
+
+/** `addresses` are the server's public ones, if they are known. Makes missing DKIM keys. */
+export async function wantedRecords(
+  config: Config,
+  addresses: readonly string[] = [],
+): Promise<WantedRecord[]> {
+  const name = config.hostname;
+  const records = (addresses.length > 0 ? addresses : [""]).map(
+    (value): WantedRecord => ({
+      domain: name,
+      purpose: "address",
+      name,
+      type: value.includes(":") ? "AAAA" : "A",
+      value,
+      required: true,
+    }),
+  );
+  for (const domain of new Set(config.domains)) {
+    records.push(...(await recordsOfDomain(config, domain)));
+  }
+  return records;
+}
+
+/** RFC 1035 §3.3: a string holds 255 bytes. Readers join them again (RFC 6376 §3.6.2.2). */
+export function zoneLine({
+  name,
+  type,
+  value,
+}: Pick<WantedRecord, "name" | "type" | "value">): string {
+  if (value === "") return `; ${name}. IN ${type} (this server's public address)`;
+  const strings = (value.match(/.{1,255}/g) ?? []).map((part) => `"${part}"`);
+  return `${name}. IN ${type} ${type === "TXT" ? strings.join(" ") : value}`;
+}
