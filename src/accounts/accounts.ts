@@ -12,7 +12,7 @@ import { accountName } from "./directories/directory.ts";
 import { PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
 import type { ScramSalting } from "./schemes/scram-keys.ts";
 import { ScramSecrets } from "./scram-secrets.ts";
-import { Sessions } from "./sessions.ts";
+import { type Session, Sessions } from "./sessions.ts";
 import { Turns } from "./turns.ts";
 
 export interface Account {
@@ -89,6 +89,11 @@ export class Accounts {
     return entry && { name: entry.name, quota: entry.quota };
   }
 
+  /** What a login of this visit rested on, for a session that is to outlast the connection. */
+  sessionOf(visit: Visit): Session | undefined {
+    return this.sessions.of(visit);
+  }
+
   /** Call it at the start and after a reload. Connections of changed accounts are ended. */
   async refresh(): Promise<void> {
     await this.directories.load().catch((error: unknown) => {
@@ -149,7 +154,7 @@ export class Accounts {
   }
 
   /** Those of the config in force. A reload starts with an empty cache. */
-  private get directories(): DirectoryChain {
+  get directories(): DirectoryChain {
     const { log, now } = this.dependencies;
     const config = this.dependencies.config();
     if (this.chain?.config !== config) {

@@ -16,6 +16,10 @@ function digestOf(typed: string): string | undefined {
   return createHash("sha256").update(letters).digest("hex");
 }
 
+export function isDeviceName(text: string): boolean {
+  return /^[^\p{C}\p{Zl}\p{Zp}]{1,64}$/u.test(text);
+}
+
 /** Returns the password, which is kept nowhere. SCRAM has one salt for a user: `salting`. */
 export async function createAppPassword(
   store: Store,

@@ -40,6 +40,10 @@ export class Sessions {
     review();
   }
 
+  of(visit: Visit): Session | undefined {
+    return this.open.get(visit);
+  }
+
   /**
    * Ends the sessions whose account has changed. With `verifyAgain`, a directory that keeps its
    * passwords to itself is asked whether they still hold. Never throws.

@@ -1,5 +1,7 @@
 // The queue as Postfix's `mailq` and `postqueue -j` show it, so that scripts for those keep working.
+
 import { withoutTerminalControls } from "../log/terminal.ts";
+import { queueName } from "../queue/queue-name.ts";
 import type { ListedMessage } from "../store/queue/reads.ts";
 import { counted, jsonLine } from "./output.ts";
 
@@ -10,12 +12,6 @@ export const MAILQ_HEADING =
   "----Queue ID----- --Size-- ---Arrival Time---- --Sender/Recipient------";
 
 const MARKS: Record<string, string> = { active: "*", hold: "!" };
-
-export function queueName({ recipients, held }: ListedMessage): string {
-  if (held) return "hold";
-  if (recipients.some(({ active }) => active)) return "active";
-  return recipients.some(({ attempts }) => attempts > 0) ? "deferred" : "incoming";
-}
 
 export function jsonEntry(listed: ListedMessage): string {
   const { message, size, recipients } = listed;

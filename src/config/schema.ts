@@ -6,6 +6,7 @@ import { acmeSection } from "./sections/acme.ts";
 import { deliverySection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
 import { dnsSection } from "./sections/dns.ts";
+import { httpSection } from "./sections/http.ts";
 import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
@@ -38,6 +39,7 @@ export const configSchema = z.strictObject({
   dns: dnsSection,
   smtp: smtpSection,
   login: loginSection,
+  http: httpSection,
   policy: policySection,
   routing: routingSection,
   delivery: deliverySection,

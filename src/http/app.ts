@@ -1,33 +1,73 @@
+// Which part answers a request. All but health and /.well-known are loaded on first use.
 import { Hono } from "hono";
-import { type WellKnownDependencies, wellKnownRoutes } from "./well-known.ts";
+import { bodyLimit } from "hono/body-limit";
+import { type Caller, identifyCaller } from "./caller.ts";
+import type { HttpDependencies } from "./dependencies.ts";
+import { answerInText } from "./failure.ts";
+import type { Handler } from "./service.ts";
+import { isHealthy } from "./status.ts";
+import { wellKnownRoutes } from "./well-known.ts";
 
-/**
- * By name. A failing check gives its cause in words that reveal nothing private. A warning is for
- * what will fail if nothing is done, and leaves the status as it is.
- */
-export type HealthChecks = Record<
-  string,
-  { readonly ok: boolean; readonly problem?: string; readonly warning?: string }
->;
+export type App = Hono<{ Bindings: Caller }>;
 
-/** Who asks. A route finds it in `context.env`. */
-export interface Caller {
-  readonly ip: string;
-  /** It came by the `https` listener. */
-  readonly secure: boolean;
-}
+type Part = () => Promise<{ createRoutes(dependencies: HttpDependencies): App }>;
 
-export interface HttpDependencies extends WellKnownDependencies {
-  readonly checkHealth: () => Promise<HealthChecks>;
-}
+/** By path. The first that matches answers. */
+const PARTS: readonly [RegExp, Part][] = [
+  [/^\/metrics$/, () => import("./metrics/routes.ts")],
+  [/^\/(?:mail|autodiscover|\.well-known\/autoconfig)\//i, () => import("./autoconfig/routes.ts")],
+];
 
-export function createHttpApp(dependencies: HttpDependencies): Hono<{ Bindings: Caller }> {
+const MAX_BODY_BYTES = 64 * 1024;
+/** It has limits of its own, and reads nothing before it has seen a token. */
+const SENDING_PATH = "/api/v1/messages";
+
+const FIELDS_OF_EVERY_ANSWER = {
+  "Cache-Control": "no-store",
+  "Content-Security-Policy":
+    "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+  "Cross-Origin-Resource-Policy": "same-origin",
+  "Referrer-Policy": "same-origin",
+  "X-Content-Type-Options": "nosniff",
+};
+
+function createApp(dependencies: HttpDependencies): App {
+  const loaded = new Map<Part, Promise<App>>();
+  const load = (part: Part): Promise<App> => {
+    const routes =
+      loaded.get(part) ?? part().then(({ createRoutes }) => createRoutes(dependencies));
+    loaded.set(part, routes);
+    return routes;
+  };
+  const limitBody = bodyLimit({ maxSize: MAX_BODY_BYTES });
+
   return new Hono<{ Bindings: Caller }>()
+    .use(async (context, next) => {
+      await next();
+      for (const [name, value] of Object.entries(FIELDS_OF_EVERY_ANSWER)) {
+        if (!context.res.headers.has(name)) context.res.headers.set(name, value);
+      }
+    })
+    .use((context, next) => (context.req.path === SENDING_PATH ? next() : limitBody(context, next)))
     .route("/.well-known", wellKnownRoutes(dependencies))
     .get("/health", async (context) => {
       const checks = await dependencies.checkHealth();
-      const ok = Object.values(checks).every((check) => check.ok);
-      context.header("Cache-Control", "no-store");
+      const ok = isHealthy(checks);
       return context.json({ status: ok ? "ok" : "failing", checks }, ok ? 200 : 503);
-    });
+    })
+    .all("*", async (context) => {
+      const [, part] = PARTS.find(([path]) => path.test(context.req.path)) ?? [];
+      return part ? (await load(part)).fetch(context.req.raw, context.env) : context.notFound();
+    })
+    .onError(answerInText);
+}
+
+export function createHttpHandler(dependencies: HttpDependencies): Handler {
+  const app = createApp(dependencies);
+  return (request, arrival) => {
+    // Without a Host field the URL is only a path.
+    if (!URL.canParse(request.url))
+      return new Response("A Host field is needed.\n", { status: 400 });
+    return app.fetch(request, identifyCaller(request, arrival, dependencies));
+  };
 }

@@ -16,6 +16,8 @@ export interface Origin {
   readonly trusted: boolean;
   /** A server in front of us has checked it, and hands it over for final delivery. */
   readonly byLmtp?: boolean;
+  /** It came through the HTTP API. */
+  readonly byHttp?: boolean;
   /** It came through the drop folder, from this user of the machine. */
   readonly uid?: number;
 }

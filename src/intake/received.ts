@@ -14,6 +14,7 @@ interface Arrival {
 
 /** RFC 3848, RFC 6531 §3.7.3 */
 export function protocolName({ origin, smtpUtf8 }: Pick<Arrival, "origin" | "smtpUtf8">): string {
+  if (origin.byHttp) return "HTTP";
   if (!origin.extended) return "SMTP";
   const [plain, utf8] = origin.byLmtp ? ["LMTP", "UTF8LMTP"] : ["ESMTP", "UTF8SMTP"];
   return `${smtpUtf8 ? utf8 : plain}${origin.tls ? "S" : ""}${origin.account ? "A" : ""}`;

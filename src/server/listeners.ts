@@ -19,6 +19,7 @@ export interface Listener extends Door {
 export interface BoundListener {
   readonly name: ListenerName;
   readonly address: ListenAddress;
+  readonly visitors: number;
 }
 
 const REBIND_MS = 2000;
@@ -55,8 +56,8 @@ export class Listeners {
   ) {}
 
   get bound(): BoundListener[] {
-    return [...this.current.values()].flatMap(({ name, socket }) =>
-      socket ? { name, address: socket.address } : [],
+    return [...this.current.values()].flatMap(({ name, socket, visitors }) =>
+      socket ? { name, address: socket.address, visitors } : [],
     );
   }
 

@@ -1,13 +1,13 @@
 // What each kind of listener speaks.
 
 import type { ListenerName } from "../config/sections/listen.ts";
-import { createHttpApp, type HttpDependencies } from "../http/app.ts";
-import { createHttpsService, type Handler, HTTP_OPTIONS } from "../http/https.ts";
+import { createHttpHandler } from "../http/app.ts";
+import type { HttpDependencies } from "../http/dependencies.ts";
+import { createHttpService, type Handler } from "../http/service.ts";
 import { createImapService } from "../imap/service.ts";
 import { createManageSieveService } from "../managesieve/service.ts";
-import { plainIp } from "../message/ip.ts";
 import type { Connection } from "../net/connection.ts";
-import { bindHost, type ListenAddress, type ListeningSocket, listen } from "../net/listen.ts";
+import { type ListeningSocket, listen } from "../net/listen.ts";
 import { createPop3Service } from "../pop3/service.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
 import { createSmtpService } from "../smtp/service.ts";
@@ -24,24 +24,10 @@ export interface Reception {
 
 type Admit = (connection: Connection, protocol: Protocol | undefined) => void;
 
-function listenForHttp(handle: Handler, { host, port }: ListenAddress): ListeningSocket {
-  const server = bindHost(host, (hostname) =>
-    Bun.serve({
-      ...HTTP_OPTIONS,
-      hostname,
-      port,
-      // Or a second server could share the port and answer in our place.
-      reusePort: false,
-      fetch: (request, self) =>
-        handle(request, { ip: plainIp(self.requestIP(request)?.address ?? ""), secure: false }),
-    }),
-  );
-  return { address: { host, port: server.port ?? port }, stop: () => void server.stop() };
-}
-
-function listenForHttps(handle: Handler, listener: Listener, admit: Admit): ListeningSocket {
+function listenForHttp(handle: Handler, listener: Listener, admit: Admit): ListeningSocket {
   using undo = new DisposableStack();
-  const protocol = { service: undo.use(createHttpsService(handle)), implicitTls: true };
+  const service = undo.use(createHttpService(handle));
+  const protocol = { service, implicitTls: listener.name === "https" };
   const socket = listen(listener.wanted, (connection) => admit(connection, protocol));
   undo.defer(() => socket.stop());
   const open = undo.move();
@@ -49,7 +35,6 @@ function listenForHttps(handle: Handler, listener: Listener, admit: Admit): List
 }
 
 export function createReception(parts: Parts & HttpDependencies, visits: Visits): Reception {
-  const app = createHttpApp(parts);
   const submission = createSmtpService(parts, "submission");
   const imap = createImapService(parts);
   const pop3 = createPop3Service(parts);
@@ -65,7 +50,7 @@ export function createReception(parts: Parts & HttpDependencies, visits: Visits)
     managesieve: { service: createManageSieveService(parts), implicitTls: false },
     socketmap: { service: createSocketmapService(parts), implicitTls: false },
   };
-  return { handle: app.fetch, visits, protocols };
+  return { handle: createHttpHandler(parts), visits, protocols };
 }
 
 /** Until there is a reception, visitors are turned away as if nobody listened yet. */
@@ -74,13 +59,12 @@ export function openListener(
   reception: () => Reception | undefined,
 ): ListeningSocket {
   const { name, wanted } = listener;
-  const handle: Handler = (request, caller) =>
-    reception()?.handle(request, caller) ?? new Response("starting\n", { status: 503 });
+  const handle: Handler = (request, arrival) =>
+    reception()?.handle(request, arrival) ?? new Response("starting\n", { status: 503 });
   const admit: Admit = (connection, protocol) => {
     if (protocol && reception()) reception()?.visits.admit(connection, listener, protocol);
     else connection.destroy();
   };
-  if (name === "http") return listenForHttp(handle, wanted);
-  if (name === "https") return listenForHttps(handle, listener, admit);
+  if (name === "http" || name === "https") return listenForHttp(handle, listener, admit);
   return listen(wanted, (connection) => admit(connection, reception()?.protocols[name]));
 }

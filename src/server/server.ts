@@ -2,6 +2,8 @@
 
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
+import { Counters } from "../http/metrics/counters.ts";
+import { Traffic } from "../http/metrics/traffic.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import type { Logger } from "../log/logger.ts";
@@ -55,7 +57,12 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   let snapshot = await prepareSnapshot(config, store, now);
   const history = new HistoryRecorder(store, () => snapshot.config.log.history_size);
   undo.defer(() => history.close());
-  const { log, setLevel } = tapLog(output, (line) => history.offer(line));
+  const counters = new Counters(new Traffic(store, now));
+  undo.defer(() => counters.traffic.close());
+  const { log, setLevel } = tapLog(output, (line) => {
+    history.offer(line);
+    counters.offer(line);
+  });
   const parts = createParts({ config: () => snapshot.config, store, log, now });
   await undo.use(parts.tables).prepare(config);
   await applyDefaultFolders(parts);
@@ -72,7 +79,8 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     downListeners: () => listeners.down,
     certificate: () => snapshot.certificate,
   });
-  reception = createReception({ ...parts, checkHealth }, visits);
+  const listening = (): BoundListener[] => listeners.bound;
+  reception = createReception({ ...parts, checkHealth, counters, listening }, visits);
   // Again, because the ports must close before anything else stops.
   undo.defer(() => listeners.stop());
   listeners.apply(config);
@@ -88,7 +96,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   const running = undo.move();
   return {
     parts,
-    listening: () => listeners.bound,
+    listening,
     async reload(next: Config): Promise<void> {
       for (const key of ["data_dir", "user"] as const) {
         if (next[key] === config[key]) continue;

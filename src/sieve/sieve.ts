@@ -19,6 +19,9 @@ interface Dependencies {
   readonly now: () => number;
 }
 
+/** The web page's vacation reply. It runs after the active script, so it need never replace that. */
+export const AWAY_SCRIPT = "pillarbox-vacation";
+
 export interface Question extends Pick<Host, "user" | "envelope" | "junk" | "junkScore"> {
   /** Called only if a script is to run. See `Mail.open` and `sourceOf`. */
   openMail(): Promise<Mail>;
@@ -62,12 +65,14 @@ export class Sieve {
     const { user, envelope } = question;
     const config = this.dependencies.config();
     const admin = await adminScripts(config);
-    const active = (await this.scripts.list(user)).find((script) => script.active);
+    const own = await this.scripts.list(user);
+    const active = own.find((script) => script.active);
+    const away = own.find((script) => script.name === AWAY_SCRIPT && !script.active);
     const { delimiters } = config.routing;
     const detail = config.sieve.detail_folders
       ? (detailOf(envelope.to, delimiters) ?? detailOf(envelope.originalTo, delimiters))
       : undefined;
-    if (!active && !admin.default && !admin.before[0] && !admin.after[0] && !detail) {
+    if (!active && !away && !admin.default && !admin.before[0] && !admin.after[0] && !detail) {
       return undefined;
     }
 
@@ -88,6 +93,7 @@ export class Sieve {
     const chain = [
       ...admin.before.map((script) => () => script),
       () => (active ? this.scripts.find(user, active.name) : admin.default),
+      () => away && this.scripts.find(user, away.name),
       ...admin.after.map((script) => () => script),
     ];
     const { filter } = await import("./filter.ts");

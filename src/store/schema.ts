@@ -1,6 +1,7 @@
 import { bodyTables } from "./bodies/schema.ts";
 import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
+import { httpTables } from "./http/schema.ts";
 import { keptTables } from "./kept/values.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
@@ -34,6 +35,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...historyTables,
     ...gateTables,
     ...keptTables,
+    ...httpTables,
   ]) {
     await transaction.run(statement);
   }

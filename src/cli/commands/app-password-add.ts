@@ -1,4 +1,4 @@
-import { createAppPassword } from "../../accounts/app-passwords.ts";
+import { createAppPassword, isDeviceName } from "../../accounts/app-passwords.ts";
 import { openDirectories } from "../../accounts/directories/chain.ts";
 import { accountName } from "../../accounts/directories/directory.ts";
 import { ScramSecrets } from "../../accounts/scram-secrets.ts";
@@ -17,7 +17,7 @@ export const command: Command = {
   example: "pillarbox app-password add alice@example.org phone",
   async run(invocation): Promise<void> {
     const [address = "", device = ""] = invocation.operands;
-    if (!/^[^\p{C}\p{Zl}\p{Zp}]{1,64}$/u.test(device)) {
+    if (!isDeviceName(device)) {
       throw new CommandError("dataError", "expected a name of 1 to 64 characters for the device");
     }
     const config = await loadConfig(configPath(invocation));

@@ -1,11 +1,11 @@
 import { mkdtemp, open, rm } from "node:fs/promises";
-import { isIP } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
 import { type Explanation, explain, type Step, type Trial } from "../../intake/explain.ts";
+import { parseClientIp, resultOf, trialClient } from "../../intake/trial.ts";
 import { createLogger, errorText } from "../../log/logger.ts";
 import { formatForTerminal, withoutTerminalControls } from "../../log/terminal.ts";
 import {
@@ -14,8 +14,7 @@ import {
   formatAddressLiteral,
   parseAddress,
 } from "../../message/address.ts";
-import { inNetworks, plainIp } from "../../message/ip.ts";
-import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../../message/verdict.ts";
+import { formatVerdict } from "../../message/verdict.ts";
 import { createParts } from "../../server/parts.ts";
 import { Store } from "../../store/store.ts";
 import { type Command, CommandError, type Invocation } from "../command.ts";
@@ -35,11 +34,10 @@ function readAddress(flag: string, text: string): Address {
   throw new CommandError("usage", `${flag} needs a mail address, such as alice@example.org`);
 }
 
-/** As a server would see it on a socket. */
 function readIp(text = ""): string {
-  const ip = plainIp(text.replace(/^\[(?:ipv6:)?(.*)\]$/i, "$1"));
-  if (!isIP(ip)) throw new CommandError("usage", "--client needs an IP address, such as 192.0.2.1");
-  return isIP(ip) === 6 ? new URL(`http://[${ip}]`).hostname.slice(1, -1) : ip;
+  const ip = parseClientIp(text);
+  if (ip) return ip;
+  throw new CommandError("usage", "--client needs an IP address, such as 192.0.2.1");
 }
 
 /** An editor may have put a byte order mark before the first field. */
@@ -95,11 +93,7 @@ async function explainWith(config: Config, store: Store, request: Request): Prom
   const account = user && (await accounts.find(user));
   if (user && !account) throw new CommandError("noUser", `${formatAddress(user)} is no user`);
 
-  const trusted = inNetworks(ip, config.smtp.trusted_networks);
-  // No login is possible without TLS.
-  const tls = account && { version: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384" };
-  const origin = { ip, helo, extended: true, trusted, account, tls };
-  return await explain(parts, { ...request, origin, role: account ? "submission" : "mx" }, log);
+  return await explain(parts, { ...request, ...trialClient(config, ip, helo, account) }, log);
 }
 
 /** For a server that has never run, whose data folder is not ours to make. */
@@ -110,11 +104,6 @@ async function explainWithEmptyStore(config: Config, request: Request): Promise<
   const store = await Store.open(data_dir, Date.now);
   cleanup.defer(() => store.close());
   return await explainWith({ ...config, data_dir }, store, request);
-}
-
-function resultOf(verdict: Verdict): string {
-  if (isSuccess(verdict)) return "accepted";
-  return isPermanent(verdict) ? "refused" : "deferred";
 }
 
 function formatStep({ type, text, rule }: Step): string {

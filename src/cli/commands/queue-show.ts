@@ -1,12 +1,12 @@
 import { loadConfig } from "../../config/load.ts";
 import { withoutTerminalControls } from "../../log/terminal.ts";
+import { queueName } from "../../queue/queue-name.ts";
 import type { ListedMessage, ListedRecipient } from "../../store/queue/reads.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";
 import { counted, print } from "../output.ts";
 import { queueId } from "../queue-changes.ts";
-import { queueName } from "../queue-formats.ts";
 
 function nextAttempt({ active, nextAttemptAt }: ListedRecipient): string {
   if (active) return "under way";

@@ -1,4 +1,5 @@
 import { openDirectories } from "../../accounts/directories/chain.ts";
+import { listUserUsage } from "../../accounts/usage.ts";
 import { loadConfig } from "../../config/load.ts";
 import { parseAddressKey } from "../../message/address.ts";
 import { formatUsage } from "../../store/quota/format.ts";
@@ -7,8 +8,6 @@ import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";
 import { jsonLine, print } from "../output.ts";
-
-const NOTHING = { bytes: 0, messages: 0 };
 
 export const command: Command = {
   summary: "Show what each user's mail takes up, and the limits",
@@ -22,16 +21,11 @@ export const command: Command = {
     // Before the store is opened, which gives up root.
     await directories.load();
     const stored = (await withStore(config, (store) => store.read("listUsage", 0))) ?? [];
-    const usages = new Map(stored.map((usage) => [usage.name, usage]));
-    const everyone = new Set([...(wanted ? [] : await directories.list()), ...usages.keys()]);
+    const name = wanted && (parseAddressKey(wanted) ?? wanted);
+    const users = await listUserUsage(directories, stored, name);
+    if (name && users.length === 0) throw new CommandError("noUser", `there is no user ${name}`);
 
-    for (const name of wanted ? [parseAddressKey(wanted) ?? wanted] : everyone) {
-      const account = await directories.find(name);
-      if (!account && !usages.has(name)) {
-        throw new CommandError("noUser", `there is no user ${name}`);
-      }
-      const { bytes, messages } = usages.get(name) ?? NOTHING;
-      const quota = account?.quota ?? NOTHING;
+    for (const { name, bytes, messages, quota } of users) {
       if (invocation.flags.has("--json")) {
         const limits = { quota: quota.bytes, quota_messages: quota.messages };
         await print(jsonLine({ address: name, bytes, messages, ...limits }));

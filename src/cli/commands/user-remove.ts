@@ -21,6 +21,9 @@ export const command: Command = {
     await reloadServer(config);
     // Or the old devices would get into the mailbox of whoever has this address next.
     const account = parseAddressKey(address) ?? address;
-    await withStore(config, (store) => store.write("removeAppPasswords", { account }));
+    await withStore(config, async (store) => {
+      await store.write("removeAppPasswords", { account });
+      await store.write("removeTokensOf", account);
+    });
   },
 };

@@ -69,7 +69,9 @@ export const listenSection = z
       .optional()
       .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
     socketmap: listeners.describe("Our domains, users and aliases, for a Postfix in front."),
-    http: listeners.describe("The health check, and the challenges of ACME."),
+    http: listeners.describe(
+      "The health check, metrics, the web page, the API, autoconfig and ACME.",
+    ),
     https: listeners.describe("The same over TLS, and our MTA-STS policy."),
   })
   .prefault({

@@ -1,0 +1,57 @@
+import { openDirectories } from "../../accounts/directories/chain.ts";
+import { accountName } from "../../accounts/directories/directory.ts";
+import { loadConfig } from "../../config/load.ts";
+import type { Config } from "../../config/schema.ts";
+import { createToken, SCOPES } from "../../http/tokens.ts";
+import { StoreRefusal } from "../../store/errors.ts";
+import { Store } from "../../store/store.ts";
+import { type Command, CommandError } from "../command.ts";
+import { configPath } from "../config-path.ts";
+import { becomeOwnerOf } from "../data-folder.ts";
+import { print, tell } from "../output.ts";
+
+async function findAccount(config: Config, address: string): Promise<string> {
+  await using directories = openDirectories(config);
+  const user = await directories.identify(accountName(address, config) ?? "");
+  if (!user) throw new CommandError("noUser", `there is no user ${address}`);
+  return user.name;
+}
+
+export const command: Command = {
+  summary: "Make a token for the HTTP API or /metrics",
+  details:
+    "It is printed once. The scope read adds status, queue, trace and bans to metrics, and admin\n" +
+    "may also change them. The scope send does nothing but send mail as one user.",
+  operands: ["NAME"],
+  flags: {
+    "--scope": { value: "SCOPE", help: `One of ${SCOPES.join(", ")}; default read` },
+    "--user": { value: "ADDRESS", help: "With the scope send: the user that it sends as" },
+  },
+  example: "pillarbox token add shop --scope send --user orders@example.org",
+  async run(invocation): Promise<void> {
+    const [name = ""] = invocation.operands;
+    if (!/^[\w.@-]{1,64}$/.test(name)) {
+      throw new CommandError("usage", "NAME takes 1 to 64 letters, digits and . _ - @");
+    }
+    const wanted = invocation.flags.get("--scope")?.toLowerCase() ?? "read";
+    const scope = SCOPES.find((one) => one === wanted);
+    if (!scope) throw new CommandError("usage", `--scope takes one of ${SCOPES.join(", ")}`);
+    const address = invocation.flags.get("--user");
+    if ((scope === "send") !== (address !== undefined)) {
+      throw new CommandError("usage", "--scope send and --user go together");
+    }
+    const config = await loadConfig(configPath(invocation));
+    const account = address === undefined ? undefined : await findAccount(config, address);
+
+    becomeOwnerOf(config.data_dir);
+    const store = await Store.open(config.data_dir, Date.now);
+    try {
+      await print(await createToken(store, { name, scope, account }));
+      await tell(`This is the token ${name}, with the scope ${scope}. It is not shown again.`);
+    } catch (error) {
+      throw error instanceof StoreRefusal ? new CommandError("dataError", error.message) : error;
+    } finally {
+      await store.close();
+    }
+  },
+};

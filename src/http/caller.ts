@@ -1,0 +1,80 @@
+// Who is asking, as far as that can be known. docs/http.md states the rule.
+import { isIP } from "node:net";
+import type { Config } from "../config/schema.ts";
+import type { Logger } from "../log/logger.ts";
+import { inNetworks, isLoopback, plainIp } from "../message/ip.ts";
+import type { Visit } from "../net/service.ts";
+
+/** The connection that a request came by. */
+export interface Arrival {
+  readonly visit: Visit;
+  /** Its first request was not HTTP/1.1. A bare `proxy_pass` of nginx has no other mark. */
+  isOldHttp: boolean;
+}
+
+/** A route finds it in `context.env`. */
+export interface Caller {
+  readonly visit: Visit;
+  readonly ip: string;
+  /** The client itself speaks TLS, to us or to one of `http.proxies`. */
+  readonly secure: boolean;
+  /** A program on this machine, asking for itself. */
+  readonly local: boolean;
+  readonly log: Logger;
+}
+
+/** For a client behind a proxy that names none, so that no rule for loopback applies to it. */
+const UNKNOWN_IP = "0.0.0.0";
+
+const PROXY_FIELD =
+  /^(?:via|cdn-loop|x-scheme|x-original-.*|tailscale-.*|cf-.*|(?:.*-)?(?:forwarded(?:-.*)?|(?:real|client)-?ip))$/;
+
+/** Only names that no DNS server can point elsewhere. */
+function namesLoopback(url: string): boolean {
+  const host = URL.parse(url)?.hostname ?? "";
+  return host === "localhost" || isLoopback(host);
+}
+
+function wasPassedOn({ headers }: Request, { isOldHttp }: Arrival): boolean {
+  return isOldHttp || [...headers.keys()].some((name) => PROXY_FIELD.test(name));
+}
+
+function isMeantForLoopback({ headers }: Request): boolean {
+  const origin = headers.get("origin");
+  if (origin !== null && !namesLoopback(origin)) return false;
+  return namesLoopback(`http://${headers.get("host") ?? ""}`);
+}
+
+/** Each proxy appends its own client, so all before the first stranger may be made up. */
+function forwardedIp({ headers }: Request, { http }: Config): string {
+  const hops = (headers.get("x-forwarded-for") ?? "").split(",").map((hop) => plainIp(hop.trim()));
+  const client = hops.findLast((hop) => !inNetworks(hop, http.proxies)) ?? "";
+  return isIP(client) && !isLoopback(client) ? client : UNKNOWN_IP;
+}
+
+export function identifyCaller(
+  request: Request,
+  arrival: Arrival,
+  { config, log }: { readonly config: () => Config; readonly log: Logger },
+): Caller {
+  const { visit } = arrival;
+  const { remoteIp, tls } = visit.connection;
+  const behind = (ip: string, secure: boolean): Caller => {
+    const listener = tls ? "https" : "http";
+    return { visit, ip, secure, local: false, log: log.child({ listener, ip }) };
+  };
+  if (inNetworks(remoteIp, config().http.proxies)) {
+    const scheme = request.headers.get("x-forwarded-proto")?.split(",").at(-1)?.trim();
+    return behind(forwardedIp(request, config()), scheme ? scheme === "https" : tls !== undefined);
+  }
+  const local = isLoopback(remoteIp);
+  if (local && (wasPassedOn(request, arrival) || !isMeantForLoopback(request))) {
+    return behind(UNKNOWN_IP, tls !== undefined);
+  }
+  return { visit, ip: remoteIp, secure: tls !== undefined, local, log: visit.log };
+}
+
+/** Whether passwords, cookies and tokens may travel this way. */
+export function isPrivate({ secure, local }: Caller): boolean {
+  return secure || local;
+}

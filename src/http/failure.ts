@@ -1,0 +1,37 @@
+import type { Context } from "hono";
+import { HTTPException } from "hono/http-exception";
+import type { ContentfulStatusCode } from "hono/utils/http-status";
+import { DirectoryError } from "../accounts/directories/directory.ts";
+import { StoreError, StoreRefusal } from "../store/errors.ts";
+import type { Caller } from "./caller.ts";
+
+export interface Failure {
+  readonly status: ContentfulStatusCode;
+  /** Fit for a stranger. */
+  readonly message: string;
+}
+
+/** For a route to throw. */
+export function refuse(status: ContentfulStatusCode, message: string): HTTPException {
+  return new HTTPException(status, { message });
+}
+
+/** Logs what is our fault. */
+export function describeFailure(error: Error, { log }: Caller): Failure {
+  if (error instanceof HTTPException) {
+    return { status: error.status, message: error.message || "The request is too large." };
+  }
+  if (error instanceof StoreRefusal) return { status: 409, message: error.message };
+  if (error.name === "AbortError") return { status: 400, message: "The request was cut short." };
+  if (error instanceof StoreError || error instanceof DirectoryError) {
+    log.error({ error: error.message }, "cannot answer a request");
+    return { status: 503, message: "The server cannot do that just now. Its log says why." };
+  }
+  log.error({ err: error }, "unexpected error");
+  return { status: 500, message: "Something went wrong. The server's log says what." };
+}
+
+export function answerInText(error: Error, context: Context<{ Bindings: Caller }>): Response {
+  const { status, message } = describeFailure(error, context.env);
+  return context.text(`${message}\n`, status);
+}

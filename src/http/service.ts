@@ -1,0 +1,81 @@
+// HTTP and HTTPS. Connections end in net/, as for every protocol, and the plain bytes go to a server
+// on loopback. A TLS listener of Bun's would have to bind its port anew for each new certificate,
+// which a process that has given up root cannot do. Nor does Bun show a request's HTTP version.
+import { once } from "node:events";
+import { connect, type Socket } from "node:net";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Service, Visit } from "../net/service.ts";
+import type { Arrival } from "./caller.ts";
+
+export type Handler = (request: Request, arrival: Arrival) => Promise<Response> | Response;
+
+const MAX_REQUEST_LINE = 16 * 1024;
+/** A login's delay or a DNS check may outlast the ten seconds that an idle client gets. */
+const ANSWER_SECONDS = 120;
+
+async function passRequests(arrival: Arrival, inner: Socket): Promise<void> {
+  const { connection, stopping } = arrival.visit;
+  let start = "";
+  for (;;) {
+    const chunk = await connection.readChunk(undefined, stopping);
+    if (start.length < MAX_REQUEST_LINE && !start.includes("\n")) {
+      start += chunk.toString("latin1", 0, MAX_REQUEST_LINE);
+      arrival.isOldHttp = !/^[^\n]* HTTP\/1\.1\r\n/.test(start);
+    }
+    await new Promise((resolve) => inner.write(chunk, resolve));
+  }
+}
+
+async function passResponses({ connection }: Visit, inner: Socket): Promise<void> {
+  for await (const chunk of inner) {
+    connection.write(chunk as Buffer);
+    await connection.drained();
+  }
+}
+
+export function createHttpService(handle: Handler): Service & Disposable {
+  /** By the port from which their bytes reach the inner server. */
+  const arrivals = new Map<number | undefined, Arrival>();
+  const server = Bun.serve({
+    development: false,
+    // app.ts and the route that sends mail set the limits.
+    maxRequestBodySize: Number.MAX_SAFE_INTEGER,
+    hostname: "127.0.0.1",
+    port: 0,
+    reusePort: false,
+    fetch(request, self) {
+      const from = self.requestIP(request);
+      const arrival = from?.address === "127.0.0.1" ? arrivals.get(from.port) : undefined;
+      if (!arrival) return new Response(null, { status: 403 });
+      self.timeout(request, ANSWER_SECONDS);
+      return handle(request, arrival);
+    },
+  });
+  let isClosing = false;
+  const stopIfUnused = (): void => {
+    if (isClosing && arrivals.size === 0) void server.stop(true);
+  };
+
+  return {
+    busyReply: "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nContent-Length: 0\r\n\r\n",
+    async serve(visit: Visit): Promise<void> {
+      const inner = connect({ host: "127.0.0.1", port: server.port ?? 0, noDelay: true });
+      await once(inner, "connect").catch(() => {
+        throw new ConnectionError("closed", "the listener is closed");
+      });
+      const { localPort } = inner;
+      const arrival = { visit, isOldHttp: true };
+      arrivals.set(localPort, arrival);
+      // Whichever side fails, the visit is over and there is nobody to tell.
+      void passRequests(arrival, inner).catch(() => inner.end());
+      await passResponses(visit, inner).catch(() => {});
+      arrivals.delete(localPort);
+      inner.destroy();
+      stopIfUnused();
+    },
+    [Symbol.dispose](): void {
+      isClosing = true;
+      stopIfUnused();
+    },
+  };
+}

@@ -1,0 +1,36 @@
+import type { StoredToken } from "../store/http/tokens.ts";
+import type { Store } from "../store/store.ts";
+import { digestOf, newSecret } from "./secrets.ts";
+
+export const SCOPES = ["metrics", "read", "admin", "send"] as const;
+
+export type Scope = (typeof SCOPES)[number];
+
+/** Sending stands apart: an admin's token cannot write in a user's name. */
+const GRANTED_TO: Record<Scope, readonly string[]> = {
+  metrics: ["metrics", "read", "admin"],
+  read: ["read", "admin"],
+  admin: ["admin"],
+  send: ["send"],
+};
+
+export function allows({ scope }: StoredToken, needed: Scope): boolean {
+  return GRANTED_TO[needed].includes(scope);
+}
+
+/** Returns the token, which is kept nowhere. Its prefix lets secret scanners know it. */
+export async function createToken(
+  store: Store,
+  token: { readonly name: string; readonly scope: Scope; readonly account?: string },
+): Promise<string> {
+  const secret = `pillarbox_${newSecret()}`;
+  const account = token.account ?? null;
+  await store.write("addToken", { ...token, account, digest: digestOf(secret) });
+  return secret;
+}
+
+/** RFC 6750 §2.1 */
+export async function findToken(store: Store, request: Request): Promise<StoredToken | undefined> {
+  const secret = /^bearer +(\S{1,200})$/i.exec(request.headers.get("authorization") ?? "")?.[1];
+  return secret === undefined ? undefined : await store.read("readToken", digestOf(secret));
+}

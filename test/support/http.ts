@@ -1,0 +1,36 @@
+import { PASSWORD } from "./config.ts";
+
+interface Ports {
+  port(listener: string): number;
+}
+
+/** Asks the `http` listener, or `https` whatever its certificate. Follows no redirect. */
+export function request(server: Ports, path: string, init: RequestInit = {}, listener = "http") {
+  const url = `${listener}://127.0.0.1:${server.port(listener)}${path}`;
+  return fetch(url, { redirect: "manual", tls: { rejectUnauthorized: false }, ...init });
+}
+
+export function postLogin(
+  server: Ports,
+  { user = "alice@example.org", password = PASSWORD, headers = {}, listener = "http" } = {},
+) {
+  const body = new URLSearchParams({ user, password });
+  return request(server, "/login", { method: "POST", body, headers }, listener);
+}
+
+/** A browser's session. */
+export async function logIn(server: Ports, options: Parameters<typeof postLogin>[1] = {}) {
+  const answer = await postLogin(server, options);
+  const cookie = answer.headers.get("set-cookie")?.split(";")[0];
+  if (!cookie) throw new Error(`the login got ${answer.status}`);
+  const headers = { ...options.headers, cookie };
+  const get = (path: string) => request(server, path, { headers }, options.listener);
+  const text = async (path: string) => (await get(path)).text();
+  const csrf = /name="csrf" value="([^"]+)"/.exec(await text("/account"))?.[1] ?? "";
+  const post = (path: string, fields: Record<string, string> = {}, more = {}) => {
+    const body = new URLSearchParams({ csrf, ...fields });
+    const init = { method: "POST", body, headers: { ...headers, ...more } };
+    return request(server, path, init, options.listener);
+  };
+  return { cookie, get, text, post };
+}
