@@ -6,7 +6,7 @@ const ROWS: string[][] = [
   ["main.ts", "cli", "server"],
   ["smtp", "imap", "pop3", "managesieve", "http", "migrate"],
   ["intake", "queue", "delivery"],
-  ["policy", "routing", "authenticity", "junk", "sieve", "accounts"],
+  ["policy", "routing", "authenticity", "junk", "sieve", "accounts", "reports"],
   ["store", "tables", "net", "dns", "certificates"],
   ["message", "config", "log"],
 ];

@@ -13,6 +13,16 @@ declare module "bun" {
     serverName?(data: Data, name: string): unknown;
   }
 
+  interface PeerChain {
+    raw?: Uint8Array;
+    issuerCertificate?: PeerChain;
+  }
+
+  interface Socket<Data = undefined> {
+    /** With `false` it gives the whole chain, which is the reverse of Node. */
+    getPeerCertificate(abbreviated: false): PeerChain | undefined;
+  }
+
   interface TLSOptions {
     /** The `context` of a node:tls SecureContext. */
     secureContext?: unknown;

@@ -74,7 +74,9 @@ const LOGIN: Mechanism = {
 const MECHANISMS = [EXTERNAL, SCRAM_PLUS, SCRAM, PLAIN, LOGIN];
 
 export function mayLogInWithPassword(connection: Connection): boolean {
-  return connection.tls !== undefined || isLoopback(connection.remoteIp);
+  return (
+    connection.tls !== undefined || (isLoopback(connection.remoteIp) && !connection.requiresTls)
+  );
 }
 
 function offered(accounts: Accounts, visit: Visit): Mechanism[] {

@@ -41,11 +41,21 @@ export async function checkDmarc(
   if (!policy) return { domain, result: status.result, action: "none" };
 
   const evidence = await pendingEvidence;
-  const { result } = (await evaluate(evidence, "pass")).status;
-  if (result === "pass") return { domain, result, policy, action: "none" };
+  const response = await evaluate(evidence, "pass");
+  const { result } = response.status;
+  const basis = {
+    domain: response.policyDomain ?? domain,
+    organization: response.domain ?? domain,
+    record: rr ?? "",
+    aligned: {
+      dkim: Boolean(response.alignment?.dkim.result),
+      spf: Boolean(response.alignment?.spf.result),
+    },
+  };
+  if (result === "pass") return { domain, result, policy, action: "none", basis };
 
   const mightHaveAligned =
     result === "temperror" || (await evaluate(evidence, "temperror")).status.result !== "fail";
   const action = sample(policy, rr);
-  return { domain, result: mightHaveAligned ? "temperror" : "fail", policy, action };
+  return { domain, result: mightHaveAligned ? "temperror" : "fail", policy, action, basis };
 }

@@ -51,7 +51,8 @@ async function recordsOfDomain(config: Config, domain: string): Promise<WantedRe
   for (const { name, value } of await dkimRecords({ ...config, domains: [domain] })) {
     add("dkim", name, "TXT", value);
   }
-  const reportsTo = `rua=mailto:postmaster@${domain}`;
+  const reader = config.reports.addresses.find((address) => address.domain === domain);
+  const reportsTo = `rua=mailto:${encodeURIComponent(reader?.local ?? "postmaster")}@${domain}`;
   add("dmarc", `_dmarc.${domain}`, "TXT", `v=DMARC1; p=quarantine; ${reportsTo}`);
   const policy = ownStsPolicy(config);
   if (policy) {

@@ -5,7 +5,7 @@ import { type Verdict, verdict } from "../message/verdict.ts";
 import { findAuthorDomains } from "./author-domains.ts";
 import { checkDmarc } from "./dmarc.ts";
 import { Lookups } from "./lookups.ts";
-import { type DmarcResult, formatResults } from "./results.ts";
+import { type DmarcResult, formatResults, type Results } from "./results.ts";
 import { type Client, checkSpf } from "./spf.ts";
 import { verifySignatures } from "./verify-signatures.ts";
 
@@ -24,6 +24,8 @@ export interface Surroundings {
   readonly hostname: string;
   readonly now: number;
   readonly timeLimitMs?: number;
+  /** Sees the results, also of a message that is refused. */
+  readonly observe?: (results: Results) => void;
 }
 
 export interface Findings {
@@ -46,7 +48,7 @@ function findRefusal(results: readonly DmarcResult[]): Verdict | undefined {
 
 export async function checkAuthenticity(
   message: InboundMessage,
-  { resolver, hostname, now, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
+  { resolver, hostname, now, observe, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
 ): Promise<Findings | { refusal: Verdict }> {
   const authors = findAuthorDomains(message.fields);
   if (!authors) {
@@ -64,6 +66,7 @@ export async function checkAuthenticity(
     ...authors.map((domain) => checkDmarc(domain, pendingEvidence, lookups.forCheck())),
   ]);
 
+  observe?.({ ...evidence, dmarc });
   const refusal = findRefusal(dmarc);
   if (refusal) return { refusal };
   if (dmarc.length === 0) dmarc.push({ result: "none", action: "none" });

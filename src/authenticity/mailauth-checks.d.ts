@@ -57,6 +57,11 @@ declare module "mailauth/lib/dmarc/index.js" {
     readonly policy?: "none" | "quarantine" | "reject";
     /** The record's text. */
     readonly rr?: string;
+    /** The organizational domain, and the one that has the record. */
+    readonly domain?: string;
+    readonly policyDomain?: string;
+    /** `result` is the domain that aligned. */
+    readonly alignment?: Record<"spf" | "dkim", { readonly result?: string }>;
   }
 
   export function dmarc(options: {

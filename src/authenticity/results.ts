@@ -24,6 +24,14 @@ export interface DmarcResult {
   readonly policy?: Policy;
   /** What the policy asks for this message. */
   readonly action: Policy;
+  /** For reports. Absent without a policy. */
+  readonly basis?: {
+    /** Where the record stands, and the organizational domain. */
+    readonly domain: string;
+    readonly organization: string;
+    readonly record: string;
+    readonly aligned: { readonly dkim: boolean; readonly spf: boolean };
+  };
 }
 
 export interface Results {

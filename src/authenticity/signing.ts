@@ -2,7 +2,9 @@
 import type { Config } from "../config/schema.ts";
 import { parseMailboxes, toAddress } from "../message/address-list.ts";
 import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
-import { type DkimKey, readDkimKeys } from "./dkim-keys.ts";
+import type { KeptStore } from "../store/kept/shelf.ts";
+import { type DkimKey, readDkimKeys, signingDomains } from "./dkim-keys.ts";
+import { signingGeneration } from "./dkim-rotation.ts";
 
 /** Well above what intake lets in. */
 const MAX_HEADER_SIZE = 1024 * 1024;
@@ -31,8 +33,9 @@ export async function splitMessage(content: AsyncGenerator<Buffer>): Promise<Spl
   return { fields: parseHeader(start.toString("latin1", 2, headerEnd)), body: body() };
 }
 
-/** The hosted domain that an author's is, or else the nearest that it is a subdomain of. */
-function signingDomain(fields: readonly HeaderField[], { domains }: Config): string | undefined {
+/** The signing domain that an author's is, or else the nearest that it is a subdomain of. */
+function signingDomain(fields: readonly HeaderField[], config: Config): string | undefined {
+  const domains = signingDomains(config);
   for (const author of fieldValues(fields, "from").flatMap(parseMailboxes)) {
     const labels = toAddress(author)?.domain.split(".") ?? [];
     const parents = labels.map((_, index) => labels.slice(index).join("."));
@@ -45,6 +48,8 @@ function signingDomain(fields: readonly HeaderField[], { domains }: Config): str
 export class Signer {
   /** A reload brings a new config, and so the key files are read again. */
   private readonly keys = new WeakMap<Config, Map<string, DkimKey[]>>();
+
+  constructor(private readonly store: KeptStore) {}
 
   /**
    * The fields to put in front of `content`, which has CRLF line ends. Empty only if no author is
@@ -68,8 +73,10 @@ export class Signer {
   private async keysOf(config: Config, domain: string): Promise<DkimKey[]> {
     const known = this.keys.get(config) ?? new Map<string, DkimKey[]>();
     this.keys.set(config, known);
-    const keys = known.get(domain) ?? (await readDkimKeys(config, domain));
-    known.set(domain, keys);
+    const generation = await signingGeneration(this.store, domain);
+    const name = `${generation} ${domain}`;
+    const keys = known.get(name) ?? (await readDkimKeys(config, domain, generation));
+    known.set(name, keys);
     return keys;
   }
 }

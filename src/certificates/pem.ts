@@ -47,13 +47,17 @@ function parseCertificates(text: string, name: string): [X509Certificate, ...X50
   throw new CertificateError(`${name} ${problem} in PEM form`);
 }
 
-export function parsePrivateKey(text: string, name: string): KeyObject {
+function parsePrivateKey(text: string, name: string): KeyObject {
   try {
     return createPrivateKey(blocks(text, /^(?:RSA |EC )?PRIVATE KEY$/)[0] ?? "");
   } catch {
     const expected = "a private key without a passphrase";
     throw new CertificateError(`${name} does not hold ${expected} in PEM form`);
   }
+}
+
+export async function readPrivateKey(path: string): Promise<KeyObject> {
+  return parsePrivateKey(await readText(path), "it");
 }
 
 /** In clean PEM. */

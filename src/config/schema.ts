@@ -5,6 +5,7 @@ import type { Address } from "../message/address.ts";
 import { acmeSection } from "./sections/acme.ts";
 import { deliverySection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
+import { dkimSection } from "./sections/dkim.ts";
 import { dnsSection } from "./sections/dns.ts";
 import { httpSection } from "./sections/http.ts";
 import { listenSection } from "./sections/listen.ts";
@@ -14,6 +15,7 @@ import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
 import { systemUser } from "./sections/pipe.ts";
 import { policySection } from "./sections/policy.ts";
 import { queueSection } from "./sections/queue.ts";
+import { reportsSection } from "./sections/reports.ts";
 import { routingSection } from "./sections/routing.ts";
 import { sieveSection } from "./sections/sieve.ts";
 import { smtpSection } from "./sections/smtp.ts";
@@ -36,6 +38,8 @@ export const configSchema = z.strictObject({
   tls: tlsSection,
   acme: acmeSection,
   mta_sts: mtaStsSection,
+  dkim: dkimSection,
+  reports: reportsSection,
   dns: dnsSection,
   smtp: smtpSection,
   login: loginSection,

@@ -1,10 +1,12 @@
 // What a stranger's mail needs to arrive when we send it on.
 
 import { readDkimKeys } from "../authenticity/dkim-keys.ts";
+import { signingGeneration } from "../authenticity/dkim-rotation.ts";
 import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
+import type { KeptStore } from "../store/kept/shelf.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { contentOf, type LocalDependencies } from "./content.ts";
 import { deliverInGroups } from "./groups.ts";
@@ -19,7 +21,7 @@ function forwardingDomain({ domains }: Config, recipient: QueuedRecipient): stri
 }
 
 export function withForwarding(
-  { config, store, now }: LocalDependencies,
+  { config, store, now }: LocalDependencies & { readonly store: KeptStore },
   smtp: Transport,
 ): Transport {
   async function returnAddress(sender: string, domain: string): Promise<string> {
@@ -35,8 +37,9 @@ export function withForwarding(
     );
     if (!results) return "";
     // Few verifiers of ARC know any other kind of key.
-    const key = (await readDkimKeys(config(), domain)).find(({ algorithm }) => algorithm === "rsa");
-    if (!key) throw new Error(`${domain} has no RSA key to seal with`);
+    const keys = await readDkimKeys(config(), domain, await signingGeneration(store, domain));
+    const key = keys.find(({ algorithm }) => algorithm === "rsa");
+    if (!key) return "";
     const { sealMessage } = await import("../authenticity/sealing.ts");
     return sealMessage(key, results, withCleanLines(contentOf(store.bodies, delivery)), now());
   }

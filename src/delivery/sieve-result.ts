@@ -57,6 +57,7 @@ function redirectsOf(
       eightBitHeader,
       junk,
       junkScore,
+      tls: message.tls,
       smtpUtf8: message.smtpUtf8 || !isAscii(address),
       trace: trace + (header === undefined ? message.trace : ""),
       vouched: false,

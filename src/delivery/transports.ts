@@ -1,9 +1,11 @@
 // Finds a transport by its name, in the config as it is now.
+
 import type { Config } from "../config/schema.ts";
 import { findTransport, type TransportSettings } from "../config/sections/transports.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
+import type { Tally } from "../store/reports/tally.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
 import { createAliasFileTransport, createFileTransport } from "./files/transport.ts";
@@ -13,6 +15,7 @@ import { createLmtpTransport } from "./lmtp.ts";
 import { createMailboxTransport } from "./mailbox.ts";
 import { createAliasCommandTransport } from "./pipe/alias-command.ts";
 import { createPipeTransport } from "./pipe/transport.ts";
+import { createReportReader, REPORT_READER } from "./report-reader.ts";
 import { createSmtpTransport } from "./smtp/transport.ts";
 import type { Transport } from "./transport.ts";
 import { createWebhookTransport } from "./webhook.ts";
@@ -23,6 +26,7 @@ export interface TransportDependencies {
   readonly tables: Tables;
   readonly router: Router;
   readonly resolver: Resolver;
+  readonly tally: Tally;
   readonly log: Logger;
   readonly now: () => number;
 }
@@ -45,6 +49,7 @@ export function createTransports(dependencies: TransportDependencies): Transport
   const mailbox = createMailboxTransport(dependencies);
   const smtp = createSmtpTransport(dependencies);
   const lmtp = createLmtpTransport(dependencies);
+  const reportReader = createReportReader(dependencies);
 
   function build(settings: TransportSettings): Transport {
     switch (settings.type) {
@@ -72,6 +77,7 @@ export function createTransports(dependencies: TransportDependencies): Transport
     get(name) {
       if (name === "alias-command") return createAliasCommandTransport(dependencies);
       if (name === "alias-file") return createAliasFileTransport(dependencies);
+      if (name === REPORT_READER) return reportReader;
       const settings = findTransport(dependencies.config().transports, name);
       return settings && build(settings);
     },

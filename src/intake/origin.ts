@@ -1,8 +1,11 @@
 // Where a message comes from, and what its sender said before the content.
+
 import type { Account } from "../accounts/accounts.ts";
 import type { Address } from "../message/address.ts";
 import type { MessageDsn } from "../message/dsn-parameters.ts";
+import { firstValue, type HeaderField } from "../message/header.ts";
 import type { TlsSession } from "../net/connection.ts";
+import type { QueuedMessage } from "../store/queue/entries.ts";
 
 export interface Origin {
   readonly ip: string;
@@ -27,6 +30,7 @@ export interface MailRequest {
   readonly sender?: Address;
   readonly declaredSize?: number;
   readonly smtpUtf8: boolean;
+  readonly requireTls?: boolean;
   readonly dsn: MessageDsn;
   /** The two VERP delimiters. */
   readonly verp?: string;
@@ -35,4 +39,13 @@ export interface MailRequest {
 /** Our own users and machines: they may relay, and we vouch for their mail. */
 export function isOurs({ account, trusted }: Origin): boolean {
   return account !== undefined || trusted;
+}
+
+/** RFC 8689 §4.1: the parameter wins over the field. */
+export function tlsWish(
+  request: MailRequest,
+  fields: readonly HeaderField[],
+): QueuedMessage["tls"] {
+  if (request.requireTls) return "required";
+  return firstValue(fields, "tls-required")?.toLowerCase() === "no" ? "optional" : undefined;
 }

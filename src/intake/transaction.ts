@@ -6,8 +6,10 @@
 
 import { claimsToBeOurs } from "../authenticity/forged-results.ts";
 import type { Findings } from "../authenticity/inbound.ts";
+import type { Results } from "../authenticity/results.ts";
 import { followReturnAddress } from "../authenticity/srs.ts";
 import { summarizeResults } from "../authenticity/summary.ts";
+import { withReportReader } from "../delivery/report-reader.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
@@ -16,6 +18,7 @@ import { formatVerdict, isSuccess, soften, type Verdict, verdict } from "../mess
 import type { Mail } from "../policy/checker.ts";
 import { Checks } from "../policy/checks.ts";
 import { acceptEntry } from "../queue/accept.ts";
+import { countForDmarc } from "../reports/dmarc-counts.ts";
 import type { NewBody } from "../store/bodies/body.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
 import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
@@ -24,7 +27,7 @@ import { Content } from "./content.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
 import { refuseIfFull } from "./full-mailboxes.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
-import { isOurs, type MailRequest, type Origin } from "./origin.ts";
+import { isOurs, type MailRequest, type Origin, tlsWish } from "./origin.ts";
 import { newQueueId } from "./queue-id.ts";
 import { protocolName, receivedField } from "./received.ts";
 import { RecipientList } from "./recipient-list.ts";
@@ -261,7 +264,12 @@ export class MailTransaction implements AsyncDisposable {
       authentication: summarizeResults(findings.field),
     };
     const refusal = await commitBodies([writer], () =>
-      acceptEntry(this.dependencies, { ...entry, receipt }, this.log, facts),
+      acceptEntry(
+        this.dependencies,
+        withReportReader(this.dependencies.config(), { ...entry, receipt }),
+        this.log,
+        facts,
+      ),
     );
     // No commit names a refused body, so its file need not wait for the sweep.
     if (refusal) writer.mayBeCommitted = false;
@@ -279,9 +287,16 @@ export class MailTransaction implements AsyncDisposable {
     const fields = this.content.originalFields;
     const body = this.streamBody(stored);
     const { checkAuthenticity } = await import("../authenticity/inbound.ts");
+    const isCounted = config().reports.send_dmarc && !this.checks.peer.dryRun;
+    const observe = (results: Results): void => countForDmarc(this.dependencies.tally, ip, results);
     return checkAuthenticity(
       { ip, helo, sender: this.request.sender, fields, body },
-      { resolver, hostname: config().hostname, now: now() },
+      {
+        resolver,
+        hostname: config().hostname,
+        now: now(),
+        observe: isCounted ? observe : undefined,
+      },
     );
   }
 
@@ -308,6 +323,7 @@ export class MailTransaction implements AsyncDisposable {
         user: origin.account?.name,
       },
       dsn: this.request.dsn,
+      tls: tlsWish(this.request, this.content.fields),
       verp: this.request.verp,
     };
   }

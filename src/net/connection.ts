@@ -4,8 +4,9 @@
 // - Protocol code pulls its input, so it handles one thing at a time however reads are split.
 // - Input and output are each bounded: the socket is paused, or the reader waits for the peer.
 // - Protocol code never sees ciphertext, nor, after STARTTLS, anything that was sent before it.
-import type { X509Certificate } from "node:crypto";
-import type { Socket, SocketHandler, TLSOptions } from "bun";
+import { X509Certificate } from "node:crypto";
+import type { PeerChain, Socket, SocketHandler, TLSOptions } from "bun";
+import { errorCode } from "../log/logger.ts";
 import { plainIp } from "../message/ip.ts";
 import { ByteQueue } from "./byte-queue.ts";
 import { channelBinding } from "./channel-binding.ts";
@@ -18,6 +19,14 @@ export interface TlsSession {
   readonly certificateProblem?: string;
 }
 
+/** What a server has shown in the handshake. */
+export interface Shown {
+  /** Its own certificate first, then each one's issuer. */
+  readonly chain: readonly X509Certificate[];
+  /** Why no trusted authority stands behind it. Whose name it bears is not considered. */
+  readonly chainProblem?: string;
+}
+
 export type NativeSocket = Socket<Connection | undefined>;
 
 const INPUT_HIGH_WATER = 256 * 1024;
@@ -28,6 +37,8 @@ const HANDSHAKE_TIMEOUT_MS = 30_000;
 /** How long a peer has to take our last words. */
 const CLOSE_TIMEOUT_MS = 5000;
 
+const MAX_CHAIN_LENGTH = 10;
+
 const LF = 0x0a;
 const CR = 0x0d;
 
@@ -37,6 +48,8 @@ export class Connection {
   readonly localIp: string;
   /** Set once the connection is encrypted. */
   tls?: TlsSession;
+  /** The listener takes no login and no mail until it is. */
+  requiresTls = false;
   /** The deadline of each read, and of each wait for the peer to take output. */
   timeoutMs = 60_000;
 
@@ -178,6 +191,19 @@ export class Connection {
   trustedCertificate(): X509Certificate | undefined {
     const isTrusted = this.tls && this.tls.certificateProblem === undefined;
     return isTrusted ? this.socket.getPeerX509Certificate() : undefined;
+  }
+
+  shown(): Shown {
+    const chain: X509Certificate[] = [];
+    let next: PeerChain | undefined = this.socket.getPeerCertificate(false);
+    while (next?.raw && chain.length < MAX_CHAIN_LENGTH) {
+      chain.push(new X509Certificate(next.raw));
+      next = next.issuerCertificate === next ? undefined : next.issuerCertificate;
+    }
+    // The name is looked at last, so this code means that all else is in order.
+    const isOtherName =
+      errorCode(this.socket.getAuthorizationError()) === "ERR_TLS_CERT_ALTNAME_INVALID";
+    return { chain, chainProblem: isOtherName ? undefined : this.tls?.certificateProblem };
   }
 
   channelBinding(type: string): Buffer | undefined {

@@ -103,7 +103,8 @@ function deliveryStatus(report: Report): string {
 function returnsWholeMessage({ kind, message, body, postmaster }: Report): boolean {
   if (postmaster === "copy") return false;
   // RFC 3461 §4.3: RET applies to failures only.
-  if (kind !== "failure" || message.dsn.ret === "HDRS") return false;
+  // RFC 8689 §5: the way back may be less safe than the sender demanded.
+  if (kind !== "failure" || message.dsn.ret === "HDRS" || message.tls === "required") return false;
   return body.size <= (message.dsn.ret ? MAX_RETURNED_ON_REQUEST : MAX_RETURNED_UNASKED);
 }
 

@@ -77,6 +77,7 @@ export async function prepareReport(
   };
   const content = composeReport(report, store.bodies);
   const entry = await prepareOwnMail({ sender: "", recipients: [to], content }, writer);
-  if (!owed.postmaster) return entry;
-  return { ...entry, message: { ...entry.message, isPostmasterNotice: true } };
+  const tls = message.tls === "required" ? message.tls : undefined;
+  const isPostmasterNotice = owed.postmaster && true;
+  return { ...entry, message: { ...entry.message, tls, isPostmasterNotice } };
 }

@@ -1,4 +1,5 @@
 // Builds the parts of the server that no socket is needed for, and hands each its dependencies.
+
 import { Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
 import { createTransports } from "../delivery/transports.ts";
@@ -7,6 +8,7 @@ import { prepareOwnMail } from "../intake/own-mail.ts";
 import type { Logger } from "../log/logger.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
+import { Tally } from "../store/reports/tally.ts";
 import type { Store } from "../store/store.ts";
 import { Tables } from "../tables/tables.ts";
 import { createCheckers } from "./checkers.ts";
@@ -25,7 +27,14 @@ export function createParts(foundation: Foundation): Parts {
   const accounts = new Accounts(foundation);
   const tables = new Tables(foundation.config, (problem) => foundation.log.warn(problem));
   const router = new Router({ ...foundation, tables, accounts });
-  const decisions = { ...foundation, resolver, accounts, tables, router };
+  const decisions = {
+    ...foundation,
+    resolver,
+    accounts,
+    tables,
+    router,
+    tally: new Tally(foundation),
+  };
   const parts: Omit<Parts, "checkers"> = {
     ...decisions,
     transports: createTransports(decisions),

@@ -13,6 +13,7 @@ import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
 import { watchCertificates } from "./certificate-upkeep.ts";
+import { startChores } from "./chores.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
@@ -65,6 +66,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   });
   const parts = createParts({ config: () => snapshot.config, store, log, now });
   await undo.use(parts.tables).prepare(config);
+  undo.use(parts.tally);
   await applyDefaultFolders(parts);
   await checkDirectories(config);
   await undo.use(parts.accounts).refresh();
@@ -91,6 +93,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await pickup.start();
   undo.defer(startHousekeeping(parts));
   undo.defer(startIndexer(parts));
+  undo.defer(startChores(parts));
   undo.defer(watchCertificates(parts, () => snapshot.certificate));
 
   const running = undo.move();

@@ -1,8 +1,8 @@
-import { dkimRecords } from "../authenticity/dkim-keys.ts";
+import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
 import { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
-import { readRelayAuthorities } from "../delivery/smtp/tls.ts";
+import { readTlsFiles } from "../delivery/smtp/security/files.ts";
 import { readTemplates } from "../queue/templates.ts";
 import { adminScripts } from "../sieve/admin-scripts.ts";
 import type { Store } from "../store/store.ts";
@@ -20,9 +20,9 @@ export async function prepareSnapshot(
 ): Promise<Snapshot> {
   const certificate = await ServerCertificate.load(config, { store, now });
   // Makes the missing keys, and finds a damaged one before any mail depends on it.
-  await dkimRecords(config);
+  await dkimRecords(config, signingDomains(config));
   await srsSecret(config);
-  await readRelayAuthorities(config);
+  await readTlsFiles(config);
   await readTemplates(config);
   await adminScripts(config);
   return { config, certificate };

@@ -47,6 +47,7 @@ export class Visits {
     }
 
     door.visitors++;
+    connection.requiresTls = door.settings.require_tls;
     const stop = new AbortController();
     const ended = this.serve(connection, door, protocol, log, stop).finally(() => {
       door.visitors--;

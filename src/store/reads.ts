@@ -9,6 +9,7 @@ export * from "./mail/reads.ts";
 export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
 export * from "./queue/transport-reads.ts";
+export { listOwedReports, listReceivedReports, readReportCounts } from "./reports/tables.ts";
 export * from "./search/reads.ts";
 export * from "./sieve/reads.ts";
 export * from "./upkeep/reads.ts";

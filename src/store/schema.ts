@@ -6,6 +6,7 @@ import { keptTables } from "./kept/values.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
+import { reportTables } from "./reports/tables.ts";
 import { searchTables } from "./search/signatures.ts";
 import { sieveTables } from "./sieve/schema.ts";
 import type { Transaction } from "./sql.ts";
@@ -35,6 +36,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...historyTables,
     ...gateTables,
     ...keptTables,
+    ...reportTables,
     ...httpTables,
   ]) {
     await transaction.run(statement);

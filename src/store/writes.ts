@@ -8,6 +8,12 @@ export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
 export * from "./mail/writes.ts";
 export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";
+export {
+  addReportCounts,
+  expireReceivedReports,
+  forgetReportCounts,
+  saveReceivedReport,
+} from "./reports/tables.ts";
 export { proveWritable } from "./schema.ts";
 export { saveSignatures } from "./search/signatures.ts";
 export * from "./sieve/writes.ts";

@@ -3,7 +3,7 @@ import { readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { dkimVerify } from "mailauth/lib/dkim/verify.js";
 import { dkimRecords } from "../../src/authenticity/dkim-keys.ts";
 import { Signer } from "../../src/authenticity/signing.ts";
-import { CONTENT, startRig } from "../delivery/rig.ts";
+import { CONTENT, NOTHING_KEPT, startRig } from "../delivery/rig.ts";
 import { startTestServer } from "../support/server.ts";
 
 async function startSigning(domains?: string[]) {
@@ -66,7 +66,7 @@ test("the key is that of the nearest hosted domain", async () => {
 test("the signature is the same wherever the message is split", async () => {
   await using rig = await startSigning();
   const bytes = Buffer.from(`${CONTENT}--b\r\n\r\npart \t \r\n \r\n\r\n--b--  \r\n\r\n`);
-  const signer = new Signer();
+  const signer = new Signer(NOTHING_KEPT);
   const signatures = new Set();
   for (let at = 0; at <= bytes.length; at++) {
     async function* halves() {

@@ -23,6 +23,8 @@ const ZONE: Zone = {
   "second.example.net": { A: ["127.0.0.2"] },
 };
 
+export const NOTHING_KEPT = { read: async () => undefined };
+
 interface RigOptions {
   first?: MxOptions;
   second?: MxOptions;
@@ -68,7 +70,7 @@ export async function startRig(options: RigOptions = {}) {
   const transport = createSmtpTransport(
     {
       config: () => config,
-      store: { bodies: { stream: (body) => body.stream() } },
+      store: { ...NOTHING_KEPT, bodies: { stream: (body) => body.stream() } },
       resolver: createResolver(() => config),
       now: Date.now,
     },

@@ -4,7 +4,7 @@ import * as x509 from "@peculiar/x509";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
 import { deliverySection } from "../../src/config/sections/delivery.ts";
 import { findHops } from "../../src/delivery/smtp/next-hop.ts";
-import { chooseTlsPolicy } from "../../src/delivery/smtp/tls.ts";
+import { relayPolicy } from "../../src/delivery/smtp/security/admin-policy.ts";
 import { startTestServer } from "../support/server.ts";
 import { replies, startRig } from "./rig.ts";
 
@@ -184,7 +184,7 @@ describe("the settings", () => {
   ])("%j mean %s", async (settings, mode) => {
     const config = { delivery: deliverySection.parse(settings), routing: { relay_login_maps: [] } };
     const [{ relay }] = await findHops({ config: () => config }, { nextHop: "", recipients: [] });
-    expect(await chooseTlsPolicy(config, relay)).toMatchObject({ mode });
+    expect(relayPolicy(config, relay, {})?.mode ?? "opportunistic").toBe(mode);
   });
 
   test.each([
@@ -201,6 +201,8 @@ describe("the settings", () => {
 
   test("a CA file without a certificate stops the start", async () => {
     const toml = '[delivery]\nrelay_host = "localhost"\nrelay_ca_file = "ca.pem"';
-    await expect(startTestServer(toml, { "ca.pem": "text" })).rejects.toThrow("no certificate");
+    await expect(startTestServer(toml, { "ca.pem": "text" })).rejects.toThrow(
+      "does not hold a certificate",
+    );
   });
 });

@@ -18,7 +18,7 @@ test("EHLO offers the extensions, and STARTTLS only until it is used", async () 
     C: STARTTLS
     S: 220 2.0.0`);
   await client.wire.startTls();
-  expect(await keywords()).toEqual([...first, ...always]);
+  expect(await keywords()).toEqual([...first, "REQUIRETLS", ...always]);
   expect(await client.command("STARTTLS")).toStartWith("503");
 });
 

@@ -1,7 +1,6 @@
-import { createPrivateKey } from "node:crypto";
-import { access, constants, readdir, readFile, stat } from "node:fs/promises";
-import { join } from "node:path";
+import { access, constants, stat } from "node:fs/promises";
 import { checkDirectories } from "../../accounts/directories/chain.ts";
+import { checkDkimKeys } from "../../authenticity/dkim-keys.ts";
 import { readClientAuthorities } from "../../certificates/client-certificates.ts";
 import { checkCertificateFiles } from "../../certificates/server-certificate.ts";
 import { loadConfig } from "../../config/load.ts";
@@ -9,9 +8,10 @@ import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
 import { checkTransports } from "../../delivery/check.ts";
-import { readRelayAuthorities } from "../../delivery/smtp/tls.ts";
+import { readTlsFiles } from "../../delivery/smtp/security/files.ts";
 import { errorText } from "../../log/logger.ts";
 import { readTemplates } from "../../queue/templates.ts";
+import { checkAcme } from "../../server/acme.ts";
 import { adminScripts } from "../../sieve/admin-scripts.ts";
 import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError } from "../command.ts";
@@ -25,21 +25,6 @@ async function checkDataFolder({ data_dir }: Config): Promise<void> {
   await access(folder, constants.W_OK | constants.X_OK).catch((error: unknown) => {
     throw new Error(`cannot write in ${folder}: ${systemReason(error)}`);
   });
-}
-
-/** Reads those that are there: loading them as the server does would make the missing ones. */
-async function checkDkimKeys({ data_dir, domains }: Config): Promise<void> {
-  const folder = join(data_dir, "dkim");
-  for (const name of await readdir(folder).catch(() => [])) {
-    const [, domain = ""] = /^(.+)\.[^.]+\.pem$/.exec(name) ?? [];
-    if (!domains.includes(domain)) continue;
-    const path = join(folder, name);
-    try {
-      createPrivateKey(await readFile(path, "utf8"));
-    } catch (error) {
-      throw new Error(`cannot use ${path} as a DKIM key: ${systemReason(error)}`);
-    }
-  }
 }
 
 async function checkTables(config: Config): Promise<void> {
@@ -59,11 +44,12 @@ async function checkUsers(config: Config): Promise<void> {
 const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
   domains: checkDkimKeys,
+  acme: checkAcme,
   tls: checkCertificateFiles,
   listen: readClientAuthorities,
   directories: checkUsers,
   routing: checkTables,
-  delivery: readRelayAuthorities,
+  delivery: readTlsFiles,
   transports: checkTransports,
   queue: readTemplates,
   sieve: adminScripts,

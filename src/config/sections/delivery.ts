@@ -1,7 +1,16 @@
 import { isIP } from "node:net";
 import { z } from "zod";
 import { normalizeDomain } from "../../message/address.ts";
-import { choice, count, type HostAndPort, parsed, parseHostAndPort, path } from "../values.ts";
+import { tableNames } from "../table-name.ts";
+import {
+  choice,
+  count,
+  flag,
+  type HostAndPort,
+  parsed,
+  parseHostAndPort,
+  path,
+} from "../values.ts";
 import { systemUser } from "./pipe.ts";
 
 export interface RelayHost extends HostAndPort {
@@ -43,6 +52,14 @@ const settings = z.strictObject({
   relay_ca_file: path
     .optional()
     .describe("The certificates, in PEM, to verify the relay by. Absent: the public authorities."),
+  tls: choice("none", "may", "encrypt", "verify")
+    .prefault("may")
+    .describe("The least that is asked of TLS, where tls_policy_maps says nothing."),
+  tls_policy_maps: tableNames.describe("The TLS policy for a next hop, written as in Postfix."),
+  tls_ca_file: path.optional().describe("Authorities, in PEM, to trust beside the public ones."),
+  tls_cert: path.optional().describe("A certificate chain, in PEM, for servers that ask for one."),
+  tls_key: path.optional().describe("Its private key, in PEM."),
+  mta_sts: flag.default(true).describe("Whether the MTA-STS policies of other domains are obeyed."),
 });
 
 function checkRelay(delivery: z.output<typeof settings>, context: z.RefinementCtx): void {
@@ -58,6 +75,9 @@ function checkRelay(delivery: z.output<typeof settings>, context: z.RefinementCt
   }
   if (has("relay_password") && !has("relay_user")) {
     refuse("relay_password", "expected relay_user beside it");
+  }
+  if (has("tls_cert") !== has("tls_key")) {
+    refuse(has("tls_cert") ? "tls_cert" : "tls_key", "expected both tls_cert and tls_key");
   }
   const needsTrust = (["relay_user", "relay_ca_file"] as const).find(has);
   if (needsTrust && delivery.relay_tls === "opportunistic") {

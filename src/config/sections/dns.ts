@@ -1,6 +1,6 @@
 import { isIP } from "node:net";
 import { z } from "zod";
-import { listOf, parsed, parseHostAndPort } from "../values.ts";
+import { flag, listOf, parsed, parseHostAndPort } from "../values.ts";
 
 const server = parsed('an IP address such as "192.0.2.53" or "127.0.0.1:5353"', (text) => {
   const address = parseHostAndPort(text, 53);
@@ -10,5 +10,8 @@ const server = parsed('an IP address such as "192.0.2.53" or "127.0.0.1:5353"', 
 export const dnsSection = z
   .strictObject({
     servers: listOf(server).optional().describe("The resolvers to ask. Absent: the system's."),
+    validating: flag
+      .default(false)
+      .describe("That they check DNSSEC, and nobody can forge their answers. Turns on DANE."),
   })
   .prefault({});

@@ -29,6 +29,9 @@ const listener = z.strictObject({
   session_tickets: flag
     .default(true)
     .describe("Whether TLS session tickets are issued. A few senders fail on them."),
+  require_tls: flag
+    .default(false)
+    .describe("Whether mail and logins are refused before STARTTLS, from loopback too."),
   min_tls_version: choice("1.2", "1.3").prefault("1.2").describe("The oldest TLS that is taken."),
   client_certificate: clientCertificateSection
     .optional()

@@ -1,7 +1,6 @@
 // One delivery: from host to host, until each recipient is delivered or refused for good.
 import { addAbortListener } from "node:events";
 import type { Config } from "../../config/schema.ts";
-import type { Resolver } from "../../dns/resolver.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import type { Delivery, DeliveryResult } from "../transport.ts";
@@ -11,8 +10,8 @@ import type { Hop } from "./next-hop.ts";
 import { openSession, type SessionOptions } from "./open.ts";
 import type { SessionPool } from "./pool.ts";
 import { DeliveryFailure } from "./results.ts";
+import type { TlsPlan } from "./security/plan.ts";
 import { describeEndpoint, type Endpoint, type Session, type Timeouts } from "./session.ts";
-import { chooseTlsPolicy } from "./tls.ts";
 import { Transaction } from "./transaction.ts";
 
 /** Connections that one delivery may try. */
@@ -22,7 +21,7 @@ const MAX_ANSWERING_HOSTS = 3;
 
 export interface DispatchDependencies {
   readonly config: Config;
-  readonly resolver: Resolver;
+  readonly planTls: (hop: Hop) => Promise<TlsPlan>;
   readonly pool: SessionPool;
   readonly timeouts: Timeouts;
 }
@@ -33,6 +32,8 @@ export class Dispatch {
   private readonly answeringHosts = new Set<string>();
   /** The one that is being tried. */
   private hop: Hop = { name: "" };
+  /** A session serves only the login and the TLS policy that it was opened under. */
+  private poolKey = "";
   private isInDoubt = false;
 
   constructor(
@@ -55,18 +56,19 @@ export class Dispatch {
   }
 
   private async tryHop(content: OutgoingContent): Promise<void> {
-    const { config, resolver, pool } = this.dependencies;
+    const { config, planTls, pool } = this.dependencies;
+    const plan = await planTls(this.hop);
+    this.poolKey = JSON.stringify(this.hop) + plan.key;
     this.delivery.abandon.throwIfAborted();
     const kept = pool.take(this.poolKey, config);
     if (kept) await this.use(kept, content);
     if (this.isOver) return;
 
-    const options = await this.sessionOptions();
     let tried = 0;
-    for await (const found of findEndpoints(this.hop, config, resolver)) {
+    for await (const found of findEndpoints(this.hop, config, plan.resolver)) {
       this.delivery.abandon.throwIfAborted();
       if ("host" in found && this.answeringHosts.has(found.host)) continue;
-      const opened = "host" in found ? await this.open(found, options) : found;
+      const opened = "host" in found ? await this.open(found, plan) : found;
       if ("verdict" in opened) this.noteFailure(opened);
       else await this.use(opened, content);
 
@@ -78,11 +80,6 @@ export class Dispatch {
 
   private get isRelayed(): boolean {
     return this.hop.relay !== undefined;
-  }
-
-  /** A session that has logged in serves that login only. */
-  private get poolKey(): string {
-    return JSON.stringify(this.hop);
   }
 
   private get pending(): QueuedRecipient[] {
@@ -98,11 +95,11 @@ export class Dispatch {
     return this.pending.length === 0 || this.answeringHosts.size >= MAX_ANSWERING_HOSTS;
   }
 
-  private async sessionOptions(): Promise<SessionOptions> {
+  private async sessionOptions(endpoint: Endpoint, plan: TlsPlan): Promise<SessionOptions> {
     const { config, timeouts } = this.dependencies;
     return {
       hostname: config.hostname,
-      tls: await chooseTlsPolicy(config, this.hop.relay),
+      tls: await plan.policyFor(endpoint),
       login: this.hop.relay?.login,
       refusesOwnName: !this.isRelayed,
       timeouts,
@@ -111,11 +108,13 @@ export class Dispatch {
     };
   }
 
-  private open(endpoint: Endpoint, options: SessionOptions): Promise<Session | DeliveryResult> {
-    return openSession(endpoint, options).catch((error: unknown) => {
+  private async open(endpoint: Endpoint, plan: TlsPlan): Promise<Session | DeliveryResult> {
+    try {
+      return await openSession(endpoint, await this.sessionOptions(endpoint, plan));
+    } catch (error) {
       if (error instanceof DeliveryFailure) return error.result;
       throw error;
-    });
+    }
   }
 
   /**
@@ -124,7 +123,8 @@ export class Dispatch {
    */
   private noteFailure(failure: DeliveryResult): void {
     this.delivery.log.debug({ reply: formatVerdict(failure.verdict) }, "host not usable");
-    const unreachable = !isPermanent(failure.verdict);
+    // What one message demands of TLS says nothing of the others.
+    const unreachable = !isPermanent(failure.verdict) && this.delivery.message.tls !== "required";
     for (const recipient of this.pending) {
       if (!this.results.has(recipient)) this.results.set(recipient, { ...failure, unreachable });
     }

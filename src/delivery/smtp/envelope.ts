@@ -64,6 +64,7 @@ export function envelopeCommands(
   if (extensions.has("SIZE")) words.push(`SIZE=${size}`);
   if (message.eightBit && extensions.has("8BITMIME")) words.push("BODY=8BITMIME");
   if (utf8) words.push("SMTPUTF8");
+  if (message.tls === "required" && extensions.has("REQUIRETLS")) words.push("REQUIRETLS");
   if (withDsn && ret) words.push(`RET=${ret}`);
   if (withDsn && envelopeId) words.push(`ENVID=${envelopeId}`);
   return {

@@ -6,7 +6,7 @@ import { ConnectionError } from "../../net/connection-error.ts";
 import { type Login, logIn } from "./login.ts";
 import { DeliveryFailure, permanent, temporary } from "./results.ts";
 import { describeEndpoint, type Endpoint, Session, type Timeouts } from "./session.ts";
-import { shakeHands, startTls, type TlsPolicy } from "./tls.ts";
+import { checkRequireTls, shakeHands, startTls, type TlsPolicy } from "./tls.ts";
 
 export interface SessionOptions {
   readonly hostname: string;
@@ -42,6 +42,7 @@ async function introduce(session: Session, options: SessionOptions): Promise<voi
   checkName(await session.hello(hostname));
   // RFC 3207 §4.2: what was learnt in the clear is forgotten.
   if (await startTls(session, tls)) await session.hello(hostname);
+  checkRequireTls(session, tls);
   if (login) await logIn(session, login);
 }
 

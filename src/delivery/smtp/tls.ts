@@ -1,76 +1,60 @@
-// Whether a connection is encrypted, and what its certificate must prove.
-import { X509Certificate } from "node:crypto";
-import { readFile } from "node:fs/promises";
+// Starts TLS on a session, and holds it to its policy.
 import { isIP } from "node:net";
-import { rootCertificates } from "node:tls";
-import type { Config } from "../../config/schema.ts";
-import { errorText } from "../../log/logger.ts";
-import type { Relay } from "./next-hop.ts";
 import { isPositive } from "./reply.ts";
 import { DeliveryFailure, temporary } from "./results.ts";
-import { describeEndpoint, type Session } from "./session.ts";
+import type { Finding, Judge } from "./security/judge.ts";
+import { describeEndpoint, type Endpoint, type Session } from "./session.ts";
 
-export type TlsPolicy =
-  | { readonly mode: "none" }
-  /** Encrypted if the server can, with any certificate (RFC 7435). */
-  | { readonly mode: "opportunistic" }
-  | {
-      readonly mode: "implicit" | "starttls";
-      /** What the certificate must be valid for. */
-      readonly name: string;
-      /** In PEM. Absent: the public authorities. */
-      readonly authorities?: string;
-    };
-
-const PEM_CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
-
-export async function readRelayAuthorities(config: Config): Promise<string | undefined> {
-  const file = config.delivery.relay_ca_file;
-  if (file === undefined) return undefined;
-  try {
-    const bytes = await readFile(config.resolvePath(file));
-    // PEM is ASCII, so without its zero bytes a file saved as UTF-16 reads like any other.
-    const blocks = bytes.toString("latin1").replaceAll("\0", "").match(PEM_CERTIFICATE);
-    if (!blocks) throw new Error("it holds no certificate in PEM");
-    const pems = blocks.map((block) => block.replace(/\s*[\r\n]\s*/g, "\n"));
-    return pems.map((pem) => new X509Certificate(pem).toString()).join("\n");
-  } catch (error) {
-    const where = config.locate("delivery", "relay_ca_file");
-    throw new Error(`${where}: cannot use relay_ca_file ${file}: ${errorText(error)}`);
-  }
+export interface TlsPolicy {
+  /** `opportunistic` is encrypted if the server can, whatever `judge` finds (RFC 7435). */
+  readonly mode: "none" | "opportunistic" | "starttls" | "implicit";
+  /** Absent: any certificate will do. */
+  readonly judge?: Judge;
+  /** The name to ask for. Absent: the host's. */
+  readonly serverName?: string;
+  /** In PEM. Absent: the public authorities. */
+  readonly authorities?: string;
+  /** Our certificate, for a server that asks for one. */
+  readonly identity?: { readonly cert: string; readonly key: string };
+  readonly needsTls13?: boolean;
+  /** The server must offer REQUIRETLS. */
+  readonly needsRequireTls?: boolean;
+  /** What asked for it. */
+  readonly rule?: string;
+  /** Hears how each attempt at TLS went. */
+  readonly observe?: (finding: Finding | undefined, ownIp?: string) => void;
 }
 
-export async function chooseTlsPolicy(config: Config, relay?: Relay): Promise<TlsPolicy> {
-  if (!relay) return { mode: "opportunistic" };
-  const { relay_tls, relay_ca_file } = relay.isDefault ? config.delivery : {};
-  const needsTrust = relay.port === 587 || relay.login !== undefined || relay_ca_file !== undefined;
-  const onPlainPort = needsTrust ? "starttls" : "opportunistic";
-  const mode = relay_tls ?? (relay.port === 465 ? "implicit" : onPlainPort);
-  if (mode === "opportunistic") return { mode };
-  // The other relays may be a mix of private and public ones.
-  const own = await readRelayAuthorities(config);
-  const authorities = own && !relay.isDefault ? [own, ...rootCertificates].join("\n") : own;
-  // The name as configured. One from an MX record could be an attacker's own (RFC 7817 §3).
-  return { mode, name: relay.host, authorities };
+export function refuseHost(
+  endpoint: Endpoint,
+  problem: string,
+  rule = "TLS policy",
+): DeliveryFailure {
+  const text = `TLS is required, but ${describeEndpoint(endpoint)} ${problem}`;
+  return new DeliveryFailure(temporary(rule === "REQUIRETLS" ? "4.7.10" : "4.7.5", text, rule));
 }
 
-function refuse(session: Session, problem: string): DeliveryFailure {
-  const text = `Verified TLS is required, but ${describeEndpoint(session.endpoint)} ${problem}`;
-  return new DeliveryFailure(temporary("4.7.5", text, "TLS policy"));
+function conclude(session: Session, policy: TlsPolicy, finding: Finding | undefined): void {
+  policy.observe?.(finding, session.connection.localIp);
+  if (!finding || policy.mode === "opportunistic") return;
+  throw refuseHost(session.endpoint, finding.text, policy.rule);
 }
 
 /** Throws unless the connection ends up as `policy` demands. */
 export async function shakeHands(session: Session, policy: TlsPolicy): Promise<void> {
   const { connection, endpoint, timeouts } = session;
+  const { serverName: name = endpoint.host, authorities: ca, identity, judge } = policy;
   connection.timeoutMs = timeouts.command;
-  if (!("name" in policy)) {
+  try {
     // RFC 6066 §3: an address is no server name.
-    return connection.connectTls({ serverName: isIP(endpoint.host) ? undefined : endpoint.host });
+    await connection.connectTls({ serverName: isIP(name) ? undefined : name, ca, ...identity });
+  } catch (error) {
+    policy.observe?.({ type: "validation-failure", text: "" }, connection.localIp);
+    throw error;
   }
-  const serverName = isIP(policy.name) ? undefined : policy.name;
-  await connection.connectTls({ serverName, ca: policy.authorities });
-  const problem = connection.tls?.certificateProblem;
-  if (problem) throw refuse(session, `has a certificate that fails the check: ${problem}`);
+  const isTooOld = policy.needsTls13 && connection.tls?.version !== "TLSv1.3";
+  const tooOld = { type: "validation-failure", text: "does not speak TLS 1.3" };
+  conclude(session, policy, isTooOld ? tooOld : judge?.(connection.shown()));
 }
 
 /** STARTTLS (RFC 3207), where `policy` calls for it. Returns whether TLS was started. */
@@ -81,6 +65,14 @@ export async function startTls(session: Session, policy: TlsPolicy): Promise<boo
     await shakeHands(session, policy);
     return true;
   }
-  if (policy.mode === "opportunistic") return false;
-  throw refuse(session, reply ? `answers STARTTLS with ${reply.code}` : "does not offer STARTTLS");
+  const text = reply ? `answers STARTTLS with ${reply.code}` : "does not offer STARTTLS";
+  conclude(session, policy, { type: "starttls-not-supported", text });
+  return false;
+}
+
+/** RFC 8689 §4.2.1. Call it after the EHLO that follows the handshake. */
+export function checkRequireTls({ extensions, endpoint }: Session, policy: TlsPolicy): void {
+  if (!policy.needsRequireTls || extensions.has("REQUIRETLS")) return;
+  const text = `The sender asked for REQUIRETLS, which ${describeEndpoint(endpoint)} does not offer`;
+  throw new DeliveryFailure(temporary("4.7.30", text, "REQUIRETLS"));
 }

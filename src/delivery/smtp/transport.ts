@@ -2,27 +2,24 @@
 import { addAbortListener } from "node:events";
 import { Signer } from "../../authenticity/signing.ts";
 import type { Config } from "../../config/schema.ts";
-import type { Resolver } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
-import type { Tables } from "../../tables/tables.ts";
+import type { KeptStore } from "../../store/kept/shelf.ts";
 import { ABANDONED, LOCAL_PROBLEM } from "../groups.ts";
 import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
 import { type OutgoingContent, withCleanLines } from "./content.ts";
 import { Dispatch } from "./dispatch.ts";
 import { type Outgoing, rewriteForOutside } from "./generic.ts";
-import { findHops } from "./next-hop.ts";
+import { findHops, type Hop } from "./next-hop.ts";
 import { SessionPool } from "./pool.ts";
 import { DeliveryFailure, temporary } from "./results.ts";
+import { type PlanDependencies, TlsPlan } from "./security/plan.ts";
+import { type StsDependencies, StsPolicies } from "./security/sts.ts";
 import { TIMEOUTS, type Timeouts } from "./session.ts";
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: { readonly bodies: Pick<BodyFiles, "stream"> };
-  readonly tables: Tables;
-  readonly resolver: Resolver;
-  readonly now: () => number;
+interface Dependencies extends StsDependencies, Omit<PlanDependencies, "sts"> {
+  readonly store: KeptStore & { readonly bodies: Pick<BodyFiles, "stream"> };
 }
 
 const UNSIGNED = temporary("4.3.0", "The message could not be signed with DKIM", "DKIM signing");
@@ -38,9 +35,10 @@ export function createSmtpTransport(
   dependencies: Dependencies,
   timeouts: Timeouts = TIMEOUTS,
 ): Transport {
-  const { store, resolver, now } = dependencies;
+  const { store, now } = dependencies;
   const pool = new SessionPool();
-  const signer = new Signer();
+  const signer = new Signer(store);
+  const security = { ...dependencies, sts: new StsPolicies(dependencies) };
 
   async function prepareContent(config: Config, outgoing: Outgoing): Promise<OutgoingContent> {
     const { delivery, header, replaces } = outgoing;
@@ -72,7 +70,8 @@ export function createSmtpTransport(
     async function send(): Promise<void> {
       const hops = await findHops(dependencies, delivery);
       const outgoing = await rewriteForOutside(dependencies, store.bodies, delivery);
-      const dispatch = new Dispatch({ config, resolver, pool, timeouts }, outgoing.delivery);
+      const planTls = (hop: Hop): Promise<TlsPlan> => TlsPlan.make(security, config, hop, delivery);
+      const dispatch = new Dispatch({ config, planTls, pool, timeouts }, outgoing.delivery);
       results = () => outgoing.delivery.recipients.map((one) => dispatch.resultOf(one));
       await dispatch.run(hops, await prepareContent(config, outgoing));
     }

@@ -10,7 +10,7 @@ function extensions(state: SmtpState): string[] {
   const { dependencies, visit, role } = state;
   const { connection } = visit;
   const offered = ["PIPELINING", `SIZE ${dependencies.config().smtp.max_message_size}`];
-  if (!connection.tls) offered.push("STARTTLS");
+  offered.push(connection.tls ? "REQUIRETLS" : "STARTTLS");
   const mechanisms = role === "submission" ? saslMechanisms(dependencies.accounts, visit) : [];
   if (mechanisms.length > 0) offered.push(`AUTH ${mechanisms.join(" ")}`);
   if (offersEtrn(state)) offered.push("ETRN");

@@ -8,6 +8,9 @@ import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
 import { CommandError, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
+/** RFC 3207 §4 */
+const NEEDS_TLS = reply(530, "5.7.0", "Must issue a STARTTLS command first");
+
 /** `ownDomain` completes a bare name such as `root`, which only our own clients may use. */
 function parseRequest(argument: string, ownDomain: string | undefined): MailRequest {
   const { path, parameters } = parsePathArgument(argument, "FROM");
@@ -23,6 +26,7 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
     "RET",
     "ENVID",
     "AUTH",
+    "REQUIRETLS",
     ...(ownDomain ? ["XVERP"] : []),
   ]);
   // Whether there are 8-bit bytes is seen from the content itself.
@@ -35,6 +39,7 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
     verp: verp === "" ? DEFAULT_VERP_DELIMITERS : verp,
     declaredSize: size === undefined ? undefined : Number(size),
     smtpUtf8: readParameter(parameters, "SMTPUTF8", /^$/) !== undefined,
+    requireTls: readParameter(parameters, "REQUIRETLS", /^$/) !== undefined,
     dsn: {
       ret: ret as MessageDsn["ret"],
       envelopeId: readParameter(parameters, "ENVID", /^(?:[!-*,-<>-~]|\+[2-7][\dA-F]){1,100}$/i),
@@ -44,13 +49,15 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
 
 export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { dependencies, visit, account, trusted, greeting } = state;
+  const { remoteIp: ip, tls, requiresTls } = visit.connection;
+  if (requiresTls && !tls) return NEEDS_TLS;
   if (state.role === "submission" && !account && !trusted) {
     return reply(530, "5.7.0", "Authentication required");
   }
 
   const ownDomain = account || trusted ? dependencies.config().domains[0] : undefined;
   const request = parseRequest(argument, ownDomain);
-  const { remoteIp: ip, tls } = visit.connection;
+  if (request.requireTls && !tls) return NEEDS_TLS;
   const { name: helo = "", extended = false } = greeting ?? {};
   const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
   const log = account ? visit.log.child({ user: account.name }) : visit.log;

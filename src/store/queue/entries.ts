@@ -31,6 +31,8 @@ export interface QueuedMessage {
     readonly user?: string;
   };
   readonly dsn: MessageDsn;
+  /** RFC 8689: sent with REQUIRETLS, or else with the field `TLS-Required: No`. */
+  readonly tls?: "required" | "optional";
   /** The two delimiters, if each recipient gets a sender of its own. */
   readonly verp?: string;
   readonly isPostmasterNotice?: boolean;

@@ -1,0 +1,124 @@
+// Changing a domain's DKIM keys. New keys sign only once the DNS has shown them for a while, and
+// the old ones stay on record until the mail that they signed has arrived.
+import type { Config } from "../config/schema.ts";
+import type { Resolver } from "../dns/resolver.ts";
+import type { Logger } from "../log/logger.ts";
+import { DAY_MS } from "../message/dates.ts";
+import { type KeptStore, Shelf, underLease } from "../store/kept/shelf.ts";
+import {
+  type DkimRecord,
+  FIRST_GENERATION,
+  hasAdminKeys,
+  ownDkimRecords,
+  removeDkimKeys,
+} from "./dkim-keys.ts";
+
+/** For the domain's other name servers to catch up, and caches to forget that there was nothing. */
+const SETTLE_MS = 3_600_000;
+const RETIRED_MS = 14 * DAY_MS;
+const LEASE_MS = 10 * 60_000;
+
+export interface Rotation {
+  /** The generation of keys that signs, and since when. */
+  readonly signing: number;
+  readonly since: number;
+  /** `seenAt` is when the DNS began to show it. */
+  readonly next?: { readonly generation: number; readonly seenAt?: number };
+  readonly retired: readonly number[];
+}
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: KeptStore;
+  readonly resolver: Resolver;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+/** By domain. One that has never been rotated has no entry. */
+export function rotations(store: KeptStore): Shelf<Rotation> {
+  return new Shelf(store, "dkim-rotation");
+}
+
+export async function signingGeneration(store: KeptStore, domain: string): Promise<number> {
+  return (await rotations(store).get(domain))?.signing ?? FIRST_GENERATION;
+}
+
+function unrotated(now: number): Rotation {
+  return { signing: FIRST_GENERATION, since: now, retired: [] };
+}
+
+/** Gives the records to publish, or undefined if another process is busy with the domain. */
+export function beginRotation(
+  { config, store, now }: Pick<Dependencies, "config" | "store" | "now">,
+  domain: string,
+): Promise<DkimRecord[] | undefined> {
+  return underLease(store, `dkim ${domain}`, LEASE_MS, async () => {
+    const state = (await rotations(store).get(domain)) ?? unrotated(now());
+    const next = state.next ?? { generation: state.signing + 1 };
+    await ownDkimRecords(config(), domain, state.signing);
+    const records = await ownDkimRecords(config(), domain, next.generation);
+    await rotations(store).put(domain, { ...state, next });
+    return records;
+  });
+}
+
+function publicKeyIn(record: string): string | undefined {
+  return /(?:^|;)p=([^;]*)/.exec(record.replace(/\s/g, ""))?.[1];
+}
+
+async function isPublished(resolver: Resolver, { name, value }: DkimRecord): Promise<boolean> {
+  const found = await resolver.resolve(name, "TXT").catch(() => undefined);
+  // RFC 6376 §3.6.2.2: with two records under one name, what a verifier does is undefined.
+  const [only, ...others] = found?.records ?? [];
+  return others.length === 0 && publicKeyIn(only?.join("") ?? "") === publicKeyIn(value);
+}
+
+async function nextState(
+  { config, resolver, now }: Dependencies,
+  domain: string,
+  state: Rotation,
+): Promise<Rotation> {
+  const { next, signing, since, retired } = state;
+  if (retired.length > 0 && now() - since >= RETIRED_MS) return { ...state, retired: [] };
+  if (!next) {
+    const isOld = now() - since >= (config().dkim.rotate_after ?? Number.POSITIVE_INFINITY);
+    return isOld ? { ...state, next: { generation: signing + 1 } } : state;
+  }
+  const { generation, seenAt = now() } = next;
+  const records = await ownDkimRecords(config(), domain, generation);
+  const shown = await Promise.all(records.map((record) => isPublished(resolver, record)));
+  if (shown.includes(false)) return { ...state, next: { generation } };
+  if (now() - seenAt < SETTLE_MS) return { ...state, next: { generation, seenAt } };
+  return { signing: generation, since: now(), retired: [...retired, signing] };
+}
+
+async function advance(dependencies: Dependencies, domain: string): Promise<void> {
+  const { config, store, log, now } = dependencies;
+  const kept = await rotations(store).get(domain);
+  if (!kept && config().dkim.rotate_after === undefined) return;
+  const before = kept ?? unrotated(now());
+  const after = await nextState(dependencies, domain, before);
+  if (Bun.deepEquals(after, kept)) return;
+
+  await underLease(store, `dkim ${domain}`, LEASE_MS, async () => {
+    if (!Bun.deepEquals(kept, await rotations(store).get(domain))) return;
+    if (after.next && !before.next) {
+      const records = await ownDkimRecords(config(), domain, after.next.generation);
+      log.warn({ records: records.map(({ name }) => name) }, "publish the new DKIM keys");
+    }
+    for (const generation of after.retired.length === 0 ? before.retired : []) {
+      const records = await removeDkimKeys(config(), domain, generation);
+      log.info({ records }, "the old DKIM keys can be taken out of the DNS");
+    }
+    await rotations(store).put(domain, after);
+    if (after.signing !== before.signing) log.info({ domain }, "signing with the new DKIM keys");
+  });
+}
+
+/** Takes each domain one step on, if it is time. */
+export async function advanceRotations(dependencies: Dependencies): Promise<void> {
+  for (const domain of dependencies.config().domains) {
+    if (!hasAdminKeys(dependencies.config(), domain)) await advance(dependencies, domain);
+  }
+}

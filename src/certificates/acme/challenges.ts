@@ -1,0 +1,55 @@
+// The three places where the answer to a challenge can stand (RFC 8555 §8.3, §8.4).
+import { chmod, mkdir, rm, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import type { Config } from "../../config/schema.ts";
+import type { AcmeSettings } from "../../config/sections/acme.ts";
+import { DAY_MS } from "../../message/dates.ts";
+import type { KeptStore } from "../../store/kept/shelf.ts";
+import { challengeAnswers } from "./state.ts";
+
+export interface AcmeDependencies {
+  readonly config: Config;
+  readonly settings: AcmeSettings;
+  readonly store: KeptStore;
+  readonly now: () => number;
+  /** Throws unless the command succeeds. */
+  readonly runHook: (command: readonly string[]) => Promise<void>;
+  readonly signal: AbortSignal;
+}
+
+export interface Answer {
+  readonly name: string;
+  readonly token: string;
+  readonly text: string;
+}
+
+type Withdraw = () => Promise<void>;
+
+async function publishInFolder(webroot: string, { token, text }: Answer): Promise<Withdraw> {
+  let folder = webroot;
+  for (const name of [".well-known", "acme-challenge"]) {
+    folder = join(folder, name);
+    // The web server is another user, whatever our umask.
+    if (await mkdir(folder, { recursive: true })) await chmod(folder, 0o755);
+  }
+  const path = join(folder, token);
+  await writeFile(path, text);
+  await chmod(path, 0o644);
+  return () => rm(path, { force: true });
+}
+
+/** Returns the function that takes the answer away again. */
+export async function publishAnswer(
+  { config, settings, store, now, runHook }: AcmeDependencies,
+  answer: Answer,
+): Promise<Withdraw> {
+  const { dns_hook, webroot } = settings;
+  if (dns_hook) {
+    const record = [`_acme-challenge.${answer.name}.`, answer.text];
+    await runHook([...dns_hook, "present", ...record]);
+    return () => runHook([...dns_hook, "cleanup", ...record]);
+  }
+  if (webroot) return publishInFolder(config.resolvePath(webroot), answer);
+  await challengeAnswers(store).put(answer.token, answer.text, now() + DAY_MS);
+  return () => challengeAnswers(store).remove(answer.token);
+}

@@ -1,0 +1,242 @@
+// Which TLS policy holds for each host of one next hop.
+//
+// The admin's entry for the destination comes first, then DANE, then MTA-STS (RFC 8461 §2), then
+// `delivery.tls`. Nothing weakens a relay that must be verified, or a message with REQUIRETLS.
+import { isIP } from "node:net";
+import type { Config } from "../../../config/schema.ts";
+import { type Answer, DnsError, type Records, type Resolver } from "../../../dns/resolver.ts";
+import { resolveValidated } from "../../../dns/validated.ts";
+import type { AppliedPolicy, TlsSessionRow } from "../../../reports/rows.ts";
+import type { LookupDependencies } from "../../../routing/lookups.ts";
+import type { Tally } from "../../../store/reports/tally.ts";
+import type { Delivery } from "../../transport.ts";
+import type { Hop } from "../next-hop.ts";
+import { DeliveryFailure, temporary } from "../results.ts";
+import type { Endpoint } from "../session.ts";
+import { refuseHost, type TlsPolicy } from "../tls.ts";
+import { entryPolicy, relayPolicy } from "./admin-policy.ts";
+import { byTlsa, findTlsa, formatTlsa, isUsable } from "./dane.ts";
+import { type Entry, findEntry, parseEntry } from "./entry.ts";
+import { readTlsFiles, type TlsFiles } from "./files.ts";
+import { byAuthority, type Finding } from "./judge.ts";
+import type { StsPolicies, StsResult } from "./sts.ts";
+import { allowsHost, stsLines } from "./sts-policy.ts";
+
+export interface PlanDependencies extends LookupDependencies {
+  readonly resolver: Resolver;
+  readonly sts: StsPolicies;
+  readonly tally: Pick<Tally, "count">;
+  readonly now: () => number;
+}
+
+const NOT_LISTED: Finding = {
+  type: "validation-failure",
+  text: "is not among the hosts of the domain's MTA-STS policy",
+};
+
+export class TlsPlan {
+  private sts: StsResult = {};
+  /** Until an MX lookup says otherwise, the hosts are named by the admin or by the address. */
+  private areHostsSecure = true;
+
+  private constructor(
+    private readonly dependencies: PlanDependencies,
+    private readonly config: Config,
+    private readonly hop: Hop,
+    private readonly delivery: Delivery,
+    private readonly entry: Entry | undefined,
+  ) {}
+
+  /** Throws RoutingDeferred. */
+  static async make(
+    dependencies: PlanDependencies,
+    config: Config,
+    hop: Hop,
+    delivery: Delivery,
+  ): Promise<TlsPlan> {
+    const plan = new TlsPlan(
+      dependencies,
+      config,
+      hop,
+      delivery,
+      await findEntry(dependencies, hop),
+    );
+    const isAsked = plan.isRequired || (config.delivery.mta_sts && plan.heedsDomain);
+    if (isAsked && plan.isDomain) plan.sts = await dependencies.sts.find(hop.name, delivery.log);
+    return plan;
+  }
+
+  /** A session serves only deliveries whose plan has the same key. */
+  get key(): string {
+    return JSON.stringify([
+      this.entry,
+      this.sts.policy,
+      this.delivery.message.tls,
+      this.isRequired,
+    ]);
+  }
+
+  /** For finding the hosts. DANE must know whether the very answer that named them was signed. */
+  get resolver(): Resolver {
+    const { resolver } = this.dependencies;
+    if (!this.usesDane) return resolver;
+    return {
+      resolve: async <Type extends keyof Records>(
+        name: string,
+        type: Type,
+      ): Promise<Answer<Type>> => {
+        if (type !== "MX") return resolver.resolve(name, type);
+        const answer = await resolveValidated(this.config.dns, name, "MX");
+        this.areHostsSecure = answer.isSecure;
+        return { ...answer, records: answer.records as Records[Type][] };
+      },
+    };
+  }
+
+  /** Throws a DeliveryFailure if the host may not be used. */
+  async policyFor(endpoint: Endpoint): Promise<TlsPolicy> {
+    const files = await readTlsFiles(this.config);
+    const chosen = await this.choose(endpoint, files);
+    const policy = this.delivery.message.tls ? this.tighten(chosen, endpoint, files) : chosen;
+    const { needsTls13, rule } = this.entry ?? {};
+    const { identity } = files;
+    return { rule, observe: this.observer(endpoint), ...policy, needsTls13, identity };
+  }
+
+  private get isDomain(): boolean {
+    return !this.hop.relay && !this.hop.name.startsWith("[");
+  }
+
+  /** RFC 8689 §5: a bounce is not to be lost for it. */
+  private get isRequired(): boolean {
+    const { tls, sender } = this.delivery.message;
+    return tls === "required" && sender !== "";
+  }
+
+  /** Whether what the destination publishes counts. */
+  private get heedsDomain(): boolean {
+    if (this.delivery.message.tls === "optional") return false;
+    if (this.entry) return this.entry.level === "dane";
+    return this.isDomain && this.config.delivery.tls !== "none";
+  }
+
+  private get usesDane(): boolean {
+    const isWanted = this.entry?.level === "dane-only" || (this.isRequired && this.isDomain);
+    return this.config.dns.validating && (isWanted || this.heedsDomain);
+  }
+
+  private async choose(endpoint: Endpoint, files: TlsFiles): Promise<TlsPolicy> {
+    const { config, hop, entry } = this;
+    const place = { hop, host: endpoint.host, files };
+    const ofRelay = hop.relay && relayPolicy(config, hop.relay, files);
+    const asRelay = (policy: TlsPolicy): TlsPolicy =>
+      policy.judge ? { ...policy, mode: ofRelay?.mode ?? policy.mode } : (ofRelay ?? policy);
+
+    const ofEntry =
+      entry && !entry.level.startsWith("dane") && (await entryPolicy(config, entry, place));
+    if (ofEntry && (ofEntry.judge || !this.isRequired)) return asRelay(ofEntry);
+
+    const ofDane = await this.danePolicy(endpoint);
+    if (ofDane?.judge) return asRelay(ofDane);
+    if (entry?.level === "dane-only") {
+      throw refuseHost(endpoint, "has no usable TLSA record that DNSSEC vouches for", entry.rule);
+    }
+    const ofSts = this.stsPolicy(endpoint, files);
+    if (ofSts?.mode === "starttls") return ofSts;
+
+    const rule = config.locate("delivery", "tls");
+    const floor = entry ?? parseEntry({ value: config.delivery.tls, rule });
+    const usual = await entryPolicy(config, floor, place);
+    if (ofRelay) return ofRelay;
+    if (usual.judge) return { ...usual, rule };
+    return ofDane ?? (usual.mode === "starttls" ? { ...usual, rule } : (ofSts ?? usual));
+  }
+
+  private async danePolicy(endpoint: Endpoint): Promise<TlsPolicy | undefined> {
+    const { host, port } = endpoint;
+    // RFC 7672 §2.2.1: whoever can forge the MX can as well name a host with records of their own.
+    if (!this.usesDane || !this.areHostsSecure || isIP(host)) return undefined;
+    const found = await findTlsa(this.config.dns, host, port).catch((error: unknown) => {
+      if (!(error instanceof DnsError)) throw error;
+      // §2.1.2: a lookup that fails may be an attack, so the host is passed over.
+      const finding = { type: "dnssec-invalid", text: error.message };
+      this.observer(endpoint, { type: "tlsa", lines: [], mx: [host] })?.(finding);
+      throw new DeliveryFailure(temporary("4.7.5", `DANE: ${error.message}`, "DANE"));
+    });
+    if (!found) return undefined;
+
+    const { base, records } = found;
+    const usable = records.filter(isUsable);
+    const names = [base, host, this.hop.relay?.host ?? this.hop.name];
+    return {
+      mode: "starttls",
+      rule: "DANE",
+      serverName: base,
+      // §2.2: records of which none is usable still promise encryption.
+      judge: usable.length > 0 ? byTlsa(usable, names, this.dependencies.now()) : undefined,
+      observe: this.observer(endpoint, {
+        type: "tlsa",
+        lines: records.map(formatTlsa),
+        mx: [host],
+      }),
+    };
+  }
+
+  private stsPolicy(endpoint: Endpoint, { authorities }: TlsFiles): TlsPolicy | undefined {
+    const { policy, failure } = this.sts;
+    if (failure) {
+      const observe = this.observer(endpoint, { type: "sts", lines: [], mx: [] });
+      return {
+        mode: "opportunistic",
+        observe: (_, ownIp) => observe?.({ type: failure, text: "" }, ownIp),
+      };
+    }
+    if (!policy || policy.mode === "none") return undefined;
+
+    const observe = this.observer(endpoint, {
+      type: "sts",
+      lines: stsLines(policy),
+      mx: policy.mx,
+    });
+    const isEnforced = policy.mode === "enforce" || this.isRequired;
+    const isListed = allowsHost(policy, endpoint.host);
+    if (isEnforced && !isListed) {
+      observe?.(NOT_LISTED);
+      throw refuseHost(endpoint, NOT_LISTED.text, "MTA-STS");
+    }
+    const judge = isListed ? byAuthority([endpoint.host]) : (): Finding => NOT_LISTED;
+    const mode = isEnforced ? "starttls" : "opportunistic";
+    return { mode, rule: "MTA-STS", authorities, judge, observe };
+  }
+
+  /** RFC 8689 §4.2.1 */
+  private tighten(policy: TlsPolicy, endpoint: Endpoint, { authorities }: TlsFiles): TlsPolicy {
+    if (this.delivery.message.tls !== "required") return policy;
+    const mode = policy.mode === "implicit" ? "implicit" : "starttls";
+    const judge = policy.mode === "opportunistic" ? undefined : policy.judge;
+    if (!this.isRequired) return { ...policy, mode, judge };
+
+    // An entry of the admin's that authenticates the server stands in for a signed MX.
+    const isVouchedFor = policy.rule === "MTA-STS" || (judge && !policy.rule);
+    const isSigned = this.usesDane && this.areHostsSecure;
+    if (this.isDomain && !isVouchedFor && !isSigned) {
+      const problem = "is named by an MX record that neither DNSSEC nor MTA-STS vouches for";
+      throw refuseHost(endpoint, problem, "REQUIRETLS");
+    }
+    const name = this.hop.relay?.host ?? endpoint.host;
+    const proof = judge ? {} : { authorities, serverName: name, judge: byAuthority([name]) };
+    return { ...policy, ...proof, mode, needsRequireTls: true };
+  }
+
+  /** Counts sessions for the domain's TLS report. Those that carry a report are left out. */
+  private observer({ host, ip }: Endpoint, policy?: AppliedPolicy): TlsPolicy["observe"] {
+    if (!this.config.reports.send_tls || !this.isDomain || !this.heedsDomain) return undefined;
+    return (finding, ownIp) => {
+      const row: TlsSessionRow = {
+        policy,
+        failure: finding && { type: finding.type, host, ip, ownIp },
+      };
+      this.dependencies.tally.count("tls", this.hop.name, row);
+    };
+  }
+}

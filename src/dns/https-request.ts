@@ -1,0 +1,76 @@
+// A request to an address that a stranger's DNS gave us. The name goes through our resolver, the
+// certificate must be valid for it, no redirect is followed, and size and time are bounded.
+import { errorCode, errorText } from "../log/logger.ts";
+import { resolveAddresses } from "./addresses.ts";
+import type { Resolver } from "./resolver.ts";
+
+export interface HttpsRequest {
+  readonly url: URL;
+  /** In PEM. Absent: the public authorities. */
+  readonly authorities?: string;
+  /** Absent: a GET. */
+  readonly post?: { readonly type: string; readonly body: Uint8Array<ArrayBuffer> };
+  readonly timeoutMs?: number;
+}
+
+export interface HttpsResponse {
+  readonly status: number;
+  /** In lower case, without parameters. */
+  readonly type: string;
+  readonly text: string;
+}
+
+/** Both as RFC 8461 §3.3 suggests. */
+const MAX_BYTES = 64 * 1024;
+const TIMEOUT_MS = 60_000;
+
+async function readBounded({ body }: Response): Promise<string> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of body ?? []) {
+    size += chunk.length;
+    if (size > MAX_BYTES) throw new Error(`the answer is larger than ${MAX_BYTES} bytes`);
+    chunks.push(chunk);
+  }
+  return new TextDecoder().decode(Buffer.concat(chunks));
+}
+
+async function requestAt(ip: string, request: HttpsRequest, ms: number): Promise<HttpsResponse> {
+  const { url, authorities, post } = request;
+  const target = Object.assign(new URL(url), { hostname: ip, username: "", password: "" });
+  const response = await fetch(target, {
+    method: post ? "POST" : "GET",
+    body: post?.body,
+    headers: {
+      host: url.host,
+      "accept-encoding": "identity",
+      ...(post && { "content-type": post.type }),
+    },
+    tls: { serverName: url.hostname, ca: authorities, rejectUnauthorized: true },
+    redirect: "manual",
+    decompress: false,
+    keepalive: false,
+    proxy: false,
+    signal: AbortSignal.timeout(ms),
+  });
+  const [type = ""] = (response.headers.get("content-type") ?? "").toLowerCase().split(";");
+  return { status: response.status, type: type.trim(), text: await readBounded(response) };
+}
+
+export async function httpsRequest(
+  resolver: Resolver,
+  request: HttpsRequest,
+): Promise<HttpsResponse> {
+  const { url, timeoutMs = TIMEOUT_MS } = request;
+  const { ipv4, ipv6 } = await resolveAddresses(resolver, url.hostname);
+  const ips = [...ipv4.slice(0, 2), ...ipv6.slice(0, 2).map((ip) => `[${ip}]`)];
+  let problem = "it has no address";
+  for (const ip of ips) {
+    try {
+      return await requestAt(ip, request, Math.ceil(timeoutMs / ips.length));
+    } catch (error) {
+      problem = errorCode(error) ?? errorText(error);
+    }
+  }
+  throw new Error(`cannot fetch from ${url.hostname}: ${problem}`);
+}

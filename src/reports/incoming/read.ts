@@ -1,0 +1,64 @@
+// Finds the reports in a message, and keeps those that are about our domains.
+import type { Config } from "../../config/schema.ts";
+import { errorText, type Logger } from "../../log/logger.ts";
+import { MimeParser, type MimePart } from "../../message/mime.ts";
+import { createTransferDecoder } from "../../message/transfer-decoding.ts";
+import type { BodyContent } from "../../store/bodies/body.ts";
+import type { Store } from "../../store/store.ts";
+import { type ParsedReport, parseReports } from "./parse.ts";
+import { MAX_REPORT_BYTES, unpack } from "./unpack.ts";
+
+const MAX_ATTACHMENTS = 3;
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly now: () => number;
+}
+
+function attachments(part: MimePart): MimePart[] {
+  if (part.type === "multipart") return (part.parts ?? []).flatMap(attachments);
+  return part.type === "application" || part.subtype === "xml" ? [part] : [];
+}
+
+async function readPart(part: MimePart, content: AsyncIterable<Buffer>): Promise<ParsedReport[]> {
+  if (part.end - part.bodyStart > MAX_REPORT_BYTES) {
+    throw new Error(`it is larger than ${MAX_REPORT_BYTES} bytes`);
+  }
+  const decoder = createTransferDecoder(part.encoding);
+  const chunks: Buffer[] = [];
+  for await (const chunk of content) chunks.push(decoder.write(chunk));
+  return parseReports(await unpack(Buffer.concat([...chunks, decoder.end()])));
+}
+
+function isOurs({ domains, dkim }: Config, reported: string): boolean {
+  const ours = [...domains, ...dkim.keys.map(({ domain }) => domain)];
+  return ours.some((domain) => reported === domain || reported.endsWith(`.${domain}`));
+}
+
+/** Throws only if the store fails. */
+export async function readReports(
+  { config, store, now }: Dependencies,
+  body: BodyContent,
+  log: Logger,
+): Promise<void> {
+  const parser = new MimeParser();
+  for await (const chunk of store.bodies.stream(body)) parser.write(chunk);
+
+  for (const part of attachments(parser.end()).slice(0, MAX_ATTACHMENTS)) {
+    const content = store.bodies.stream(body, part.bodyStart, part.end);
+    const reports = await readPart(part, content).catch((error: unknown) => {
+      log.warn({ error: errorText(error).slice(0, 200) }, "cannot read a report");
+      return [];
+    });
+    for (const report of reports) {
+      const { kind, domain, reporter } = report;
+      // One that is dated ahead would never be expired.
+      const endedAt = Math.max(0, Math.floor(Math.min(report.endedAt, now())));
+      const row = { ...report, endedAt, details: JSON.stringify(report.details) };
+      const isWanted = isOurs(config(), domain);
+      const outcome = isWanted ? await store.write("saveReceivedReport", row) : "not ours";
+      log[outcome === "full" ? "warn" : "info"]({ kind, domain, reporter, outcome }, "report read");
+    }
+  }
+}

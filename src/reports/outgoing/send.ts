@@ -1,0 +1,145 @@
+// Sends the reports for the days that are over. Counts are forgotten only after the report is
+// queued, so a crash in between sends it twice, under one id.
+import { promisify } from "node:util";
+import { gzip } from "node:zlib";
+import type { Config } from "../../config/schema.ts";
+import { httpsRequest } from "../../dns/https-request.ts";
+import type { Resolver } from "../../dns/resolver.ts";
+import { errorText, type Logger } from "../../log/logger.ts";
+import { formatAddress } from "../../message/address.ts";
+import { DAY_MS } from "../../message/dates.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
+import { underLease } from "../../store/kept/shelf.ts";
+import type { NewEntry } from "../../store/queue/entries.ts";
+import type { OwedKey } from "../../store/reports/tables.ts";
+import type { Tally } from "../../store/reports/tally.ts";
+import type { Store } from "../../store/store.ts";
+import type { DmarcMessageRow, TlsSessionRow } from "../rows.ts";
+import { type Destination, dmarcDestinations, tlsDestinations } from "./destinations.ts";
+import { dmarcDocument, type Heading, tlsDocument, type WithTotal } from "./documents.ts";
+import { composeReportMail, type Packed, TLS_REPORT_TYPE } from "./mail.ts";
+
+export interface SendDependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly resolver: Resolver;
+  readonly tally: Tally;
+  readonly prepareOwnMail: (
+    mail: { sender: string; recipients: readonly string[]; content: Buffer[] },
+    writer: BodyWriter,
+  ) => Promise<NewEntry>;
+  /** In PEM, for reports that go by HTTPS. Undefined: the public authorities. */
+  readonly authorities: () => Promise<string | undefined>;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+const MAX_ROWS = 5000;
+const GIVE_UP_AFTER_DAYS = 3;
+const LEASE_MS = 50 * 60_000;
+/** No report is begun later than this, so that the last one ends within the lease. */
+const WORK_MS = 30 * 60_000;
+/** For every node to have written the last counts of the day. */
+const SETTLE_MS = 5 * 60_000;
+
+function headingOf(
+  { reports, domains, hostname }: Config,
+  { kind, domain, day }: OwedKey,
+): Heading {
+  const from = reports.from ?? { local: "postmaster", domain: domains[0] ?? hostname };
+  const date = new Date(day * DAY_MS).toISOString().slice(0, 10);
+  const id = `${date}.${kind}.${domain}@${from.domain}`;
+  return { id, submitter: from.domain, contact: formatAddress(from), domain, day };
+}
+
+async function queueMail(
+  dependencies: SendDependencies,
+  report: Packed,
+  to: string[],
+): Promise<void> {
+  const { store, prepareOwnMail, log, now } = dependencies;
+  await using writer = store.bodies.createWriter();
+  const content = composeReportMail(report, to, now());
+  // From the null sender: nobody wants to hear that a report has bounced.
+  const entry = await prepareOwnMail({ sender: "", recipients: to, content }, writer);
+  // RFC 8460 §5.3: the report of a broken policy must not be held up by that policy.
+  const message = {
+    ...entry.message,
+    tls: report.kind === "tls" ? ("optional" as const) : undefined,
+  };
+  await commitBodies([writer], () => store.write("enqueue", { ...entry, message }));
+  log.info({ kind: report.kind, domain: report.domain, to, id: message.id }, "report queued");
+}
+
+async function post(dependencies: SendDependencies, report: Packed, url: URL): Promise<void> {
+  const { status } = await httpsRequest(dependencies.resolver, {
+    url,
+    authorities: await dependencies.authorities(),
+    post: { type: TLS_REPORT_TYPE, body: report.gzip },
+  });
+  if (status >= 300) throw new Error(`${url.hostname} answers with ${status}`);
+  dependencies.log.info({ domain: report.domain, host: url.hostname }, "report posted");
+}
+
+/** Throws if it reached none of them. */
+async function hand(
+  dependencies: SendDependencies,
+  report: Packed,
+  places: Destination[],
+): Promise<void> {
+  const size = Math.ceil((report.gzip.length * 4) / 3);
+  const to = places.flatMap((one) =>
+    "address" in one && size <= (one.maxSize ?? size) ? formatAddress(one.address) : [],
+  );
+  const attempts = places.flatMap((one) =>
+    "url" in one ? post(dependencies, report, one.url) : [],
+  );
+  if (to.length > 0) attempts.push(queueMail(dependencies, report, [...new Set(to)]));
+  const outcomes = await Promise.allSettled(attempts);
+  const failures = outcomes.filter((outcome) => outcome.status === "rejected");
+  if (failures[0] && failures.length === outcomes.length) throw failures[0].reason;
+}
+
+async function send(dependencies: SendDependencies, owed: OwedKey): Promise<void> {
+  const { config, store, resolver } = dependencies;
+  const { kind, domain } = owed;
+  const counts = await store.read("readReportCounts", { ...owed, limit: MAX_ROWS });
+  const rows: WithTotal<DmarcMessageRow & TlsSessionRow>[] = counts.map(({ details, total }) => ({
+    ...JSON.parse(details),
+    total,
+  }));
+  const places =
+    kind === "tls"
+      ? await tlsDestinations(resolver, domain)
+      : await dmarcDestinations(resolver, domain, rows[0]?.organization ?? domain);
+  if (places.length === 0) return;
+  const heading = headingOf(config(), owed);
+  const document = kind === "tls" ? tlsDocument(heading, rows) : dmarcDocument(heading, rows);
+  await hand(dependencies, { ...heading, kind, gzip: await promisify(gzip)(document) }, places);
+}
+
+export async function sendOwedReports(
+  dependencies: SendDependencies,
+  signal: AbortSignal,
+): Promise<void> {
+  const { config, store, tally, log, now } = dependencies;
+  await tally.flush();
+  const today = Math.floor((now() - SETTLE_MS) / DAY_MS);
+  if ((await store.read("listOwedReports", today)).length === 0) return;
+
+  const deadline = now() + WORK_MS;
+  await underLease(store, "reports", LEASE_MS, async () => {
+    for (const owed of await store.read("listOwedReports", today)) {
+      if (signal.aborted || now() > deadline) return;
+      try {
+        const isWanted =
+          config().reports[`send_${owed.kind}`] && today - owed.day <= GIVE_UP_AFTER_DAYS;
+        if (isWanted) await send(dependencies, owed);
+        await store.write("forgetReportCounts", owed);
+      } catch (error) {
+        const { kind, domain } = owed;
+        log.warn({ kind, domain, error: errorText(error) }, "cannot send a report yet");
+      }
+    }
+  });
+}

@@ -1,0 +1,44 @@
+// Gives ACME what it needs from the rest of the server.
+import { dirname } from "node:path";
+import type { AcmeDependencies } from "../certificates/acme/challenges.ts";
+import { readCertificates } from "../certificates/pem.ts";
+import type { Config } from "../config/schema.ts";
+import type { AcmeSettings } from "../config/sections/acme.ts";
+import { COMMAND_PATH, runProgram } from "../delivery/process/run.ts";
+import type { KeptStore } from "../store/kept/shelf.ts";
+
+const HOOK_TIMEOUT_MS = 5 * 60_000;
+
+function findProgram(config: Config, name: string): string {
+  const path = name.includes("/") ? config.resolvePath(name) : name;
+  const found = Bun.which(path, { PATH: COMMAND_PATH });
+  if (!found) throw new Error(`dns_hook: ${path} is no program to run`);
+  return found;
+}
+
+/** For `config check` alone: nothing about ACME keeps the server from starting. */
+export async function checkAcme(config: Config): Promise<void> {
+  const { ca_file, dns_hook: [program] = [] } = config.acme ?? {};
+  if (ca_file) await readCertificates(config.resolvePath(ca_file));
+  if (program) findProgram(config, program);
+}
+
+export function acmeDependencies(
+  config: Config,
+  settings: AcmeSettings,
+  { store, now, signal }: { store: KeptStore; now: () => number; signal: AbortSignal },
+): AcmeDependencies {
+  async function runHook([program = "", ...rest]: readonly string[]): Promise<void> {
+    const { exitCode, timedOut, output } = await runProgram({
+      command: [findProgram(config, program), ...rest],
+      input: new Blob().stream() as AsyncIterable<Buffer>,
+      spoolFolder: config.data_dir,
+      directory: dirname(config.file),
+      timeoutMs: HOOK_TIMEOUT_MS,
+      abandon: signal,
+    });
+    if (exitCode === 0) return;
+    throw new Error(`dns_hook ${timedOut ? "timed out" : `ended with ${exitCode}`}: ${output}`);
+  }
+  return { config, settings, store, now, signal, runHook };
+}
