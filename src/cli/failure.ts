@@ -7,6 +7,7 @@ import { EditError } from "../config/toml/edit.ts";
 import { errorCode, errorText } from "../log/logger.ts";
 import { withoutTerminalControls } from "../log/terminal.ts";
 import { ListenError } from "../server/listeners.ts";
+import { BackupError } from "../store/backup/archive.ts";
 import { StoreError } from "../store/errors.ts";
 import { CommandError, EXIT } from "./command.ts";
 
@@ -22,7 +23,7 @@ function exitCodeOf(error: unknown): number {
   if (error instanceof TextFileError)
     return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
   if (error instanceof DirectoryError) return EXIT.temporary;
-  if (error instanceof EditError) return EXIT.dataError;
+  if (error instanceof EditError || error instanceof BackupError) return EXIT.dataError;
   if (error instanceof RewriteError)
     return error.kind === "busy" ? EXIT.temporary : EXIT.cannotCreate;
   if (error instanceof ListenError || error instanceof StoreError) return EXIT.unavailable;

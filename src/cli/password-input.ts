@@ -48,26 +48,30 @@ async function ask(prompt: string, keys: AsyncGenerator<string, undefined>): Pro
   return typed.join("");
 }
 
-async function readTyped(): Promise<string> {
+async function readTyped(twice: boolean): Promise<string> {
   process.stdin.setRawMode(true);
   try {
     const keys = keystrokes();
     const password = await ask("Password: ", keys);
-    if (password === "" || password === (await ask("Again: ", keys))) return password;
+    if (!twice || password === "" || password === (await ask("Again: ", keys))) return password;
     throw new CommandError("dataError", "the two passwords differ");
   } finally {
     process.stdin.setRawMode(false);
   }
 }
 
-/** Gets a new password from the user, and returns its hash. */
-export async function readPasswordHash(hash = hashPassword): Promise<string> {
-  const password = process.stdin.isTTY ? await readTyped() : await readPiped();
+export async function readPassword({ twice = true } = {}): Promise<string> {
+  const password = process.stdin.isTTY ? await readTyped(twice) : await readPiped();
   if (password === "") throw new CommandError("dataError", "the password is empty");
   if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES)
     throw new CommandError("dataError", TOO_LONG);
   if (/[\x00-\x08\x0a-\x1f]/.test(password)) {
     throw new CommandError("dataError", "expected the password on one line, with no control keys");
   }
-  return hash(password);
+  return password;
+}
+
+/** Gets a new password from the user, and returns its hash. */
+export async function readPasswordHash(hash = hashPassword): Promise<string> {
+  return hash(await readPassword());
 }

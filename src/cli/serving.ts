@@ -3,18 +3,24 @@ import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger, openLog } from "../log/logger.ts";
 import { isRoot } from "../server/privileges.ts";
+import { writeReloadResult } from "../server/reload-result.ts";
 import { type Server, startServer } from "../server/server.ts";
+import { reportToSystemd } from "../server/systemd.ts";
 import { CommandError } from "./command.ts";
 import { Demo } from "./demo.ts";
 import { tell } from "./output.ts";
 import type { Signals } from "./signals.ts";
 
 async function reload(server: Server, load: () => Promise<Config>, log: Logger): Promise<void> {
+  const { data_dir } = server.parts.config();
+  const beganAt = Date.now();
   try {
     await server.reload(await load());
     log.info("reloaded");
+    await writeReloadResult(data_dir, { beganAt });
   } catch (error) {
     log.error({ error: errorText(error) }, "not reloaded");
+    await writeReloadResult(data_dir, { beganAt, error: errorText(error) });
   }
 }
 
@@ -30,6 +36,7 @@ export async function serve(path: string, asDemo: boolean, signals: Signals): Pr
   async function runUntilStopped(): Promise<void> {
     const server = await startServer({ config: complete(written), log, now: Date.now });
     if (isRoot() && !demo) log.warn('running as root: set user = "NAME" in the config');
+    using systemd = await reportToSystemd(log);
     log.info("ready");
     signals.reloadWith(() => reload(server, async () => complete(await loadConfig(path)), log));
     if (demo) {
@@ -38,6 +45,7 @@ export async function serve(path: string, asDemo: boolean, signals: Signals): Pr
     }
     await signals.stopAsked;
     log.info("stopping");
+    systemd?.stopping();
     await server.stop();
     log.info("stopped");
   }

@@ -30,8 +30,9 @@ function applyChange(text: string, path: string, change: Change): string {
 }
 
 /** Throws what `changeConfig` would find wrong, and writes nothing. */
-export async function rehearseChange(path: string, change: Change): Promise<void> {
-  applyChange((await readTextFile(path, MAX_CONFIG_BYTES)).text, path, change);
+export async function rehearseChange(path: string, change: Change): Promise<Config> {
+  const { text } = await readTextFile(path, MAX_CONFIG_BYTES);
+  return parseConfig(applyChange(text, path, change), path);
 }
 
 /** Returns the config as it is afterwards. */

@@ -5,8 +5,9 @@ import { shapeProblems } from "./checks/shape.ts";
 import { readToml } from "./checks/syntax.ts";
 import { ConfigError } from "./problems.ts";
 import { type Config, configSchema, type Settings } from "./schema.ts";
+import { fillInSecrets } from "./secrets.ts";
 import { readTextFile } from "./text-file.ts";
-import type { Key } from "./toml/keys.ts";
+import type { Key, Table } from "./toml/keys.ts";
 import { lineFinder } from "./toml/outline.ts";
 
 /** Room for some 50,000 users. */
@@ -43,11 +44,14 @@ export function parseConfig(text: string, path: string): Config {
   const { problems: syntaxProblems, valid } = readToml(text.replaceAll("\r\n", "\n"));
   if (!valid) throw new ConfigError(file, syntaxProblems);
 
-  const { document } = valid;
+  const { document, problems: secretProblems } = fillInSecrets(valid.document, dirname(file));
   const lineOf = lineFinder(valid.text);
   const { data: settings, error } = configSchema.safeParse(document);
   const otherProblems = [
-    ...shapeProblems(document, error?.issues ?? []),
+    ...secretProblems,
+    ...shapeProblems(document, error?.issues ?? []).filter(
+      ({ key }) => !secretProblems.some((unread) => Bun.deepEquals(unread.key, key)),
+    ),
     ...addressProblems(document),
     ...listenerProblems(document),
   ]
@@ -60,4 +64,11 @@ export function parseConfig(text: string, path: string): Config {
 
 export async function loadConfig(path: string): Promise<Config> {
   return parseConfig((await readTextFile(path, MAX_CONFIG_BYTES)).text, path);
+}
+
+/** A valid config as it is written: with no defaults, and no secret filled in. */
+export async function readDocument(path: string): Promise<Table> {
+  const { text } = await readTextFile(path, MAX_CONFIG_BYTES);
+  parseConfig(text, path);
+  return readToml(text).valid?.document ?? {};
 }

@@ -16,7 +16,7 @@ export function isRoot(): boolean {
 }
 
 /** Links are never followed, and the folder goes last, so its new owner cannot meddle meanwhile. */
-async function chownTree(folder: string, owner: Identity): Promise<void> {
+export async function chownTree(folder: string, owner: Identity): Promise<void> {
   for await (const entry of await opendir(folder)) {
     const path = join(folder, entry.name);
     if (entry.isDirectory()) await chownTree(path, owner);
@@ -25,10 +25,15 @@ async function chownTree(folder: string, owner: Identity): Promise<void> {
   await lchown(folder, owner.uid, owner.gid);
 }
 
+/** What is missing of the path is made so that the service's user can pass through it. */
+export async function makeOpenFolder(folder: string): Promise<void> {
+  const umask = process.umask(0o022);
+  await mkdir(folder, { recursive: true }).finally(() => process.umask(umask));
+}
+
 /** Makes the folder if it is missing. Gives its real path if root has it, else undefined. */
 async function folderOfRoot(folder: string): Promise<string | undefined> {
-  const umask = process.umask(0o022);
-  await mkdir(dirname(folder), { recursive: true }).finally(() => process.umask(umask));
+  await makeOpenFolder(dirname(folder));
   await makePrivateFolder(folder);
   const isRoots = (await lstat(folder)).uid === 0 && (await stat(folder)).uid === 0;
   return isRoots ? realpath(folder) : undefined;

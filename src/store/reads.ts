@@ -13,3 +13,4 @@ export { listOwedReports, listReceivedReports, readReportCounts } from "./report
 export * from "./search/reads.ts";
 export * from "./sieve/reads.ts";
 export * from "./upkeep/reads.ts";
+export * from "./verify/reads.ts";

@@ -9,13 +9,14 @@ import { makePrivateFolder, PRIVATE_FILE } from "./private-files.ts";
 import { createDatabaseFile } from "./sqlite/engine.ts";
 
 export const LOCK_FILE = "server.lock";
-const PID_FILE = "server.pid";
+export const PID_FILE = "server.pid";
 
 /** Long enough for a command that is only looking, and for a killed server to be cleared away. */
 const LOCK_WAIT_MS = 500;
 
-function tryLock(dataDir: string, waitMs: number): Database | undefined {
-  const lock = new Database(join(dataDir, LOCK_FILE), { readwrite: true });
+/** Closing the result gives the lock up. */
+export function tryLockFile(path: string, waitMs: number): Database | undefined {
+  const lock = new Database(path, { readwrite: true });
   try {
     lock.run(`PRAGMA busy_timeout = ${waitMs}; PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE`);
     return lock;
@@ -30,7 +31,7 @@ function tryLock(dataDir: string, waitMs: number): Database | undefined {
 export async function lockAsServer(dataDir: string): Promise<() => void> {
   await makePrivateFolder(dataDir);
   await createDatabaseFile(join(dataDir, LOCK_FILE));
-  const lock = tryLock(dataDir, LOCK_WAIT_MS);
+  const lock = tryLockFile(join(dataDir, LOCK_FILE), LOCK_WAIT_MS);
   if (!lock) throw new StoreError("unavailable", `another server is already using ${dataDir}`);
   // On a full disk the server must still start, to say so and to let users delete mail.
   await writeFile(join(dataDir, PID_FILE), `${process.pid}\n`, { mode: PRIVATE_FILE }).catch(
@@ -43,7 +44,7 @@ export async function lockAsServer(dataDir: string): Promise<() => void> {
 export async function findRunningServer(dataDir: string): Promise<number | undefined> {
   const pid = Number(await readFile(join(dataDir, PID_FILE), "utf8").catch(() => ""));
   if (!(pid > 0)) return undefined;
-  const lock = tryLock(dataDir, 0);
+  const lock = tryLockFile(join(dataDir, LOCK_FILE), 0);
   lock?.close();
   return lock ? undefined : pid;
 }

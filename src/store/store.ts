@@ -24,8 +24,8 @@ interface PendingWrite {
   answer(outcome: Outcome): void;
 }
 
-const DATABASE_FILE = "pillarbox.db";
-const BODIES_FOLDER = "bodies";
+export const DATABASE_FILE = "pillarbox.db";
+export const BODIES_FOLDER = "bodies";
 const MAX_WRITES_PER_COMMIT = 256;
 const OTHER_PROCESS_POLL_MS = 500;
 const FREE_SPACE_MAX_AGE_MS = 1000;

@@ -55,20 +55,24 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   sieve: adminScripts,
 };
 
+export async function findProblems(config: Config): Promise<string[]> {
+  const problems: string[] = [];
+  for (const [key, check] of Object.entries(CHECKS)) {
+    await check(config).catch((error: unknown) => {
+      const text = errorText(error);
+      problems.push(hasPlace(text) ? text : `${config.locate(key)}: ${key}: ${text}`);
+    });
+  }
+  return problems.sort((one, other) => one.localeCompare(other, "en", { numeric: true }));
+}
+
 export const command: Command = {
   summary: "Check the config, and the files that it names",
   details: "It creates nothing and opens no port.",
   example: "pillarbox config check -c /etc/pillarbox/config.toml",
   async run(invocation): Promise<void> {
     const config = await loadConfig(configPath(invocation));
-    const problems: string[] = [];
-    for (const [key, check] of Object.entries(CHECKS)) {
-      await check(config).catch((error: unknown) => {
-        const text = errorText(error);
-        problems.push(hasPlace(text) ? text : `${config.locate(key)}: ${key}: ${text}`);
-      });
-    }
-    problems.sort((one, other) => one.localeCompare(other, "en", { numeric: true }));
+    const problems = await findProblems(config);
     if (problems.length > 0) throw new CommandError("config", problems.join("\n"));
 
     const counts = [

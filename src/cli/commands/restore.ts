@@ -1,0 +1,145 @@
+import { chmod, lchown, readFile, rename, stat } from "node:fs/promises";
+import { dirname, join, relative, resolve } from "node:path";
+import { parse } from "smol-toml";
+import { decodeText, encodeLike } from "../../config/text-file.ts";
+import { setKey } from "../../config/toml/edit.ts";
+import { findIdentity, type Identity } from "../../delivery/process/identity.ts";
+import { chownTree, isRoot, makeOpenFolder } from "../../server/privileges.ts";
+import { Archive, type Manifest, writeWhole } from "../../store/backup/archive.ts";
+import { holdsMail, renewIdentifiers, stage, swapIn } from "../../store/backup/restore.ts";
+import { findRunningServer, LOCK_FILE, lockAsServer, PID_FILE } from "../../store/server-lock.ts";
+import { Store } from "../../store/store.ts";
+import { type Command, CommandError, type Invocation } from "../command.ts";
+import { reportDamage } from "../damage.ts";
+import { counted, print } from "../output.ts";
+import { showProgress } from "../progress.ts";
+
+interface Target {
+  readonly configFile: string;
+  readonly configBytes: Buffer;
+  readonly dataDir: string;
+  /** The `user` of the config, if we are root and this machine has that user. */
+  readonly owner?: Identity;
+  /** The name for what is set aside. */
+  readonly aside: string;
+}
+
+/** Reads the config only as TOML: the secrets and files that it names may not be there yet. */
+async function chooseTarget(
+  archive: Archive,
+  manifest: Manifest,
+  { flags }: Invocation,
+): Promise<Target> {
+  const configFile = resolve(
+    flags.get("--config") || process.env.PILLARBOX_CONFIG || manifest.config.path,
+  );
+  const saved = Buffer.concat(await Array.fromAsync(archive.load(manifest.config)));
+  const file = decodeText(saved, manifest.config.path);
+  const elsewhere = flags.get("--data-dir");
+  const text = elsewhere ? setKey(file.text, ["data_dir"], resolve(elsewhere)) : file.text;
+  const { data_dir = "data", user } = parse(text);
+  return {
+    configFile,
+    configBytes: elsewhere ? encodeLike(file, text) : saved,
+    dataDir: resolve(dirname(configFile), String(data_dir).trim()),
+    owner: user && isRoot() ? await findIdentity(String(user)).catch(() => undefined) : undefined,
+    aside: `before-restore-${new Date().toISOString().replace(/[-:]/g, "")}`,
+  };
+}
+
+async function putFile(
+  path: string,
+  bytes: Buffer,
+  mode: number,
+  { owner, aside }: Target,
+): Promise<void> {
+  const present = await readFile(path).catch(() => undefined);
+  if (present?.equals(bytes)) return;
+  if (present) {
+    await rename(path, `${path}.${aside}`);
+    await print(`The ${path} that was there is now ${path}.${aside}.`);
+  }
+  await makeOpenFolder(dirname(path));
+  await writeWhole(path, [bytes]);
+  if (owner) await lchown(path, 0, owner.gid);
+  await chmod(path, mode & 0o777);
+}
+
+/** Nothing is written outside the config's folder: a file elsewhere may be another program's. */
+async function restoreConfig(archive: Archive, manifest: Manifest, target: Target): Promise<void> {
+  const folder = dirname(target.configFile);
+  for (const file of manifest.named) {
+    const bytes = Buffer.concat(await Array.fromAsync(archive.load(file)));
+    const inner = relative(dirname(manifest.config.path), file.path);
+    if (!inner.startsWith("../")) {
+      await putFile(join(folder, inner), bytes, file.mode, target);
+    } else if (!(await readFile(file.path).catch(() => undefined))?.equals(bytes)) {
+      const copy = join(folder, "restored", file.path);
+      await putFile(copy, bytes, 0o600, target);
+      await print(`${file.path} is missing or differs; the backup's copy is ${copy}.`);
+    }
+  }
+  await putFile(target.configFile, target.configBytes, manifest.config.mode, target);
+}
+
+async function checkStaged(staging: string): Promise<{ checked: number; problems: number }> {
+  const store = await Store.open(staging, Date.now);
+  return reportDamage(store, false).finally(() => store.close());
+}
+
+export const command: Command = {
+  summary: "Bring back the mail, keys and config from a backup",
+  details:
+    "The config goes where it was, or where -c says. The server must be stopped. Whatever is in the\nway is set aside, not deleted.",
+  operands: ["DIR"],
+  flags: {
+    "--data-dir": { value: "DIR", help: "Put the mail there, and set data_dir to match" },
+    "--force": { help: "Go on even if the data folder holds mail" },
+    "--keep-uids": {
+      help: "For a move: no mail came after the backup, so clients keep their caches",
+    },
+  },
+  example: "pillarbox restore /mnt/usb/pillarbox",
+  async run(invocation): Promise<void> {
+    const archive = new Archive(resolve(invocation.operands[0] ?? ""));
+    const manifest = await archive.readManifest();
+    if (!manifest) throw new CommandError("noInput", `${archive.folder} holds no finished backup`);
+    const target = await chooseTarget(archive, manifest, invocation);
+    const { dataDir } = target;
+    for (const path of [archive.folder, target.configFile]) {
+      if (!join(path, "/").startsWith(join(dataDir, "/"))) continue;
+      throw new CommandError("usage", `${path} is inside ${dataDir}; name another with --data-dir`);
+    }
+    if (await findRunningServer(dataDir)) {
+      throw new CommandError("unavailable", `a server is running on ${dataDir}; stop it first`);
+    }
+    if (!invocation.flags.has("--force") && (await holdsMail(dataDir))) {
+      const advice = "--force sets it aside, and --data-dir names another folder";
+      throw new CommandError("cannotCreate", `${dataDir} holds mail; ${advice}`);
+    }
+
+    await makeOpenFolder(dirname(dataDir));
+    using undo = new DisposableStack();
+    undo.defer(await lockAsServer(dataDir));
+    const owner = isRoot() ? (target.owner ?? (await stat(dataDir))) : undefined;
+    for (const name of [LOCK_FILE, PID_FILE, ""]) {
+      if (owner) await lchown(join(dataDir, name), owner.uid, owner.gid);
+    }
+    const meter = undo.use(showProgress());
+    const staging = await stage(archive, manifest, dataDir, meter.progress);
+    meter.clear();
+    const { checked, problems } = await checkStaged(staging);
+    if (!invocation.flags.has("--keep-uids")) renewIdentifiers(staging, Date.now());
+    if (owner) await chownTree(staging, owner);
+
+    await restoreConfig(archive, manifest, target);
+    const aside = await swapIn(staging, dataDir, target.aside);
+    if (aside) await print(`What was in the data folder is now in ${aside}.`);
+    await print(`Restored ${counted(checked, "message")} to ${dataDir}, as of ${manifest.made}.`);
+    if (problems > 0)
+      throw new CommandError(
+        "failure",
+        `the backup has ${counted(problems, "problem")}, shown above`,
+      );
+  },
+};

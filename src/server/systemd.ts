@@ -1,0 +1,55 @@
+// Readiness and the watchdog, by the protocol of sd_notify(3). Bun has no Unix datagram sockets, so
+// the C library is called.
+import { errorText, type Logger } from "../log/logger.ts";
+
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+const SOCK_CLOEXEC = 0x80000;
+const MSG_DONTWAIT = 0x40;
+
+export interface Supervisor extends Disposable {
+  stopping(): void;
+}
+
+/** A `sockaddr_un`. A name that starts with `@` is in the abstract namespace. */
+function socketAddress(name: string): Buffer {
+  const address = Buffer.from(`\0\0${name.replace(/^@/, "\0")}`);
+  address.writeUInt16LE(AF_UNIX);
+  return address;
+}
+
+async function connect(name: string): Promise<Supervisor> {
+  const { dlopen } = await import("bun:ffi");
+  const { symbols: libc } = dlopen("libc.so.6", {
+    socket: { args: ["int", "int", "int"], returns: "int" },
+    sendto: { args: ["int", "ptr", "usize", "int", "ptr", "u32"], returns: "i64" },
+    close: { args: ["int"], returns: "int" },
+  });
+  const socket = libc.socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  const address = socketAddress(name);
+  const send = (state: string): boolean =>
+    libc.sendto(socket, Buffer.from(state), state.length, MSG_DONTWAIT, address, address.length) >
+    0;
+  if (!send("READY=1")) throw new Error(`nothing listens on ${name}`);
+
+  // From the event loop, so that one that hangs is restarted.
+  const limitMs = Number(process.env.WATCHDOG_USEC) / 1000;
+  const watchdog = limitMs > 0 ? setInterval(send, limitMs / 3, "WATCHDOG=1") : undefined;
+  return {
+    stopping: () => void send("STOPPING=1"),
+    [Symbol.dispose](): void {
+      clearInterval(watchdog);
+      libc.close(socket);
+    },
+  };
+}
+
+/** Says that we are ready, if systemd started us. Never throws. */
+export async function reportToSystemd(log: Logger): Promise<Supervisor | undefined> {
+  const name = process.env.NOTIFY_SOCKET;
+  if (!name) return undefined;
+  return connect(name).catch((error: unknown) => {
+    log.warn({ error: errorText(error) }, "cannot report to systemd");
+    return undefined;
+  });
+}
