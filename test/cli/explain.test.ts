@@ -26,7 +26,11 @@ test("it shows rules, rewrites, route and folder beside a running server, and ke
   );
   const { configPath, folder } = gate.server;
   const message = `\ufeffFrom: a@example.net\nSubject: Hi\n\n${"Text.\n".repeat(50_000)}`;
-  const { stdout, code } = await explain(configPath, ["--helo", "good", "--to", "info@example.org", "-"], message);
+  const { stdout, code } = await explain(
+    configPath,
+    ["--helo", "good", "--to", "info@example.org", "-"],
+    message,
+  );
   expect(code).toBe(0);
   for (const line of [
     /permit_mynetworks: no decision {2}\(config.toml:\d+\)/,
@@ -42,7 +46,13 @@ test("it shows rules, rewrites, route and folder beside a running server, and ke
   expect(await readMailbox(gate.server)).toEqual([]);
   expect(readdirSync(folder.join("data"))).not.toContain("bodies");
 
-  const refused = await explain(configPath, ["--helo", "bad", "--to", "info@example.org", "--json"]);
+  const refused = await explain(configPath, [
+    "--helo",
+    "bad",
+    "--to",
+    "info@example.org",
+    "--json",
+  ]);
   const reply = await gate.send({ helo: "bad", to: "info@example.org" });
   expect(JSON.parse(refused.stdout)).toMatchObject({ result: "refused", reply, rule: "helo:2" });
 });

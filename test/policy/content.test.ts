@@ -40,7 +40,9 @@ test("rules refuse by a field, by a field of a part however late, and by a line"
 test("rules edit fields and lines, and leave every other byte", async () => {
   await using gate = await startGate(TOML, FILES);
   const rest = `\xff\xfe${"x".repeat(5000)}\n`;
-  await gate.send({ content: crlf(`X-Secret: a\n b\nX-Old: c\nX-Tag: d\n\ndrop me\ndarn\n${rest}`) });
+  await gate.send({
+    content: crlf(`X-Secret: a\n b\nX-Old: c\nX-Tag: d\n\ndrop me\ndarn\n${rest}`),
+  });
   const [message] = await readMailbox(gate.server);
   expect(message).toEndWith(crlf(`\nX-New: c\nX-Tagged: yes\nX-Tag: d\n\n----\n${rest}`));
   expect(message).not.toContain("X-Secret");
@@ -49,7 +51,16 @@ test("rules edit fields and lines, and leave every other byte", async () => {
 test("the pieces of a body are all of it, wherever its chunks end", () => {
   const random = seededRandom(3);
   const header = parseHeader("Content-Type: multipart/mixed; boundary=b\r\n");
-  const words = ["--b\r\n", "--b--", "\r\n", "\r\n", "A: b", " c", "x".repeat(1023), "y".repeat(2047)];
+  const words = [
+    "--b\r\n",
+    "--b--",
+    "\r\n",
+    "\r\n",
+    "A: b",
+    " c",
+    "x".repeat(1023),
+    "y".repeat(2047),
+  ];
   const cut = (chunks: Buffer[]) => {
     const pieces = new BodyPieces(header);
     const early = chunks.flatMap((chunk) => [...pieces.push(chunk, false)]);

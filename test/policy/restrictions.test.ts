@@ -60,7 +60,11 @@ typo@ REJCET\nlost@ REDIRECT nobody@example.org\nbye@ 521 Go\n`,
   const senders = (messages: string[]) => messages.map((one) => /<(\w+)@/.exec(one)?.[1]);
   const inbox = await readMailbox(gate.server);
   expect(senders(inbox)).toEqual(["bcc", "plain", "prepend"]);
-  expect(inbox.map((one) => one.match(/^X-Gate: yes/gm)?.length)).toEqual([undefined, undefined, 1]);
+  expect(inbox.map((one) => one.match(/^X-Gate: yes/gm)?.length)).toEqual([
+    undefined,
+    undefined,
+    1,
+  ]);
   expect(senders(await waitForMail(gate.server, 2, BOB))).toEqual(["redirect", "bcc"]);
   expect((await filter.received())[0]?.to).toEqual(["alice@example.org"]);
   expect((await gate.server.logged("accepted"))[0]).toMatchObject({ held: true });
@@ -133,7 +137,12 @@ test("a policy service gets the facts, and its default action covers its silence
     end_of_data_restrictions = "check_policy_service ${service.address}"`);
   expect(await gate.send(BOB)).toStartWith("250");
   expect(service.requests).toMatchObject([
-    { protocol_state: "RCPT", policy_context: "in", sasl_username: BOB.user, client_name: "unknown" },
+    {
+      protocol_state: "RCPT",
+      policy_context: "in",
+      sasl_username: BOB.user,
+      client_name: "unknown",
+    },
     { protocol_state: "END-OF-MESSAGE", recipient_count: "1", recipient: "alice@example.org" },
   ]);
   expect(await gate.send({ from: "bad@example.net" })).toMatch(/^554 5.7.1 .*: No$/);
@@ -144,7 +153,8 @@ test("a policy service gets the facts, and its default action covers its silence
 
 test("a probe goes as far as RCPT, once, and never for a stranger who tries to relay", async () => {
   using mx = await startMx({
-    script: (line) => (/<gone@/.test(line) ? "550 5.1.1 No" : /<busy@/.test(line) ? "450 Later" : undefined),
+    script: (line) =>
+      /<gone@/.test(line) ? "550 5.1.1 No" : /<busy@/.test(line) ? "450 Later" : undefined,
   });
   await using gate = await startGate(`[routing]\nrelay_domains = ["example.com"]
     [delivery]\nrelay_host = "[127.0.0.1]:${mx.port}"
@@ -168,7 +178,10 @@ test("a probe goes as far as RCPT, once, and never for a stranger who tries to r
 });
 
 test.each([
-  ['client_restrictions = [\n"permit",\n"permit_mynetwork"]', /:6: .*did you mean permit_mynetworks/],
+  [
+    'client_restrictions = [\n"permit",\n"permit_mynetwork"]',
+    /:6: .*did you mean permit_mynetworks/,
+  ],
   ['client_restrictions = ["check_client_access"]', /:4: .*expected a table/],
   ['client_restrictions = ["reject_rbl_client bl.test=1.2"]', /expected a zone/],
   ['client_restrictions = ["warn_if_reject"]', /after warn_if_reject/],

@@ -32,7 +32,8 @@ test("a pass is remembered over a restart, until it expires", async () => {
 
 test("DNS lists are weighed", async () => {
   const listed = { A: ["127.0.0.2"] };
-  const lists = '[policy.screen]\nblock_score = 3\ndns_lists = ["a.test*2", "b.test=127.0.0.[2;5..6]", "w.test*-2"]';
+  const lists =
+    '[policy.screen]\nblock_score = 3\ndns_lists = ["a.test*2", "b.test=127.0.0.[2;5..6]", "w.test*-2"]';
   const zone = Object.fromEntries([
     ...[2, 3, 4, 5, 6, 7].map((last) => [`${last}.0.0.127.a.test`, listed]),
     ...[3, 4, 7].map((last) => [`${last}.0.0.127.b.test`, listed]),
@@ -50,7 +51,9 @@ test("DNS lists are weighed", async () => {
 
   await gate.server.reload(`${lists}\naction = "drop"\n${gate.dns.toml}`);
   using wire = await Wire.connect(gate.server.port("smtp"), { clientIp: "127.0.0.3" });
-  expect(await wire.line()).toBe("521 5.7.1 Service unavailable; client [127.0.0.3] blocked using a.test");
+  expect(await wire.line()).toBe(
+    "521 5.7.1 Service unavailable; client [127.0.0.3] blocked using a.test",
+  );
   await gate.server.reload(`${lists}\naction = "ignore"\n${gate.dns.toml}`);
   expect(await gate.send({ clientIp: "127.0.0.3" })).toStartWith("250");
 });
@@ -74,7 +77,10 @@ test("greylisting spares logins, SPF passes, and trusted, exempt and allowed cli
   await using gate = await startGate(
     `${TRUSTED}\n[policy]\nexempt_networks = "127.0.0.8"\ngreylist = {}\nscreen.dns_lists = "w.test*-1"`,
     {},
-    { "spf.test": { TXT: ["v=spf1 ip4:127.0.0.1 -all"] }, "7.0.0.127.w.test": { A: ["127.0.0.2"] } },
+    {
+      "spf.test": { TXT: ["v=spf1 ip4:127.0.0.1 -all"] },
+      "7.0.0.127.w.test": { A: ["127.0.0.2"] },
+    },
   );
   const spared = [7, 8, 9].map((last) => ({ clientIp: `127.0.0.${last}` }));
   for (const mail of [...spared, { user: "bob@example.org" }, { from: "a@spf.test" }]) {
@@ -91,7 +97,12 @@ test("what is remembered is bounded, and expired by housekeeping", async () => {
     (await Promise.all(keys.map((key) => store.read("readGateMemory", key)))).map(Boolean);
   const now = Date.now();
   for (const [index, key] of keys.entries()) {
-    await store.write("saveGateMemory", { ...key, value: "", since: now, until: now + (index + 1) * MINUTE });
+    await store.write("saveGateMemory", {
+      ...key,
+      value: "",
+      since: now,
+      until: now + (index + 1) * MINUTE,
+    });
   }
   await store.write("trimGateMemories", { now, keep: 2 });
   expect(await kept()).toEqual([false, true, true]);

@@ -18,7 +18,9 @@ export async function startGate(toml: string, files: Record<string, string> = {}
 }
 
 /** A policy service on loopback, for `using`. `answer` gives the action, or nothing for silence. */
-export function startPolicyService(answer: (request: Record<string, string>) => string | undefined) {
+export function startPolicyService(
+  answer: (request: Record<string, string>) => string | undefined,
+) {
   const requests: Record<string, string>[] = [];
   const listener = Bun.listen<string>({
     hostname: "127.0.0.1",

@@ -1,4 +1,5 @@
 // The keys that each check_*_access puts to its table, in the order of access(5).
+import { isIP } from "node:net";
 import type {
   AccessRestriction,
   AccessSubject,
@@ -79,12 +80,13 @@ async function* hostKeys(question: Question, subject: Subject, hosts: Hosts): As
     sender: mail?.sender?.domain,
     recipient: recipient?.domain,
   };
-  const literal = parseAddressLiteral(written[subject] ?? "");
+  const text = written[subject] ?? "";
+  const literal = isIP(text) ? text : parseAddressLiteral(text);
   if (literal && hosts !== "ns") yield ipKeys(literal);
   const domain = await domainOf(question, subject);
   const names = domain ? await findHosts(gate.resolver, domain, hosts).catch(() => []) : [];
   for (const name of names.slice(0, MAX_HOSTS)) {
-    yield nameKeys(name);
+    if (hosts !== "a") yield nameKeys(name);
     const found = await resolveAddresses(gate.resolver, name).catch(() => undefined);
     if (found) yield* [...found.ipv4, ...found.ipv6].slice(0, MAX_HOSTS).map(ipKeys);
   }

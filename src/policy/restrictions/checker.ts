@@ -55,19 +55,14 @@ class RestrictionStages implements Stages {
     if (!this.peer.extended) this.noticePipelining();
     const lists = [...(this.delays ? EARLY_LISTS : []), "relay", "recipient"] as const;
     const { client, helo, sender } = this.deferrals;
-    const result = await this.ask(
-      lists,
-      { stage: "RCPT", mail, recipient },
-      client ?? helo ?? sender,
-    );
-    this.deferrals.recipient = result.deferIfPermit;
+    const earlier = client ?? helo ?? sender;
+    const result = await this.askFinally(lists, { stage: "RCPT", mail, recipient }, earlier);
     this.wanted = result.actions ?? [];
     return { refusal: result.refusal };
   }
 
   /** Only now is it known that intake does not refuse the recipient. */
   rcpt({ accepted }: Mail): Answer {
-    if (this.deferrals.recipient) return { refusal: this.deferrals.recipient };
     // A later checker may have refused all recipients so far, and their actions went with them.
     if (accepted.length === 0) this.taken.clear();
     const actions = this.wanted.filter((action) => {
@@ -106,7 +101,11 @@ class RestrictionStages implements Stages {
     return result;
   }
 
-  private async askFinally(lists: ListName[], facts: Facts, earlier?: Verdict): Promise<Answer> {
+  private async askFinally(
+    lists: readonly ListName[],
+    facts: Facts,
+    earlier?: Verdict,
+  ): Promise<Answer> {
     const { refusal, deferIfPermit, actions } = await this.ask(lists, facts, earlier);
     return { refusal: refusal ?? deferIfPermit, actions };
   }

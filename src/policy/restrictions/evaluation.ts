@@ -72,9 +72,10 @@ export class Evaluation {
     }
     const ruleOf = (index: number): string => config.locate("policy", key, index);
     const decision = await this.runList(step, config.policy[key], ruleOf);
-    if (name !== "recipient" || typeof decision === "object" || !this.deferIfReject)
-      return decision;
-    return this.settle(step, await rejectUnlisted(step, "recipient"));
+    if (name !== "recipient" || typeof decision === "object") return decision;
+    // A defer_if_reject also holds for the refusal that intake has for an unknown recipient.
+    const isOpen = this.deferIfReject && !this.deferIfPermit;
+    return isOpen ? this.settle(step, await rejectUnlisted(step, "recipient")) : decision;
   }
 
   private async runList(
@@ -86,6 +87,8 @@ export class Evaluation {
     let warns = outer.warns;
     for (const [index, restrictions] of list.entries()) {
       for (const restriction of restrictions) {
+        // With both, the answer is a deferral whatever follows.
+        if (this.deferIfPermit && this.deferIfReject) return undefined;
         if (this.actions.some(({ type }) => type === "discard")) return "permit";
         if (restriction.kind === "warn") {
           warns = true;
@@ -93,8 +96,7 @@ export class Evaluation {
         }
         const step = { ...outer, rule: ruleOf(index), warns, depth: outer.depth + 1 };
         const decision = await this.apply(step, restriction);
-        // With both, the answer is a deferral whatever follows.
-        if (decision || (this.deferIfPermit && this.deferIfReject)) return decision;
+        if (decision) return decision;
         warns = outer.warns;
       }
     }
@@ -136,8 +138,9 @@ export class Evaluation {
     step.peer.dryRun?.note(step.rule, `${name} ${table}: ${found ? "match" : "no match"}`);
     if (!found) return undefined;
     const decision = await this.obey({ ...step, subject, rule: found.rule }, found.value);
-    // Anyone can name another's host as their own MX.
-    if (access.hosts && decision === "permit" && !/^DISCARD\b/i.test(found.value)) {
+    // Anyone can name another's host in their own MX or PTR record.
+    const isHearsay = access.hosts !== undefined || subject === "reverse_client";
+    if (isHearsay && decision === "permit" && !/^DISCARD\b/i.test(found.value)) {
       throw badRule(step.log, found.rule, `${name} cannot permit: use DUNNO`);
     }
     return decision;

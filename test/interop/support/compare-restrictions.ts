@@ -74,10 +74,14 @@ await using _postfix = await startPostfix({
     recipient_delimiter: "+",
     virtual_mailbox_maps: `inline:{${users}}`,
     smtpd_sender_login_maps: `inline:{${users}}`,
-    smtpd_sasl_auth_enable: "no",
+    // Without SASL it skips reject_sender_login_mismatch. No dialog gets as far as AUTH.
+    smtpd_sasl_auth_enable: "yes",
+    smtpd_tls_auth_only: "yes",
+    default_transport: "discard",
     smtpd_peername_lookup: "yes",
-    smtpd_tls_security_level: "none",
     smtpd_error_sleep_time: 0,
+    // A process that is used again remembers that it has checked an earlier client's sender.
+    max_use: 1,
     content_filter: "discard:",
   },
 });

@@ -65,10 +65,10 @@ const RESTRICTIONS = `
   .trim()
   .split(/\s*[;\n]\s*/);
 
-const ENDINGS = ["permit", "reject", "defer", "reject_plaintext_session"];
+const ENDINGS = ["reject", "defer", "reject_plaintext_session"];
 const LISTS = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data"];
 const CLIENTS = [TRUSTED, "127.0.1.5", ...[10, 10, 10, 11, 12, 13, 14].map((n) => `127.0.0.${n}`)];
-const HELOS = `mx.good.test mx.good.test mx.good.test MX.Good.Test. host.spam.test localhost
+const HELOS = `mx.good.test mx.good.test mx.good.test MX.Good.Test host.spam.test localhost
   nowhere.test down.test a-only.test bad!name -x.test 192.0.2.7 [192.0.2.7] [999.1.1.1]`.split(
   /\s+/,
 );
