@@ -34,7 +34,11 @@ export async function readClientAuthorities(config: Config): Promise<Map<string,
     for (const { client_certificate } of listeners) {
       if (!client_certificate) continue;
       try {
-        if (WITHOUT_LOGINS.includes(name)) throw new Error("nobody logs in on this listener");
+        // Restriction lists can ask about the certificate of another server.
+        const isForPolicy = name === "smtp" && !client_certificate.required;
+        if (WITHOUT_LOGINS.includes(name) && !isForPolicy) {
+          throw new Error("nobody logs in on this listener");
+        }
         const { ca_file } = client_certificate;
         authorities.set(ca_file, await readAuthorities(config.resolvePath(ca_file)));
       } catch (error) {

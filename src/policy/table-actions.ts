@@ -46,6 +46,8 @@ function filterOf({ text, rule }: Order, config: Config, log: Logger): Action {
   if (!settings || INTERNAL_TRANSPORTS.includes(transport)) {
     throw badRule(log, rule, "FILTER needs transport:nexthop, with a transport that exists");
   }
+  const needsHop = settings.type === "smtp" && !settings.next_hop && !config.delivery.relay_host;
+  if (needsHop && nextHop.trim() === "") throw badRule(log, rule, "FILTER needs a next hop");
   return { type: "filter", transport, nextHop: nextHop.trim(), rule };
 }
 
