@@ -106,6 +106,16 @@ async function listGenerations({ data_dir }: Config, domain: string): Promise<nu
   return [...new Set(generations)].sort((one, other) => one - other);
 }
 
+/** Keys and store can come from different backups. Then the oldest keys are the surest. */
+export async function usableGeneration(
+  config: Config,
+  domain: string,
+  wanted: number,
+): Promise<number> {
+  const kept = await listGenerations(config, domain);
+  return kept.includes(wanted) ? wanted : (kept[0] ?? wanted);
+}
+
 export function hasAdminKeys(config: Config, domain: string): boolean {
   return adminFiles(config, domain).length > 0;
 }
@@ -115,14 +125,14 @@ export function signingDomains({ domains, dkim }: Config): string[] {
 }
 
 /** The keys to sign with. Makes none: a key that nobody published would sign in vain. */
-export function readDkimKeys(
+export async function readDkimKeys(
   config: Config,
   domain: string,
   generation: number,
 ): Promise<DkimKey[]> {
   const files = hasAdminKeys(config, domain)
     ? adminFiles(config, domain)
-    : ownFiles(config, domain, generation);
+    : ownFiles(config, domain, await usableGeneration(config, domain, generation));
   return Promise.all(files.map(loadKey));
 }
 

@@ -11,6 +11,7 @@ import {
   hasAdminKeys,
   ownDkimRecords,
   removeDkimKeys,
+  usableGeneration,
 } from "./dkim-keys.ts";
 
 /** For the domain's other name servers to catch up, and caches to forget that there was nothing. */
@@ -18,7 +19,7 @@ const SETTLE_MS = 3_600_000;
 const RETIRED_MS = 14 * DAY_MS;
 const LEASE_MS = 10 * 60_000;
 
-export interface Rotation {
+interface Rotation {
   /** The generation of keys that signs, and since when. */
   readonly signing: number;
   readonly since: number;
@@ -36,7 +37,7 @@ interface Dependencies {
 }
 
 /** By domain. One that has never been rotated has no entry. */
-export function rotations(store: KeptStore): Shelf<Rotation> {
+function rotations(store: KeptStore): Shelf<Rotation> {
   return new Shelf(store, "dkim-rotation");
 }
 
@@ -44,8 +45,14 @@ export async function signingGeneration(store: KeptStore, domain: string): Promi
   return (await rotations(store).get(domain))?.signing ?? FIRST_GENERATION;
 }
 
-function unrotated(now: number): Rotation {
-  return { signing: FIRST_GENERATION, since: now, retired: [] };
+/** Begins anew if there is no state, or if its keys are gone. */
+async function currentState(
+  { config, now }: Pick<Dependencies, "config" | "now">,
+  domain: string,
+  kept: Rotation | undefined,
+): Promise<Rotation> {
+  const signing = await usableGeneration(config(), domain, kept?.signing ?? FIRST_GENERATION);
+  return signing === kept?.signing ? kept : { signing, since: now(), retired: [] };
 }
 
 /** Gives the records to publish, or undefined if another process is busy with the domain. */
@@ -54,7 +61,7 @@ export function beginRotation(
   domain: string,
 ): Promise<DkimRecord[] | undefined> {
   return underLease(store, `dkim ${domain}`, LEASE_MS, async () => {
-    const state = (await rotations(store).get(domain)) ?? unrotated(now());
+    const state = await currentState({ config, now }, domain, await rotations(store).get(domain));
     const next = state.next ?? { generation: state.signing + 1 };
     await ownDkimRecords(config(), domain, state.signing);
     const records = await ownDkimRecords(config(), domain, next.generation);
@@ -94,10 +101,10 @@ async function nextState(
 }
 
 async function advance(dependencies: Dependencies, domain: string): Promise<void> {
-  const { config, store, log, now } = dependencies;
+  const { config, store, log } = dependencies;
   const kept = await rotations(store).get(domain);
   if (!kept && config().dkim.rotate_after === undefined) return;
-  const before = kept ?? unrotated(now());
+  const before = await currentState(dependencies, domain, kept);
   const after = await nextState(dependencies, domain, before);
   if (Bun.deepEquals(after, kept)) return;
 

@@ -4,6 +4,8 @@ import { TIMEOUTS } from "../../src/delivery/smtp/session.ts";
 import { createSmtpTransport } from "../../src/delivery/smtp/transport.ts";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { createLogger } from "../../src/log/logger.ts";
+import type { KeptStore } from "../../src/store/kept/shelf.ts";
+import { Tables } from "../../src/tables/tables.ts";
 import { testConfig } from "../support/config.ts";
 import { startDns, type Zone } from "../support/dns.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -34,6 +36,10 @@ interface RigOptions {
   domains?: string[];
   files?: Record<string, string | Buffer>;
   timeouts?: Partial<typeof TIMEOUTS>;
+  /** Laid over those of the transport. */
+  dependencies?: object;
+  /** Absent: nothing is ever kept. */
+  store?: KeptStore;
 }
 
 /** A script that answers commands by how they start. */
@@ -70,9 +76,15 @@ export async function startRig(options: RigOptions = {}) {
   const transport = createSmtpTransport(
     {
       config: () => config,
-      store: { ...NOTHING_KEPT, bodies: { stream: (body) => body.stream() } },
+      store: {
+        read: (...call) => (options.store ?? NOTHING_KEPT).read(...call),
+        write: (...call) => options.store.write(...call),
+        bodies: { stream: (body) => body.stream() },
+      },
+      tables: stack.use(new Tables(() => config, log.warn)),
       resolver: createResolver(() => config),
       now: Date.now,
+      ...options.dependencies,
     },
     { ...TIMEOUTS, ...options.timeouts },
   );

@@ -113,7 +113,8 @@ export async function orderCertificate(
   const client = await connect(dependencies);
   await client.createAccount({
     termsOfServiceAgreed: settings.agree_to_terms,
-    contact: settings.email && [`mailto:${formatAddress(settings.email)}`],
+    // A known account is updated with this, and an update without the field may be refused.
+    contact: settings.email ? [`mailto:${formatAddress(settings.email)}`] : [],
   });
   const identifiers = names.map((value) => ({ type: "dns", value }));
   const order = await client.createOrder({ identifiers });

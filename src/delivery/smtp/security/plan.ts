@@ -209,6 +209,15 @@ export class TlsPlan {
     return { mode, rule: "MTA-STS", authorities, judge, observe };
   }
 
+  /** Whether a forged MX record could not have led us to this host unnoticed. */
+  private isVouchedFor(host: string): boolean {
+    const { entry, sts } = this;
+    const isPinned = entry?.level === "fingerprint" || entry?.level === "secure";
+    if (isPinned && !entry.match.includes("hostname")) return true;
+    if (sts.policy && sts.policy.mode !== "none" && allowsHost(sts.policy, host)) return true;
+    return this.usesDane && this.areHostsSecure;
+  }
+
   /** RFC 8689 §4.2.1 */
   private tighten(policy: TlsPolicy, endpoint: Endpoint, { authorities }: TlsFiles): TlsPolicy {
     if (this.delivery.message.tls !== "required") return policy;
@@ -216,10 +225,7 @@ export class TlsPlan {
     const judge = policy.mode === "opportunistic" ? undefined : policy.judge;
     if (!this.isRequired) return { ...policy, mode, judge };
 
-    // An entry of the admin's that authenticates the server stands in for a signed MX.
-    const isVouchedFor = policy.rule === "MTA-STS" || (judge && !policy.rule);
-    const isSigned = this.usesDane && this.areHostsSecure;
-    if (this.isDomain && !isVouchedFor && !isSigned) {
+    if (this.isDomain && !this.isVouchedFor(endpoint.host)) {
       const problem = "is named by an MX record that neither DNSSEC nor MTA-STS vouches for";
       throw refuseHost(endpoint, problem, "REQUIRETLS");
     }

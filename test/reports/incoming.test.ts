@@ -1,0 +1,102 @@
+import { expect, test } from "bun:test";
+import { gzipSync } from "node:zlib";
+import { parseReports } from "../../src/reports/incoming/parse.ts";
+import { unpack } from "../../src/reports/incoming/unpack.ts";
+import { summarizeReports } from "../../src/reports/summary.ts";
+import { attendToReports } from "../../src/server/chores.ts";
+import { KEY_RECORD, sign } from "../authenticity/support.ts";
+import { DAY } from "../support/authority.ts";
+import { startDns } from "../support/dns.ts";
+import { readMailbox } from "../support/mailbox.ts";
+import { runPillarbox } from "../support/process.ts";
+import { seededRandom } from "../support/random.ts";
+import { startTestServer } from "../support/server.ts";
+import { sendMail } from "../support/smtp.ts";
+import { dmarcXml, reportMail, TLS_JSON, zip } from "./samples.ts";
+
+const TOML = `reports.addresses = "dmarc@example.org"
+aliases."dmarc@example.org" = ["alice@example.org"]\n`;
+const ZONE = { "s._domainkey.bank.example": KEY_RECORD };
+
+async function send(server, attachment, { to = "DMARC@example.org", signed = true } = {}) {
+  const content = signed ? await sign(reportMail(attachment)) : reportMail(attachment);
+  expect(await sendMail(server.port("smtp"), { to: [to], content })).toStartWith("250");
+}
+
+test("reports are delivered, counted once each, summed up, and forgotten in time", async () => {
+  using dns = await startDns(ZONE);
+  await using server = await startTestServer(TOML + dns.toml);
+  await send(server, dmarcXml("forged"), { signed: false });
+  await send(server, dmarcXml("elsewhere"), { to: "alice@example.org" });
+  const foreign = dmarcXml("3", "notexample.org");
+  for (const one of [zip(dmarcXml("1")), gzipSync(dmarcXml("2")), dmarcXml("2"), foreign]) {
+    await send(server, one);
+  }
+  await send(server, gzipSync(TLS_JSON));
+  const outcomes = (await server.logged("report read", 5)).map(({ outcome }) => outcome);
+  expect(outcomes.sort()).toEqual(["known", "not ours", "saved", "saved", "saved"]);
+  expect(await readMailbox(server)).toHaveLength(7);
+
+  const run = (...flags) => runPillarbox(["report", "summary", "-c", server.configPath, ...flags]);
+  expect(JSON.parse((await run("--json")).stdout)).toMatchObject({
+    domain: "example.org",
+    reporters: ["Big & Co", "Other"],
+    dmarc: {
+      reports: 2,
+      messages: 26,
+      failed: 6,
+      sources: [
+        { ip: "192.0.2.66", via: ["bulk.example"], failed: 6, rejected: 6 },
+        { ip: "192.0.2.1", from: "example.org", failed: 0, dkim_aligned: 20, spf_aligned: 0 },
+      ],
+    },
+    tls: { successful: 50, failed: 2, failures: [{ type: "certificate-expired", count: 2 }] },
+  });
+  expect((await run()).stdout).toContain(
+    "192.0.2.66  6 of 6 failed, as example.org, via bulk.example",
+  );
+
+  server.advanceClock(91 * DAY);
+  await attendToReports(server.running.parts, new AbortController().signal);
+  expect(await summarizeReports(server.store, 0)).toEqual([]);
+});
+
+test("a report that cannot be read is logged with the cause, and still delivered", async () => {
+  using dns = await startDns(ZONE);
+  await using server = await startTestServer(TOML + dns.toml);
+  const huge = Buffer.alloc(11 * 1024 * 1024, " ");
+  const cases = [
+    [gzipSync(huge), "unpacks to more than"],
+    [zip(huge), "unpacks to more than"],
+    [zip(dmarcXml("1")).subarray(0, 200), "cannot be unpacked"],
+    ['<!DOCTYPE a [<!ENTITY b "c">]><feedback>&b;</feedback>', "document type"],
+    [gzipSync(`<feedback>${"<a/>".repeat(600_000)}</feedback>`), "too many elements"],
+    [gzipSync("<a>".repeat(200_000) + "</a>".repeat(200_000)), "stack"],
+    ["<feedback></feedback>", "missing"],
+  ];
+  for (const [index, [attachment, cause]] of cases.entries()) {
+    await send(server, attachment);
+    expect((await server.logged("cannot read a report", index + 1))[index].error).toContain(cause);
+  }
+  expect(await readMailbox(server)).toHaveLength(cases.length);
+});
+
+test("a damaged report is refused, or gives only clean text and counts", async () => {
+  const random = seededRandom();
+  const samples = [dmarcXml("1"), TLS_JSON, zip(dmarcXml("1"))];
+  let read = 0;
+  for (let round = 0; round < 600; round++) {
+    const bytes = Buffer.from(random.pick(samples));
+    bytes[random.below(bytes.length)] = random.pick([0x09, 0x2d, 0x39, 0x7f, 0x9b, 0xff]);
+    const reports = await unpack(bytes)
+      .then(parseReports)
+      .catch(() => []);
+    read += reports.length;
+    JSON.stringify(reports, (_, value) => {
+      if (typeof value === "string") expect(value).not.toMatch(/\p{C}/u);
+      if (typeof value === "number") expect(Number.isFinite(value)).toBe(true);
+      return value;
+    });
+  }
+  expect(read).toBeGreaterThan(20);
+});
