@@ -16,6 +16,8 @@ type Part = () => Promise<{ createRoutes(dependencies: HttpDependencies): App }>
 const PARTS: readonly [RegExp, Part][] = [
   [/^\/metrics$/, () => import("./metrics/routes.ts")],
   [/^\/(?:mail|autodiscover|\.well-known\/autoconfig)\//i, () => import("./autoconfig/routes.ts")],
+  [/^\/api(?:\/|$)/, () => import("./api/routes.ts")],
+  [/^\/(?!\.well-known\/)/, () => import("./web/routes.ts")],
 ];
 
 const MAX_BODY_BYTES = 64 * 1024;

@@ -1,0 +1,106 @@
+import { z } from "zod";
+import type { Account } from "../../accounts/accounts.ts";
+import type { Address } from "../../message/address.ts";
+import { parseMailboxes, toAddress } from "../../message/address-list.ts";
+import { toByteString } from "../../message/header.ts";
+import { inNetworks } from "../../message/ip.ts";
+import { refuse } from "../failure.ts";
+import { compose } from "./compose.ts";
+import { type Call, type Endpoint, endpoint, readJson, readQuery } from "./endpoint.ts";
+import { type Submission, submit } from "./submit.ts";
+
+const RAW_TYPE = "message/rfc822";
+
+const line = z
+  .string()
+  .max(900)
+  .regex(/^[^\x00-\x1f\x7f]*$/, "expected one line of text");
+const mailbox = line.describe('An address, or a name with one: "Ann <ann@example.net>".');
+const mailboxes = z
+  .union(
+    [mailbox, z.array(mailbox).max(10_000)],
+    "expected an address on one line, or a list of them",
+  )
+  .default([])
+  .transform((given) => [given].flat());
+
+const attachment = z.strictObject({
+  filename: line.min(1).max(255),
+  content_type: line
+    .regex(/^[\w.+-]+\/[\w.+-]+(?:; ?[\w-]+=[\w.-]+)*$/, "expected a type such as image/png")
+    // RFC 2045 §6.4
+    .refine((type) => !/^(?:multipart|message)\//i.test(type), "this type cannot be in base64")
+    .default("application/octet-stream"),
+  base64: z.string().refine((text) => !/[^\w+/=\s-]/.test(text), "expected base64"),
+});
+
+const draft = z.strictObject({
+  from: mailbox.optional().describe("An address that the token's user owns. Absent: their own."),
+  to: mailboxes,
+  cc: mailboxes,
+  bcc: mailboxes,
+  reply_to: mailboxes,
+  subject: line.default(""),
+  text: z.string().optional(),
+  html: z.string().optional(),
+  attachments: z.array(attachment).max(100).default([]),
+});
+
+const envelope = z.strictObject({
+  from: mailbox.optional().describe(`With ${RAW_TYPE}: the envelope's sender.`),
+  to: mailboxes.describe(`With ${RAW_TYPE}: the recipients. May be repeated.`),
+});
+
+function readMailbox(text: string): Address {
+  const [first, ...others] = parseMailboxes(toByteString(text));
+  const address = first && others.length === 0 && toAddress(first);
+  if (address) return address;
+  throw refuse(400, `Expected one mail address, not ${JSON.stringify(text)}.`);
+}
+
+async function readDraft(call: Call, { name }: Account): Promise<Submission> {
+  readQuery(call, z.strictObject({}, `the query is only for Content-Type: ${RAW_TYPE}`));
+  const { from = name, bcc, ...given } = await readJson(call, draft);
+  for (const text of given.reply_to) readMailbox(text);
+  const recipients = [...given.to, ...given.cc, ...bcc].map(readMailbox);
+  const message = compose({ ...given, from });
+  return { sender: readMailbox(from), recipients, size: message.length, content: [message] };
+}
+
+function readRaw(call: Call, { name }: Account): Submission {
+  const { from = name, to } = readQuery(call, envelope);
+  const { body, headers } = call.context.req.raw;
+  const size = headers.has("content-length") ? Number(headers.get("content-length")) : undefined;
+  if (!body || size === 0) throw refuse(400, "The message is empty.");
+  return { sender: readMailbox(from), recipients: to.map(readMailbox), size, content: body };
+}
+
+async function findSender({ accounts, token, context }: Call): Promise<Account> {
+  const user = await accounts.directories.identify(token.account ?? "");
+  if (!user || user.disabled) throw refuse(403, `${token.account} is removed or disabled.`);
+  if (user.networks && !inNetworks(context.env.ip, user.networks)) {
+    throw refuse(403, `${user.name} may not log in from this network.`);
+  }
+  return { name: user.name, quota: user.quota };
+}
+
+const send = endpoint({
+  name: "sendMessage",
+  method: "post",
+  path: "/messages",
+  summary: "Send mail as the token's user, to all of its recipients or to none",
+  scope: "send",
+  query: envelope,
+  body: draft,
+  rawBody: RAW_TYPE,
+  answer: z.object({ queue_id: z.string() }),
+  async handle(call) {
+    const account = await findSender(call);
+    const isRaw = call.context.req.header("content-type")?.toLowerCase().startsWith(RAW_TYPE);
+    const submission = isRaw ? readRaw(call, account) : await readDraft(call, account);
+    if (submission.recipients.length === 0) throw refuse(400, "to: expected a recipient");
+    return { queue_id: await submit(call, account, submission) };
+  },
+});
+
+export const messageEndpoints: Endpoint[] = [send];

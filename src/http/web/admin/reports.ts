@@ -1,0 +1,52 @@
+import { html } from "hono/html";
+import { DAY_MS } from "../../../message/dates.ts";
+import { type DomainSummary, type Source, summarizeReports } from "../../../reports/summary.ts";
+import type { Html, Page } from "../page.ts";
+import { badge, empty, foreign, formatCount, table } from "../parts.ts";
+
+const DAYS = 30;
+const SHOWN = 50;
+
+function sourceRow({ ip, from, via, messages, failed }: Source): Html[] {
+  const outcome =
+    failed > 0
+      ? badge("bad", `${formatCount(failed)} of ${formatCount(messages)} failed`)
+      : badge("good", `${formatCount(messages)} passed`);
+  return [
+    html`<code>${foreign(ip)}</code>`,
+    foreign(from),
+    foreign(via.join(", ") || "none"),
+    outcome,
+  ];
+}
+
+function firstOf(headings: readonly string[], rows: readonly (Html | string)[][]): Html {
+  const more = rows.length - SHOWN;
+  return html`${rows.length > 0 && table(headings, rows.slice(0, SHOWN))}
+    ${more > 0 && html`<p class="muted">And ${more} more: see <code>pillarbox report summary --json</code>.</p>`}`;
+}
+
+function section({ domain, reporters, dmarc, tls }: DomainSummary): Html {
+  const failures = tls.failures.map(({ mx, type, count }) => [
+    foreign(mx),
+    foreign(type),
+    formatCount(count),
+  ]);
+  return html`<h2>${foreign(domain)} <small>in the last ${DAYS} days, as seen by ${foreign(reporters.join(", "))}</small></h2>
+    <p><strong>DMARC:</strong> ${formatCount(dmarc.failed)} of ${formatCount(dmarc.messages)} messages failed.</p>
+    ${firstOf(["Sent by", "As", "Vouched for by", "Result"], dmarc.sources.map(sourceRow))}
+    <p><strong>TLS:</strong> ${formatCount(tls.failed)} of ${formatCount(tls.successful + tls.failed)} sessions failed.</p>
+    ${firstOf(["MX", "Cause", "Sessions"], failures)}`;
+}
+
+export const reportsPage: Page = {
+  path: "/admin/reports",
+  title: "Reports",
+  async show({ store, config, now }): Promise<Html> {
+    const summaries = await summarizeReports(store, now() - DAYS * DAY_MS);
+    if (summaries.length > 0) return html`${summaries.map(section)}`;
+    return config().reports.addresses.length === 0
+      ? empty(html`No DMARC or TLS reports are read. Set <code>reports.addresses</code>.`)
+      : empty(`No DMARC or TLS report has come in the last ${DAYS} days.`);
+  },
+};

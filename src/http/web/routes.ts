@@ -1,0 +1,130 @@
+// The web page: forms and links, and no script at all.
+
+import { timingSafeEqual } from "node:crypto";
+import { Hono } from "hono";
+import { html } from "hono/html";
+import type { ContentfulStatusCode } from "hono/utils/http-status";
+import type { App } from "../app.ts";
+import type { HttpDependencies } from "../dependencies.ts";
+import { describeFailure, refuse } from "../failure.ts";
+import { digestOf } from "../secrets.ts";
+import { passwordsPage } from "./account/passwords.ts";
+import { settingsPage } from "./account/settings.ts";
+import { vacationPage } from "./account/vacation.ts";
+import { dnsPage } from "./admin/dns.ts";
+import { explainPage } from "./admin/explain.ts";
+import { overviewPage } from "./admin/overview.ts";
+import { queuePage } from "./admin/queue.ts";
+import { reportsPage } from "./admin/reports.ts";
+import { tracePage } from "./admin/trace.ts";
+import { usersPage } from "./admin/users.ts";
+import { ASSETS, errorPage, fullPage, type Menu } from "./layout.ts";
+import { forgetCookie, loginRoutes, readCookie, type WebContext } from "./login.ts";
+import type { Html, Page, PageRequest } from "./page.ts";
+import { notice } from "./parts.ts";
+import { closeSession, findUser } from "./sessions.ts";
+
+const ADMIN_PAGES = [
+  overviewPage,
+  queuePage,
+  tracePage,
+  explainPage,
+  dnsPage,
+  reportsPage,
+  usersPage,
+];
+const ACCOUNT_PAGES = [settingsPage, passwordsPage, vacationPage];
+const USER_MENU: Menu = { "My mail": ACCOUNT_PAGES };
+const ADMIN_MENU: Menu = { Server: ADMIN_PAGES, ...USER_MENU };
+
+/** Guards the login form too, which has no session to take a token from. */
+function isFromAnotherSite({ req }: WebContext): boolean {
+  const site = req.header("sec-fetch-site");
+  if (site) return site !== "same-origin" && site !== "none";
+  const origin = req.header("origin");
+  return origin !== undefined && URL.parse(origin)?.host !== req.header("host");
+}
+
+function isSame(one: string, other: string): boolean {
+  return timingSafeEqual(Buffer.from(digestOf(one)), Buffer.from(digestOf(other)));
+}
+
+async function readRequest(
+  dependencies: HttpDependencies,
+  context: WebContext,
+): Promise<PageRequest | undefined> {
+  const cookie = readCookie(context);
+  const user = cookie && (await findUser(dependencies, cookie, context.env));
+  if (!user) return undefined;
+  const fields = new URL(context.req.url).searchParams;
+  if (context.req.method === "POST") {
+    const posted = new URLSearchParams(await context.req.text());
+    if (!isSame(posted.get("csrf") ?? "", user.csrf)) {
+      throw refuse(403, "This form is from an earlier login. Load the page again.");
+    }
+    for (const [name, value] of posted) fields.set(name, value);
+  }
+  return { ...dependencies, user, fields, log: context.env.log.child({ user: user.name }) };
+}
+
+async function answer(context: WebContext, request: PageRequest, page: Page): Promise<Response> {
+  let status: ContentfulStatusCode = 200;
+  const explain = (error: Error): Html => {
+    const failure = describeFailure(error, context.env);
+    status = failure.status;
+    return notice("bad", failure.message);
+  };
+  const result = context.req.method === "POST" && (await page.act?.(request).catch(explain));
+  const content = html`${result}${await page.show(request).catch(explain)}`;
+  const menu = request.user.isAdmin ? ADMIN_MENU : USER_MENU;
+  return context.html(fullPage(request, menu, page, content), status);
+}
+
+export function createRoutes(dependencies: HttpDependencies): App {
+  const app: App = new Hono();
+  const forUsers =
+    (handle: (context: WebContext, request: PageRequest) => Promise<Response> | Response) =>
+    async (context: WebContext): Promise<Response> => {
+      const request = await readRequest(dependencies, context);
+      return request ? handle(context, request) : context.redirect("/login", 303);
+    };
+
+  app.post("*", (context, next) => {
+    if (isFromAnotherSite(context)) throw refuse(403, "This form was sent by another site.");
+    return next();
+  });
+  for (const [path, { type, text }] of Object.entries(ASSETS)) {
+    const fields = { "Content-Type": type, "Cache-Control": "max-age=86400" };
+    app.get(path, (context) => context.body(text, 200, fields));
+  }
+  for (const page of [...ADMIN_PAGES, ...ACCOUNT_PAGES]) {
+    const show = forUsers((context, request) => {
+      if (!ADMIN_PAGES.includes(page) || request.user.isAdmin)
+        return answer(context, request, page);
+      throw refuse(
+        403,
+        "This page is for users in http.admins who log in with their own password.",
+      );
+    });
+    app.on(page.act ? ["GET", "POST"] : ["GET"], page.path, show);
+  }
+  const goHome = forUsers((context, { user }) =>
+    context.redirect(user.isAdmin ? overviewPage.path : settingsPage.path, 303),
+  );
+  const logOut = forUsers(async (context) => {
+    await closeSession(dependencies, readCookie(context) ?? "");
+    forgetCookie(context);
+    return context.redirect("/login", 303);
+  });
+  const showError = (message: string): Html => errorPage(dependencies.config().hostname, message);
+
+  return app
+    .route("/", loginRoutes(dependencies))
+    .get("/", goHome)
+    .post("/logout", logOut)
+    .notFound((context) => context.html(showError("There is no such page."), 404))
+    .onError((error, context) => {
+      const { status, message } = describeFailure(error, context.env);
+      return context.html(showError(message), status);
+    });
+}

@@ -1,0 +1,99 @@
+// Logins that outlast a connection. The store has only digests, so every node can check them.
+import { createHmac } from "node:crypto";
+import type { Account, Credentials, LoginResult } from "../../accounts/accounts.ts";
+import { addressKey } from "../../message/address.ts";
+import { inNetworks } from "../../message/ip.ts";
+import type { Visit } from "../../net/service.ts";
+import type { StoredSession } from "../../store/http/sessions.ts";
+import type { Caller } from "../caller.ts";
+import type { HttpDependencies } from "../dependencies.ts";
+import { HOUR_MS } from "../metrics/traffic.ts";
+import { digestOf, newSecret } from "../secrets.ts";
+
+export interface User extends Account {
+  readonly isAdmin: boolean;
+  readonly byAppPassword: boolean;
+  /** Every form carries it. Another site cannot know it. */
+  readonly csrf: string;
+}
+
+const LIFETIME_MS = 12 * HOUR_MS;
+/** Where a directory checks passwords itself, nothing shows that one was changed. */
+const UNWATCHED_LIFETIME_MS = HOUR_MS;
+
+/** Keyed by the cookie, so that the store's copy tells nothing of the password. */
+function derive(cookie: string, purpose: string): string {
+  return createHmac("sha256", cookie).update(purpose).digest("base64url");
+}
+
+function sealOf(cookie: string, secret = ""): string {
+  return derive(cookie, `password ${secret}`);
+}
+
+/** One request as a visit of its own, by the client rather than by its proxy. */
+function visitOf({ visit, ip, log }: Caller, ended: Promise<void>): Visit {
+  const connection = Object.create(visit.connection, { remoteIp: { value: ip } });
+  return { ...visit, connection, log, ended, dismiss: () => {} };
+}
+
+/** Gives the cookie, or how the login ended without one. */
+export async function openSession(
+  { accounts, store, now }: HttpDependencies,
+  credentials: Credentials,
+  caller: Caller,
+): Promise<{ cookie: string } | Pick<LoginResult, "outcome">> {
+  const ending = Promise.withResolvers<void>();
+  using _ = { [Symbol.dispose]: ending.resolve };
+  const visit = visitOf(caller, ending.promise);
+  const result = await accounts.logIn(credentials, visit);
+  const session = accounts.sessionOf(visit);
+  if (!session) return result;
+
+  const { name, identity, appPasswordId = null, password } = session;
+  const cookie = newSecret();
+  await store.write("addWebSession", {
+    digest: digestOf(cookie),
+    account: identity.name,
+    loginName: name,
+    seal: sealOf(cookie, identity.secret),
+    appPasswordId,
+    expiresAt: now() + (password === undefined ? LIFETIME_MS : UNWATCHED_LIFETIME_MS),
+  });
+  return { cookie };
+}
+
+export function closeSession({ store }: HttpDependencies, cookie: string): Promise<void> {
+  return store.write("removeWebSession", digestOf(cookie));
+}
+
+async function isRevoked({ store }: HttpDependencies, session: StoredSession): Promise<boolean> {
+  if (session.appPasswordId === null) return false;
+  const kept = await store.read("listAppPasswords", session.account);
+  return !kept.some(({ id }) => id === session.appPasswordId);
+}
+
+/** Looks at the account anew for each request, so that a change counts at once. */
+export async function findUser(
+  dependencies: HttpDependencies,
+  cookie: string,
+  { ip }: Caller,
+): Promise<User | undefined> {
+  const { accounts, store, config, now } = dependencies;
+  const session = await store.read("readWebSession", digestOf(cookie));
+  if (!session || session.expiresAt <= now()) return undefined;
+  const identity = await accounts.directories.identify(session.loginName);
+  const holds =
+    identity?.name === session.account &&
+    !identity.disabled &&
+    sealOf(cookie, identity.secret) === session.seal;
+  if (!holds || (await isRevoked(dependencies, session))) {
+    await closeSession(dependencies, cookie);
+    return undefined;
+  }
+  if (identity.networks && !inNetworks(ip, identity.networks)) return undefined;
+
+  const { name, quota } = identity;
+  const byAppPassword = session.appPasswordId !== null;
+  const isAdmin = !byAppPassword && config().http.admins.map(addressKey).includes(name);
+  return { name, quota, isAdmin, byAppPassword, csrf: derive(cookie, "csrf") };
+}
