@@ -66,10 +66,11 @@ function createApp(dependencies: HttpDependencies): App {
 
 export function createHttpHandler(dependencies: HttpDependencies): Handler {
   const app = createApp(dependencies);
-  return (request, arrival) => {
-    // Without a Host field the URL is only a path.
-    if (!URL.canParse(request.url))
-      return new Response("A Host field is needed.\n", { status: 400 });
+  return (given, arrival) => {
+    // Without a Host field, as in some load balancers' checks, the URL is only a path.
+    const request = URL.canParse(given.url)
+      ? given
+      : new Request(`http://unknown.invalid/${given.url.replace(/^\//, "")}`, given);
     return app.fetch(request, identifyCaller(request, arrival, dependencies));
   };
 }

@@ -13,23 +13,55 @@ const MAX_REQUEST_LINE = 16 * 1024;
 /** A login's delay or a DNS check may outlast the ten seconds that an idle client gets. */
 const ANSWER_SECONDS = 120;
 
-async function passRequests(arrival: Arrival, inner: Socket): Promise<void> {
-  const { connection, stopping } = arrival.visit;
-  let start = "";
-  for (;;) {
-    const chunk = await connection.readChunk(undefined, stopping);
-    if (start.length < MAX_REQUEST_LINE && !start.includes("\n")) {
-      start += chunk.toString("latin1", 0, MAX_REQUEST_LINE);
-      arrival.isOldHttp = !/^[^\n]* HTTP\/1\.1\r\n/.test(start);
-    }
-    await new Promise((resolve) => inner.write(chunk, resolve));
-  }
-}
+/** Bun drops a request whose client has stopped sending, so that is kept from it for this long. */
+const LAST_ANSWER_MS = 5000;
 
-async function passResponses({ connection }: Visit, inner: Socket): Promise<void> {
-  for await (const chunk of inner) {
-    connection.write(chunk as Buffer);
-    await connection.drained();
+class Relay implements Arrival {
+  isOldHttp = true;
+  private start = "";
+  private isAnswerDue = false;
+  private ending?: Timer;
+
+  constructor(
+    readonly visit: Visit,
+    private readonly inner: Socket,
+  ) {}
+
+  /** Whichever side fails, the visit is over and there is nobody to tell. */
+  async run(): Promise<void> {
+    void this.passRequests().catch(() => this.endAfterAnswer());
+    await this.passResponses().catch(() => {});
+    clearTimeout(this.ending);
+    this.inner.destroy();
+  }
+
+  private async passRequests(): Promise<void> {
+    const { connection, stopping } = this.visit;
+    for (;;) {
+      const chunk = await connection.readChunk(undefined, stopping);
+      if (this.start.length < MAX_REQUEST_LINE && !this.start.includes("\n")) {
+        this.start += chunk.toString("latin1", 0, MAX_REQUEST_LINE);
+        this.isOldHttp = !/^[^\n]* HTTP\/1\.1\r\n/.test(this.start);
+      }
+      this.isAnswerDue = true;
+      await new Promise((resolve) => this.inner.write(chunk, resolve));
+    }
+  }
+
+  private async passResponses(): Promise<void> {
+    const { connection } = this.visit;
+    for await (const chunk of this.inner) {
+      this.isAnswerDue = false;
+      connection.write(chunk as Buffer);
+      await connection.drained();
+      if (this.ending) this.inner.end();
+    }
+  }
+
+  private endAfterAnswer(): void {
+    if (this.inner.destroyed) return;
+    if (this.isAnswerDue) this.ending = setTimeout(() => this.inner.end(), LAST_ANSWER_MS);
+    else this.inner.end();
   }
 }
 
@@ -64,13 +96,10 @@ export function createHttpService(handle: Handler): Service & Disposable {
         throw new ConnectionError("closed", "the listener is closed");
       });
       const { localPort } = inner;
-      const arrival = { visit, isOldHttp: true };
-      arrivals.set(localPort, arrival);
-      // Whichever side fails, the visit is over and there is nobody to tell.
-      void passRequests(arrival, inner).catch(() => inner.end());
-      await passResponses(visit, inner).catch(() => {});
+      const relay = new Relay(visit, inner);
+      arrivals.set(localPort, relay);
+      await relay.run();
       arrivals.delete(localPort);
-      inner.destroy();
       stopIfUnused();
     },
     [Symbol.dispose](): void {

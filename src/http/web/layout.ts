@@ -70,7 +70,8 @@ export function fullPage(request: PageRequest, menu: Menu, current: Page, conten
   const body = html`<body class="full">
   <header>
     ${brand(hostname)}
-    <nav aria-label="Pages">${groups}</nav>
+    <button popovertarget="menu">Menu</button>
+    <nav id="menu" popover aria-label="Pages">${groups}</nav>
     <form method="post" action="/logout">
       <input type="hidden" name="csrf" value="${request.user.csrf}">
       <small>${request.user.name}</small><button>Log out</button>

@@ -67,8 +67,11 @@ export const explainPage: Page = {
     const silent = createLogger("silent", () => {});
     const { steps, verdict } = await explain(request, await readTrial(request), silent);
     const failure = isPermanent(verdict) ? "bad" : "warn";
-    const summary = html`<strong>It would be ${resultOf(verdict)}:</strong> ${foreign(formatVerdict(verdict))}`;
-    return html`${notice(isSuccess(verdict) ? "good" : failure, summary)}
+    const isPartial =
+      isSuccess(verdict) && steps.some(({ type, text }) => type === "reply" && /^[45]/.test(text));
+    const result = `${resultOf(verdict)}${isPartial ? ", but not for every recipient" : ""}`;
+    const summary = html`<strong>It would be ${result}:</strong> ${foreign(formatVerdict(verdict))}`;
+    return html`${notice(isSuccess(verdict) && !isPartial ? "good" : failure, summary)}
       <ol class="card steps">${steps.map(step)}</ol>`;
   },
 };

@@ -26,6 +26,14 @@ function firstOf(headings: readonly string[], rows: readonly (Html | string)[][]
     ${more > 0 && html`<p class="muted">And ${more} more: see <code>pillarbox report summary --json</code>.</p>`}`;
 }
 
+function tally(kind: string, failed: number, total: number, things: string): Html {
+  const text =
+    total === 0
+      ? "nothing was reported"
+      : `${formatCount(failed)} of ${formatCount(total)} ${things} failed`;
+  return html`<p><strong>${kind}:</strong> ${text}.</p>`;
+}
+
 function section({ domain, reporters, dmarc, tls }: DomainSummary): Html {
   const failures = tls.failures.map(({ mx, type, count }) => [
     foreign(mx),
@@ -33,9 +41,9 @@ function section({ domain, reporters, dmarc, tls }: DomainSummary): Html {
     formatCount(count),
   ]);
   return html`<h2>${foreign(domain)} <small>in the last ${DAYS} days, as seen by ${foreign(reporters.join(", "))}</small></h2>
-    <p><strong>DMARC:</strong> ${formatCount(dmarc.failed)} of ${formatCount(dmarc.messages)} messages failed.</p>
-    ${firstOf(["Sent by", "As", "Vouched for by", "Result"], dmarc.sources.map(sourceRow))}
-    <p><strong>TLS:</strong> ${formatCount(tls.failed)} of ${formatCount(tls.successful + tls.failed)} sessions failed.</p>
+    ${tally("DMARC", dmarc.failed, dmarc.messages, "messages")}
+    ${firstOf(["Sent by", "As", "Via", "Result"], dmarc.sources.map(sourceRow))}
+    ${tally("TLS", tls.failed, tls.successful + tls.failed, "sessions")}
     ${firstOf(["MX", "Cause", "Sessions"], failures)}`;
 }
 

@@ -48,8 +48,9 @@ export const tracePage: Page = {
   title: "Trace",
   async show(request): Promise<Html> {
     const term = field(request, "q");
-    const search = html`<form class="card row" role="search">
-      <label>An address, @domain, queue id, Message-ID or IP address
+    const search = html`<p>By an address, @domain, queue id, Message-ID or client's IP address.</p>
+    <form class="card row" role="search">
+      <label>Find mail
         <input type="search" name="q" value="${term}" required autocapitalize="none" spellcheck="false">
       </label>
       <button class="primary">Search</button>
