@@ -145,6 +145,7 @@ export class Accounts {
           (error: unknown): Failure => ({ cause: "cannot-check", error: errorText(error) }),
         );
         if ("cause" in result) return this.fail(result, visit, startedAt);
+        visit.noteLogin();
         visit.log.info({ user: result.name, mechanism: claim.mechanism }, "logged in");
         return { outcome: "accepted", account: result };
       });

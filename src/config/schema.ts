@@ -7,7 +7,9 @@ import { deliverySection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
 import { dkimSection } from "./sections/dkim.ts";
 import { dnsSection } from "./sections/dns.ts";
+import { filtersSection, miltersSection } from "./sections/filters.ts";
 import { httpSection } from "./sections/http.ts";
+import { limitsSection } from "./sections/limits.ts";
 import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
 import { loginSection } from "./sections/login.ts";
@@ -42,6 +44,9 @@ export const configSchema = z.strictObject({
   reports: reportsSection,
   dns: dnsSection,
   smtp: smtpSection,
+  limits: limitsSection,
+  milters: miltersSection,
+  filters: filtersSection,
   login: loginSection,
   http: httpSection,
   policy: policySection,

@@ -1,5 +1,5 @@
 import type { Config } from "../config/schema.ts";
-import type { TransportSettings } from "../config/sections/transports.ts";
+import { findTransport, type TransportSettings } from "../config/sections/transports.ts";
 import { errorText } from "../log/logger.ts";
 import { findIdentity } from "./process/identity.ts";
 import { COMMAND_PATH } from "./process/run.ts";
@@ -21,6 +21,11 @@ export async function checkTransports(config: Config): Promise<void> {
         `${config.locate("transports", name)}: transports.${name}: ${errorText(error)}`,
       );
     });
+  }
+  const filter = config.filters.after_queue?.transport;
+  if (filter && !findTransport(config.transports, filter)) {
+    const place = config.locate("filters", "after_queue");
+    problems.push(`${place}: filters.after_queue: there is no transport "${filter}"`);
   }
   if (problems.length > 0) throw new Error(problems.join("\n"));
 }

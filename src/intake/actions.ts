@@ -9,7 +9,12 @@ import type { Router } from "../routing/router.ts";
 import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
 import { RecipientList } from "./recipient-list.ts";
 
+function senderOf({ address }: { address?: Address }): string {
+  return address ? formatAddress(address) : "";
+}
+
 export function describeAction(action: Action): string {
+  if (action.type === "sender") return `sender <${senderOf(action)}>`;
   if ("address" in action) return `${action.type} ${formatAddress(action.address)}`;
   if (action.type === "filter") return `filter ${destinationOf(action)}`;
   if (action.type === "prepend") return `prepend ${action.field.name}`;
@@ -22,7 +27,9 @@ async function findRecipients(
   actions: readonly Action[],
 ): Promise<QueuedRecipient[]> {
   const redirect = actions.findLast(({ type }) => type === "redirect");
-  const list = redirect ? new RecipientList(router) : given;
+  const removed = actions.flatMap((action) => (action.type === "remove" ? action.address : []));
+  let list = redirect ? new RecipientList(router) : given;
+  if (removed.length > 0) list = await list.without(removed);
   const add = async (address: Address, rule: string, dsn: RecipientDsn): Promise<void> => {
     const expansion = await router.expand(address);
     if ("refusal" in expansion) throw misconfigured(rule, "A rule names an unusable recipient");
@@ -34,7 +41,8 @@ async function findRecipients(
   }
   for (const action of actions) {
     // The sender is not to learn of a copy.
-    if (action.type === "bcc") await add(action.address, action.rule, { notify: [] });
+    if (action.type !== "bcc") continue;
+    await add(action.address, action.rule, { notify: action.notify ?? [] });
   }
 
   const filter = actions.findLast(({ type }) => type === "filter");
@@ -60,10 +68,12 @@ export async function applyActions(
   if (actions.some(({ type }) => type === "discard")) return { ...entry, recipients: [] };
 
   const fields = actions.map((action) => (action.type === "prepend" ? action.field.raw : ""));
+  const change = actions.findLast(({ type }) => type === "sender");
+  const sender = change?.type === "sender" ? senderOf(change) : entry.message.sender;
   return {
     ...entry,
-    message: { ...entry.message, trace: fields.join("") + entry.message.trace },
-    hold: actions.some(({ type }) => type === "hold"),
+    message: { ...entry.message, sender, trace: fields.join("") + entry.message.trace },
+    hold: entry.hold || actions.some(({ type }) => type === "hold"),
     recipients: await findRecipients(router, recipients, actions),
   };
 }

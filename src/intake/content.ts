@@ -2,6 +2,7 @@ import { isAscii } from "node:buffer";
 import { firstValue, fromByteString, type HeaderField, joinFields } from "../message/header.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Arrived } from "../policy/checker.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import { HeaderReader, MAX_HEADER_SIZE, type ReadHeader } from "./header-reader.ts";
 
@@ -73,4 +74,15 @@ export class Content {
     this.eightBit ||= !isAscii(chunk);
     await this.writer.write(chunk);
   }
+}
+
+/** Stores a message that a checker has changed. The body that came is left as it is. */
+export async function storeRevised(
+  content: Content,
+  message: Arrived,
+): Promise<Verdict | undefined> {
+  const refusal = await content.write(Buffer.from(`${joinFields(message.fields)}\r\n`, "latin1"));
+  if (refusal) return refusal;
+  for await (const chunk of message.body()) await content.write(chunk);
+  return content.end();
 }

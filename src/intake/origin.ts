@@ -21,6 +21,10 @@ export interface Origin {
   readonly byLmtp?: boolean;
   /** It came through the HTTP API. */
   readonly byHttp?: boolean;
+  /** It comes back from a content filter, and has been checked on its way there. */
+  readonly reinjected?: boolean;
+  /** The first client, by XFORWARD. It decides nothing. */
+  readonly forwarded?: { readonly ip: string; readonly helo: string; readonly protocol: string };
   /** It came through the drop folder, from this user of the machine. */
   readonly uid?: number;
 }

@@ -8,11 +8,22 @@ import type { QueuedRecipient } from "../store/queue/entries.ts";
 /** The final recipients of one message. However many names lead to one, it gets one copy. */
 export class RecipientList {
   private readonly byTarget = new Map<string, QueuedRecipient>();
+  private readonly additions: Parameters<RecipientList["add"]>[] = [];
 
   constructor(private readonly router: Router) {}
 
   get all(): QueuedRecipient[] {
     return [...this.byTarget.values()];
+  }
+
+  /** Made anew, since a target that a removed name leads to may be another name's too. */
+  async without(removed: readonly Address[]): Promise<RecipientList> {
+    const keys = new Set(removed.map(addressKey));
+    const list = new RecipientList(this.router);
+    for (const addition of this.additions) {
+      if (!keys.has(addressKey(addition[0]))) await list.add(...addition);
+    }
+    return list;
   }
 
   /** For a recipient whose aliases cannot be followed now. The queue tries again. */
@@ -46,6 +57,7 @@ export class RecipientList {
       routed.push({ key: account?.name ?? `${address} ${destination}`, address, destination });
     }
 
+    this.additions.push([given, targets, dsn, sender]);
     // RFC 3461 §5.2.7: reports from further on must still name the address that the sender used.
     const isRewritten = targets.some((target) => addressKey(target) !== addressKey(given));
     const originalRecipient =

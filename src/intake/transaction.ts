@@ -23,8 +23,16 @@ import type { NewBody } from "../store/bodies/body.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
 import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
 import { applyActions } from "./actions.ts";
-import { Content } from "./content.ts";
+import { Content, storeRevised } from "./content.ts";
+import { filterAfterQueue, filterBeforeQueue } from "./content-filters.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
+import {
+  FILTER_GROWTH,
+  isFilterNote,
+  type Returned,
+  readReturned,
+  withNote,
+} from "./filter-note.ts";
 import { refuseIfFull } from "./full-mailboxes.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs, type MailRequest, type Origin, tlsWish } from "./origin.ts";
@@ -50,6 +58,10 @@ export class MailTransaction implements AsyncDisposable {
   private readonly mail: Mail;
   private readonly forgetActions: () => void;
   private refusal?: Verdict;
+  /** Takes the place of `content` once a checker has changed the message. */
+  private revised?: Content;
+  /** Set if it comes back from a content filter. */
+  private returned?: Returned;
 
   constructor(
     private readonly dependencies: IntakeDependencies,
@@ -87,7 +99,12 @@ export class MailTransaction implements AsyncDisposable {
   }
 
   addRecipient(address: Address, dsn: RecipientDsn): Promise<Verdict> {
-    return this.decide(() => this.checkRecipient(address, dsn), formatAddress(address));
+    return this.decide(async () => {
+      const decision = await this.checkRecipient(address, dsn);
+      if (isSuccess(decision)) return decision;
+      await this.checks.ask((checker) => checker.refusedRcpt?.(this.mail, address, decision));
+      return decision;
+    }, formatAddress(address));
   }
 
   /** Decides whether the client may send the content. After a refusal it may ask again. */
@@ -104,7 +121,7 @@ export class MailTransaction implements AsyncDisposable {
     this.size += chunk.length;
     if (this.refusal) return;
     try {
-      const fits = this.size <= config.smtp.max_message_size;
+      const fits = this.size <= this.maxSize;
       this.refusal = fits ? await this.content.write(chunk) : tooLarge(config);
     } catch (error) {
       this.refusal = refusalFor(error, this.log);
@@ -125,7 +142,10 @@ export class MailTransaction implements AsyncDisposable {
       const message = this.describe({ field: "", junk: false });
       const plain = { message, body: await content.writer.finish() };
       const { router } = this.dependencies;
-      this.planned = await applyActions(router, plain, recipients, checks.actions, log);
+      const entry = await this.filter(
+        await applyActions(router, plain, recipients, checks.actions, log),
+      );
+      if (!("code" in entry)) this.planned = entry;
       return verdict(250, "2.0.0", "OK", "accepted");
     });
   }
@@ -135,6 +155,12 @@ export class MailTransaction implements AsyncDisposable {
     await this.checks.reset(this.mail);
     if (this.checks.peer.role === "drop") await this.checks.close();
     await this.content.writer[Symbol.asyncDispose]();
+    await this.revised?.writer[Symbol.asyncDispose]();
+  }
+
+  private get maxSize(): number {
+    const allowance = this.origin.reinjected ? FILTER_GROWTH : 0;
+    return this.dependencies.config().smtp.max_message_size + allowance;
   }
 
   private async decide(step: () => Promise<Verdict>, to?: string): Promise<Verdict> {
@@ -164,7 +190,7 @@ export class MailTransaction implements AsyncDisposable {
     const { sender, declaredSize = 0 } = this.request;
     const { account } = this.origin;
 
-    if (declaredSize > config.smtp.max_message_size) return tooLarge(config);
+    if (declaredSize > this.maxSize) return tooLarge(config);
     if (account && sender && !(await router.owns(account, sender))) {
       const text = `Sender <${this.sender}> is not owned by ${account.name}`;
       return verdict(553, "5.7.1", text, "sender ownership");
@@ -172,7 +198,9 @@ export class MailTransaction implements AsyncDisposable {
     if ((await store.freeSpace()) < config.store.min_free_space + declaredSize) {
       return noSpace(config.locate("store", "min_free_space"));
     }
-    if (sender) this.sender = formatAddress(await router.rewriter.canonical(sender, "sender"));
+    if (sender && !this.origin.reinjected) {
+      this.sender = formatAddress(await router.rewriter.canonical(sender, "sender"));
+    }
     const refusal = await this.checks.ask((checker) => checker.mail?.(this.mail));
     return refusal ?? verdict(250, "2.1.0", "Sender OK", "sender");
   }
@@ -222,8 +250,10 @@ export class MailTransaction implements AsyncDisposable {
     const loop = findLoop(original, this.recipients.all);
     if (loop) return loop;
 
+    this.returned = readReturned(original, this.origin, config());
+    if (this.returned) return this.returned.fields;
     // Final delivery writes the one true Return-Path (RFC 5321 §4.4).
-    const given = original.filter(({ name }) => name !== "return-path");
+    const given = original.filter((field) => field.name !== "return-path" && !isFilterNote(field));
     // The server in front may share our name, and has itself removed the results that were forged.
     if (this.origin.byLmtp) return given;
     const fields = given.filter((field) => !claimsToBeOurs(field, hostname));
@@ -236,23 +266,34 @@ export class MailTransaction implements AsyncDisposable {
   }
 
   private async commit(receipt?: Receipt): Promise<Verdict> {
-    const { writer } = this.content;
-    const body = await writer.finish();
+    let body = await this.content.writer.finish();
     const findings = await this.checkAuthenticity(body);
     if ("refusal" in findings) return findings.refusal;
     const { checks, recipients, log } = this;
+    const first = body;
     const arrived = {
       fields: this.content.fields,
       size: body.size,
       authentication: findings.field,
-      body: () => this.streamBody(body),
+      body: () => this.streamBody(first),
     };
-    const objection = await checks.ask((checker) => checker.end?.(this.mail, arrived));
-    if (objection) return objection;
+    const reviewed = await checks.end(this.mail, arrived);
+    if ("code" in reviewed) return reviewed;
+    if (reviewed !== arrived) {
+      const fresh = this.dependencies.store.bodies.createWriter();
+      this.revised = new Content(fresh, async (fields) => [...fields]);
+      const objection = await storeRevised(this.revised, reviewed);
+      if (objection) return objection;
+      body = await fresh.finish();
+    }
+    const { writer } = this.revised ?? this.content;
 
     const { router } = this.dependencies;
-    const plain = { message: this.describe(findings), body };
-    const entry = await applyActions(router, plain, recipients, checks.actions, log);
+    const plain = withNote({ message: this.describe(findings), body }, this.returned);
+    const entry = await this.filter(
+      await applyActions(router, plain, recipients, checks.actions, log),
+    );
+    if ("code" in entry) return entry;
     if (checks.peer.dryRun) {
       this.planned = entry;
       return verdict(250, "2.0.0", "OK", "accepted");
@@ -274,6 +315,16 @@ export class MailTransaction implements AsyncDisposable {
     // No commit names a refused body, so its file need not wait for the sweep.
     if (refusal) writer.mayBeCommitted = false;
     return refusal ?? verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
+  }
+
+  /** A verdict if the filter before the queue has taken or refused the message. */
+  private async filter(entry: NewEntry): Promise<NewEntry | Verdict> {
+    const { reinjected, byLmtp, uid } = this.origin;
+    if (reinjected || byLmtp || uid !== undefined) return entry;
+    const config = this.dependencies.config();
+    const { bodies } = this.dependencies.store;
+    const rest = await filterBeforeQueue(config, bodies, entry, this.log, this.checks.peer.dryRun);
+    return "code" in rest ? rest : filterAfterQueue(config, rest);
   }
 
   private streamBody(stored: NewBody): AsyncIterable<Buffer> {
@@ -312,11 +363,11 @@ export class MailTransaction implements AsyncDisposable {
       arrivedAt: now,
       trace: field + receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
       smtpUtf8,
-      eightBitHeader: this.content.eightBitHeader,
-      eightBit: this.content.eightBit,
+      eightBitHeader: (this.revised ?? this.content).eightBitHeader,
+      eightBit: (this.revised ?? this.content).eightBit,
       vouched: isOurs(origin),
       junk,
-      client: {
+      client: origin.forwarded ?? {
         ip: origin.ip,
         helo: origin.helo,
         protocol: protocolName({ origin, smtpUtf8 }),

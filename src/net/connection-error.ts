@@ -1,5 +1,5 @@
 export type ConnectionFailure =
-  "closed" | "timeout" | "line-too-long" | "tls" | "unreachable" | "interrupted";
+  "closed" | "timeout" | "line-too-long" | "tls" | "proxy" | "unreachable" | "interrupted";
 
 /** The peer, or the way to it, failed. Expected on the open internet, so never a bug of ours. */
 export class ConnectionError extends Error {

@@ -43,9 +43,11 @@ const LF = 0x0a;
 const CR = 0x0d;
 
 export class Connection {
-  readonly remoteIp: string;
-  readonly remotePort: number;
-  readonly localIp: string;
+  /** A proxy's word replaces these four. */
+  remoteIp: string;
+  remotePort: number;
+  localIp: string;
+  localPort: number;
   /** Set once the connection is encrypted. */
   tls?: TlsSession;
   /** The listener takes no login and no mail until it is. */
@@ -59,6 +61,7 @@ export class Connection {
   private inputEnded = false;
   private paused = false;
   private flushScheduled = false;
+  private hasSpoken = false;
   private upgraded = false;
   private closing = false;
   private failure?: ConnectionError;
@@ -68,6 +71,7 @@ export class Connection {
     this.remoteIp = plainIp(socket.remoteAddress ?? "");
     this.remotePort = socket.remotePort;
     this.localIp = plainIp(socket.localAddress ?? "");
+    this.localPort = socket.localPort;
     socket.data = this;
     socket.setNoDelay(true);
   }
@@ -155,6 +159,7 @@ export class Connection {
    */
   write(data: string | Buffer): void {
     if (this.failure || this.closing) return;
+    this.hasSpoken = true;
     this.output.push(typeof data === "string" ? Buffer.from(data) : data);
     if (this.flushScheduled) return;
     this.flushScheduled = true;
@@ -241,8 +246,9 @@ export class Connection {
   }
 
   private async upgrade(tls: TLSOptions, isServer: boolean): Promise<void> {
-    // What came before the go-ahead could be an attacker's commands (RFC 3207 §4.2).
-    this.input.clear();
+    // What came before the go-ahead could be an attacker's commands (RFC 3207 §4.2). Implicit TLS
+    // has no go-ahead, and its first bytes may have come with a PROXY header.
+    if (this.hasSpoken) this.input.clear();
     this.flush();
     if (this.output.length > 0) await this.waitUntil(() => this.output.length === 0);
     if (this.failure) throw this.failure;

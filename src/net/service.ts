@@ -1,6 +1,7 @@
 import type { ClientCertificateSettings } from "../config/sections/client-certificate.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Connection } from "./connection.ts";
+import type { Addresses } from "./proxy-header.ts";
 
 /** What a listener gives the protocol that it serves, for one connection. */
 export interface Visit {
@@ -16,6 +17,11 @@ export interface Visit {
   readonly ended: Promise<void>;
   /** What the listener asks of a client's certificate, if it asks for one. */
   readonly clientCertificate?: ClientCertificateSettings;
+  readonly hiddenKeywords?: readonly string[];
+  /** From now on it does not count as a stranger's, and never has to give way to another. */
+  noteLogin(): void;
+  /** Takes a proxy's word for who the client is. False if that client is not admitted. */
+  becomeClient(addresses: Partial<Addresses>): boolean;
   /** Ends this visit alone. `reason` is fit for the client to read. */
   dismiss(reason: string): void;
   /** Sends what was written, then upgrades with the listener's certificate. */

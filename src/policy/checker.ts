@@ -1,7 +1,10 @@
 // What a checker sees of a conversation, and what it may answer.
+
 import type { Account } from "../accounts/accounts.ts";
+import type { ClientName } from "../dns/client-name.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
+import type { NotifyCondition } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
 import type { Verdict } from "../message/verdict.ts";
 import type { TlsSession } from "../net/connection.ts";
@@ -17,6 +20,10 @@ export interface Peer {
   readonly extended: boolean;
   readonly tls?: TlsSession;
   readonly account?: Account;
+  /** How it has logged in. */
+  readonly mechanism?: string;
+  /** From XCLIENT, in place of what DNS says. */
+  readonly givenName?: ClientName;
   /** It is in `smtp.trusted_networks`. */
   readonly trusted: boolean;
   readonly log: Logger;
@@ -57,7 +64,9 @@ export interface Arrived {
 /** Takes effect when the message is committed. Of several redirects or filters, the last counts. */
 export type Action = { readonly rule: string } & (
   | { readonly type: "hold" | "discard"; readonly reason?: string }
-  | { readonly type: "redirect" | "bcc"; readonly address: Address }
+  | { readonly type: "redirect" | "remove"; readonly address: Address }
+  | { readonly type: "bcc"; readonly address: Address; readonly notify?: NotifyCondition[] }
+  | { readonly type: "sender"; readonly address?: Address }
   | { readonly type: "filter"; readonly transport: string; readonly nextHop: string }
   | { readonly type: "prepend"; readonly field: HeaderField }
 );
@@ -71,6 +80,8 @@ export interface Answer {
   readonly fields?: readonly HeaderField[];
   /** At the body stage: the bytes to go on with. */
   readonly chunk?: Buffer;
+  /** At the end stage: the message to go on with, which is stored as a new body. */
+  readonly revised?: Arrived;
 }
 
 /** Undefined: no objection. To throw is to answer 4xx. */
@@ -83,12 +94,16 @@ export interface Stages {
   /** `peer.helo` is the new name. */
   helo?(): Answered;
   etrn?(domain: string): Answered;
+  /** A command that we do not know. */
+  unknown?(line: string): Answered;
   /** After intake has taken the sender. */
   mail?(mail: Mail): Answered;
   /** Before intake refuses relaying and unknown recipients, which no checker can prevent. */
   beforeRcpt?(mail: Mail, recipient: Address): Answered;
   /** Only for a recipient that intake would take. */
   rcpt?(mail: Mail, recipient: Address): Answered;
+  /** Too late to object. */
+  refusedRcpt?(mail: Mail, recipient: Address, refusal: Verdict): Promise<undefined>;
   /** At DATA or the first BDAT. */
   data?(mail: Mail, isChunked: boolean): Answered;
   header?(mail: Mail, fields: readonly HeaderField[]): Answered;
@@ -102,4 +117,4 @@ export interface Stages {
 }
 
 /** Called for each conversation. Undefined: it has nothing to check there, and costs nothing. */
-export type Checker = (peer: Peer) => Stages | undefined;
+export type Checker = (peer: Peer) => Stages | Stages[] | undefined;

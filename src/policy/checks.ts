@@ -1,6 +1,6 @@
 import type { HeaderField } from "../message/header.ts";
 import type { Verdict } from "../message/verdict.ts";
-import type { Action, Answered, Checker, Mail, Peer, Stages } from "./checker.ts";
+import type { Action, Answered, Arrived, Checker, Mail, Peer, Stages } from "./checker.ts";
 
 /** Beyond this many for one message, bcc and prepend actions are left out. */
 const MAX_ADDITIONS = 1000;
@@ -45,6 +45,16 @@ export class Checks {
       return answer;
     });
     return refusal ?? chunk;
+  }
+
+  async end(mail: Mail, given: Arrived): Promise<Arrived | Verdict> {
+    let message = given;
+    const refusal = await this.ask(async (checker) => {
+      const answer = await checker.end?.(mail, message);
+      message = answer?.revised ?? message;
+      return answer;
+    });
+    return refusal ?? message;
   }
 
   /** Gives a function that forgets the actions that are asked for from now on. */

@@ -43,6 +43,7 @@ export function createReception(parts: Parts & HttpDependencies, visits: Visits)
     submission: { service: submission, implicitTls: false },
     submissions: { service: submission, implicitTls: true },
     lmtp: { service: createSmtpService(parts, "lmtp"), implicitTls: false },
+    reinject: { service: createSmtpService(parts, "reinject"), implicitTls: false },
     imap: { service: imap, implicitTls: false },
     imaps: { service: imap, implicitTls: true },
     pop3: { service: pop3, implicitTls: false },

@@ -8,6 +8,7 @@ import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import type { Logger } from "../log/logger.ts";
 import { tapLog } from "../log/tap.ts";
+import { Seats } from "../policy/limits/seats.ts";
 import { Scheduler } from "../queue/scheduler.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
@@ -71,7 +72,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await checkDirectories(config);
   await undo.use(parts.accounts).refresh();
   const scheduler = new Scheduler(parts);
-  const visits = new Visits(() => snapshot.certificate, log);
+  const visits = new Visits(() => snapshot.certificate, new Seats(parts.config, now), log);
   undo.defer(async () => {
     await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });

@@ -1,10 +1,14 @@
 // The life of each client connection, whatever its protocol.
+
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
 import type { Logger } from "../log/logger.ts";
+import { inNetworks } from "../message/ip.ts";
 import type { Connection } from "../net/connection.ts";
 import { ConnectionError } from "../net/connection-error.ts";
+import { type Addresses, readProxyHeader } from "../net/proxy-header.ts";
 import type { Service, Visit } from "../net/service.ts";
+import type { Seat, SeatRefusal, Seats } from "../policy/limits/seats.ts";
 
 export interface Protocol {
   readonly service: Service;
@@ -27,30 +31,28 @@ interface OpenVisit {
 
 /** A dismissed client that is in the middle of a command has this long to finish it. */
 const DISMISSAL_GRACE_MS = 2000;
+const MAX_LEAVING = 200;
+
+function logRefusal(log: Logger, { setting, rule, isRepeat }: SeatRefusal): void {
+  // Once a minute, or a flood would fill the log.
+  if (!isRepeat) log.warn({ limit: setting, rule }, "too many connections");
+}
 
 export class Visits {
   private readonly open = new Map<Connection, OpenVisit>();
   private failedHandshakes = 0;
+  private leaving = 0;
 
   constructor(
     private readonly certificate: () => ServerCertificate,
+    private readonly seats: Seats,
     private readonly log: Logger,
   ) {}
 
   admit(connection: Connection, door: Door, protocol: Protocol): void {
-    const log = this.log.child({ listener: door.name, ip: connection.remoteIp });
-    if (door.visitors >= door.settings.max_connections) {
-      log.warn({ max_connections: door.settings.max_connections }, "too many connections");
-      if (!protocol.implicitTls) connection.write(protocol.service.busyReply);
-      void connection.close();
-      return;
-    }
-
-    door.visitors++;
     connection.requiresTls = door.settings.require_tls;
     const stop = new AbortController();
-    const ended = this.serve(connection, door, protocol, log, stop).finally(() => {
-      door.visitors--;
+    const ended = this.serve(connection, door, protocol, stop).finally(() => {
       this.open.delete(connection);
     });
     this.open.set(connection, { stop, ended });
@@ -72,35 +74,82 @@ export class Visits {
     connection: Connection,
     door: Door,
     { service, implicitTls }: Protocol,
-    log: Logger,
     stop: AbortController,
   ): Promise<void> {
     const ending = Promise.withResolvers<void>();
+    let log = this.log.child({ listener: door.name, ip: connection.remoteIp });
+    let seat: Seat | undefined;
+    const enter = (): boolean => {
+      if (seat) this.seats.release(seat);
+      const taken = this.seats.take(door, connection.remoteIp, () => this.evict(visit));
+      seat = "rule" in taken ? undefined : taken;
+      if ("rule" in taken) logRefusal(log, taken);
+      return seat !== undefined;
+    };
     const visit: Visit = {
       connection,
-      log,
+      get log(): Logger {
+        return log;
+      },
       stopping: stop.signal,
       ended: ending.promise,
       get clientCertificate(): Visit["clientCertificate"] {
         return door.settings.client_certificate;
       },
-      startTls: () => this.startTls(connection, door.settings),
+      get hiddenKeywords(): Visit["hiddenKeywords"] {
+        return door.settings.hide_keywords;
+      },
+      noteLogin: () => seat && this.seats.noteLogin(seat),
+      becomeClient: (addresses: Partial<Addresses>): boolean => {
+        const { remoteIp: ip } = Object.assign(connection, addresses);
+        log = this.log.child({ listener: door.name, ip, proxy });
+        return enter();
+      },
+      startTls: async () => {
+        const refusal = seat && this.seats.refuseHandshake(seat);
+        if (!refusal) return this.startTls(connection, door.settings);
+        logRefusal(log, refusal);
+        throw new ConnectionError("closed", "too many TLS handshakes");
+      },
       dismiss(reason: string): void {
         stop.abort(reason);
         const deadline = setTimeout(() => connection.destroy(), DISMISSAL_GRACE_MS);
         void ending.promise.then(() => clearTimeout(deadline));
       },
     };
+
+    const proxy = connection.remoteIp;
     try {
-      if (implicitTls) await visit.startTls();
-      await service.serve(visit);
+      const isProxied = inNetworks(proxy, door.settings.proxy_from ?? []);
+      if (isProxied ? visit.becomeClient(await readProxyHeader(connection)) : enter()) {
+        if (implicitTls) await visit.startTls();
+        await service.serve(visit);
+      } else if (!implicitTls) {
+        connection.write(service.busyReply);
+      }
     } catch (error) {
       if (!(error instanceof ConnectionError)) log.error({ err: error }, "unexpected error");
+      else if (error.kind === "proxy") log.warn(error.message);
       else if (error.kind !== "tls") log.debug({ error: error.message }, "connection ended");
       else log.info({ failed_handshakes: ++this.failedHandshakes }, error.message);
     }
-    await connection.close();
+    const closed = connection.close();
+    if (!seat) this.seeOff(connection, closed);
+    await closed;
+    if (seat) this.seats.release(seat);
     ending.resolve();
+  }
+
+  private evict(visit: Visit): void {
+    visit.log.debug("dismissed to make room");
+    visit.dismiss("Too many connections, try again later");
+    this.seeOff(visit.connection, visit.ended);
+  }
+
+  /** Those without a seat hold a file descriptor until they hang up, so only so many may. */
+  private seeOff(connection: Connection, gone: Promise<void>): void {
+    if (++this.leaving > MAX_LEAVING) connection.destroy();
+    void gone.then(() => this.leaving--);
   }
 
   private async startTls(connection: Connection, settings: ListenerSettings): Promise<void> {

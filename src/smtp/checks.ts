@@ -6,7 +6,7 @@ import type { SmtpState } from "./state.ts";
 
 export function peerOf(state: SmtpState): Peer {
   return {
-    role: state.role,
+    role: state.role === "reinject" ? "lmtp" : state.role,
     visit: state.visit,
     get log() {
       return state.visit.log;
@@ -25,6 +25,14 @@ export function peerOf(state: SmtpState): Peer {
     },
     get account() {
       return state.account;
+    },
+    get mechanism() {
+      return state.mechanism;
+    },
+    get givenName() {
+      const name = state.xclient?.NAME?.toLowerCase();
+      if (name === undefined) return undefined;
+      return { reverse: name || undefined, confirmed: name || undefined, isUncertain: false };
     },
     get trusted() {
       return state.trusted;

@@ -1,4 +1,5 @@
 // Each verb, and the state in which it is allowed (RFC 5321 §4.1.4).
+
 import type { MailTransaction } from "../intake/transaction.ts";
 import { auth } from "./commands/auth.ts";
 import { bdat, data } from "./commands/data.ts";
@@ -7,6 +8,8 @@ import { hello } from "./commands/hello.ts";
 import { mail } from "./commands/mail.ts";
 import { rcpt } from "./commands/rcpt.ts";
 import { startTls } from "./commands/starttls.ts";
+import { xclient, xforward } from "./commands/xclient.ts";
+import { isHidden } from "./keywords.ts";
 import { farewell, type Reply, reply } from "./reply.ts";
 import type { SmtpState } from "./state.ts";
 
@@ -28,6 +31,13 @@ function betweenMessages(command: Command): Command {
     if (state.transaction) return reply(503, "5.5.1", "A message is under way: send RSET first");
     return command(state, argument);
   };
+}
+
+function unlessHidden(keyword: string, command: Command): Command {
+  return (state, argument) =>
+    isHidden(state, keyword)
+      ? reply(502, "5.5.1", `${keyword} is not offered`)
+      : command(state, argument);
 }
 
 function afterMail(
@@ -54,13 +64,15 @@ export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["EHLO", greeting("EHLO")],
   ["HELO", greeting("HELO")],
   ["LHLO", greeting("LHLO")],
-  ["STARTTLS", startTls],
-  ["AUTH", betweenMessages(auth)],
+  ["STARTTLS", unlessHidden("STARTTLS", startTls)],
+  ["AUTH", unlessHidden("AUTH", betweenMessages(auth))],
   ["MAIL", betweenMessages(mail)],
   ["RCPT", afterMail(rcpt)],
   ["DATA", afterMail(data)],
   ["BDAT", bdat],
-  ["ETRN", betweenMessages(etrn)],
+  ["ETRN", unlessHidden("ETRN", betweenMessages(etrn))],
+  ["XCLIENT", xclient],
+  ["XFORWARD", xforward],
   ["RSET", reset],
   ["NOOP", () => reply(250, "2.0.0", "OK")],
   // RFC 5321 §7.3: the same answer for every name, so that it tells nothing.

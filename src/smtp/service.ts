@@ -1,10 +1,12 @@
 // The command loop of an SMTP connection (RFC 5321).
+
 import { isUtf8 } from "node:buffer";
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import { dismissal, type Service } from "../net/service.ts";
 import { askCheckers } from "./checks.ts";
 import { COMMANDS } from "./command-table.ts";
+import { greet } from "./greeting.ts";
 import { reviewReply } from "./refusals.ts";
 import { CommandError, farewell, formatReply, type Reply, reply } from "./reply.ts";
 import { type SmtpDependencies, type SmtpRole, SmtpState } from "./state.ts";
@@ -15,6 +17,7 @@ const MAX_AUTH_COMMAND_LENGTH = MAX_SASL_RESPONSE + 64;
 /** The rest of a line that is too long is skipped, unless it goes on beyond this. */
 const MAX_SKIPPED_LENGTH = 64 * 1024;
 const MAX_ERRORS = 20;
+const ERRORS_WITHOUT_DELAY = 10;
 
 const LINE_TOO_LONG = reply(500, "5.5.2", "Line too long");
 
@@ -26,7 +29,10 @@ async function runCommand(state: SmtpState, line: Buffer): Promise<Reply | undef
     return LINE_TOO_LONG;
   }
   const command = COMMANDS.get(name);
-  if (!command) return reply(500, "5.5.2", "Command not recognized");
+  if (!command) {
+    const refusal = await askCheckers(state, (checker) => checker.unknown?.(text));
+    return refusal ?? reply(500, "5.5.2", "Command not recognized");
+  }
   // A name in some old character set is no reason to turn a client away at the door.
   const isText = isUtf8(line) || name === "EHLO" || name === "HELO";
   if (!isText || line.includes(0))
@@ -67,22 +73,27 @@ async function nextReply(state: SmtpState): Promise<Reply | undefined> {
   }
 }
 
+/** Slows down a client that guesses at addresses. */
+async function tarpit(state: SmtpState, answer: Reply): Promise<void> {
+  if (answer.code < 400 || state.errors < ERRORS_WITHOUT_DELAY || state.trusted) return;
+  await Bun.sleep(state.dependencies.config().limits.error_delay);
+}
+
 async function converse(state: SmtpState): Promise<void> {
   const { connection } = state.visit;
-  const { hostname } = state.dependencies.config();
-  const isLmtp = state.role === "lmtp";
+  const isInner = state.role === "lmtp" || state.role === "reinject";
   try {
-    const refusal = await askCheckers(state, (checker) => checker.connect?.());
-    const greeting = { code: 220, text: `${hostname} ${isLmtp ? "LMTP" : "ESMTP"} Pillarbox` };
-    connection.write(formatReply(refusal ?? greeting));
-    if (refusal) return;
+    const greeting = await greet(state);
+    connection.write(formatReply(greeting));
+    if (greeting.closes) return;
     for (;;) {
       const answer = await nextReply(state);
       if (!answer) continue;
+      await tarpit(state, answer);
       connection.write(formatReply(answer).repeat(answer.copies ?? 1));
       if (answer.closes || answer.code === 421 || answer.code === 521) return;
       // The server in front cannot help it if many of its recipients are unknown.
-      if (answer.code >= 500 && !(isLmtp && state.transaction)) state.errors++;
+      if (answer.code >= 500 && !(isInner && state.transaction)) state.errors++;
     }
   } finally {
     await state.endTransaction();

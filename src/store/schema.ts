@@ -3,6 +3,7 @@ import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { httpTables } from "./http/schema.ts";
 import { keptTables } from "./kept/values.ts";
+import { sentTables } from "./limits/sent.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
 import { queueTables } from "./queue/schema.ts";
@@ -31,6 +32,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
     ...appPasswordTables,
     ...queueTables,
     ...searchTables,
+    ...sentTables,
     ...sieveTables,
     ...upkeepTables,
     ...historyTables,

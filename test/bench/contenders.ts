@@ -30,7 +30,9 @@ export const pillarbox: Contender = async ({ users, stranger }, stack) => {
   );
   const toml = [
     dns.toml,
-    stranger ? "" : '[smtp]\ntrusted_networks = ["127.0.0.1/32"]',
+    stranger
+      ? "[limits]\nmessage_rate = 0\nrecipient_rate = 0"
+      : '[smtp]\ntrusted_networks = ["127.0.0.1/32"]',
     ...users.map((user) => `[users."${user}"]\npassword = "${PASSWORD_HASH}"`),
   ];
   const server = stack.use(await startPillarbox(toml.join("\n")));

@@ -27,6 +27,9 @@ servers = ["127.0.0.1:9"] # nothing answers here
 [login]
 failure_delay = "10ms"
 
+[limits]
+error_delay = "1ms"
+
 [store]
 min_free_space = "1MB"
 

@@ -6,10 +6,12 @@ import {
   flag,
   type HostAndPort,
   listOf,
+  network,
   parsed,
   parseHostAndPort,
 } from "../values.ts";
 import { clientCertificateSection } from "./client-certificate.ts";
+import { ehloKeywords } from "./ehlo-keywords.ts";
 
 function parseListenAddress(text: string): HostAndPort | undefined {
   const address = parseHostAndPort(text.replace(/^\*:/, ":").replace(/^localhost:/i, "127.0.0.1:"));
@@ -38,13 +40,25 @@ const listener = z.strictObject({
     .describe("Asks clients for a certificate, with which they can log in."),
 });
 
-export type ListenerSettings = z.output<typeof listener>;
+const mailListener = listener.extend({
+  proxy_from: listOf(network)
+    .optional()
+    .describe("Proxies whose connections start with a PROXY header. Others are served directly."),
+});
+
+const smtpListener = mailListener.extend({
+  hide_keywords: ehloKeywords.optional().describe("EHLO keywords that are not offered."),
+});
+
+export type ListenerSettings = z.output<typeof smtpListener>;
 
 function asTable(value: unknown): unknown {
   return typeof value === "string" ? { address: value } : value;
 }
 
-const listeners = listOf(z.preprocess(asTable, listener)).optional();
+const webListeners = listOf(z.preprocess(asTable, listener)).optional();
+const listeners = listOf(z.preprocess(asTable, mailListener)).optional();
+const smtpListeners = listOf(z.preprocess(asTable, smtpListener)).optional();
 
 const addressOrSocket = parsed(
   'an IP address and port such as "127.0.0.1:24", or a socket such as "unix:/run/pillarbox/lmtp"',
@@ -54,15 +68,15 @@ const addressOrSocket = parsed(
   },
 );
 
-const lmtpListener = listener.extend({
+const lmtpListener = smtpListener.extend({
   address: listOf(addressOrSocket).describe("Where to listen."),
 });
 
 export const listenSection = z
   .strictObject({
-    smtp: listeners.describe("Mail from other servers."),
-    submission: listeners.describe("Mail from users, with STARTTLS."),
-    submissions: listeners.describe("Mail from users, over TLS."),
+    smtp: smtpListeners.describe("Mail from other servers."),
+    submission: smtpListeners.describe("Mail from users, with STARTTLS."),
+    submissions: smtpListeners.describe("Mail from users, over TLS."),
     imap: listeners.describe("IMAP, with STARTTLS."),
     imaps: listeners.describe("IMAP, over TLS."),
     pop3: listeners.describe("POP3, with STLS."),
@@ -71,11 +85,12 @@ export const listenSection = z
     lmtp: listOf(z.preprocess(asTable, lmtpListener))
       .optional()
       .describe("Mail from a server in front, which has checked it. Let no one else reach it."),
+    reinject: smtpListeners.describe("Mail that comes back from a content filter."),
     socketmap: listeners.describe("Our domains, users and aliases, for a Postfix in front."),
-    http: listeners.describe(
+    http: webListeners.describe(
       "The health check, metrics, the web page, the API, autoconfig and ACME.",
     ),
-    https: listeners.describe("The same over TLS, and our MTA-STS policy."),
+    https: webListeners.describe("The same over TLS, and our MTA-STS policy."),
   })
   .prefault({
     smtp: ":25",

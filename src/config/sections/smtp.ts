@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { count, duration, listOf, network, size } from "../values.ts";
+import { ehloKeywordsByNetwork } from "./ehlo-keywords.ts";
 
 export const smtpSection = z
   .strictObject({
@@ -13,5 +14,14 @@ export const smtpSection = z
     idle_timeout: duration("100ms", "1h")
       .prefault("5m")
       .describe("How long a client may stay silent."),
+    xclient_networks: listOf(network)
+      .prefault([])
+      .describe("Proxies that may use XCLIENT, and so pass for any client and any user."),
+    xforward_networks: listOf(network)
+      .prefault([])
+      .describe("Clients that may use XFORWARD, to name the first client for the log."),
+    hide_keywords: ehloKeywordsByNetwork
+      .prefault({})
+      .describe("For each network, the EHLO keywords that its clients are not shown."),
   })
   .prefault({});

@@ -1,10 +1,12 @@
 // generic(5): the addresses of a message as the outside is to see them. It comes before signing.
+
 import { formatAddress, parseAddress } from "../../message/address.ts";
 import { joinFields, parseHeader } from "../../message/header.ts";
 import type { LookupDependencies } from "../../routing/lookups.ts";
 import { Rewriter } from "../../routing/rewriter.ts";
 import type { Bodies } from "../content.ts";
 import type { Delivery } from "../transport.ts";
+import { goesToFilter } from "./xforward.ts";
 
 export interface Outgoing {
   /** With its recipients in the same order. */
@@ -33,6 +35,7 @@ export async function rewriteForOutside(
 ): Promise<Outgoing> {
   const untouched = { delivery: original, header: "", replaces: 0 };
   if (dependencies.config().routing.generic_maps.length === 0) return untouched;
+  if (goesToFilter(original)) return untouched;
   const rewriter = new Rewriter(dependencies);
   const rewrite = async (text: string): Promise<string> => {
     const address = parseAddress(text);

@@ -16,6 +16,7 @@ import { envelopeCommands, findObstacle } from "./envelope.ts";
 import { isPositive, type Reply, statusOf } from "./reply.ts";
 import { DeliveryFailure, deferred } from "./results.ts";
 import type { Session } from "./session.ts";
+import { forwardClient } from "./xforward.ts";
 
 export interface OutgoingMail {
   readonly message: QueuedMessage;
@@ -85,6 +86,7 @@ export class Transaction {
     const { message, content } = this.mail;
     const recipients = this.undecided;
     const { mail, rcpts } = envelopeCommands(session, message, recipients, content.size);
+    if (recipients.every(({ filtered }) => filtered)) await forwardClient(session, message);
     const isPipelined = session.extensions.has("PIPELINING") && !message.isProbe;
     if (isPipelined) for (const command of [mail, ...rcpts, "DATA"]) session.send(command);
     const ask = (command: string, stage: string, timeoutMs?: number): Promise<Reply> => {

@@ -1,4 +1,5 @@
 // Delivery to other servers by SMTP.
+
 import { addAbortListener } from "node:events";
 import { Signer } from "../../authenticity/signing.ts";
 import type { Config } from "../../config/schema.ts";
@@ -17,6 +18,7 @@ import { DeliveryFailure, temporary } from "./results.ts";
 import { type PlanDependencies, TlsPlan } from "./security/plan.ts";
 import { type StsDependencies, StsPolicies } from "./security/sts.ts";
 import { TIMEOUTS, type Timeouts } from "./session.ts";
+import { goesToFilter } from "./xforward.ts";
 
 interface Dependencies extends StsDependencies, Omit<PlanDependencies, "sts"> {
   readonly store: KeptStore & { readonly bodies: Pick<BodyFiles, "stream"> };
@@ -52,7 +54,7 @@ export function createSmtpTransport(
     }
     let signatures = "";
     try {
-      if (message.vouched)
+      if (message.vouched && !goesToFilter(delivery))
         signatures = await signer.sign(config, withCleanLines(stored("")), now());
     } catch (error) {
       if (!abandon.aborted) log.error({ error: errorText(error) }, "cannot sign");

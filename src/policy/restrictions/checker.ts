@@ -90,6 +90,7 @@ class RestrictionStages implements Stages {
 
   private clientName(): Promise<ClientName> {
     const { ip } = this.peer;
+    if (this.peer.givenName) return Promise.resolve(this.peer.givenName);
     if (this.name?.ip !== ip) this.name = { ip, found: findClientName(this.gate.resolver, ip) };
     return this.name.found;
   }

@@ -25,6 +25,7 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
   switch (result.outcome) {
     case "accepted":
       state.account = result.account;
+      state.mechanism = mechanism.toUpperCase();
       return reply(235, "2.7.0", "Authentication successful");
     case "refused":
       if (++state.failedLogins < MAX_FAILED_LOGINS) {

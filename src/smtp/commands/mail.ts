@@ -60,7 +60,13 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   if (request.requireTls && !tls) return NEEDS_TLS;
   const { name: helo = "", extended = false } = greeting ?? {};
   const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
-  const log = account ? visit.log.child({ user: account.name }) : visit.log;
+  if (state.role === "reinject") Object.assign(origin, { trusted: true, reinjected: true });
+  let log = account ? visit.log.child({ user: account.name }) : visit.log;
+  if (state.forwarded) {
+    const { ADDR: ip = "", HELO: helo = "", PROTO: protocol = "", IDENT: id } = state.forwarded;
+    Object.assign(origin, { forwarded: { ip, helo, protocol } });
+    log = log.child({ original_ip: ip || undefined, original_queue_id: id || undefined });
+  }
   const transaction = new MailTransaction(dependencies, origin, request, log, state.checks);
   const verdict = await transaction.begin();
   if (isSuccess(verdict)) state.transaction = transaction;

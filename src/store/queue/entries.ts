@@ -36,6 +36,8 @@ export interface QueuedMessage {
   /** The two delimiters, if each recipient gets a sender of its own. */
   readonly verp?: string;
   readonly isPostmasterNotice?: boolean;
+  /** It goes to `filters.after_queue` as it is, and is signed when it has come back. */
+  readonly isForFilter?: boolean;
   /** Address verification: the next hop is asked as far as RCPT. Never stored. */
   readonly isProbe?: boolean;
 }

@@ -1,0 +1,126 @@
+// Sends a message that is ready for its commit through the content filters. A filter gives it back
+// on the `reinject` listener.
+
+import type { Config } from "../config/schema.ts";
+import { withCleanLines } from "../delivery/smtp/content.ts";
+import { envelopeCommands } from "../delivery/smtp/envelope.ts";
+import { isPositive, type Reply, statusOf } from "../delivery/smtp/reply.ts";
+import { DeliveryFailure } from "../delivery/smtp/results.ts";
+import { Session, TIMEOUTS } from "../delivery/smtp/session.ts";
+import { forwardClient } from "../delivery/smtp/xforward.ts";
+import type { Logger } from "../log/logger.ts";
+import { withDotsStuffed } from "../message/dot-stuffing.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { DryRun } from "../policy/checker.ts";
+import { connectToFilter, defaultAnswer } from "../policy/filter-connection.ts";
+import { destinationOf } from "../routing/route.ts";
+import type { BodyFiles } from "../store/bodies/files.ts";
+import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
+import { writeFilterNote } from "./filter-note.ts";
+
+type BeforeQueue = NonNullable<Config["filters"]["before_queue"]>;
+
+/** Aliases are followed on the way back in. To follow them twice could deliver twice. */
+function asGiven({ recipients }: NewEntry): QueuedRecipient[] {
+  const oneEach = new Map(recipients.map((recipient) => [recipient.original, recipient]));
+  return [...oneEach.values()].map((recipient) => ({ ...recipient, address: recipient.original }));
+}
+
+/** The first refusal, or the reply to the content. */
+async function converse(session: Session, bodies: BodyFiles, entry: NewEntry): Promise<Reply> {
+  const { body } = entry;
+  const message = { ...entry.message, tls: undefined };
+  const trace = Buffer.from(writeFilterNote(entry) + message.trace, "latin1");
+  const commands = envelopeCommands(session, message, asGiven(entry), trace.length + body.size);
+  await forwardClient(session, message);
+  // The client has been told that each recipient is taken, so it is all of them or none.
+  for (const command of [commands.mail, ...commands.rcpts]) {
+    const reply = await session.ask(command);
+    if (!isPositive(reply)) return reply;
+  }
+  const toData = await session.ask("DATA");
+  if (toData.code >= 400) return toData;
+  if (toData.code !== 354)
+    throw new ConnectionError("closed", `it answered DATA with ${toData.code}`);
+
+  async function* content(): AsyncGenerator<Buffer> {
+    yield trace;
+    yield* bodies.stream(body);
+  }
+  for await (const chunk of withDotsStuffed(withCleanLines(content()))) {
+    session.connection.write(chunk);
+    await session.connection.drained();
+  }
+  return session.ask(".", "end of data");
+}
+
+async function askFilter(
+  config: Config,
+  { address, timeout }: BeforeQueue,
+  bodies: BodyFiles,
+  entry: NewEntry,
+): Promise<Reply> {
+  const connection = await connectToFilter(config, address, timeout);
+  const timeouts = { ...TIMEOUTS, greeting: timeout, command: timeout };
+  const session = new Session(connection, { host: address.name, ip: "", port: 0 }, timeouts);
+  try {
+    await session.readGreeting();
+    await session.hello(config.hostname);
+    const reply = await converse(session, bodies, entry);
+    if (reply.code >= 300 && reply.code < 400) throw new ConnectionError("closed", "stray reply");
+    void session.quit();
+    return reply;
+  } catch (error) {
+    connection.destroy();
+    throw error;
+  }
+}
+
+/** Gives the verdict for the client, or if the filter has failed and may, the entry to commit. */
+export async function filterBeforeQueue(
+  config: Config,
+  bodies: BodyFiles,
+  entry: NewEntry,
+  log: Logger,
+  dryRun?: DryRun,
+): Promise<Verdict | NewEntry> {
+  const settings = config.filters.before_queue;
+  if (!settings || !isToBeFiltered(entry)) return entry;
+  const rule = config.locate("filters", "before_queue");
+  const filter = settings.address.name;
+  if (dryRun) {
+    dryRun.note(rule, `the filter at ${filter} is not asked in a dry run`);
+    return entry;
+  }
+  try {
+    const reply = await askFilter(config, settings, bodies, entry);
+    const text = reply.lines.map((line) => line.replace(/^\d\.\d+\.\d+ ?/, "")).join("\n");
+    if (isPositive(reply)) log.info({ filter, reply: text }, "taken by the filter");
+    return verdict(isPositive(reply) ? 250 : reply.code, statusOf(reply), text, rule);
+  } catch (error) {
+    if (!(error instanceof ConnectionError || error instanceof DeliveryFailure)) throw error;
+    log.warn({ filter, error: error.message }, "a filter failed");
+    const { refusal, actions } = defaultAnswer(settings.default_action, rule);
+    return refusal ?? { ...entry, hold: entry.hold || actions !== undefined };
+  }
+}
+
+/** Mail that a rule has discarded, or has sent to a filter of its own, is not. */
+function isToBeFiltered({ recipients }: NewEntry): boolean {
+  return recipients.length > 0 && !recipients.some(({ filtered }) => filtered);
+}
+
+export function filterAfterQueue(config: Config, entry: NewEntry): NewEntry {
+  const way = config.filters.after_queue;
+  if (!way || !isToBeFiltered(entry)) return entry;
+  const pinned = { destination: destinationOf(way), filtered: true };
+  // Held mail is held here, before the filter, and so not again.
+  const trace = writeFilterNote({ message: entry.message }) + entry.message.trace;
+  return {
+    ...entry,
+    // VERP and REQUIRETLS are for the way on, and the note brings them back.
+    message: { ...entry.message, trace, verp: undefined, tls: undefined, isForFilter: true },
+    recipients: asGiven(entry).map((recipient) => ({ ...recipient, ...pinned })),
+  };
+}

@@ -1,0 +1,145 @@
+// Who gets a listener's connections. A "stranger" is a connection that has not logged in.
+//
+// Invariants:
+// - A connection that has logged in, or is exempt, is never made to give way.
+// - On a full listener the client with the most strangers gives way to one with fewer, so to hold
+//   connections open keeps no one out.
+import type { Config } from "../../config/schema.ts";
+import { clientKey, inNetworks, isLoopback } from "../../message/ip.ts";
+import { Rates } from "./rates.ts";
+
+/** One listening address. */
+export interface Room {
+  readonly name: string;
+  readonly settings: { readonly max_connections: number };
+  visitors: number;
+}
+
+export interface Seat {
+  readonly room: Room;
+  readonly client: string;
+  readonly since: number;
+  readonly isExempt: boolean;
+  /** Ends the connection, to make room. */
+  readonly evict: () => void;
+}
+
+export interface SeatRefusal {
+  /** `file:line` */
+  readonly rule: string;
+  readonly setting: string;
+  /** The client has been refused for this in this minute already. */
+  readonly isRepeat: boolean;
+}
+
+/** Other servers never log in, so there a connection that may be sending mail gets this long. */
+const SMTP_PATIENCE_MS = 30_000;
+const MAX_KNOWN_CLIENTS = 10_000;
+/** They serve one machine of the admin's, which speaks for everyone. */
+const INNER_LISTENERS = ["lmtp", "socketmap", "reinject"];
+
+export class Seats {
+  private readonly taken = new Set<Seat>();
+  /** Oldest first. */
+  private readonly strangers = new Map<Room, Map<string, Set<Seat>>>();
+  /** Clients from which someone has logged in, the most recent last. */
+  private readonly known = new Set<string>();
+  private readonly connections: Rates;
+  private readonly handshakes: Rates;
+  private readonly refusals: Rates;
+
+  constructor(
+    private readonly config: () => Config,
+    private readonly now: () => number,
+  ) {
+    this.connections = new Rates(now);
+    this.handshakes = new Rates(now);
+    this.refusals = new Rates(now);
+  }
+
+  take(room: Room, ip: string, evict: () => void): Seat | SeatRefusal {
+    const { smtp, limits } = this.config();
+    const client = clientKey(ip);
+    const isExempt =
+      isLoopback(ip) ||
+      INNER_LISTENERS.includes(room.name) ||
+      inNetworks(ip, [...smtp.trusted_networks, ...smtp.xclient_networks]);
+    if (!isExempt && this.connections.excess(client, limits.connection_rate)) {
+      return this.refuse(client, "limits", "connection_rate");
+    }
+    if (!isExempt && limits.connections > 0 && this.countStrangers(client) >= limits.connections) {
+      return this.refuse(client, "limits", "connections");
+    }
+    if (room.visitors >= room.settings.max_connections) {
+      const victim = this.findVictim(room, client);
+      if (!victim) return this.refuse(client, "listen", room.name, "max_connections");
+      this.release(victim);
+      victim.evict();
+    }
+
+    const seat = { room, client, since: this.now(), isExempt, evict };
+    room.visitors++;
+    this.taken.add(seat);
+    if (!isExempt) {
+      const clients = this.strangers.get(room) ?? new Map<string, Set<Seat>>();
+      clients.set(client, (clients.get(client) ?? new Set<Seat>()).add(seat));
+      this.strangers.set(room, clients);
+    }
+    return seat;
+  }
+
+  refuseHandshake({ client, isExempt }: Seat): SeatRefusal | undefined {
+    if (isExempt || !this.handshakes.excess(client, this.config().limits.tls_rate)) return;
+    return this.refuse(client, "limits", "tls_rate");
+  }
+
+  noteLogin(seat: Seat): void {
+    this.forgetStranger(seat);
+    this.known.delete(seat.client);
+    this.known.add(seat.client);
+    const [oldest = ""] = this.known;
+    if (this.known.size > MAX_KNOWN_CLIENTS) this.known.delete(oldest);
+  }
+
+  /** May be called twice. */
+  release(seat: Seat): void {
+    if (this.taken.delete(seat)) seat.room.visitors--;
+    this.forgetStranger(seat);
+  }
+
+  private refuse(client: string, ...key: string[]): SeatRefusal {
+    const setting = key.at(-1) ?? "";
+    const isRepeat = this.refusals.excess(`${client} ${setting}`, 1) > 0;
+    return { rule: this.config().locate(...key), setting, isRepeat };
+  }
+
+  private countStrangers(client: string): number {
+    let count = 0;
+    for (const clients of this.strangers.values()) count += clients.get(client)?.size ?? 0;
+    return count;
+  }
+
+  private forgetStranger(seat: Seat): void {
+    const clients = this.strangers.get(seat.room);
+    const seats = clients?.get(seat.client);
+    seats?.delete(seat);
+    if (seats?.size === 0) clients?.delete(seat.client);
+    if (clients?.size === 0) this.strangers.delete(seat.room);
+  }
+
+  /** The oldest of the client with the most. Where a user has logged in before, a few count less. */
+  private findVictim(room: Room, newcomer: string): Seat | undefined {
+    const clients = this.strangers.get(room);
+    const weigh = (client: string): number =>
+      (clients?.get(client)?.size ?? 0) - (this.known.has(client) ? 5 : 0);
+    const own = weigh(newcomer);
+    let victim: Seat | undefined;
+    let most = own;
+    for (const [client, [oldest]] of clients ?? []) {
+      const weight = weigh(client);
+      if (weight > most) [victim, most] = [oldest, weight];
+    }
+    const isYoung = victim && this.now() - victim.since < SMTP_PATIENCE_MS;
+    return room.name === "smtp" && isYoung && most === own + 1 ? undefined : victim;
+  }
+}
