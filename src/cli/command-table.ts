@@ -3,6 +3,10 @@ import type { Command } from "./command.ts";
 /** Each is loaded only when it is asked for. */
 export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command }>>> = {
   serve: () => import("./commands/serve.ts"),
+  init: () => import("./commands/init.ts"),
+  dns: () => import("./commands/dns.ts"),
+  "service install": () => import("./commands/service-install.ts"),
+  doctor: () => import("./commands/doctor.ts"),
   "config check": () => import("./commands/config-check.ts"),
   "config show": () => import("./commands/config-show.ts"),
   "config get": () => import("./commands/config-get.ts"),

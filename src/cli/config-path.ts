@@ -3,12 +3,12 @@ import { CommandError, type Invocation } from "./command.ts";
 
 const USUAL_PLACES = ["./config.toml", "/etc/pillarbox/config.toml"];
 
-const WHAT_TO_WRITE = `Write a config.toml with your own names:
+const WHAT_TO_WRITE = `Run \`pillarbox init\`, or write a config.toml with your own names:
 
   hostname = "mail.example.org"
   domains = ["example.org"]
 
-Then run \`pillarbox user add alice@example.org\` and \`pillarbox serve\`.`;
+and then run \`pillarbox user add alice@example.org\`.`;
 
 /** A file that we may not look at counts as there, so that reading it gives the real cause. */
 function isThere(path: string): boolean {

@@ -1,9 +1,24 @@
 // Giving up root. It happens after the ports are bound and before anything else is opened.
-import { lchown, lstat, mkdir, opendir, readdir, readFile, realpath, stat } from "node:fs/promises";
+import {
+  lchown,
+  lstat,
+  mkdir,
+  open,
+  opendir,
+  readdir,
+  readFile,
+  realpath,
+  stat,
+} from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { findIdentity, type Identity } from "../delivery/process/identity.ts";
-import { dropFolderFor, SIZE_LIMIT_FILE } from "../intake/drop/folder.ts";
+import {
+  belongsInDropFolder,
+  dropFolderFor,
+  FOLDER_MODE,
+  OPEN_WARILY,
+} from "../intake/drop/folder.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { makePrivateFolder } from "../store/private-files.ts";
 import { LOCK_FILE } from "../store/server-lock.ts";
@@ -54,12 +69,13 @@ export async function giveDataFolder(config: Config, owner: Identity): Promise<v
   await chownTree(folder, owner);
 }
 
-async function giveDropFolder(config: Config, { uid, gid }: Identity): Promise<void> {
-  const folder = await folderOfRoot(dropFolderFor(config.file));
-  if (!folder) return;
-  const isOurs = (name: string): boolean =>
-    name === SIZE_LIMIT_FILE || /\.(?:mail|draft)$/.test(name);
-  if ((await readdir(folder)).every(isOurs)) await lchown(folder, uid, gid);
+/** With its mode, since the service's sandbox forbids setting the setgid bit. */
+export async function giveDropFolder(path: string, { uid, gid }: Identity): Promise<void> {
+  const folder = await folderOfRoot(path);
+  if (!folder || !(await readdir(folder)).every(belongsInDropFolder)) return;
+  await using handle = await open(folder, OPEN_WARILY);
+  await handle.chown(uid, gid);
+  await handle.chmod(FOLDER_MODE);
 }
 
 /** As at a login, so that a group such as `ssl-cert` gives its access. */
@@ -70,7 +86,7 @@ async function groupsOf(user: string): Promise<number[]> {
     .map(([, , gid]) => Number(gid));
 }
 
-export async function findServiceUser(config: Config, user: string): Promise<Identity> {
+async function findServiceUser(config: Config, user: string): Promise<Identity> {
   return findIdentity(user).catch((error: unknown) => {
     throw new Error(`${config.locate("user")}: user: ${errorText(error)}`);
   });
@@ -106,7 +122,8 @@ export async function dropPrivileges(
   bind();
   await giveDataFolder(config, identity);
   // The server works without a drop folder, and says so when it finds none.
-  if (config.queue.pickup) await giveDropFolder(config, identity).catch(() => {});
+  if (config.queue.pickup)
+    await giveDropFolder(dropFolderFor(config.file), identity).catch(() => {});
   await becomeUser(user, identity);
   log.info({ user }, "gave up root");
   await readFile(config.file).catch(() => {

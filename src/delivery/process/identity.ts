@@ -1,5 +1,6 @@
 // Whom commands run as, and files are written as. It is never root.
 import { readFile } from "node:fs/promises";
+import { join } from "node:path";
 import type { Logger } from "../../log/logger.ts";
 
 export interface Identity {
@@ -12,11 +13,14 @@ async function findEntry(file: string, nameOrId: string): Promise<string[] | und
   return entries.find(([name, , id]) => name === nameOrId || id === nameOrId);
 }
 
-/** Reads `user` or `user:group`, by name or by number. */
-export async function findIdentity(setting: string): Promise<Identity> {
+/** Reads `user` or `user:group`, by name or by number, in the system at `root`. */
+export async function findIdentity(setting: string, root = "/"): Promise<Identity> {
   const [user = "", group] = setting.split(":");
-  const [, , uid = user, ownGid] = (await findEntry("/etc/passwd", user)) ?? [];
-  const gid = group === undefined ? ownGid : ((await findEntry("/etc/group", group))?.[2] ?? group);
+  const [, , uid = user, ownGid] = (await findEntry(join(root, "etc/passwd"), user)) ?? [];
+  const gid =
+    group === undefined
+      ? ownGid
+      : ((await findEntry(join(root, "etc/group"), group))?.[2] ?? group);
   if (![uid, gid].every((id) => /^\d{1,9}$/.test(id ?? ""))) {
     throw new Error(`${setting} is not in /etc/passwd and /etc/group; expected a name or UID:GID`);
   }

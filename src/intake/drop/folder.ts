@@ -10,7 +10,7 @@ import { syncFolder } from "../../store/private-files.ts";
 export const SYSTEM_CONFIG = "/etc/pillarbox/config.toml";
 const SYSTEM_FOLDER = "/var/spool/pillarbox";
 
-const FOLDER_MODE = 0o3733;
+export const FOLDER_MODE = 0o3733;
 export const SIZE_LIMIT_FILE = "max_message_size";
 /** Opening a link fails, and opening a FIFO does not wait. */
 export const OPEN_WARILY = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
@@ -19,6 +19,10 @@ export const OPEN_WARILY = constants.O_RDONLY | constants.O_NOFOLLOW | constants
 export function dropFolderFor(configFile: string): string {
   const file = resolve(configFile);
   return file === SYSTEM_CONFIG ? SYSTEM_FOLDER : join(dirname(file), "drop");
+}
+
+export function belongsInDropFolder(name: string): boolean {
+  return name === SIZE_LIMIT_FILE || /\.(?:mail|draft)$/.test(name);
 }
 
 /** Makes the folder, or gives an empty one its mode. One that holds other things is left alone. */
@@ -36,9 +40,7 @@ export async function prepareDropFolder(folder: string): Promise<void> {
     throw new Error(`it must belong to the server's user, uid ${self}`);
   }
   if ((mode & 0o7777) === FOLDER_MODE) return;
-  const isOurs = (name: string): boolean =>
-    name === SIZE_LIMIT_FILE || /\.(?:mail|draft)$/.test(name);
-  if (!(await readdir(folder)).every(isOurs)) throw new Error("it holds other files");
+  if (!(await readdir(folder)).every(belongsInDropFolder)) throw new Error("it holds other files");
   await handle.chmod(FOLDER_MODE);
 }
 

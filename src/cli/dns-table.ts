@@ -1,0 +1,23 @@
+// DNS records for a person to copy into a provider's form.
+import { isIP } from "node:net";
+import type { WantedRecord } from "../authenticity/dns-records.ts";
+import { CommandError, type Invocation } from "./command.ts";
+
+export function addressFlags({ given = [] }: Invocation): string[] {
+  const addresses = given.filter(([name]) => name === "--address").map(([, value]) => value);
+  const wrong = addresses.find((address) => !isIP(address));
+  if (wrong) throw new CommandError("usage", `--address expects an IP address, not ${wrong}`);
+  return addresses;
+}
+
+export function dnsTable(records: readonly WantedRecord[]): string {
+  const width = Math.max(...records.map(({ name }) => name.length));
+  const line = ({ name, type, value }: WantedRecord): string =>
+    `  ${name.padEnd(width)}  ${type.padEnd(5)}  ${value || "(this server's public address)"}`;
+  const group = (title: string, required: boolean): string =>
+    [title, ...records.filter((record) => record.required === required).map(line)].join("\n");
+  return [
+    group("Add these records at your DNS provider:", true),
+    group("These are optional:", false),
+  ].join("\n\n");
+}

@@ -1,0 +1,135 @@
+// The clock, the disk, permissions and certificates.
+import { opendir, stat, statfs } from "node:fs/promises";
+import { join } from "node:path";
+import { ServerCertificate } from "../../certificates/server-certificate.ts";
+import type { Config } from "../../config/schema.ts";
+import { findIdentity } from "../../delivery/process/identity.ts";
+import { DATABASE_FILE, type Store } from "../../store/store.ts";
+import { findProblems } from "../commands/config-check.ts";
+import { nearestExisting } from "../data-folder.ts";
+import { type Finding, findingsOf } from "./finding.ts";
+
+const CLOCK_SLACK_MS = 300_000;
+const COMFORTABLE_BYTES = 2 ** 30;
+/** By their numbers in statfs(2). */
+const UNFIT_FILE_SYSTEMS = new Map([
+  [0x01021994, "memory, which a restart empties"],
+  [0x6969, "NFS, where the database cannot lock"],
+  [0xfe534d42, "an SMB share, where the database cannot lock"],
+  [0x4d44, "FAT, which has no permissions"],
+  [0x2011bab0, "exFAT, which has no permissions"],
+]);
+
+export async function checkConfig(config: Config): Promise<Finding[]> {
+  const say = findingsOf("config");
+  const problems = await findProblems(config);
+  const fix = "correct that setting, or let the server's user read what it names";
+  return problems.length > 0
+    ? problems.map((problem) => say.failed(problem, fix))
+    : [say.ok(config.file)];
+}
+
+async function askIfSynchronised(): Promise<string> {
+  const program = Bun.which("timedatectl");
+  if (!program) return "";
+  const command = [program, "show", "--value", "--property=NTPSynchronized"];
+  return (await Bun.spawn(command, { stderr: "ignore", timeout: 5000 }).stdout.text()).trim();
+}
+
+export async function checkClock({ data_dir }: Config): Promise<Finding[]> {
+  const say = findingsOf("clock");
+  const fix = "sudo timedatectl set-ntp true";
+  const written = await stat(join(data_dir, DATABASE_FILE)).catch(() => undefined);
+  if (written && written.mtimeMs > Date.now() + CLOCK_SLACK_MS) {
+    return [
+      say.failed(`it is behind: mail was last stored at ${written.mtime.toISOString()}`, fix),
+    ];
+  }
+  const answer = await askIfSynchronised();
+  if (answer === "yes") return [say.ok("it is set from the network")];
+  if (answer === "no")
+    return [
+      say.warning("it is not set from the network; signatures and certificates need it", fix),
+    ];
+  return [say.skipped(`timedatectl does not say if it is right: ${new Date().toISOString()}`)];
+}
+
+export async function checkDisk({ data_dir, store }: Config): Promise<Finding[]> {
+  const say = findingsOf("disk");
+  const { bavail, bsize, type } = await statfs(nearestExisting(data_dir));
+  const unfit = UNFIT_FILE_SYSTEMS.get(type);
+  if (unfit)
+    return [say.failed(`${data_dir} is on ${unfit}`, "move data_dir to a local disk with ext4")];
+  const free = bavail * bsize;
+  const detail = `${(free / 2 ** 30).toFixed(1)} GB free for ${data_dir}`;
+  const fix = "make room; `pillarbox store purge --older-than 1d` frees deleted mail";
+  if (free < store.min_free_space) return [say.failed(`${detail}, so new mail is deferred`, fix)];
+  return [free < COMFORTABLE_BYTES ? say.warning(detail, fix) : say.ok(detail)];
+}
+
+/** The first that is not `uid`'s. Body files are too many to look at, but their folders are not. */
+async function findForeignFile(
+  folder: string,
+  uid: number,
+  depth = 2,
+): Promise<string | undefined> {
+  if ((await stat(folder)).uid !== uid) return folder;
+  if (depth === 0 || !(await stat(folder)).isDirectory()) return undefined;
+  for await (const entry of await opendir(folder)) {
+    if (entry.name === "lost+found" || entry.isSymbolicLink()) continue;
+    const foreign = await findForeignFile(join(folder, entry.name), uid, depth - 1);
+    if (foreign) return foreign;
+  }
+  return undefined;
+}
+
+export async function checkPermissions({ file, data_dir, user }: Config): Promise<Finding[]> {
+  const say = findingsOf("permissions");
+  const findings: Finding[] = [];
+  const config = await stat(file);
+  if (config.mode & 0o006)
+    findings.push(
+      say.failed(`every user can open ${file}, which holds secrets`, `chmod o= ${file}`),
+    );
+  const data = await stat(data_dir).catch(() => undefined);
+  if (data && data.mode & 0o077)
+    findings.push(say.failed(`others can look into ${data_dir}`, `chmod 700 ${data_dir}`));
+
+  const owner = user ? await findIdentity(user) : data;
+  if (owner?.uid === 0)
+    findings.push(say.warning("the server runs as root", "pillarbox service install"));
+  if (owner && owner.uid !== 0 && config.uid !== owner.uid) {
+    const canRead = config.mode & (config.gid === owner.gid ? 0o040 : 0o004);
+    const fix = `chgrp ${owner.gid} ${file} && chmod g+r ${file}`;
+    if (!canRead) findings.push(say.failed(`the server's user cannot read ${file}`, fix));
+  }
+  const foreign = owner && data && owner.uid !== 0 && (await findForeignFile(data_dir, owner.uid));
+  if (foreign)
+    findings.push(
+      say.failed(
+        `${foreign} is not the server's`,
+        `chown -R ${owner.uid}:${owner.gid} ${data_dir}`,
+      ),
+    );
+  return findings.length > 0 ? findings : [say.ok("the config and the mail are private")];
+}
+
+export async function checkCertificate(config: Config, store: Store): Promise<Finding[]> {
+  const say = findingsOf("certificate");
+  const certificates = await ServerCertificate.load(config, { store, now: Date.now });
+  const { leaf } = certificates.choose(config.hostname);
+  const { problem, warning } = certificates.health();
+  const renew = config.acme
+    ? "let port 80 reach the http listener; the log says what the authority answered"
+    : `renew the files that [tls] names, for ${config.hostname}`;
+  if (problem) return [say.failed(`a certificate has ${problem}`, renew)];
+  if (warning) return [say.warning(warning, renew)];
+  if (leaf.issuer === leaf.subject) {
+    const fix =
+      "forward port 80, then: pillarbox config set listen.http :80 acme.agree_to_terms true";
+    return [say.warning("it is self-signed, so mail programs will warn", fix)];
+  }
+  if (!leaf.checkHost(config.hostname))
+    return [say.failed(`it is not for ${config.hostname}`, renew)];
+  return [say.ok(`for ${config.hostname}, until ${leaf.validTo}`)];
+}

@@ -1,0 +1,162 @@
+// Whether other servers can find us, and we them.
+import { isIP } from "node:net";
+import { checkRecords } from "../../authenticity/dns-check.ts";
+import type { RelayHost } from "../../config/sections/delivery.ts";
+import { resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
+import { reverseLabels } from "../../dns/client-name.ts";
+import { errorText } from "../../log/logger.ts";
+import { inNetworks, type Network, parseNetwork } from "../../message/ip.ts";
+import { type Finding, findingsOf, type Surroundings } from "./finding.ts";
+
+function networks(...texts: string[]): Network[] {
+  return texts.flatMap((text) => parseNetwork(text) ?? []);
+}
+
+/** RFC 6598, and the range of DS-Lite (RFC 6333). */
+const CARRIER = networks("100.64.0.0/10", "192.0.0.0/29");
+const PRIVATE = networks(
+  "10.0.0.0/8",
+  "172.16.0.0/12",
+  "192.168.0.0/16",
+  "127.0.0.0/8",
+  "169.254.0.0/16",
+  "fc00::/7",
+  "fe80::/10",
+  "::1",
+);
+const MAX_HOSTS_TRIED = 3;
+
+const USE_A_RELAY =
+  'pillarbox config set delivery.relay_host "[smtp.example.net]:587" delivery.relay_user NAME delivery.relay_password -';
+const CARRIER_FIX =
+  "ask your provider for a public IPv4 address, or take mail through a rented server in front";
+
+async function addressesOf({ resolver }: Surroundings, name: string): Promise<string[]> {
+  if (isIP(name)) return [name];
+  const { ipv4, ipv6 } = await resolveAddresses(resolver, name);
+  return [...ipv4, ...ipv6];
+}
+
+function isPublic(ip: string): boolean {
+  return !inNetworks(ip, [...PRIVATE, ...CARRIER]);
+}
+
+export async function checkDns(
+  { config, resolver }: Surroundings,
+  given: readonly string[],
+): Promise<Finding[]> {
+  const records = await checkRecords(config, resolver, given.filter(isPublic));
+  return records.map(({ purpose, type, name, status, required, problem, fix }) => {
+    const say = findingsOf(purpose);
+    if (status === "ok") return say.ok(`${name} ${type}`);
+    return (required ? say.failed : say.warning)(`${name} ${type}: ${problem}`, fix);
+  });
+}
+
+export async function checkReverseDns(around: Surroundings): Promise<Finding[]> {
+  const { hostname, delivery } = around.config;
+  const say = findingsOf("reverse-dns");
+  if (delivery.relay_host) return [say.skipped("mail leaves by the relay, whose name counts")];
+  const findings: Finding[] = [];
+  for (const ip of (await addressesOf(around, hostname)).filter(isPublic)) {
+    const zone = isIP(ip) === 4 ? "in-addr.arpa" : "ip6.arpa";
+    const { records } = await around.resolver.resolve(`${reverseLabels(ip)}.${zone}`, "PTR");
+    const fix = `ask whoever gives you ${ip} to set its PTR record to ${hostname}; or: ${USE_A_RELAY}`;
+    const isOurs = records.some((name) => name.toLowerCase().replace(/\.$/, "") === hostname);
+    const problem = `${ip} is named ${records.join(", ") || "nothing"}, so many receivers will refuse your mail`;
+    findings.push(isOurs ? say.ok(`${ip} is named ${hostname}`) : say.failed(problem, fix));
+  }
+  return findings.length > 0 ? findings : [say.skipped(`${hostname} has no public address`)];
+}
+
+async function checkWayIn(around: Surroundings, ip: string): Promise<Finding> {
+  const { hostname } = around.config;
+  const say = findingsOf("nat");
+  if (inNetworks(ip, CARRIER))
+    return say.failed(`${hostname} is ${ip}, which is behind carrier NAT`, CARRIER_FIX);
+  if (!isPublic(ip)) {
+    const problem = `${hostname} is ${ip}, which other servers cannot reach`;
+    return say.failed(
+      problem,
+      "publish your router's public address; ignore this if only your own DNS says so",
+    );
+  }
+  const local = networks(...around.localAddresses);
+  if (inNetworks(ip, local)) return say.ok(`${ip} is an address of this machine`);
+  if (isIP(ip) === 6)
+    return say.failed(
+      `${ip} is not an address of this machine`,
+      `correct or remove the AAAA record of ${hostname}`,
+    );
+
+  const own = around.localAddresses.filter((one) => isIP(one) === 4);
+  const forward = `in your router, forward the TCP ports 25, 465, 587 and 993 to ${own[0] ?? "this machine"}`;
+  const greeting = await around.greeting(ip, 25).catch(() => undefined);
+  if (greeting?.includes(hostname))
+    return say.ok(`behind NAT, and port 25 of ${ip} answers as ${hostname}`);
+  if (greeting)
+    return say.failed(`another server answers on port 25 of ${ip}: ${greeting}`, forward);
+  if (own.length > 0 && own.every((one) => inNetworks(one, CARRIER))) {
+    return say.failed(`this machine is ${own[0]}, which is behind carrier NAT`, CARRIER_FIX);
+  }
+  return say.warning(
+    `behind NAT, and port 25 of ${ip} does not answer from here; some routers answer only from outside`,
+    `${forward}; to test for carrier NAT, give --address with the WAN address that the router shows`,
+  );
+}
+
+/** `given` is what the admin's router shows as its own address. */
+export async function checkNat(around: Surroundings, given: readonly string[]): Promise<Finding[]> {
+  const say = findingsOf("nat");
+  const hidden = given.find((ip) => !isPublic(ip));
+  if (hidden)
+    return [
+      say.failed(
+        `${hidden} is no public address: the router is behind carrier NAT, or a second router`,
+        CARRIER_FIX,
+      ),
+    ];
+  const published = await addressesOf(around, around.config.hostname);
+  if (published.length === 0) return [say.skipped(`${around.config.hostname} has no address`)];
+  return Promise.all(published.map((ip) => checkWayIn(around, ip)));
+}
+
+async function endpointsOf(around: Surroundings, { host, lookUpMx }: RelayHost): Promise<string[]> {
+  const mx = lookUpMx ? (await around.resolver.resolve(host, "MX")).records : [];
+  const [best] = mx.toSorted((one, other) => one.priority - other.priority);
+  const found = await addressesOf(around, best?.exchange ?? host);
+  if (found.length > 0 || lookUpMx || around.config.dns.servers)
+    return found.slice(0, MAX_HOSTS_TRIED);
+  return (await systemAddresses(host)).ipv4;
+}
+
+/** Reads a greeting and hangs up. It calls only the relay, or the `probe` that the admin names. */
+export async function checkWayOut(around: Surroundings, probe?: RelayHost): Promise<Finding[]> {
+  const { relay_host, relay_tls } = around.config.delivery;
+  const target = probe ?? relay_host;
+  const say = findingsOf(probe || !relay_host ? "port-25" : "relay");
+  if (!target) {
+    return [
+      say.skipped(
+        "no server was named to try",
+        "pillarbox doctor --probe DOMAIN, with a domain that you write to",
+      ),
+    ];
+  }
+  const endpoints = await endpointsOf(around, target);
+  if (endpoints.length === 0)
+    return [say.failed(`${target.host} has no address`, "check its spelling")];
+
+  const implicitTls = !probe && (relay_tls ?? (target.port === 465 && "implicit")) === "implicit";
+  const place = `port ${target.port} of ${target.host}`;
+  let problem = "";
+  for (const ip of endpoints) {
+    const greeting = await around.greeting(ip, target.port, implicitTls).catch(errorText);
+    if (greeting.startsWith("220")) return [say.ok(`${place} answers`)];
+    problem = `${place} does not take mail from here: ${greeting}`;
+  }
+  if (!probe)
+    return [say.failed(problem, "check delivery.relay_host; most relays use port 587 or 465")];
+  if (relay_host) return [say.ok(`${problem}; the relay does not need it`)];
+  return [say.failed(problem, `ask your provider to open port 25; or: ${USE_A_RELAY}`)];
+}

@@ -1,0 +1,164 @@
+// Our own listeners, tried from this machine.
+import type { Config } from "../../config/schema.ts";
+import type { ListenerName } from "../../config/sections/listen.ts";
+import type { HostAndPort } from "../../config/values.ts";
+import { errorText } from "../../log/logger.ts";
+import { isLoopback } from "../../message/ip.ts";
+import { formatListenAddress } from "../../net/listen.ts";
+import { Dialog } from "./dialog.ts";
+import { type Finding, findingsOf } from "./finding.ts";
+
+export interface Login {
+  readonly user: string;
+  readonly password: string;
+}
+
+const GREETINGS: Partial<Record<ListenerName, RegExp>> = {
+  smtp: /^220/,
+  submission: /^220/,
+  submissions: /^220/,
+  imap: /^\* OK/,
+  imaps: /^\* OK/,
+  pop3: /^\+OK/,
+  pop3s: /^\+OK/,
+  managesieve: /^"/,
+  http: /^HTTP\/1\.1 200/,
+  https: /^HTTP\/1\.1 200/,
+};
+const IMPLICIT_TLS: readonly ListenerName[] = ["submissions", "imaps", "pop3s", "https"];
+const SEE_THE_LOG = "the server's log says why: journalctl -u pillarbox";
+const DELIVERY_TRIES = 20;
+
+function addressOf(config: Config, name: ListenerName): HostAndPort | undefined {
+  const address = config.listen[name]?.[0]?.address[0];
+  if (!address?.port) return undefined;
+  return {
+    port: address.port,
+    host: ["", "0.0.0.0", "::"].includes(address.host) ? "127.0.0.1" : address.host,
+  };
+}
+
+async function call(config: Config, name: ListenerName): Promise<Dialog> {
+  const { host, port } = addressOf(config, name) as HostAndPort;
+  const dialog = await Dialog.open(host, port);
+  if (IMPLICIT_TLS.includes(name))
+    await dialog.connection.connectTls({ serverName: config.hostname });
+  return dialog;
+}
+
+async function checkListener(
+  config: Config,
+  name: ListenerName,
+  expected: RegExp,
+): Promise<Finding[]> {
+  const say = findingsOf("listener");
+  const address = addressOf(config, name);
+  if (!address) return [];
+  const place = `${name} on ${formatListenAddress(address)}`;
+  try {
+    await using dialog = await call(config, name);
+    if (name.startsWith("http"))
+      dialog.connection.write(`GET /health HTTP/1.1\r\nHost: ${config.hostname}\r\n\r\n`);
+    await dialog.expect(/^/, expected);
+    const distrust =
+      name === "imaps" && config.tls.cert && dialog.connection.tls?.certificateProblem;
+    if (distrust)
+      return [
+        say.warning(
+          `${place} is not trusted: ${distrust}`,
+          "tls.cert must hold the whole chain, as fullchain.pem does",
+        ),
+      ];
+    return [say.ok(place)];
+  } catch (error) {
+    return [say.failed(`${place}: ${errorText(error)}`, SEE_THE_LOG)];
+  }
+}
+
+export async function checkListeners(config: Config): Promise<Finding[]> {
+  const checks = Object.entries(GREETINGS).map(([name, expected]) =>
+    checkListener(config, name as ListenerName, expected),
+  );
+  return (await Promise.all(checks)).flat();
+}
+
+async function submit(
+  config: Config,
+  door: ListenerName,
+  { user }: Login,
+  plain: string,
+  id: string,
+): Promise<void> {
+  await using smtp = await call(config, door);
+  await smtp.smtp();
+  const message = [
+    `From: <${user}>`,
+    `To: <${user}>`,
+    "Subject: A test by pillarbox doctor",
+    `Message-ID: <${id}>`,
+    "",
+    "Mail works. You can delete this.",
+    ".",
+  ];
+  const isUnicode = /[^\0-~]/.test(user);
+  for (const command of [
+    `EHLO ${config.hostname}`,
+    `AUTH PLAIN ${plain}`,
+    `MAIL FROM:<${user}>${isUnicode ? " SMTPUTF8" : ""}`,
+    `RCPT TO:<${user}>`,
+    "DATA",
+    message.join("\r\n"),
+    "QUIT",
+  ]) {
+    await smtp.smtp(command);
+  }
+}
+
+async function isInInbox(
+  config: Config,
+  door: ListenerName,
+  plain: string,
+  id: string,
+): Promise<boolean> {
+  await using imap = await call(config, door);
+  await imap.imap(`AUTHENTICATE PLAIN ${plain}`);
+  await imap.imap("EXAMINE INBOX");
+  for (let tried = 0; tried < DELIVERY_TRIES; tried++) {
+    await imap.imap("NOOP");
+    const answer = await imap.imap(`UID SEARCH HEADER Message-ID "${id}"`);
+    if (answer.some((line) => /^\* SEARCH \d/.test(line))) return true;
+    await Bun.sleep(250);
+  }
+  return false;
+}
+
+export async function checkRoundTrip(config: Config, login: Login | undefined): Promise<Finding[]> {
+  const say = findingsOf("round-trip");
+  if (!login)
+    return [
+      say.skipped(
+        "no user was named",
+        "pillarbox doctor --login ADDRESS sends that user a mail and looks for it",
+      ),
+    ];
+  const doorOf = (secure: ListenerName, plain: ListenerName): ListenerName | undefined => {
+    if (addressOf(config, secure)) return secure;
+    return isLoopback(addressOf(config, plain)?.host ?? "") ? plain : undefined;
+  };
+  const [wayIn, wayOut] = [doorOf("submissions", "submission"), doorOf("imaps", "imap")];
+  if (!wayIn || !wayOut) return [say.skipped("it needs the listeners submissions and imaps")];
+
+  const plain = Buffer.from(`\0${login.user}\0${login.password}`).toString("base64");
+  const id = `${crypto.randomUUID()}@${config.hostname}`;
+  try {
+    await submit(config, wayIn, login, plain, id);
+    if (await isInInbox(config, wayOut, plain, id))
+      return [say.ok(`a mail went in by ${wayIn} and came out by ${wayOut}`)];
+    return [say.failed("the mail was taken, but is not in INBOX", `pillarbox trace ${id}`)];
+  } catch (error) {
+    const isLogin = errorText(error).startsWith("535");
+    return [
+      say.failed(errorText(error), isLogin ? `pillarbox user passwd ${login.user}` : SEE_THE_LOG),
+    ];
+  }
+}
