@@ -9,6 +9,7 @@ await Bun.build({
   entrypoints: [
     join(source, "main.ts"),
     join(source, "store/sqlite/worker.ts"),
+    join(source, "store/postgres/worker.ts"),
     join(source, "tables/clients/sqlite-worker.ts"),
     join(source, "accounts/schemes/crypt-worker.ts"),
   ],

@@ -16,6 +16,12 @@ import {
 
 const SALT_KEY_FILE = "scram-salt.key";
 
+/** Makes it if it is missing. */
+export function readSaltKey({ data_dir }: Config): Promise<string> {
+  const make = (): string => randomBytes(32).toString("hex");
+  return readOrCreatePrivateFile(join(data_dir, SALT_KEY_FILE), make);
+}
+
 export interface ScramSecret {
   readonly keys: ScramKeys;
   readonly evidence: Evidence;
@@ -40,10 +46,8 @@ export class ScramSecrets {
     const stored = keysIn(entry?.secret) ?? keysIn(oldest?.scram);
     if (stored) return stored;
 
-    const { data_dir, users } = this.config();
-    this.saltKey ??= await readOrCreatePrivateFile(join(data_dir, SALT_KEY_FILE), () =>
-      randomBytes(32).toString("hex"),
-    );
+    const { users } = this.config();
+    this.saltKey ??= await readSaltKey(this.config());
     const model = keysIn(users.values().next().value?.password) ?? newSalting();
     const digest = createHmac("sha512", this.saltKey)
       .update(entry?.name ?? name)

@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { errorText } from "../log/logger.ts";
 import { findRunningServer, LOCK_FILE } from "../store/server-lock.ts";
+import { withSharedKeys } from "../store/shared-keys.ts";
 import { Store } from "../store/store.ts";
 import { tell } from "./output.ts";
 
@@ -27,15 +28,15 @@ export function becomeOwnerOf(dataDir: string): void {
   process.setuid?.(uid);
 }
 
-/** Gives undefined, and creates nothing, while the data folder is missing or empty. */
+/** On SQLite it gives undefined, and creates nothing, while the data folder is missing or empty. */
 export async function withStore<Result>(
-  { data_dir }: Config,
+  { data_dir, store: { url } }: Config,
   use: (store: Store) => Promise<Result>,
 ): Promise<Result | undefined> {
   becomeOwnerOf(data_dir);
-  if (!statSync(data_dir, { throwIfNoEntry: false })) return undefined;
-  if (readdirSync(data_dir).length === 0) return undefined;
-  const store = await Store.open(data_dir, Date.now);
+  const exists = statSync(data_dir, { throwIfNoEntry: false });
+  if (url === undefined && (!exists || readdirSync(data_dir).length === 0)) return undefined;
+  const store = await Store.open(data_dir, Date.now, url);
   try {
     return await use(store);
   } finally {
@@ -58,4 +59,16 @@ export async function reloadServer({ data_dir }: Config): Promise<void> {
       `If the server is running, send it SIGHUP; this command cannot: ${errorText(error)}`,
     );
   }
+}
+
+/** For work that makes the keys it misses. On PostgreSQL those must be the cluster's. */
+export async function withKeys<Result>(
+  config: Config,
+  use: () => Promise<Result>,
+): Promise<Result> {
+  becomeOwnerOf(config.data_dir);
+  // It is run again below, in case another node's keys came first.
+  if (config.store.url)
+    await withStore(config, (store) => withSharedKeys(config.data_dir, store, use));
+  return use();
 }

@@ -4,15 +4,13 @@
 import { INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
 import { type Limits, limitsOf } from "../delivery/limits.ts";
 import { errorText } from "../log/logger.ts";
-import { type Job, transportOf } from "../store/queue/entries.ts";
+import { type Job, leaseKey, transportOf } from "../store/queue/entries.ts";
 import type { Allowance } from "../store/queue/lease.ts";
 import { Attempt } from "./attempt.ts";
 import { ClockWatch } from "./clock-watch.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { Destination, INITIAL_CONCURRENCY } from "./destination.ts";
-
-/** The name on this server's leases. A data folder has one server, so it is the same each run. */
-const NODE = "local";
+import { QueueNode } from "./node.ts";
 
 /** Each holds a socket and at most one small body. */
 const MAX_ATTEMPTS_AT_ONCE = 400;
@@ -26,9 +24,10 @@ function allowanceOf({ concurrency, recipients }: Limits): Allowance {
 
 export class Scheduler {
   private readonly destinations = new Map<string, Destination>();
-  private readonly attempts = new Set<Promise<void>>();
+  private readonly attempts = new Map<Promise<void>, Job>();
   private readonly abandon = new AbortController();
   private readonly clock = new ClockWatch();
+  private readonly node: QueueNode;
   private unsubscribe?: () => void;
   private timer?: Timer;
   private looking?: Promise<void>;
@@ -36,7 +35,9 @@ export class Scheduler {
   private recovered = false;
   private stopped = false;
 
-  constructor(private readonly dependencies: QueueDependencies) {}
+  constructor(private readonly dependencies: QueueDependencies) {
+    this.node = new QueueNode(dependencies, () => this.wake());
+  }
 
   start(): void {
     this.unsubscribe = this.dependencies.store.events.subscribe("queue", () => this.wake());
@@ -50,8 +51,9 @@ export class Scheduler {
     const deadline = setTimeout(() => this.abandon.abort(), graceMs);
     await this.looking;
     clearTimeout(this.timer);
-    await Promise.all(this.attempts);
+    await Promise.all(this.attempts.keys());
     clearTimeout(deadline);
+    await this.node.leave();
     await this.dependencies.transports.close();
   }
 
@@ -67,6 +69,7 @@ export class Scheduler {
       this.lookAgain = false;
       sleepMs = await this.startDueJobs().catch((error: unknown) => {
         this.dependencies.log.error({ error: errorText(error) }, "cannot take mail from the queue");
+        this.recovered = false;
         return STORE_RETRY_MS;
       });
     }
@@ -78,8 +81,8 @@ export class Scheduler {
   /** Returns how long until more is due, if anything is waiting. */
   private async startDueJobs(): Promise<number | undefined> {
     const { store, config, now } = this.dependencies;
-    if (!this.recovered) await store.write("releaseLeases", NODE);
-    this.recovered = true;
+    const node = await this.node.join();
+    if (!this.recovered) await this.recover(node);
     await this.clock.check(this.dependencies);
 
     const known = [...this.destinations].map(([name, destination]) => {
@@ -96,13 +99,13 @@ export class Scheduler {
     );
     const named = [...Object.keys(config().transports), ...INTERNAL_TRANSPORTS];
     const { jobs, nextAttemptAt } = await store.write("leaseDueJobs", {
-      node: NODE,
+      node,
       room: MAX_ATTEMPTS_AT_ONCE - this.attempts.size,
       roomAt: new Map(known.map(({ name, room }) => [name, room])),
       allowances: new Map(named.map((name) => [name, allowanceOf(limitsOf(config(), name))])),
       otherAllowance: allowanceOf(limitsOf(config(), "")),
     });
-    for (const job of jobs) this.startJob(job);
+    for (const job of jobs) this.startJob(job, node);
     for (const { name, destination } of idle) {
       if (destination.active === 0) this.destinations.delete(name);
     }
@@ -115,23 +118,34 @@ export class Scheduler {
     );
   }
 
-  private startJob(job: Job): void {
+  private async recover(node: string): Promise<void> {
+    const underWay = [...this.attempts.values()].flatMap(({ message, recipients }) =>
+      recipients.map(({ position }) => leaseKey(message.id, position)),
+    );
+    await this.dependencies.store.write("releaseStrayLeases", {
+      node,
+      underWay: new Set(underWay),
+    });
+    this.recovered = true;
+  }
+
+  private startJob(job: Job, node: string): void {
     const destination = this.destinations.get(job.destination) ?? new Destination();
     this.destinations.set(job.destination, destination);
-    const running = this.runJob(job, destination).finally(() => {
+    const running = this.runJob(job, destination, node).finally(() => {
       this.attempts.delete(running);
       this.wake();
     });
-    this.attempts.add(running);
+    this.attempts.set(running, job);
   }
 
-  private async runJob(job: Job, destination: Destination): Promise<void> {
+  private async runJob(job: Job, destination: Destination, node: string): Promise<void> {
     const attempt = new Attempt(this.dependencies, job, this.abandon.signal);
     const foregone = destination.foregoneResult;
     destination.active++;
     const results = await attempt.deliver(foregone);
     if (!foregone) destination.record(results);
-    await attempt.settle(NODE);
+    await attempt.settle(node);
     destination.active--;
   }
 }

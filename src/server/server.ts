@@ -53,7 +53,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   listeners.lowestPort = await dropPrivileges(config, output, () => listeners.apply(config));
 
   undo.defer(await lockAsServer(config.data_dir));
-  const store = await Store.open(config.data_dir, now);
+  const store = await Store.open(config.data_dir, now, config.store.url);
   undo.defer(() => store.close());
 
   let snapshot = await prepareSnapshot(config, store, now);
@@ -105,6 +105,9 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       for (const key of ["data_dir", "user"] as const) {
         if (next[key] === config[key]) continue;
         throw new Error(`${next.locate(key)}: ${key} changes only with a restart`);
+      }
+      if (next.store.url !== config.store.url) {
+        throw new Error(`${next.locate("store", "url")}: store.url changes only with a restart`);
       }
       const prepared = await prepareSnapshot(next, store, now);
       await parts.tables.prepare(next);

@@ -1,4 +1,6 @@
 // What the Store asks of a database engine, in values that can cross to a Worker.
+import type { FileStorage } from "./bodies/storage.ts";
+import { toStoreError } from "./errors.ts";
 import type { Topic } from "./events.ts";
 
 export interface Call {
@@ -19,15 +21,24 @@ export interface Commit {
   readonly wrote: boolean;
   /** Set when the commit as a whole failed. */
   readonly problem?: string;
+  /** Set, with no outcomes, while it is not known whether the commit happened. Never rejects. */
+  readonly verdict?: Promise<Commit>;
 }
 
+export function failedCommit(calls: readonly Call[], error: unknown): Commit {
+  const { kind, message } = toStoreError(error);
+  const outcomes = calls.map(() => ({ failure: kind, message }));
+  return { outcomes, topics: [], wrote: false, problem: message };
+}
+
+/** It publishes the events of other processes itself. */
 export interface Engine {
+  /** Where large bodies go, if not into the data folder. */
+  readonly files?: FileStorage;
   /** Sees every commit that has been answered, and never waits for one that has not. */
   read(call: Call): Promise<Outcome>;
   /** Runs the calls in order and syncs them together. One that fails does not undo the others. */
   commit(calls: Call[], now: number): Promise<Commit>;
-  /** Whether another process has committed since this was last asked. */
-  changedElsewhere(): Promise<boolean>;
   /** Gives a bounded part of the free space back to the disk. False once there is none left. */
   shrink(): Promise<boolean>;
   close(): Promise<void>;

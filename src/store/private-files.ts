@@ -1,5 +1,5 @@
 // Files that only the service's user may read, and that survive a power cut once written.
-import { link, mkdir, open, readFile, rm } from "node:fs/promises";
+import { link, mkdir, open, readdir, readFile, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { errorCode } from "../log/logger.ts";
 
@@ -20,13 +20,44 @@ export async function makePrivateFolder(folder: string): Promise<void> {
   }
 }
 
-async function readIfPresent(path: string): Promise<string | undefined> {
+/** A folder that is not there has no names. */
+export async function listFolder(folder: string): Promise<string[]> {
+  try {
+    return await readdir(folder);
+  } catch (error) {
+    if (errorCode(error) === "ENOENT" || errorCode(error) === "ENOTDIR") return [];
+    throw error;
+  }
+}
+
+export async function readIfPresent(path: string): Promise<string | undefined> {
   try {
     return await readFile(path, "utf8");
   } catch (error) {
     if (errorCode(error) === "ENOENT") return undefined;
     throw error;
   }
+}
+
+/** Writes and syncs a draft, which `place` then gives the name `path`. */
+async function writeAndPlace(path: string, text: string, place: typeof link): Promise<void> {
+  await makePrivateFolder(dirname(path));
+  const draft = `${path}.${crypto.randomUUID()}.tmp`;
+  try {
+    await using handle = await open(draft, "wx", PRIVATE_FILE);
+    await handle.writeFile(text);
+    await handle.sync();
+    await place(draft, path);
+  } catch (error) {
+    if (errorCode(error) !== "EEXIST") throw error;
+  } finally {
+    await rm(draft, { force: true });
+  }
+  await syncFolder(dirname(path));
+}
+
+export function replacePrivateFile(path: string, text: string): Promise<void> {
+  return writeAndPlace(path, text, rename);
 }
 
 /** The file appears whole or not at all. If two processes race, both get the winner's text. */
@@ -36,19 +67,6 @@ export async function readOrCreatePrivateFile(
 ): Promise<string> {
   const existing = await readIfPresent(path);
   if (existing !== undefined) return existing;
-
-  await makePrivateFolder(dirname(path));
-  const draft = `${path}.${crypto.randomUUID()}.tmp`;
-  try {
-    await using handle = await open(draft, "wx", PRIVATE_FILE);
-    await handle.writeFile(await make());
-    await handle.sync();
-    await link(draft, path);
-  } catch (error) {
-    if (errorCode(error) !== "EEXIST") throw error;
-  } finally {
-    await rm(draft, { force: true });
-  }
-  await syncFolder(dirname(path));
+  await writeAndPlace(path, await make(), link);
   return readFile(path, "utf8");
 }

@@ -3,7 +3,7 @@ export * from "./bodies/reads.ts";
 export { readGateMemory } from "./gate/memories.ts";
 export * from "./history/reads.ts";
 export * from "./http/reads.ts";
-export { readKept } from "./kept/values.ts";
+export { listKept, readKept } from "./kept/values.ts";
 export { readSentCount } from "./limits/sent.ts";
 export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts";
 export * from "./mail/reads.ts";

@@ -1,4 +1,5 @@
 import { bodyTables } from "./bodies/schema.ts";
+import { StoreError } from "./errors.ts";
 import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { httpTables } from "./http/schema.ts";
@@ -6,6 +7,7 @@ import { keptTables } from "./kept/values.ts";
 import { sentTables } from "./limits/sent.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { mailTables } from "./mail/schema.ts";
+import { nodeTables } from "./queue/nodes.ts";
 import { queueTables } from "./queue/schema.ts";
 import { reportTables } from "./reports/tables.ts";
 import { searchTables } from "./search/signatures.ts";
@@ -24,25 +26,36 @@ const formatTable = [
   )`,
 ];
 
+/** A table comes after those that it refers to. */
+export const SCHEMA: readonly string[] = [
+  ...formatTable,
+  ...bodyTables,
+  ...mailTables,
+  ...appPasswordTables,
+  ...queueTables,
+  ...searchTables,
+  ...sentTables,
+  ...sieveTables,
+  ...upkeepTables,
+  ...historyTables,
+  ...gateTables,
+  ...keptTables,
+  ...reportTables,
+  ...httpTables,
+  ...nodeTables,
+];
+
+export function refuseNewerFormat(version: number): void {
+  if (version <= FORMAT_VERSION) return;
+  const problem = `has format ${version}, from a newer Pillarbox`;
+  throw new StoreError(
+    "unavailable",
+    `the store ${problem}; this one reads up to ${FORMAT_VERSION}`,
+  );
+}
+
 export async function createSchema(transaction: Transaction): Promise<void> {
-  for (const statement of [
-    ...formatTable,
-    ...bodyTables,
-    ...mailTables,
-    ...appPasswordTables,
-    ...queueTables,
-    ...searchTables,
-    ...sentTables,
-    ...sieveTables,
-    ...upkeepTables,
-    ...historyTables,
-    ...gateTables,
-    ...keptTables,
-    ...reportTables,
-    ...httpTables,
-  ]) {
-    await transaction.run(statement);
-  }
+  for (const statement of SCHEMA) await transaction.run(statement);
   await transaction.run("INSERT INTO store_format (version) VALUES (?)", FORMAT_VERSION);
   await replaceDefaultFolders(transaction, STANDARD_FOLDERS);
 }

@@ -1,18 +1,31 @@
 // The thin driver that all store logic is written over. Statements use `?` for parameters and keep
-// to the SQL that SQLite and PostgreSQL share.
+// to the SQL that SQLite and PostgreSQL share; docs/architecture.md lists the traps.
 import type { Topic } from "./events.ts";
 
 export type SqlValue = string | number | Uint8Array | null;
 
+/** The few things that the two have no common words for. */
+export interface Dialect {
+  /** The database's own time, in milliseconds. */
+  readonly clock: string;
+  /** Ends a SELECT of rows that are to be leased. */
+  readonly skipLocked: string;
+  /** Whether a BLOB has bit `n & 7` of its byte at `n >>> 3`, modulo its length. */
+  hasBit(column: string): string;
+  /** What `hasBit` takes for the number `n`. */
+  bitParameters(n: number): SqlValue[];
+}
+
 /** One consistent view of the store. */
 export interface Snapshot {
+  readonly dialect: Dialect;
   all<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row[]>;
   get<Row>(statement: string, ...parameters: SqlValue[]): Promise<Row | undefined>;
   /** Rows as arrays, which are much cheaper than objects to hand between threads in bulk. */
   values<Row extends SqlValue[]>(statement: string, ...parameters: SqlValue[]): Promise<Row[]>;
 }
 
-/** Everything that one operation does here happens, or none of it. */
+/** Everything that one operation does here happens, or none of it, and nothing else meanwhile. */
 export interface Transaction extends Snapshot {
   /** The time of the commit, in milliseconds. */
   readonly now: number;

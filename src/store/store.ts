@@ -8,11 +8,12 @@ import { access, constants, readdir, statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { errorText } from "../log/logger.ts";
 import { BodyFiles } from "./bodies/files.ts";
-import type { Call, Commit, Engine, Outcome } from "./engine.ts";
+import { type Call, type Commit, type Engine, failedCommit, type Outcome } from "./engine.ts";
 import { StoreError, StoreRefusal, toStoreError } from "./errors.ts";
 import { StoreEvents } from "./events.ts";
 import { makePrivateFolder } from "./private-files.ts";
 import type * as reads from "./reads.ts";
+import { AGREED_FILE } from "./shared-keys.ts";
 import { openSqlite } from "./sqlite/engine.ts";
 import type * as writes from "./writes.ts";
 
@@ -27,7 +28,6 @@ interface PendingWrite {
 export const DATABASE_FILE = "pillarbox.db";
 export const BODIES_FOLDER = "bodies";
 const MAX_WRITES_PER_COMMIT = 256;
-const OTHER_PROCESS_POLL_MS = 500;
 const FREE_SPACE_MAX_AGE_MS = 1000;
 
 function unwrap(outcome: Outcome): unknown {
@@ -36,8 +36,29 @@ function unwrap(outcome: Outcome): unknown {
   throw new StoreError(outcome.failure, outcome.message);
 }
 
+function requireOwnDatabase(dataDir: string, names: string[]): void {
+  if (names.includes(DATABASE_FILE)) return;
+  if (names.includes(BODIES_FOLDER)) {
+    // Beside a new, empty database the sweep would take every one of them for a leftover.
+    const problem = `${dataDir} holds mail in ${BODIES_FOLDER}/, but ${DATABASE_FILE} is missing`;
+    throw new StoreError("unavailable", `${problem}: put it back, or move the folder away`);
+  }
+  if (names.includes(AGREED_FILE)) {
+    const problem = `the mail of ${dataDir} is in PostgreSQL`;
+    const advice = "put store.url back, and to leave it run `pillarbox store move --to sqlite`";
+    throw new StoreError("unavailable", `${problem}: ${advice}`);
+  }
+}
+
+/** Users would find their mailboxes empty, and new mail would keep the old from being moved. */
+function refuseToLeaveMail(dataDir: string, names: string[]): void {
+  if (!names.includes(DATABASE_FILE)) return;
+  const problem = `PostgreSQL has no store yet, and ${dataDir} has one`;
+  const advice = `run \`pillarbox store move --to postgres\`, or move ${DATABASE_FILE} away`;
+  throw new StoreError("unavailable", `${problem}: ${advice}`);
+}
+
 export class Store {
-  readonly events = new StoreEvents();
   readonly bodies: BodyFiles;
 
   private readonly pending: PendingWrite[] = [];
@@ -45,26 +66,31 @@ export class Store {
   /** Why the last commit failed, until one succeeds. */
   private writeProblem?: string;
   private freeSpaceReading?: { takenAt: number; bytes: Promise<number> };
-  private readonly poll: Timer;
 
   private constructor(
     private readonly engine: Engine,
     private readonly dataDir: string,
     private readonly now: () => number,
+    readonly events: StoreEvents,
+    /** Whether other nodes may use it too. */
+    readonly isShared: boolean,
   ) {
-    this.bodies = new BodyFiles(join(dataDir, BODIES_FOLDER));
-    this.poll = setInterval(() => this.noticeOtherProcesses(), OTHER_PROCESS_POLL_MS).unref();
+    this.bodies = new BodyFiles(join(dataDir, BODIES_FOLDER), engine.files);
   }
 
-  static async open(dataDir: string, now: () => number): Promise<Store> {
+  /** `url` is the config's `store.url`. Without one, the store is SQLite in `dataDir`. */
+  static async open(dataDir: string, now: () => number, url?: string): Promise<Store> {
     await makePrivateFolder(dataDir);
     const names = await readdir(dataDir);
-    if (names.includes(BODIES_FOLDER) && !names.includes(DATABASE_FILE)) {
-      // Beside a new, empty database the sweep would take every one of them for a leftover.
-      const problem = `${dataDir} holds mail in ${BODIES_FOLDER}/, but ${DATABASE_FILE} is missing`;
-      throw new StoreError("unavailable", `${problem}: put it back, or move the folder away`);
+    const events = new StoreEvents();
+    if (url !== undefined) {
+      const { openPostgres } = await import("./postgres/engine.ts");
+      const engine = await openPostgres(url, events, () => refuseToLeaveMail(dataDir, names));
+      return new Store(engine, dataDir, now, events, true);
     }
-    return new Store(await openSqlite(join(dataDir, DATABASE_FILE)), dataDir, now);
+    requireOwnDatabase(dataDir, names);
+    const engine = await openSqlite(join(dataDir, DATABASE_FILE), events);
+    return new Store(engine, dataDir, now, events, false);
   }
 
   /** Runs an operation of reads.ts. */
@@ -106,7 +132,7 @@ export class Store {
   /** Why the store cannot write, or undefined if it can. Writes only to confirm a recovery. */
   async findWriteProblem(): Promise<string | undefined> {
     try {
-      await access(join(this.dataDir, DATABASE_FILE), constants.W_OK);
+      if (!this.isShared) await access(join(this.dataDir, DATABASE_FILE), constants.W_OK);
       await this.write("proveWritable", { reallyWrite: this.writeProblem !== undefined });
       return this.writeProblem;
     } catch (error) {
@@ -120,7 +146,6 @@ export class Store {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.poll);
     await this.committing;
     await this.engine.close();
   }
@@ -130,26 +155,21 @@ export class Store {
       // Lets the rest of this turn of the event loop add its writes to the same sync.
       await new Promise((resolve) => setImmediate(resolve));
       const batch = this.pending.splice(0, MAX_WRITES_PER_COMMIT);
-      const { outcomes, topics, wrote, problem } = await this.commit(batch.map(({ call }) => call));
-      if (wrote || problem) this.writeProblem = problem;
-      for (const topic of topics) this.events.publish(topic);
-      for (const [index, outcome] of outcomes.entries()) batch[index]?.answer(outcome);
+      const calls = batch.map(({ call }) => call);
+      const commit = await this.engine
+        .commit(calls, this.now())
+        .catch((error: unknown) => failedCommit(calls, error));
+      this.conclude(batch, commit);
     } while (this.pending.length > 0);
     this.committing = undefined;
   }
 
-  private async commit(calls: Call[]): Promise<Commit> {
-    try {
-      return await this.engine.commit(calls, this.now());
-    } catch (error) {
-      const { kind, message } = toStoreError(error);
-      const outcomes = calls.map(() => ({ failure: kind, message }));
-      return { outcomes, topics: [], wrote: false, problem: message };
-    }
-  }
-
-  private async noticeOtherProcesses(): Promise<void> {
-    // A store that cannot answer is reported by its reads and writes.
-    if (await this.engine.changedElsewhere().catch(() => false)) this.events.publishAll();
+  private conclude(batch: PendingWrite[], commit: Commit): void {
+    const { outcomes, topics, wrote, problem, verdict } = commit;
+    if (wrote || problem) this.writeProblem = problem;
+    for (const topic of topics) this.events.publish(topic);
+    for (const [index, outcome] of outcomes.entries()) batch[index]?.answer(outcome);
+    // Only these callers wait for it. Later ones are told at once that the store is away.
+    void verdict?.then((final) => this.conclude(batch, final));
   }
 }

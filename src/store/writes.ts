@@ -3,7 +3,7 @@
 export { saveGateMemory, trimGateMemories } from "./gate/memories.ts";
 export { appendHistory, expireHistory } from "./history/writes.ts";
 export * from "./http/writes.ts";
-export { expireKept, forgetKept, keep, leaseWork } from "./kept/values.ts";
+export { expireKept, forgetKept, keep, leaseWork, swapKept } from "./kept/values.ts";
 export { countSent } from "./limits/sent.ts";
 export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
 export * from "./mail/writes.ts";

@@ -1,4 +1,5 @@
 import { parse, stringify } from "smol-toml";
+import { storeOfThisTest } from "./engine.ts";
 
 export const PASSWORD = "correct horse";
 
@@ -51,6 +52,7 @@ function merge(base: unknown, extra: unknown): unknown {
 }
 
 /** A loopback-only config with the users alice and bob, and `toml` laid over it. */
-export function testConfig(toml = "") {
-  return stringify(merge(parse(BASE), parse(toml)));
+export function testConfig(toml = "", url = storeOfThisTest()) {
+  const base = url ? merge(parse(BASE), { store: { url } }) : parse(BASE);
+  return stringify(merge(base, parse(toml)));
 }

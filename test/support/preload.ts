@@ -1,5 +1,7 @@
-import { setDefaultTimeout } from "bun:test";
+import { beforeEach, setDefaultTimeout } from "bun:test";
 import { join } from "node:path";
+import { forgetStoreOfThisTest } from "./engine.ts";
+import { recordStatements } from "./statements.ts";
 
 // So that a bare `bun test` works on a fresh clone too.
 const install = Bun.spawnSync(["sh", join(import.meta.dir, "../../.ci/install")], {
@@ -18,3 +20,6 @@ Bun.plugin({
     });
   },
 });
+
+beforeEach(forgetStoreOfThisTest);
+recordStatements();

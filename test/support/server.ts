@@ -3,6 +3,7 @@ import { loadConfig } from "../../src/config/load.ts";
 import { createLogger } from "../../src/log/logger.ts";
 import { startServer } from "../../src/server/server.ts";
 import { testConfig } from "./config.ts";
+import { newStoreUrl } from "./engine.ts";
 import { scratchFolder } from "./folder.ts";
 import { eventually } from "./wait.ts";
 
@@ -16,7 +17,8 @@ export async function startTestServer(toml = "", files: Record<string, string | 
   const folder = scratchFolder();
   const configPath = folder.join("config.toml");
   for (const [name, content] of Object.entries(files)) await Bun.write(folder.join(name), content);
-  writeFileSync(configPath, testConfig(toml));
+  const url = newStoreUrl();
+  writeFileSync(configPath, testConfig(toml, url));
 
   const logs: LogLine[] = [];
   const log = createLogger("debug", (line) => {
@@ -59,7 +61,7 @@ export async function startTestServer(toml = "", files: Record<string, string | 
       server.parts.store.events.publish("queue");
     },
     async reload(nextToml: string) {
-      writeFileSync(configPath, testConfig(nextToml));
+      writeFileSync(configPath, testConfig(nextToml, url));
       await server.reload(await loadConfig(configPath));
     },
     /** The ports change. */

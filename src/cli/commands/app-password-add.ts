@@ -26,7 +26,7 @@ export const command: Command = {
     if (!user) throw new CommandError("noUser", `there is no user ${address}`);
 
     becomeOwnerOf(config.data_dir);
-    const store = await Store.open(config.data_dir, Date.now);
+    const store = await Store.open(config.data_dir, Date.now, config.store.url);
     try {
       const salting = await new ScramSecrets(() => config, store).salting(user.name, user);
       await print(await createAppPassword(store, user.name, device, salting));

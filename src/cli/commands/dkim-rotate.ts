@@ -1,6 +1,8 @@
-import { hasAdminKeys, ownDkimRecords } from "../../authenticity/dkim-keys.ts";
+import { type DkimRecord, hasAdminKeys, ownDkimRecords } from "../../authenticity/dkim-keys.ts";
 import { beginRotation, signingGeneration } from "../../authenticity/dkim-rotation.ts";
 import { loadConfig } from "../../config/load.ts";
+import { withSharedKeys } from "../../store/shared-keys.ts";
+import type { Store } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";
@@ -20,12 +22,15 @@ export const command: Command = {
     const config = await loadConfig(configPath(invocation));
     const domain = knownDomain(config.domains, invocation.operands[0] ?? "");
     const isAdmins = hasAdminKeys(config, domain);
-    const records = await withStore(config, async (store) => {
+    const rotate = async (store: Store): Promise<DkimRecord[]> => {
       if (isAdmins) return ownDkimRecords(config, domain, await signingGeneration(store, domain));
       const made = await beginRotation({ config: () => config, store, now: Date.now }, domain);
       if (!made) throw new CommandError("temporary", "the keys are being changed; try again");
       return made;
-    });
+    };
+    const records = await withStore(config, (store) =>
+      withSharedKeys(config.data_dir, store, () => rotate(store)),
+    );
     if (!records) throw new CommandError("unavailable", "start the server once, to make its store");
     await printRecords(invocation, records);
     await tell(isAdmins ? BY_ADMIN : BY_ITSELF);

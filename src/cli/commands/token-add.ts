@@ -44,7 +44,7 @@ export const command: Command = {
     const account = address === undefined ? undefined : await findAccount(config, address);
 
     becomeOwnerOf(config.data_dir);
-    const store = await Store.open(config.data_dir, Date.now);
+    const store = await Store.open(config.data_dir, Date.now, config.store.url);
     try {
       await print(await createToken(store, { name, scope, account }));
       await tell(`This is the token ${name}, with the scope ${scope}. It is not shown again.`);

@@ -38,7 +38,7 @@ export async function withAccount<Result>(
 ): Promise<Result> {
   const config = await loadConfig(configPath(invocation));
   becomeOwnerOf(config.data_dir);
-  const store = await Store.open(config.data_dir, Date.now);
+  const store = await Store.open(config.data_dir, Date.now, config.store.url);
   try {
     const log = createLogger("error", (line) => void process.stderr.write(line));
     const parts = createParts({ config: () => config, store, log, now: Date.now });

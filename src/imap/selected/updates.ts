@@ -41,9 +41,12 @@ export async function takeNewMessages(
 
   // IMAP4rev2 has no \Recent, so it is left for a session that can see it.
   if (!state.enabled.has("IMAP4rev2")) {
-    const firstRecent = Math.max(view.uidNext, state.recentClaims.firstRecentUid(mailbox));
+    const { recentClaims } = state;
+    const unclaimed = view.readOnly
+      ? recentClaims.firstRecentUid(mailbox)
+      : await recentClaims.claim(mailbox);
+    const firstRecent = Math.max(view.uidNext, unclaimed);
     if (firstRecent <= lastUid) appendRange(view.recentUids, firstRecent, lastUid);
-    if (!view.readOnly) state.recentClaims.claim(mailbox);
   }
   view.uidNext = mailbox.uidNext;
 }

@@ -1,12 +1,11 @@
 // Reading and writing the bytes of bodies, wherever they are kept.
 
-import { type FileHandle, open, rm } from "node:fs/promises";
-import { dirname, join } from "node:path";
 import { StoreError, toStoreError } from "../errors.ts";
-import { makePrivateFolder, PRIVATE_FILE, syncFolder } from "../private-files.ts";
 import type { BodyContent } from "./body.ts";
 import { unpackInline } from "./compression.ts";
+import { DiskStorage, pathOfBody } from "./disk.ts";
 import { readFrames } from "./frames.ts";
+import type { FileStorage, FileWriter } from "./storage.ts";
 import { BodyWriter } from "./writer.ts";
 
 const READ_SIZE = 64 * 1024;
@@ -17,7 +16,10 @@ export class BodyFiles {
   /** One command often reads several ranges of a body. */
   private readonly unpacked = new WeakMap<Uint8Array, Buffer>();
 
-  constructor(readonly folder: string) {}
+  constructor(
+    readonly folder: string,
+    readonly storage: FileStorage = new DiskStorage(folder),
+  ) {}
 
   /** Use it with `await using`, and commit through `commitBodies` before it is disposed of. */
   /** `staysInMemory` is for a body that will never be committed. */
@@ -35,7 +37,7 @@ export class BodyFiles {
       return;
     }
     try {
-      await using handle = await open(this.pathOf(body.file ?? ""), "r");
+      await using handle = await this.storage.open(body.file ?? "");
       for await (const frame of readFrames(handle, body.size, start, end)) {
         for (let at = 0; at < frame.length; at += READ_SIZE)
           yield frame.subarray(at, at + READ_SIZE);
@@ -51,23 +53,13 @@ export class BodyFiles {
     return Buffer.concat(await Array.fromAsync(this.stream(body, start, end)));
   }
 
-  async create(file: string): Promise<FileHandle> {
+  create(file: string): Promise<FileWriter> {
     this.unfinished.add(file);
-    await makePrivateFolder(dirname(this.pathOf(file)));
-    return open(this.pathOf(file), "wx", PRIVATE_FILE);
+    return this.storage.create(file);
   }
 
-  /** Up to the data folder, since another writer may have made these folders and not synced yet. */
-  async syncName(file: string): Promise<void> {
-    const folders = [dirname(this.pathOf(file)), this.folder, dirname(this.folder)];
-    await Promise.all(folders.map(syncFolder));
-  }
-
-  remove(file: string): Promise<void> {
-    return rm(this.pathOf(file), { force: true });
-  }
-
+  /** Where the file is, if the storage is the disk. */
   pathOf(file: string): string {
-    return join(this.folder, file.slice(0, 2), file);
+    return pathOfBody(this.folder, file);
   }
 }

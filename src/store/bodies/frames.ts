@@ -1,9 +1,9 @@
 // The file of a large body: a zstd frame for each FRAME_SIZE bytes, so that a range is read without
 // what lies before it, and then their sizes as 32-bit numbers. Those stand in a skippable frame
 // (RFC 8878 §3.1.2), so `zstd -d` gives the message back.
-import type { FileHandle } from "node:fs/promises";
 import { StoreError } from "../errors.ts";
 import { packFrame, unpackFrame } from "./compression.ts";
+import type { FileReader, FileWriter } from "./storage.ts";
 
 const FRAME_SIZE = 256 * 1024;
 const SKIPPABLE_MAGIC = 0x184d2a50;
@@ -14,7 +14,7 @@ export class FrameWriter {
   private readonly pending = Buffer.allocUnsafe(FRAME_SIZE);
   private pendingSize = 0;
 
-  constructor(readonly handle: FileHandle) {}
+  constructor(readonly handle: FileWriter) {}
 
   async write(chunk: Uint8Array): Promise<void> {
     for (let offset = 0; offset < chunk.length; ) {
@@ -31,12 +31,12 @@ export class FrameWriter {
     const numbers = [SKIPPABLE_MAGIC, 4 * this.sizes.length, ...this.sizes];
     const table = Buffer.alloc(4 * numbers.length);
     for (const [index, number] of numbers.entries()) table.writeUInt32LE(number, 4 * index);
-    await this.handle.writeFile(table);
+    await this.handle.append(table);
   }
 
   private async writeFrame(): Promise<void> {
     const frame = await packFrame(this.pending.subarray(0, this.pendingSize));
-    await this.handle.writeFile(frame);
+    await this.handle.append(frame);
     this.sizes.push(frame.length);
     this.pendingSize = 0;
   }
@@ -46,21 +46,17 @@ function cutShort(): StoreError {
   return new StoreError("unavailable", "the file is cut short or damaged");
 }
 
-async function readExactly(handle: FileHandle, position: number, size: number): Promise<Buffer> {
+async function readExactly(handle: FileReader, position: number, size: number): Promise<Buffer> {
   if (position < 0) throw cutShort();
-  const data = Buffer.allocUnsafe(size);
-  for (let filled = 0; filled < size; ) {
-    const { bytesRead } = await handle.read(data, filled, size - filled, position + filled);
-    if (bytesRead === 0) throw cutShort();
-    filled += bytesRead;
-  }
+  const data = await handle.read(position, size);
+  if (data.length < size) throw cutShort();
   return data;
 }
 
 /** Where each frame starts, and then where the last one ends. */
-async function readOffsets(handle: FileHandle, bodySize: number): Promise<number[]> {
+async function readOffsets(handle: FileReader, bodySize: number): Promise<number[]> {
   const tableSize = TABLE_HEADER_SIZE + 4 * Math.ceil(bodySize / FRAME_SIZE);
-  const tableStart = (await handle.stat()).size - tableSize;
+  const tableStart = handle.size - tableSize;
   const table = await readExactly(handle, tableStart, tableSize);
   const offsets = [0];
   let offset = 0;
@@ -74,7 +70,7 @@ async function readOffsets(handle: FileHandle, bodySize: number): Promise<number
 
 /** The bytes of the body from `start` up to `end`. */
 export async function* readFrames(
-  handle: FileHandle,
+  handle: FileReader,
   bodySize: number,
   start: number,
   end: number,

@@ -47,9 +47,9 @@ export class BodyWriter implements AsyncDisposable {
     await this.spill();
     try {
       await this.frames?.end();
-      // Both syncs come before the commit, so the database never names a file that a power cut
+      // The sync comes before the commit, so the database never names a file that a power cut
       // could take away. A crash in between leaves a file without a name, for the sweep.
-      await Promise.all([this.frames?.handle.sync(), this.files.syncName(this.file)]);
+      await this.frames?.handle.sync();
     } catch (error) {
       throw toStoreError(error);
     }
@@ -61,7 +61,7 @@ export class BodyWriter implements AsyncDisposable {
     if (!file) return;
     // Whatever cannot be removed now is left to the sweep.
     await this.frames?.handle.close().catch(() => {});
-    if (!this.mayBeCommitted) await this.files.remove(file).catch(() => {});
+    if (!this.mayBeCommitted) await this.files.storage.remove(file).catch(() => {});
     this.files.unfinished.delete(file);
   }
 

@@ -44,6 +44,21 @@ export async function keep(
   );
 }
 
+export function listKept(snapshot: Snapshot, kind: string): Promise<[string, string][]> {
+  return snapshot.values("SELECT name, value FROM kept_values WHERE kind = ? ORDER BY name", kind);
+}
+
+/** Keeps `value` only in place of `expected`. Returns what is kept now. */
+export async function swapKept(
+  transaction: Transaction,
+  { expected, ...wanted }: KeptValue & { expected: string | undefined },
+): Promise<string> {
+  const current = await readKept(transaction, wanted);
+  if (current !== undefined && current !== expected) return current;
+  await keep(transaction, wanted);
+  return wanted.value;
+}
+
 export async function forgetKept(transaction: Transaction, { kind, name }: KeptKey): Promise<void> {
   await transaction.run("DELETE FROM kept_values WHERE kind = ? AND name = ?", kind, name);
 }

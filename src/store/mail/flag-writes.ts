@@ -7,6 +7,7 @@ import {
   indexKeywords,
   joinKeywords,
 } from "./flags.ts";
+import { readMailbox } from "./mailbox-reads.ts";
 import type { MessageRanges } from "./message-reads.ts";
 
 export interface FlagChange extends Flags {
@@ -94,15 +95,20 @@ export async function storeFlags(
   return { rows, modseq };
 }
 
-/** Notes that a session has been told of the messages below `uid`, which ends their \Recent. */
+/**
+ * Notes that a session has been told of the messages below `uid`, which ends their \Recent. Returns
+ * the first UID that was still recent.
+ */
 export async function advanceRecent(
   transaction: Transaction,
   { mailboxId, uid }: { mailboxId: number; uid: number },
-): Promise<void> {
+): Promise<number> {
+  const before = await readMailbox(transaction, mailboxId);
   await transaction.run(
     "UPDATE mailboxes SET first_recent_uid = ? WHERE id = ? AND first_recent_uid < ?",
     uid,
     mailboxId,
     uid,
   );
+  return before?.firstRecentUid ?? uid;
 }

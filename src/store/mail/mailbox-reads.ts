@@ -44,13 +44,13 @@ export function listMailboxes(
   accountId: number,
 ): Promise<Pick<Mailbox, "id" | "name" | "specialUse">[]> {
   return snapshot.all(
-    `SELECT id, name, special_use AS "specialUse" FROM mailboxes WHERE account_id = ?`,
+    `SELECT id, name, special_use AS "specialUse" FROM mailboxes WHERE account_id = ? ORDER BY name`,
     accountId,
   );
 }
 
 export async function listSubscriptions(snapshot: Snapshot, accountId: number): Promise<string[]> {
-  const query = "SELECT name FROM subscriptions WHERE account_id = ?";
+  const query = "SELECT name FROM subscriptions WHERE account_id = ? ORDER BY name";
   return (await snapshot.values<[string]>(query, accountId)).flat();
 }
 

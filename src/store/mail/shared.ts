@@ -61,7 +61,7 @@ export async function listUsableMailboxes(
   { accountId, account }: { accountId: number; account: string },
 ): Promise<ListedMailbox[]> {
   const own = await snapshot.all<MailboxState>(
-    `SELECT ${MAILBOX_COLUMNS} FROM mailboxes WHERE account_id = ?`,
+    `SELECT ${MAILBOX_COLUMNS} FROM mailboxes WHERE account_id = ? ORDER BY name`,
     accountId,
   );
   const granted = await snapshot.all<MailboxState & { owner: string; rights: string }>(

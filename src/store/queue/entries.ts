@@ -126,3 +126,7 @@ export interface Settlement extends Effects {
 export function transportOf(destination: string): string {
   return destination.slice(0, destination.indexOf(":"));
 }
+
+export function leaseKey(messageId: string, position: number): string {
+  return `${messageId} ${position}`;
+}

@@ -1,8 +1,8 @@
 import { verpSender } from "../../message/verp.ts";
 import type { BodyContent } from "../bodies/body.ts";
-import type { Transaction } from "../sql.ts";
-import { refreshDestination } from "./destinations.ts";
-import { type Job, transportOf } from "./entries.ts";
+import type { SqlValue, Transaction } from "../sql.ts";
+import { refreshDestination, refreshDestinations } from "./destinations.ts";
+import { type Job, leaseKey, transportOf } from "./entries.ts";
 import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";
 
 export interface LeaseRequest {
@@ -36,7 +36,7 @@ async function leaseJob(
      LEFT JOIN body_data ON body_data.body_id = bodies.id
      WHERE queue_messages.id = (
        SELECT message_id FROM queue_recipients WHERE destination = ? AND next_attempt_at <= ?
-       ORDER BY next_attempt_at LIMIT 1)`,
+       ORDER BY next_attempt_at LIMIT 1 ${transaction.dialect.skipLocked})`,
     destination,
     transaction.now,
   );
@@ -48,7 +48,7 @@ async function leaseJob(
   const rows = await transaction.all<RecipientRow>(
     `SELECT position, destination, details FROM queue_recipients
      WHERE message_id = ? AND destination = ? AND next_attempt_at + 0 <= ?
-     ORDER BY position LIMIT ?`,
+     ORDER BY position LIMIT ? ${transaction.dialect.skipLocked}`,
     id,
     destination,
     transaction.now,
@@ -99,17 +99,41 @@ export async function leaseDueJobs(
   return { jobs, nextAttemptAt: next?.at ?? undefined };
 }
 
-/** Makes due again what `node` had leased when it last stopped. */
-export async function releaseLeases(transaction: Transaction, node: string): Promise<void> {
+async function release(
+  transaction: Transaction,
+  condition: string,
+  ...parameters: SqlValue[]
+): Promise<void> {
   const destinations = await transaction.values<[string]>(
     `UPDATE queue_recipients
      SET next_attempt_at = (SELECT 0 FROM queue_messages WHERE id = message_id AND held = 0),
        leased_by = NULL
-     WHERE leased_by = ? RETURNING destination`,
+     WHERE ${condition} RETURNING destination`,
+    ...parameters,
+  );
+  await refreshDestinations(transaction, destinations.flat());
+}
+
+/** Makes due again all that `node` has leased. */
+export function releaseLeases(transaction: Transaction, node: string): Promise<void> {
+  return release(transaction, "leased_by = ?", node);
+}
+
+/**
+ * Makes due again what `node` has leased but is not working on: what it had when it last stopped, or
+ * what it was given by a commit that it took for failed. `underWay` has `leaseKey`s.
+ */
+export async function releaseStrayLeases(
+  transaction: Transaction,
+  { node, underWay }: { node: string; underWay: ReadonlySet<string> },
+): Promise<void> {
+  const leased = await transaction.values<[string, number]>(
+    "SELECT message_id, position FROM queue_recipients WHERE leased_by = ?",
     node,
   );
-  for (const destination of new Set(destinations.flat())) {
-    await refreshDestination(transaction, destination);
+  for (const key of leased) {
+    if (underWay.has(leaseKey(...key))) continue;
+    await release(transaction, "message_id = ? AND position = ?", ...key);
   }
 }
 

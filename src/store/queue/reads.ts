@@ -3,6 +3,7 @@ import type { Snapshot } from "../sql.ts";
 import type { QueuedMessage, QueuedRecipient } from "./entries.ts";
 import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";
 
+export { listLiveNodes } from "./nodes.ts";
 export { readReceipts } from "./receipts.ts";
 
 export interface ListedRecipient extends QueuedRecipient {

@@ -1,5 +1,6 @@
 export { changeQueued, flushDomain, rescueStranded } from "./control.ts";
 export { enqueue } from "./enqueue.ts";
-export { flushQueue, leaseDueJobs, releaseLeases } from "./lease.ts";
+export { flushQueue, leaseDueJobs, releaseLeases, releaseStrayLeases } from "./lease.ts";
+export { recordHeartbeat, removeNode } from "./nodes.ts";
 export { forgetReceipts } from "./receipts.ts";
 export { settleJob } from "./settle.ts";

@@ -1,7 +1,7 @@
 // All the SQL of the search index, which is one signature for each email: a Bloom filter of its text.
-// An email without one may match anything. Only `HAS_BIT` is particular to SQLite.
+// An email without one may match anything.
 import type { MessageRanges } from "../mail/message-reads.ts";
-import type { Snapshot, SqlValue, Transaction } from "../sql.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
 
 export const searchTables: string[] = [
   // Rows are added at the end and go with their email, so nothing is ever merged or rewritten.
@@ -33,21 +33,14 @@ export interface IndexProgress {
   readonly indexedEmailId: number;
 }
 
-/** SQLite cannot test a bit of a blob, so the byte is looked for among those that have the bit. */
-const HAS_BIT = "instr(?, substr(bits, ? % length(bits) + 1, 1)) > 0";
-const BYTES_WITH_BIT = Array.from({ length: 8 }, (_, bit) =>
-  Uint8Array.from({ length: 256 }, (_, byte) => byte).filter((byte) => byte & (1 << bit)),
-);
-
 /** The UIDs of the messages that may match, ascending. */
 export async function findSearchCandidates(
   snapshot: Snapshot,
   { mailboxId, ranges, expungedAfter, alternatives }: CandidateQuery,
 ): Promise<number[]> {
-  const tests = alternatives.map((bits) => bits.map(() => HAS_BIT).join(" AND "));
-  const bits = alternatives
-    .flat()
-    .flatMap((bit): SqlValue[] => [BYTES_WITH_BIT[bit & 7] as Uint8Array, bit >>> 3]);
+  const { hasBit, bitParameters } = snapshot.dialect;
+  const tests = alternatives.map((bits) => bits.map(() => hasBit("bits")).join(" AND "));
+  const bits = alternatives.flat().flatMap(bitParameters);
   const where = "WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
   const query = `SELECT uid FROM expunged ${where} AND modseq > ?
     UNION ALL SELECT uid FROM messages m LEFT JOIN search_signatures s ON s.email_id = m.email_id

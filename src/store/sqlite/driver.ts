@@ -1,11 +1,13 @@
 import type { Database, Statement } from "bun:sqlite";
 import type { Topic } from "../events.ts";
 import type { SqlValue, Transaction } from "../sql.ts";
+import { SQLITE } from "./dialect.ts";
 
 /** Statement texts are fixed or nearly so; the bound is for the few that are assembled. */
 const MAX_PREPARED = 500;
 
 export class SqliteDriver implements Transaction {
+  readonly dialect = SQLITE;
   now = 0;
   topics: Topic[] = [];
   private readonly prepared = new Map<string, Statement<unknown, SqlValue[]>>();

@@ -3,8 +3,18 @@ import { dirname } from "node:path";
 import { errorCode, errorText } from "../../log/logger.ts";
 import type { Commit, Engine, Outcome } from "../engine.ts";
 import { StoreError } from "../errors.ts";
+import type { StoreEvents } from "../events.ts";
 import { PRIVATE_FILE, syncFolder } from "../private-files.ts";
-import { SqliteThread } from "./thread.ts";
+import { StoreThread } from "../thread.ts";
+import type { WorkerRequest } from "./worker.ts";
+
+// In the executable, an entry point keeps its path below src/.
+const WORKER_PATH =
+  typeof COMPILED === "undefined"
+    ? new URL("./worker.ts", import.meta.url).href
+    : "./store/sqlite/worker.ts";
+
+const OTHER_PROCESS_POLL_MS = 500;
 
 /**
  * SQLite would make the file readable by all, and gives its log the same mode. An existing file is
@@ -20,10 +30,12 @@ export async function createDatabaseFile(path: string): Promise<void> {
 }
 
 /** Two threads, so that a read never stands in line behind a sync. */
-export async function openSqlite(path: string): Promise<Engine> {
-  const writer = new SqliteThread();
-  const reader = new SqliteThread();
+export async function openSqlite(path: string, events: StoreEvents): Promise<Engine> {
+  const writer = new StoreThread<WorkerRequest>(WORKER_PATH);
+  const reader = new StoreThread<WorkerRequest>(WORKER_PATH);
+  let poll: Timer | undefined;
   const close = async (): Promise<void> => {
+    clearInterval(poll);
     // The writer goes last, because only it can fold the log back into the database.
     await reader.close().finally(() => writer.close());
   };
@@ -41,14 +53,17 @@ export async function openSqlite(path: string): Promise<Engine> {
     throw new StoreError("unavailable", `cannot open ${path}: ${errorText(error)}`);
   }
 
+  poll = setInterval(async () => {
+    // A store that cannot answer is reported by its reads and writes.
+    const version = await dataVersion().catch(() => knownVersion);
+    if (version === knownVersion) return;
+    knownVersion = version;
+    events.publishAll();
+  }, OTHER_PROCESS_POLL_MS).unref();
+
   return {
     read: (call) => reader.request<Outcome>({ kind: "read", call }),
     commit: (calls, now) => writer.request<Commit>({ kind: "commit", calls, now }),
-    async changedElsewhere(): Promise<boolean> {
-      const before = knownVersion;
-      knownVersion = await dataVersion();
-      return knownVersion !== before;
-    },
     shrink: () => writer.request<boolean>({ kind: "shrink" }),
     close,
   };

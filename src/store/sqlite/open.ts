@@ -1,5 +1,5 @@
 import { Database } from "bun:sqlite";
-import { createSchema, FORMAT_VERSION } from "../schema.ts";
+import { createSchema, refuseNewerFormat } from "../schema.ts";
 import { SqliteDriver } from "./driver.ts";
 
 /** How long to wait for a command-line process that is writing. */
@@ -19,14 +19,10 @@ async function storedVersion(driver: SqliteDriver): Promise<number | undefined> 
 }
 
 /** Asks through a read-only connection, because closing any other would rewrite the file. */
-async function refuseNewerFormat(path: string): Promise<void> {
+async function checkFormat(path: string): Promise<void> {
   const driver = connect(path, true);
   try {
-    const version = (await storedVersion(driver)) ?? 0;
-    if (version <= FORMAT_VERSION) return;
-    throw new Error(
-      `it has format ${version}, from a newer Pillarbox; this one reads up to ${FORMAT_VERSION}`,
-    );
+    refuseNewerFormat((await storedVersion(driver)) ?? 0);
   } finally {
     driver.close();
   }
@@ -37,7 +33,7 @@ export function openForReading(path: string): SqliteDriver {
 }
 
 export async function openForWriting(path: string): Promise<SqliteDriver> {
-  await refuseNewerFormat(path);
+  await checkFormat(path);
   const driver = connect(path, false);
   const { database } = driver;
   // Takes effect only before the first table is made.

@@ -1,25 +1,10 @@
 // Runs operations on one SQLite connection. Only a Worker calls this: here, waiting is allowed.
 import { errorCode } from "../../log/logger.ts";
-import type { Call, Commit, Outcome } from "../engine.ts";
-import { StoreRefusal, toStoreError } from "../errors.ts";
+import { type Call, type Commit, failedCommit, type Outcome } from "../engine.ts";
+import { outcomeOf, perform } from "../operations.ts";
 import * as reads from "../reads.ts";
-import type { Transaction } from "../sql.ts";
 import * as writes from "../writes.ts";
 import type { SqliteDriver } from "./driver.ts";
-
-type Operations = Record<string, (transaction: Transaction, input: never) => Promise<unknown>>;
-
-async function perform(operations: Operations, driver: SqliteDriver, call: Call): Promise<Outcome> {
-  const operation = operations[call.operation];
-  if (!operation) throw new Error(`no store operation named ${call.operation}`);
-  return { value: await operation(driver, call.input as never) };
-}
-
-function outcomeOf(error: unknown): Outcome {
-  if (error instanceof StoreRefusal) return { refusal: error.reason, message: error.message };
-  const { kind, message } = toStoreError(error);
-  return { failure: kind, message };
-}
 
 function isDiskFault(error: unknown): boolean {
   return /^SQLITE_(FULL|IOERR|READONLY|CORRUPT|NOMEM|CANTOPEN)/.test(errorCode(error) ?? "");
@@ -70,7 +55,6 @@ export async function commit(driver: SqliteDriver, calls: Call[], now: number): 
     return { outcomes, topics: [...new Set(driver.topics)], wrote };
   } catch (error) {
     if (driver.database.inTransaction) await driver.run("ROLLBACK");
-    const outcomes = calls.map(() => outcomeOf(error));
-    return { outcomes, topics: [], wrote: false, problem: toStoreError(error).message };
+    return failedCommit(calls, error);
   }
 }

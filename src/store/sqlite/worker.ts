@@ -1,16 +1,21 @@
 // The entry point of a thread that owns one SQLite connection. Requests are served in order.
 
-import { errorText } from "../../log/logger.ts";
+import type { Call } from "../engine.ts";
+import { serveInOrder } from "../thread.ts";
 import type { SqliteDriver } from "./driver.ts";
 import { openForReading, openForWriting } from "./open.ts";
 import { shrink } from "./shrink.ts";
-import type { WorkerReply, WorkerRequest } from "./thread.ts";
 import { commit, read } from "./transactions.ts";
 
-declare const self: Worker;
+export type WorkerRequest =
+  | { readonly kind: "open"; readonly path: string; readonly writable: boolean }
+  | { readonly kind: "read"; readonly call: Call }
+  | { readonly kind: "commit"; readonly calls: Call[]; readonly now: number }
+  | { readonly kind: "data-version" }
+  | { readonly kind: "shrink" }
+  | { readonly kind: "close" };
 
 let driver: SqliteDriver;
-let lastRequest = Promise.resolve();
 
 async function serve(request: WorkerRequest): Promise<unknown> {
   switch (request.kind) {
@@ -30,14 +35,4 @@ async function serve(request: WorkerRequest): Promise<unknown> {
   }
 }
 
-async function answer(request: WorkerRequest): Promise<void> {
-  try {
-    self.postMessage({ value: await serve(request) } satisfies WorkerReply);
-  } catch (error) {
-    self.postMessage({ error: errorText(error) } satisfies WorkerReply);
-  }
-}
-
-self.onmessage = ({ data }: MessageEvent<WorkerRequest>): void => {
-  lastRequest = lastRequest.then(() => answer(data));
-};
+serveInOrder(serve);

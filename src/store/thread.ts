@@ -1,29 +1,34 @@
-import type { Call } from "../engine.ts";
-import { StoreError } from "../errors.ts";
+// Both ends of a Worker that serves an engine.
+import { errorText } from "../log/logger.ts";
+import { StoreError } from "./errors.ts";
 
-export type WorkerRequest =
-  | { readonly kind: "open"; readonly path: string; readonly writable: boolean }
-  | { readonly kind: "read"; readonly call: Call }
-  | { readonly kind: "commit"; readonly calls: Call[]; readonly now: number }
-  | { readonly kind: "data-version" }
-  | { readonly kind: "shrink" }
-  | { readonly kind: "close" };
+type WorkerReply = { readonly value: unknown } | { readonly error: string };
 
-export type WorkerReply = { readonly value: unknown } | { readonly error: string };
+declare const self: Worker;
 
-// In the executable, an entry point keeps its path below src/.
-const WORKER_PATH =
-  typeof COMPILED === "undefined"
-    ? new URL("./worker.ts", import.meta.url).href
-    : "./store/sqlite/worker.ts";
+/** The Worker's end. */
+export function serveInOrder<Request>(serve: (request: Request) => Promise<unknown>): void {
+  const answer = async (request: Request): Promise<void> => {
+    try {
+      self.postMessage({ value: await serve(request) } satisfies WorkerReply);
+    } catch (error) {
+      self.postMessage({ error: errorText(error) } satisfies WorkerReply);
+    }
+  };
+  let lastRequest = Promise.resolve();
+  self.onmessage = ({ data }: MessageEvent<Request>): void => {
+    lastRequest = lastRequest.then(() => answer(data));
+  };
+}
 
-/** The main thread's end of a Worker. Replies come in the order of the requests. */
-export class SqliteThread {
-  private readonly worker = new Worker(WORKER_PATH, { smol: true });
+/** The main thread's end. Replies come in the order of the requests. */
+export class StoreThread<Request> {
+  private readonly worker: Worker;
   private readonly waiting: ((reply: WorkerReply) => void)[] = [];
   private ended?: string;
 
-  constructor() {
+  constructor(path: string) {
+    this.worker = new Worker(path, { smol: true });
     this.worker.onmessage = ({ data }: MessageEvent<WorkerReply>): void => {
       this.waiting.shift()?.(data);
     };
@@ -31,7 +36,7 @@ export class SqliteThread {
     this.worker.addEventListener("close", () => this.end("the store is closed"));
   }
 
-  request<Value>(request: WorkerRequest): Promise<Value> {
+  request<Value>(request: Request | { kind: "close" }): Promise<Value> {
     return new Promise((resolve, reject) => {
       if (this.ended) throw new StoreError("unavailable", this.ended);
       this.worker.postMessage(request);

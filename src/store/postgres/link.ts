@@ -1,0 +1,110 @@
+// One connection to PostgreSQL. Once it is lost it stays lost: a transaction must never go on in a
+// new session.
+import { readFile } from "node:fs/promises";
+import { type DatabaseHost, formatDatabaseHost, type StoreUrl } from "../../config/store-url.ts";
+import { errorText } from "../../log/logger.ts";
+import { StoreError } from "../errors.ts";
+import type { SqlValue } from "../sql.ts";
+
+const CONNECT_TIMEOUT_SECONDS = 5;
+/** Longer than a wait for the write lock. After it, the server counts as gone. */
+const ANSWER_TIMEOUT_MS = 30_000;
+
+const SESSION_SETTINGS = {
+  application_name: "pillarbox",
+  client_min_messages: "error",
+  // A node that freezes, or is cut off, while it has the write lock holds up the others this long.
+  idle_in_transaction_session_timeout: "10s",
+  lock_timeout: "15s",
+  // Plans are kept, so one made while a table was empty must still suit it when it is large.
+  enable_seqscan: "off",
+  jit: "off",
+};
+
+const DISK_FULL = "53100";
+/** The SQLSTATEs that blame the session or the server, and not the statement. */
+const ENDS_SESSION = /^(?:08|25006|25P03|53|55P03|57|58|XX)/;
+
+export type Rows<Row> = Row[] & { readonly count: number };
+
+async function optionsFor(url: StoreUrl, { host, port }: DatabaseHost): Promise<Bun.SQL.Options> {
+  const ca = url.sslRootCert && (await readFile(url.sslRootCert, "utf8"));
+  const place = host.startsWith("/")
+    ? { path: `${host}/.s.PGSQL.${port}`, url: "postgres://localhost?sslmode=disable" }
+    : { url: `postgres://${formatDatabaseHost({ host, port })}?sslmode=${url.sslMode}` };
+  return {
+    adapter: "postgres",
+    ...place,
+    ...(ca ? { tls: { ca } } : {}),
+    username: url.user,
+    password: url.password,
+    database: url.database,
+    connection: { ...SESSION_SETTINGS, search_path: url.schema },
+    connectionTimeout: CONNECT_TIMEOUT_SECONDS,
+    bigint: true,
+    max: 1,
+  };
+}
+
+export class Link {
+  /** Why it can no longer be used. */
+  lost?: string;
+  answerTimeoutMs = ANSWER_TIMEOUT_MS;
+  private session?: Bun.ReservedSQL;
+  private readonly client: Bun.SQL;
+
+  private constructor(options: Bun.SQL.Options) {
+    const onclose = (error: Error | null): void => this.close(error?.message);
+    this.client = new Bun.SQL({ ...options, onclose });
+  }
+
+  static async open(url: StoreUrl, host: DatabaseHost): Promise<Link> {
+    const link = new Link(await optionsFor(url, host));
+    link.session = await link.answer(link.client.reserve());
+    return link;
+  }
+
+  /** Without parameters, `text` may be several statements. */
+  objects<Row>(text: string, parameters: SqlValue[] = []): Promise<Rows<Row>> {
+    return this.answer(this.query(text, parameters));
+  }
+
+  arrays(text: string, parameters: SqlValue[] = []): Promise<Rows<unknown[]>> {
+    return this.answer(this.query(text, parameters).values());
+  }
+
+  /** On a second connection to the same host. `onListening` is called again after each gap. */
+  async listen(
+    channel: string,
+    onPayload: (payload: string) => void,
+    onListening: () => void,
+  ): Promise<void> {
+    await this.answer(this.client.listen(channel, onPayload, onListening));
+  }
+
+  /** The server undoes a transaction that is open. */
+  close(reason = "the connection is closed"): void {
+    if (this.lost) return;
+    this.lost = reason;
+    this.client.close({ timeout: 0 }).catch(() => {});
+  }
+
+  private query(text: string, parameters: SqlValue[]): Bun.SQL.Query<never> {
+    if (this.lost || !this.session) throw new StoreError("unavailable", `${this.lost}`);
+    return this.session.unsafe(text, parameters);
+  }
+
+  private async answer<Value>(pending: Promise<Value>): Promise<Value> {
+    const timer = setTimeout(() => this.close("PostgreSQL does not answer"), this.answerTimeoutMs);
+    try {
+      return await pending;
+    } catch (error) {
+      const state = error instanceof Bun.SQL.PostgresError ? error.errno : undefined;
+      if (!state || !this.session || ENDS_SESSION.test(state)) this.close(errorText(error));
+      const kind = state === DISK_FULL ? "full" : "unavailable";
+      throw new StoreError(kind, this.lost ?? errorText(error));
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}
