@@ -10,6 +10,7 @@ import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { CommandError } from "./command.ts";
 import { columns } from "./output.ts";
 
+const NAME = "demo";
 const PASSWORD_FILE = "demo-password";
 
 function requireLoopback(config: Config): void {
@@ -30,7 +31,7 @@ export class Demo {
 
   static async prepare(config: Config): Promise<Demo> {
     requireLoopback(config);
-    const user = `demo@${config.domains[0]}`;
+    const user = `${NAME}@${config.domains[0]}`;
     if (config.users.has(user)) return new Demo(user);
     const path = join(config.data_dir, PASSWORD_FILE);
     const kept = await readOrCreatePrivateFile(path, () => `${randomBytes(12).toString("hex")}\n`);
@@ -45,8 +46,10 @@ export class Demo {
   addTo(config: Config): Config {
     requireLoopback(config);
     if (!this.login || config.users.has(this.user)) return config;
+    const domain = this.user.slice(`${NAME}@`.length);
     return {
       ...config,
+      http: { ...config.http, admins: [...config.http.admins, { local: NAME, domain }] },
       users: new Map(config.users).set(this.user, {
         password: this.login.hash,
         quota: 0,
@@ -57,6 +60,7 @@ export class Demo {
 
   welcome(listeners: readonly BoundListener[]): string {
     const sending = this.sendingLine(listeners);
+    const web = listeners.find(({ name }) => name === "http");
     const paragraphs = [
       "Pillarbox is running, for this machine only. Ctrl-C stops it.",
       columns(listeners.map(({ name, address }) => [name, formatListenAddress(address)])),
@@ -64,6 +68,7 @@ export class Demo {
         ["user", this.user],
         ["password", this.login?.password ?? "the one that you gave this user"],
       ]),
+      web && `The web page is at http://${formatListenAddress(web.address)}/`,
       sending && `Send a test mail:\n\n  ${sending}`,
     ];
     return `\n${paragraphs.filter(Boolean).join("\n\n")}\n`;

@@ -75,6 +75,6 @@ export function identifyCaller(
 }
 
 /** Whether passwords, cookies and tokens may travel this way. */
-export function isPrivate({ secure, local }: Caller): boolean {
-  return secure || local;
+export function isPrivate({ secure, local, visit }: Caller): boolean {
+  return secure || (local && !visit.connection.requiresTls);
 }

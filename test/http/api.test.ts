@@ -105,6 +105,16 @@ test("a refusal names its cause, and no one gets the message", async () => {
   expect((await send("POST /messages", { to })).error).toContain("disabled");
 });
 
+test("the account's sending limit holds", async () => {
+  await using server = await startTestServer("limits.account_recipients = 1");
+  const send = await client(server, "send");
+  expect((await send("POST /messages", { to: "bob@example.org" })).code).toBe(200);
+  expect(await send("POST /messages", { to: "bob@example.org" })).toMatchObject({
+    code: 429,
+    reply: expect.stringMatching(/^450 4.7.1/),
+  });
+});
+
 test("the queue is listed, changed and traced", async () => {
   await using server = await startTestServer(NO_WAY_OUT);
   const [send, admin] = [await client(server, "send"), await client(server, "admin")];

@@ -58,6 +58,13 @@ test("passwords and cookies count only over TLS or from this machine", async () 
   ).toBe(403);
 });
 
+test("require_tls holds for a local client too", async () => {
+  await using server = await startTestServer(
+    'listen.http = { address = "127.0.0.1:0", require_tls = true }',
+  );
+  expect((await postLogin(server)).status).toBe(403);
+});
+
 test("a form needs its session's token, and may not come from another site", async () => {
   await using server = await startTestServer();
   const alice = await logIn(server);

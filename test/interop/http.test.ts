@@ -32,7 +32,11 @@ beforeAll(async () => {
 afterAll(() => server[Symbol.asyncDispose]());
 
 async function send(draft: object) {
-  const init = { method: "POST", headers: { authorization: `Bearer ${token}` }, body: JSON.stringify(draft) };
+  const init = {
+    method: "POST",
+    headers: { authorization: `Bearer ${token}` },
+    body: JSON.stringify(draft),
+  };
   expect((await request(server, "/api/v1/messages", init)).status).toBe(200);
 }
 
@@ -45,8 +49,15 @@ test("Chromium logs in over TLS, and works the pages at a phone's width", async 
   const subject = `<img src=x onerror=alert(1)>${"W".repeat(100)}`;
   const address = '"<b>x</b>"@example.net';
   await send({ to: address, subject });
-  await using browser = await chromium.launch({ executablePath: Bun.which("chromium") ?? "", args: CHROMIUM_FLAGS });
-  const page = await browser.newPage({ viewport: { width: 360, height: 740 }, colorScheme: "dark", ignoreHTTPSErrors: true });
+  await using browser = await chromium.launch({
+    executablePath: Bun.which("chromium") ?? "",
+    args: CHROMIUM_FLAGS,
+  });
+  const page = await browser.newPage({
+    viewport: { width: 360, height: 740 },
+    colorScheme: "dark",
+    ignoreHTTPSErrors: true,
+  });
   const complaints: string[] = [];
   page.on("console", (message) => complaints.push(message.text()));
   const press = (name: string) => page.getByRole("button", { name, exact: true }).click();
@@ -64,7 +75,10 @@ test("Chromium logs in over TLS, and works the pages at a phone's width", async 
   await page.getByText("Healthy").waitFor();
   for (const name of await page.locator("nav a").allTextContents()) {
     await open(name);
-    expect([name, await page.evaluate("document.documentElement.scrollWidth")]).toEqual([name, 360]);
+    expect([name, await page.evaluate("document.documentElement.scrollWidth")]).toEqual([
+      name,
+      360,
+    ]);
   }
 
   await open("Queue");
@@ -79,7 +93,9 @@ test("Chromium logs in over TLS, and works the pages at a phone's width", async 
   await open("App passwords");
   await page.getByLabel("Device").fill("Phone");
   await press("Make a password");
-  expect((await postLogin(server, { password: await page.locator(".secret").innerText() })).status).toBe(303);
+  expect(
+    (await postLogin(server, { password: await page.locator(".secret").innerText() })).status,
+  ).toBe(303);
 
   await open("Vacation");
   await page.getByLabel("Reply automatically").check();
@@ -133,8 +149,17 @@ test("Python reads the Apple profile, and a message that the API composed", asyn
   ]);
 
   const [subject, filename] = ["Grüße 👋 ".repeat(9).trim(), 'die "Größe" des Ganzen 📎.bin'];
-  const attachments = [{ filename, base64: btoa("\0\r\n") }, { filename: 'a "b".txt', base64: "" }];
-  await send({ to: '"Bøb, B." <bob@example.org>', subject, text: "Süß\n", html: "<p>Süß", attachments });
+  const attachments = [
+    { filename, base64: btoa("\0\r\n") },
+    { filename: 'a "b".txt', base64: "" },
+  ];
+  await send({
+    to: '"Bøb, B." <bob@example.org>',
+    subject,
+    text: "Süß\n",
+    html: "<p>Süß",
+    attachments,
+  });
   const [message] = await waitForMail(server, 1, { user: "bob@example.org" });
   const readMessage = `import email, email.policy
 m = email.message_from_binary_file(sys.stdin.buffer, policy=email.policy.strict)
@@ -143,6 +168,11 @@ print(json.dumps([m["subject"], m["to"].addresses[0].display_name, parts]))`;
   expect(await readInPython(readMessage, message)).toEqual([
     subject,
     "Bøb, B.",
-    [[null, "Süß\r\n"], [null, "<p>Süß"], [filename, "\0\r\n"], ['a "b".txt', ""]],
+    [
+      [null, "Süß\r\n"],
+      [null, "<p>Süß"],
+      [filename, "\0\r\n"],
+      ['a "b".txt', ""],
+    ],
   ]);
 }, 60_000);

@@ -12,6 +12,7 @@ export class Counters {
   readonly refusals = { permanent: 0, temporary: 0 };
   readonly deliveries = { local: 0, remote: 0, deferred: 0, failed: 0 };
   readonly logins = { accepted: 0, refused: 0, unavailable: 0 };
+  bans = 0;
   readonly startedAt = Date.now();
 
   constructor(readonly traffic: Traffic) {}
@@ -26,6 +27,7 @@ export class Counters {
     else if (message === "logged in") this.logins.accepted++;
     else if (message === "login failed") this.logins.refused++;
     else if (message === "login put off") this.logins.unavailable++;
+    else if (message === "banned") this.bans++;
   }
 
   private countAccepted(line: string): void {

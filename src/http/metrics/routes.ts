@@ -23,7 +23,16 @@ function metric(shortName: string, help: string, samples: Samples): string {
   return head + lines.join("");
 }
 
-const INTAKES = ["smtp", "submission", "submissions", "lmtp", "http", "https", "sendmail"];
+const INTAKES = [
+  "smtp",
+  "submission",
+  "submissions",
+  "lmtp",
+  "reinject",
+  "http",
+  "https",
+  "sendmail",
+];
 
 async function formatMetrics(dependencies: HttpDependencies): Promise<string> {
   const { counters, now } = dependencies;
@@ -49,6 +58,7 @@ async function formatMetrics(dependencies: HttpDependencies): Promise<string> {
     ]),
     metric("deliveries_total", "Attempts, for each recipient.", ["result", counters.deliveries]),
     metric("logins_total", "Logins by any protocol.", ["result", counters.logins]),
+    metric("bans_total", "Clients banned for failed logins.", counters.bans),
     metric("connections", "Open connections.", ["listener", status.connections]),
     metric("queue_messages", "Messages in the queue.", states),
     metric("queue_oldest_age_seconds", "The age of the oldest waiting message.", oldestAge),
