@@ -90,11 +90,11 @@ data_dir = ${quote(values.dataDir)}
 # [aliases]
 # ${quote(`info@${values.domain}`)} = [${quote(values.user)}]
 
-# \`pillarbox user add\` adds more. The first user also gets the postmaster's mail.
 # Who sees the admin's pages. The web page is at http://127.0.0.1:8080 unless [listen] says otherwise.
 [http]
 admins = [${quote(values.user)}]
 
+# \`pillarbox user add\` adds more. The first user also gets the postmaster's mail.
 [users.${quote(values.user)}]
 password = ${quote(values.password)}
 `;
