@@ -1,4 +1,5 @@
 // Who has a mailbox here, and the rules that hold for every login, whatever its proof.
+
 import { userNamedBy } from "../certificates/client-certificates.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
@@ -7,6 +8,8 @@ import { clientKey, inNetworks } from "../message/ip.ts";
 import type { Visit } from "../net/service.ts";
 import type { Quota } from "../store/quota/limits.ts";
 import type { Store } from "../store/store.ts";
+import { Bans } from "./bans/bans.ts";
+import type { Guess } from "./bans/strikes.ts";
 import { DirectoryChain, type Identity } from "./directories/chain.ts";
 import { accountName } from "./directories/directory.ts";
 import { PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
@@ -28,7 +31,11 @@ export interface Credentials {
   readonly actAs?: string;
 }
 
-export type Claim = Omit<Credentials, "password"> & { readonly mechanism: string };
+export interface Claim extends Omit<Credentials, "password"> {
+  readonly mechanism: string;
+  /** Only for telling a stale password from a new guess. */
+  readonly password?: string;
+}
 
 export type LoginResult =
   | { readonly outcome: "accepted"; readonly account: Account }
@@ -36,7 +43,7 @@ export type LoginResult =
   /** Could not be decided now: the client should try again with the same password. */
   | { readonly outcome: "unavailable" };
 
-/** For the admin. A client is told only "refused", or for the last two "unavailable". */
+/** For the admin. A client is told only "refused", or for the last three "unavailable". */
 type Cause =
   | "unknown-user"
   | "disabled"
@@ -44,13 +51,15 @@ type Cause =
   | "wrong-certificate"
   | "acts-as-another"
   | ProofFailure
-  | "cannot-check";
+  | "cannot-check"
+  | "banned";
 
 interface Failure {
   readonly cause: Cause;
   /** Only a name that exists: any other may be a password typed into the wrong box. */
   readonly user?: string;
   readonly error?: string;
+  readonly guess?: Guess;
 }
 
 interface Dependencies {
@@ -71,6 +80,7 @@ export function certifiedUser({ clientCertificate, connection }: Visit): string 
 
 export class Accounts {
   readonly scram: ScramSecrets;
+  readonly bans: Bans;
   private readonly passwords: PasswordProofs;
   private readonly sessions: Sessions;
   private readonly attempts = new Map<string, Turns>();
@@ -79,6 +89,7 @@ export class Accounts {
   constructor(private readonly dependencies: Dependencies) {
     const { config, store, log, now } = dependencies;
     this.scram = new ScramSecrets(config, store);
+    this.bans = new Bans(dependencies);
     this.passwords = new PasswordProofs(store, now);
     this.sessions = new Sessions({ directories: () => this.directories, store, log });
   }
@@ -121,9 +132,9 @@ export class Accounts {
     }
   }
 
-  logIn({ password, ...claim }: Credentials, visit: Visit): Promise<LoginResult> {
+  logIn(claim: Credentials, visit: Visit): Promise<LoginResult> {
     const decoy = this.dependencies.config().users.values().next().value?.password;
-    const proof = this.passwords.proofOf(password, visit.connection.remoteIp, decoy);
+    const proof = this.passwords.proofOf(claim.password, visit.connection.remoteIp, decoy);
     return this.admit({ ...claim, mechanism: "password" }, proof, visit);
   }
 
@@ -144,7 +155,10 @@ export class Accounts {
         const result = await this.attempt(claim, proof, visit).catch(
           (error: unknown): Failure => ({ cause: "cannot-check", error: errorText(error) }),
         );
-        if ("cause" in result) return this.fail(result, visit, startedAt);
+        const name = this.nameOf(claim.user) || claim.user;
+        const guess = { name, password: claim.password };
+        if ("cause" in result) return this.fail({ ...result, guess }, visit, startedAt);
+        this.bans.noteLogin(visit, name);
         visit.noteLogin();
         visit.log.info({ user: result.name, mechanism: claim.mechanism }, "logged in");
         return { outcome: "accepted", account: result };
@@ -171,11 +185,15 @@ export class Accounts {
 
   private async attempt(claim: Claim, proof: Proof, visit: Visit): Promise<Account | Failure> {
     const { directories } = this;
+    const { remoteIp } = visit.connection;
+    if (this.bans.has(remoteIp)) return { cause: "banned" };
     const name = this.nameOf(claim.user);
     const identity = await directories.identify(name);
     const objection = identity && this.objectionTo(identity, claim, visit);
     const evidence = await proof(objection ? undefined : identity);
 
+    // Guesses that were under way when the ban came are not answered, right or wrong.
+    if (this.bans.has(remoteIp)) return { cause: "banned" };
     const user = identity?.name;
     if (evidence === "busy") return { cause: evidence, user };
     if (!identity) return { cause: "unknown-user" };
@@ -200,14 +218,16 @@ export class Accounts {
     return actAs && !isSelf(actAs) ? "acts-as-another" : undefined;
   }
 
-  /** Every login that fails ends here. One that is put off is never the client's fault. */
-  private async fail(failure: Failure, { log }: Visit, startedAt = 0): Promise<LoginResult> {
-    const { cause, user = "unknown", error } = failure;
-    if (cause === "busy" || cause === "cannot-check") {
+  /** Every login that fails ends here. One that is put off never counts toward a ban. */
+  private async fail(failure: Failure, visit: Visit, startedAt = 0): Promise<LoginResult> {
+    const { log, connection } = visit;
+    const { cause, user = "unknown", error, guess } = failure;
+    if (cause === "busy" || cause === "cannot-check" || cause === "banned") {
       log.warn({ cause, error }, "login put off");
       return { outcome: "unavailable" };
     }
-    log.warn({ user, cause }, "login failed");
+    const repeated = guess && this.bans.noteFailure(connection.remoteIp, guess);
+    log.warn({ user, cause, repeated: repeated || undefined }, "login failed");
     // Counted from the start, so that the time of the answer does not depend on the cause.
     const { failure_delay } = this.dependencies.config().login;
     await Bun.sleep(Math.max(0, failure_delay - (performance.now() - startedAt)));

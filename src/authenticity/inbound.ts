@@ -32,6 +32,8 @@ export interface Findings {
   /** The Authentication-Results field. */
   readonly field: string;
   readonly junk: boolean;
+  /** Absent for mail that is not checked. */
+  readonly results?: Results;
 }
 
 function findRefusal(results: readonly DmarcResult[]): Verdict | undefined {
@@ -70,8 +72,10 @@ export async function checkAuthenticity(
   const refusal = findRefusal(dmarc);
   if (refusal) return { refusal };
   if (dmarc.length === 0) dmarc.push({ result: "none", action: "none" });
+  const results = { ...evidence, dmarc };
   return {
-    field: formatResults(hostname, { ...evidence, dmarc }),
+    results,
+    field: formatResults(hostname, results),
     junk: dmarc.some(({ action }) => action === "quarantine"),
   };
 }

@@ -3,12 +3,14 @@
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
 import { acmeSection } from "./sections/acme.ts";
+import { bansSection } from "./sections/bans.ts";
 import { deliverySection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
 import { dkimSection } from "./sections/dkim.ts";
 import { dnsSection } from "./sections/dns.ts";
 import { filtersSection, miltersSection } from "./sections/filters.ts";
 import { httpSection } from "./sections/http.ts";
+import { junkSection } from "./sections/junk.ts";
 import { limitsSection } from "./sections/limits.ts";
 import { listenSection } from "./sections/listen.ts";
 import { logSection } from "./sections/log.ts";
@@ -48,6 +50,8 @@ export const configSchema = z.strictObject({
   milters: miltersSection,
   filters: filtersSection,
   login: loginSection,
+  bans: bansSection,
+  junk: junkSection,
   http: httpSection,
   policy: policySection,
   routing: routingSection,

@@ -1,6 +1,8 @@
 // Delivery to a user's mailbox. It only decides: the queue commits the filings and all else that
 // Sieve asks for, and so local delivery happens exactly once however often this runs.
+
 import type { Config } from "../config/schema.ts";
+import { withRating } from "../junk/rating.ts";
 import { parseAddress } from "../message/address.ts";
 import { joinFields, makeField } from "../message/header.ts";
 import { verdict } from "../message/verdict.ts";
@@ -31,6 +33,14 @@ function traceFor(account: string, message: QueuedMessage, recipient: QueuedReci
   return joinFields(fields) + message.trace;
 }
 
+/** With the junk rating that is this user's own, if there is one. */
+function asSeenBy(account: string, message: QueuedMessage): QueuedMessage {
+  const rating = message.junkRatings?.[account];
+  if (!rating) return message;
+  const trace = withRating(message.trace, rating);
+  return { ...message, trace, junk: rating.junk, junkScore: rating.score };
+}
+
 export function createMailboxTransport(dependencies: Dependencies): Transport {
   const { router, store } = dependencies;
   const sieve = new Sieve(dependencies);
@@ -44,7 +54,8 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
     if (!account)
       return { verdict: verdict(550, "5.1.1", "No such user here", "unknown recipient") };
 
-    const trace = traceFor(account.name, message, recipient);
+    const seen = asSeenBy(account.name, message);
+    const trace = traceFor(account.name, seen, recipient);
     let mail: Mail | undefined;
     const plan = await sieve.plan({
       user: account.name,
@@ -54,8 +65,8 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
         originalTo: recipient.original,
         auth: message.client?.user,
       },
-      junk: message.junk,
-      junkScore: message.junkScore,
+      junk: seen.junk,
+      junkScore: seen.junkScore,
       async openMail(): Promise<Mail> {
         const stream = (start?: number, end?: number): AsyncIterable<Buffer> =>
           store.bodies.stream(body, start, end);
@@ -71,7 +82,7 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
     const filing = {
       account: account.name,
       trace,
-      specialUse: message.junk ? "\\Junk" : undefined,
+      specialUse: seen.junk ? "\\Junk" : undefined,
     };
     return { verdict: verdict(250, "2.0.0", "Delivered to mailbox", "mailbox"), filings: [filing] };
   }

@@ -10,6 +10,7 @@ import type { Results } from "../authenticity/results.ts";
 import { followReturnAddress } from "../authenticity/srs.ts";
 import { summarizeResults } from "../authenticity/summary.ts";
 import { withReportReader } from "../delivery/report-reader.ts";
+import { isRatingField } from "../junk/rating.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, isAscii } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
@@ -35,6 +36,7 @@ import {
 } from "./filter-note.ts";
 import { refuseIfFull } from "./full-mailboxes.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
+import { rateEntry } from "./junk-rating.ts";
 import { isOurs, type MailRequest, type Origin, tlsWish } from "./origin.ts";
 import { newQueueId } from "./queue-id.ts";
 import { protocolName, receivedField } from "./received.ts";
@@ -256,7 +258,9 @@ export class MailTransaction implements AsyncDisposable {
     const given = original.filter((field) => field.name !== "return-path" && !isFilterNote(field));
     // The server in front may share our name, and has itself removed the results that were forged.
     if (this.origin.byLmtp) return given;
-    const fields = given.filter((field) => !claimsToBeOurs(field, hostname));
+    const isForged = (field: HeaderField): boolean =>
+      claimsToBeOurs(field, hostname) || (isRatingField(field) && !this.origin.trusted);
+    const fields = given.filter((field) => !isForged(field));
     if (!isOurs(this.origin)) return fields;
 
     const author = this.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
@@ -290,9 +294,11 @@ export class MailTransaction implements AsyncDisposable {
 
     const { router } = this.dependencies;
     const plain = withNote({ message: this.describe(findings), body }, this.returned);
-    const entry = await this.filter(
-      await applyActions(router, plain, recipients, checks.actions, log),
-    );
+    const routed = await applyActions(router, plain, recipients, checks.actions, log);
+    const { fields } = reviewed;
+    const { results } = findings;
+    const rated = await rateEntry(this.dependencies, routed, { fields, results, checks, log });
+    const entry = await this.filter(rated);
     if ("code" in entry) return entry;
     if (checks.peer.dryRun) {
       this.planned = entry;
@@ -314,6 +320,9 @@ export class MailTransaction implements AsyncDisposable {
     );
     // No commit names a refused body, so its file need not wait for the sweep.
     if (refusal) writer.mayBeCommitted = false;
+    else if (this.origin.account && this.request.sender) {
+      this.dependencies.junk.noteSent(this.origin.account.name, this.accepted, fields);
+    }
     return refusal ?? verdict(250, "2.0.0", `OK: queued as ${this.queueId}`, "accepted");
   }
 

@@ -110,6 +110,8 @@ export interface Stages {
   /** Starts with the empty line after the header. The last chunk may be empty. */
   body?(mail: Mail, chunk: Buffer, isLast: boolean): Answered;
   end?(mail: Mail, message: Arrived): Answered;
+  /** For the junk score: the sum of the weights of the DNS lists that have the client. */
+  listWeight?(): Promise<number>;
   /** The message is over, taken or not. */
   reset?(mail: Mail): Promise<void> | void;
   /** The conversation is over. */

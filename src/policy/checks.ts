@@ -57,6 +57,12 @@ export class Checks {
     return refusal ?? message;
   }
 
+  async listWeight(): Promise<number> {
+    let sum = 0;
+    for (const checker of this.stages) sum += (await checker.listWeight?.()) ?? 0;
+    return sum;
+  }
+
   /** Gives a function that forgets the actions that are asked for from now on. */
   mark(): () => void {
     const { length } = this.actions;

@@ -13,7 +13,10 @@ export interface Score {
   readonly heaviest?: string;
 }
 
-export async function findClientScore({ config, resolver }: Gate, peer: Peer): Promise<Score> {
+export async function findClientScore(
+  { config, resolver }: Gate,
+  peer: Pick<Peer, "ip" | "log" | "dryRun">,
+): Promise<Score> {
   const key = reverseLabels(peer.ip);
   const answers = await Promise.all(
     (key ? config().policy.screen.dns_lists : []).map(async (list) => ({

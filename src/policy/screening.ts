@@ -98,6 +98,11 @@ export function createScreening(gate: Gate): Checker {
       },
       // Refusing only here puts the sender and the recipient in the log.
       beforeRcpt: () => (isExempt() ? undefined : { refusal: screened.refusal }),
+      async listWeight() {
+        // A remembered pass keeps no sum. The answers are cached, and a dry run has shown them.
+        const client = { ip: peer.ip, log: peer.log };
+        return isExempt() ? 0 : (await findClientScore(gate, client)).sum;
+      },
       async rcpt(mail, recipient) {
         if (isExempt() || screened.isAllowed) return undefined;
         return { refusal: await greylist(gate, peer, mail, recipient) };

@@ -5,6 +5,7 @@ import type { Config } from "../config/schema.ts";
 import { createTransports } from "../delivery/transports.ts";
 import { createResolver } from "../dns/resolver.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
+import { JunkFilter } from "../junk/junk-filter.ts";
 import type { Logger } from "../log/logger.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
@@ -37,6 +38,7 @@ export function createParts(foundation: Foundation): Parts {
   };
   const parts: Omit<Parts, "checkers"> = {
     ...decisions,
+    junk: new JunkFilter(foundation),
     transports: createTransports(decisions),
     prepareOwnMail: (mail, writer) => prepareOwnMail(decisions, mail, writer),
   };

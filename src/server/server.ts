@@ -6,6 +6,7 @@ import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
+import { startLearner } from "../junk/learner.ts";
 import type { Logger } from "../log/logger.ts";
 import { tapLog } from "../log/tap.ts";
 import { Seats } from "../policy/limits/seats.ts";
@@ -71,8 +72,14 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await applyDefaultFolders(parts);
   await checkDirectories(config);
   await undo.use(parts.accounts).refresh();
+  undo.defer(await parts.accounts.bans.follow());
   const scheduler = new Scheduler(parts);
-  const visits = new Visits(() => snapshot.certificate, new Seats(parts.config, now), log);
+  const visits = new Visits(
+    () => snapshot.certificate,
+    new Seats(parts.config, now),
+    log,
+    parts.accounts.bans,
+  );
   undo.defer(async () => {
     await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });
@@ -94,6 +101,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await pickup.start();
   undo.defer(startHousekeeping(parts));
   undo.defer(startIndexer(parts));
+  undo.defer(startLearner(parts));
   undo.defer(startChores(parts));
   undo.defer(watchCertificates(parts, () => snapshot.certificate));
 

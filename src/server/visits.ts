@@ -1,5 +1,6 @@
 // The life of each client connection, whatever its protocol.
 
+import type { Bans } from "../accounts/bans/bans.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
 import type { Logger } from "../log/logger.ts";
@@ -47,6 +48,7 @@ export class Visits {
     private readonly certificate: () => ServerCertificate,
     private readonly seats: Seats,
     private readonly log: Logger,
+    private readonly bans: Bans,
   ) {}
 
   admit(connection: Connection, door: Door, protocol: Protocol): void {
@@ -80,6 +82,11 @@ export class Visits {
     let log = this.log.child({ listener: door.name, ip: connection.remoteIp });
     let seat: Seat | undefined;
     const enter = (): boolean => {
+      if (this.bans.has(connection.remoteIp)) {
+        log.debug("banned client turned away");
+        connection.destroy();
+        return false;
+      }
       if (seat) this.seats.release(seat);
       const taken = this.seats.take(door, connection.remoteIp, () => this.evict(visit));
       seat = "rule" in taken ? undefined : taken;
@@ -122,6 +129,7 @@ export class Visits {
     try {
       const isProxied = inNetworks(proxy, door.settings.proxy_from ?? []);
       if (isProxied ? visit.becomeClient(await readProxyHeader(connection)) : enter()) {
+        this.bans.watch(visit);
         if (implicitTls) await visit.startTls();
         await service.serve(visit);
       } else if (!implicitTls) {

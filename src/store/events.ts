@@ -2,7 +2,10 @@
 export type Topic =
   | "queue"
   | "app-passwords"
+  | "bans"
   | "certificates"
+  | "junk-filters"
+  | "junk-lessons"
   | "grants"
   | "sieve"
   | "usage"

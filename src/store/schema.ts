@@ -3,9 +3,11 @@ import { StoreError } from "./errors.ts";
 import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { httpTables } from "./http/schema.ts";
+import { junkTables } from "./junk/schema.ts";
 import { keptTables } from "./kept/values.ts";
 import { sentTables } from "./limits/sent.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
+import { banTables } from "./logins/bans.ts";
 import { mailTables } from "./mail/schema.ts";
 import { nodeTables } from "./queue/nodes.ts";
 import { queueTables } from "./queue/schema.ts";
@@ -32,6 +34,8 @@ export const SCHEMA: readonly string[] = [
   ...bodyTables,
   ...mailTables,
   ...appPasswordTables,
+  ...banTables,
+  ...junkTables,
   ...queueTables,
   ...searchTables,
   ...sentTables,

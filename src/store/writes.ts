@@ -3,9 +3,11 @@
 export { saveGateMemory, trimGateMemories } from "./gate/memories.ts";
 export { appendHistory, expireHistory } from "./history/writes.ts";
 export * from "./http/writes.ts";
+export * from "./junk/writes.ts";
 export { expireKept, forgetKept, keep, leaseWork, swapKept } from "./kept/values.ts";
 export { countSent } from "./limits/sent.ts";
 export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
+export { deleteBan, saveBan } from "./logins/bans.ts";
 export * from "./mail/writes.ts";
 export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";

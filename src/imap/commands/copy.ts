@@ -29,6 +29,7 @@ async function transfer(
     expectedCount: byUid ? undefined : countInRanges(selection),
     droppedFlags: ~changeableFlags(target.rights),
     dropsKeywords: !target.rights.includes("w"),
+    teacherId: state.dependencies.config().junk.enabled ? request.user.accountId : undefined,
   });
   // RFC 4315 §3
   if (sourceUids.length === 0 || !target.rights.includes("r")) return undefined;

@@ -1,6 +1,7 @@
 // A copy is a new row that shares the email, so no bytes move. All are copied, or none.
 
 import { StoreRefusal } from "../errors.ts";
+import { noteLessons } from "../junk/lessons.ts";
 import type { Quota } from "../quota/limits.ts";
 import { addUsage, requireWithinQuota } from "../quota/usage.ts";
 import type { Transaction } from "../sql.ts";
@@ -18,6 +19,8 @@ export interface Copying extends MessageRanges {
   readonly dropsKeywords?: boolean;
   /** That of the target's owner. Leave it out for a move within one account. */
   readonly quota?: Quota;
+  /** The account of the user who does it, whose junk filter may learn from it. */
+  readonly teacherId?: number;
 }
 
 export interface Copied {
@@ -26,10 +29,9 @@ export interface Copied {
   readonly firstUid: number;
 }
 
-export async function copyMessages(
-  transaction: Transaction,
-  { mailboxId, ranges, targetId, expectedCount, quota, droppedFlags = 0, dropsKeywords }: Copying,
-): Promise<Copied> {
+export async function copyMessages(transaction: Transaction, copying: Copying): Promise<Copied> {
+  const { mailboxId, ranges, targetId, expectedCount, quota, teacherId } = copying;
+  const { droppedFlags = 0, dropsKeywords } = copying;
   const target = await requireMailbox(transaction, targetId);
   const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
   const sourceUids: number[] = [];
@@ -66,6 +68,10 @@ export async function copyMessages(
     await recordChange(transaction, target, sourceUids.length);
     await addUsage(transaction, target.accountId, { bytes, messages: sourceUids.length });
     await requireWithinQuota(transaction, target.accountId, quota);
+    if (teacherId !== undefined) {
+      const origin = await requireMailbox(transaction, mailboxId);
+      await noteLessons(transaction, teacherId, origin, target);
+    }
   }
   return { sourceUids, firstUid: target.uidNext };
 }

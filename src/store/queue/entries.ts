@@ -4,6 +4,13 @@ import type { BodyContent, NewBody } from "../bodies/body.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
 import type { Memory } from "../sieve/memories.ts";
 
+export interface JunkRating {
+  /** From 0 to 100. */
+  readonly score: number;
+  readonly junk: boolean;
+  readonly reasons: string;
+}
+
 export interface QueuedMessage {
   /** The queue id. */
   readonly id: string;
@@ -22,6 +29,8 @@ export interface QueuedMessage {
   readonly junk: boolean;
   /** From 0 to 100, if it was scored. Sieve's spamtest reads it. */
   readonly junkScore?: number;
+  /** By account: what holds for that user in place of the two above. */
+  readonly junkRatings?: Readonly<Record<string, JunkRating>>;
   /** Who handed it to us. Absent for mail that we wrote. */
   readonly client?: {
     readonly ip: string;

@@ -1,0 +1,29 @@
+import { BanError, type BanView } from "../accounts/bans/manage.ts";
+import { loadConfig } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import { Store } from "../store/store.ts";
+import { CommandError, type Invocation } from "./command.ts";
+import { configPath } from "./config-path.ts";
+import { becomeOwnerOf } from "./data-folder.ts";
+
+export function describeBan({ network, expires, reason }: BanView): string {
+  const end = expires ? `${expires.slice(0, 19)}Z` : "removed";
+  return `${network}  until ${end}  ${reason}`.trimEnd();
+}
+
+/** Makes the store if there is none, so that a ban can be in place before the first start. */
+export async function changeBans<Result>(
+  invocation: Invocation,
+  change: (store: Store, config: Config) => Promise<Result>,
+): Promise<Result> {
+  const config = await loadConfig(configPath(invocation));
+  becomeOwnerOf(config.data_dir);
+  const store = await Store.open(config.data_dir, Date.now, config.store.url);
+  try {
+    return await change(store, config);
+  } catch (error) {
+    throw error instanceof BanError ? new CommandError("dataError", error.message) : error;
+  } finally {
+    await store.close();
+  }
+}

@@ -1,0 +1,36 @@
+// A score from 0 to 100 with its reasons, and the header field that shows them.
+import { type HeaderField, makeField } from "../message/header.ts";
+import type { JunkRating } from "../store/queue/entries.ts";
+
+export type Reason = readonly [name: string, points: number];
+
+const FIELD_NAME = "X-Junk-Score";
+
+export function rate(reasons: readonly Reason[], threshold: number): JunkRating {
+  const sum = reasons.reduce((total, [, points]) => total + points, 0);
+  // Nothing outweighs the wish of the author's domain.
+  const isQuarantined = reasons.some(([name]) => name === "dmarc-quarantine");
+  const score = isQuarantined ? 100 : Math.max(0, Math.min(100, sum));
+  const written = reasons.map(([name, points]) => `${name}=${points > 0 ? "+" : ""}${points}`);
+  return { score, junk: score >= threshold, reasons: written.join(" ") };
+}
+
+export const CORRESPONDENT: JunkRating = { score: 0, junk: false, reasons: "correspondent" };
+
+/** Such as `65; junk; spf-fail=+25 bayes=+40`. */
+export function describeRating({ score, junk, reasons }: JunkRating): string {
+  return [String(score), junk ? "junk" : "good", reasons].filter(Boolean).join("; ");
+}
+
+export function ratingField(rating: JunkRating): string {
+  return makeField(FIELD_NAME, describeRating(rating)).raw;
+}
+
+export function isRatingField({ name }: HeaderField): boolean {
+  return name === FIELD_NAME.toLowerCase();
+}
+
+/** `trace` with this rating in place of the one that it has. */
+export function withRating(trace: string, rating: JunkRating): string {
+  return trace.replace(new RegExp(`^${FIELD_NAME}: .*\r\n`, "m"), () => ratingField(rating));
+}
