@@ -1,4 +1,8 @@
 import { expect, test } from "bun:test";
+import { once } from "node:events";
+import net from "node:net";
+import { Duplex } from "node:stream";
+import tls from "node:tls";
 import { PASSWORD } from "../support/config.ts";
 import { startDns } from "../support/dns.ts";
 import { readMailbox } from "../support/mailbox.ts";
@@ -145,4 +149,18 @@ test("EHLO keywords are hidden for a listener, or a network", async () => {
   using special = await SmtpClient.open(server.port("smtp"), { clientIp: "127.0.0.2" });
   expect(await special.command("EHLO a")).not.toContain("STARTTLS");
   expect(await special.command("STARTTLS")).toStartWith("502 ");
+});
+
+test("the PROXY header and the start of implicit TLS may come in one packet", async () => {
+  await using server = await startTestServer(proxied("imaps"));
+  const plain = net.connect(server.port("imaps"), "127.0.0.1");
+  const unsent = [Buffer.from("PROXY TCP4 192.0.2.1 127.0.0.1 4000 993\r\n")];
+  const socket = new Duplex({
+    read() {},
+    write: (chunk, _, done) => void plain.write(Buffer.concat([...unsent.splice(0), chunk]), done),
+  });
+  plain.on("data", (chunk) => socket.push(chunk));
+  const [greeting] = await once(tls.connect({ socket, rejectUnauthorized: false }), "data");
+  plain.destroy();
+  expect(String(greeting)).toStartWith("* OK");
 });

@@ -1,7 +1,6 @@
 import type { Config } from "../../config/schema.ts";
 import { type ClientName, findClientName } from "../../dns/client-name.ts";
 import type { Resolver } from "../../dns/resolver.ts";
-import { isLoopback } from "../../message/ip.ts";
 import type { Router } from "../../routing/router.ts";
 import type { Store } from "../../store/store.ts";
 import type { Checker, Peer, Stages } from "../checker.ts";
@@ -16,14 +15,8 @@ interface Dependencies {
 
 const SOURCES = { mx: "smtp", submission: "submission", lmtp: "lmtp", drop: "sendmail" };
 
-/** A user's mail is a submission also when it comes by HTTP. */
-function sourceOf({ role, account }: Peer): string {
-  return role === "drop" && account ? "submission" : SOURCES[role];
-}
-
 function nameOf(resolver: Resolver, { role, ip, givenName }: Peer): Promise<ClientName> {
-  if (role === "drop" && isLoopback(ip))
-    return Promise.resolve({ confirmed: "localhost", isUncertain: false });
+  if (role === "drop") return Promise.resolve({ confirmed: "localhost", isUncertain: false });
   return givenName ? Promise.resolve(givenName) : findClientName(resolver, ip);
 }
 
@@ -34,7 +27,7 @@ export function createMilterChecker(dependencies: Dependencies): Checker {
     let name: Promise<ClientName> | undefined;
     const clientName = (): Promise<ClientName> => (name ??= nameOf(dependencies.resolver, peer));
     return config.milters.flatMap((settings, index): Stages[] => {
-      if (!settings.sources.some((source) => source === sourceOf(peer))) return [];
+      if (!settings.sources.some((source) => source === SOURCES[peer.role])) return [];
       const rule = config.locate("milters", index);
       const { dryRun } = peer;
       if (!dryRun)
