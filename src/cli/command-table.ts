@@ -63,4 +63,8 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "sieve list": () => import("./commands/sieve-list.ts"),
   "sieve activate": () => import("./commands/sieve-activate.ts"),
   "search rebuild": () => import("./commands/search-rebuild.ts"),
+  "import maildir": () => import("./commands/import-maildir.ts"),
+  "import mbox": () => import("./commands/import-mbox.ts"),
+  "export maildir": () => import("./commands/export-maildir.ts"),
+  "export mbox": () => import("./commands/export-mbox.ts"),
 };

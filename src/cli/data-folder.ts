@@ -15,9 +15,9 @@ export function nearestExisting(path: string): string {
 
 /**
  * Root becomes the folder's owner, for good. So it leaves no file that the server cannot open, and
- * nothing planted in the folder can borrow root's rights.
+ * nothing planted in the folder can borrow root's rights. `setUser` takes the place of setuid(2).
  */
-export function becomeOwnerOf(dataDir: string): void {
+export function becomeOwnerOf(dataDir: string, setUser?: (uid: number) => void): void {
   if (process.getuid?.() !== 0) return;
   const { uid, gid } = statSync(nearestExisting(dataDir));
   const lock = lstatSync(join(dataDir, LOCK_FILE), { throwIfNoEntry: false });
@@ -25,7 +25,8 @@ export function becomeOwnerOf(dataDir: string): void {
   if (uid === 0 || lock?.uid === 0) return;
   process.setgroups?.([gid]);
   process.setgid?.(gid);
-  process.setuid?.(uid);
+  if (setUser) setUser(uid);
+  else process.setuid?.(uid);
 }
 
 /** On SQLite it gives undefined, and creates nothing, while the data folder is missing or empty. */

@@ -3,6 +3,7 @@ export * from "./bodies/reads.ts";
 export { readGateMemory } from "./gate/memories.ts";
 export * from "./history/reads.ts";
 export * from "./http/reads.ts";
+export { findImported, readImportTarget } from "./imports/reads.ts";
 export { listDueLessons, listTrainedAccounts, readJunkEvidence } from "./junk/reads.ts";
 export { listKept, readKept } from "./kept/values.ts";
 export { readSentCount } from "./limits/sent.ts";

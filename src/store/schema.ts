@@ -3,6 +3,7 @@ import { StoreError } from "./errors.ts";
 import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { httpTables } from "./http/schema.ts";
+import { importTables } from "./imports/schema.ts";
 import { junkTables } from "./junk/schema.ts";
 import { keptTables } from "./kept/values.ts";
 import { sentTables } from "./limits/sent.ts";
@@ -44,6 +45,7 @@ export const SCHEMA: readonly string[] = [
   ...historyTables,
   ...gateTables,
   ...keptTables,
+  ...importTables,
   ...reportTables,
   ...httpTables,
   ...nodeTables,

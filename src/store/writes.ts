@@ -3,6 +3,7 @@
 export { saveGateMemory, trimGateMemories } from "./gate/memories.ts";
 export { appendHistory, expireHistory } from "./history/writes.ts";
 export * from "./http/writes.ts";
+export * from "./imports/writes.ts";
 export * from "./junk/writes.ts";
 export { expireKept, forgetKept, keep, leaseWork, swapKept } from "./kept/values.ts";
 export { countSent } from "./limits/sent.ts";

@@ -35,9 +35,10 @@ export async function withAccount<Result>(
   invocation: Invocation,
   address: string,
   use: (account: string, parts: Parts) => Promise<Result>,
+  setUser?: (uid: number) => void,
 ): Promise<Result> {
   const config = await loadConfig(configPath(invocation));
-  becomeOwnerOf(config.data_dir);
+  becomeOwnerOf(config.data_dir, setUser);
   const store = await Store.open(config.data_dir, Date.now, config.store.url);
   try {
     const log = createLogger("error", (line) => void process.stderr.write(line));

@@ -1,0 +1,178 @@
+// Adding imported messages, each once, and following the changes of their flags at the source.
+import { insertBody } from "../bodies/rows.ts";
+import { StoreRefusal } from "../errors.ts";
+import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
+import type { Upload } from "../mail/filing.ts";
+import { storeFlags } from "../mail/flag-writes.ts";
+import { defineKeywords, type Flags, indexKeywords, joinKeywords } from "../mail/flags.ts";
+import type { UidRange } from "../mail/message-reads.ts";
+import { checkUidl } from "../pop3/uidl.ts";
+import { addUsage } from "../quota/usage.ts";
+import type { Transaction } from "../sql.ts";
+import { findImported, readImportSource, readImportTarget } from "./reads.ts";
+import { reopenMailbox } from "./stage.ts";
+
+export interface KeyedFlags extends Flags {
+  readonly key: string;
+}
+
+export interface Arrival extends Upload, KeyedFlags {
+  readonly receivedAt: number;
+  /** At the source. */
+  readonly uid?: number;
+}
+
+export interface Placement {
+  readonly uid: number;
+  /** False if it was there already. */
+  readonly isNew: boolean;
+  /** Why it has none of its keywords. */
+  readonly keywordProblem?: string;
+}
+
+interface Occupant {
+  readonly emailId: number;
+  readonly size: number;
+  readonly receivedAt: number;
+}
+
+function findOccupant(
+  transaction: Transaction,
+  mailboxId: number,
+  uid: number,
+): Promise<Occupant | undefined> {
+  return transaction.get(
+    `SELECT email_id AS "emailId", size, received_at AS "receivedAt" FROM messages
+     WHERE mailbox_id = ? AND uid = ?`,
+    mailboxId,
+    uid,
+  );
+}
+
+/** As when an export is imported to where it came from. Files keep dates to the second. */
+function isSameMessage(occupant: Occupant, { body, receivedAt }: Arrival): boolean {
+  return occupant.size === body.size && Math.abs(occupant.receivedAt - receivedAt) < 1000;
+}
+
+async function insertArrival(
+  transaction: Transaction,
+  mailboxId: number,
+  uid: number,
+  { body, flags, keywords, receivedAt, uidl }: Arrival,
+): Promise<{ emailId: number; keywordProblem?: string }> {
+  const mailbox = await requireMailbox(transaction, mailboxId);
+  let keywordProblem: string | undefined;
+  const defined = await defineKeywords(transaction, mailbox, keywords).catch((error: unknown) => {
+    if (!(error instanceof StoreRefusal)) throw error;
+    keywordProblem = error.message;
+    return "";
+  });
+  const emailId = await transaction.insert(
+    "INSERT INTO emails (body_id, trace, pop3_uidl) VALUES (?, '', ?)",
+    await insertBody(transaction, body),
+    checkUidl(uidl),
+  );
+  await transaction.run(
+    `INSERT INTO messages
+       (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
+     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+    mailboxId,
+    uid,
+    nextModseq(mailbox),
+    flags,
+    defined,
+    body.size,
+    receivedAt,
+    transaction.now,
+    emailId,
+  );
+  await addUsage(transaction, mailbox.accountId, { bytes: body.size, messages: 1 });
+  return { emailId, keywordProblem };
+}
+
+/** A message keeps its UID if the mailbox has the source's UIDVALIDITY and never gave that UID out. */
+export async function importMessages(
+  transaction: Transaction,
+  input: { sourceId: number; uidValidity?: number; arrivals: Arrival[] },
+): Promise<Placement[]> {
+  const { sourceId, uidValidity, arrivals } = input;
+  const source = await readImportSource(transaction, sourceId);
+  const mailbox =
+    (await readImportTarget(transaction, sourceId)) ?? (await reopenMailbox(transaction, source));
+  // Another run of the command may be ahead of this one.
+  const known = await findImported(transaction, { sourceId, keys: arrivals.map(({ key }) => key) });
+  const placements: Placement[] = [];
+  let { uidNext } = mailbox;
+
+  for (const [index, arrival] of arrivals.entries()) {
+    if (known[index]) {
+      placements.push({ uid: known[index].uid, isNew: false });
+      continue;
+    }
+    const wanted = mailbox.uidValidity === uidValidity ? (arrival.uid ?? 0) : 0;
+    const occupant = await findOccupant(transaction, mailbox.id, wanted);
+    const twin = occupant && isSameMessage(occupant, arrival) ? occupant : undefined;
+    const isStaged = source.stageId !== null;
+    if (isStaged && !twin && (occupant || wanted === 0 || wanted >= uidNext)) {
+      throw new StoreRefusal("cannot", "The source's UIDs have changed since the import began");
+    }
+    const uid = twin || isStaged ? wanted : Math.max(wanted, uidNext);
+    const { emailId, keywordProblem } = twin
+      ? { emailId: twin.emailId }
+      : await insertArrival(transaction, mailbox.id, uid, arrival);
+    await transaction.run(
+      `INSERT INTO imported_messages (source_id, key, uid, email_id, flags, keywords)
+       VALUES (?, ?, ?, ?, ?, ?)`,
+      sourceId,
+      arrival.key,
+      uid,
+      emailId,
+      arrival.flags,
+      arrival.keywords,
+    );
+    uidNext = Math.max(uidNext, uid + 1);
+    placements.push({ uid, isNew: !twin, keywordProblem });
+  }
+  await recordChange(transaction, mailbox, uidNext - mailbox.uidNext);
+  return placements;
+}
+
+function without(all: Flags, unwanted: Flags): Flags {
+  const keywords = indexKeywords(all.keywords);
+  for (const key of indexKeywords(unwanted.keywords).keys()) keywords.delete(key);
+  return { flags: all.flags & ~unwanted.flags, keywords: joinKeywords(keywords) };
+}
+
+/**
+ * Applies only what changed at the source since it was last read, so that changes made here stay.
+ * Returns how many of the messages are still in the mailbox.
+ */
+export async function importFlags(
+  transaction: Transaction,
+  { sourceId, changes }: { sourceId: number; changes: KeyedFlags[] },
+): Promise<number> {
+  const mailboxId = (await readImportTarget(transaction, sourceId))?.id ?? 0;
+  const known = await findImported(transaction, { sourceId, keys: changes.map(({ key }) => key) });
+  let present = 0;
+  for (const [index, now] of changes.entries()) {
+    const before = known[index];
+    if (!before) continue;
+    await transaction.run(
+      "UPDATE imported_messages SET flags = ?, keywords = ? WHERE source_id = ? AND key = ?",
+      now.flags,
+      now.keywords,
+      sourceId,
+      now.key,
+    );
+    const occupant = await findOccupant(transaction, mailboxId, before.uid);
+    if (occupant?.emailId !== before.emailId) continue;
+    const ranges: UidRange[] = [[before.uid, before.uid]];
+    const removed = { mode: "remove", ...without(before, now) } as const;
+    const added = { mode: "add", ...without(now, before) } as const;
+    for (const change of [removed, added]) {
+      await storeFlags(transaction, { mailboxId, ranges, change });
+    }
+    present++;
+  }
+  return present;
+}

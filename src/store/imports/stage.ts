@@ -1,0 +1,189 @@
+// How a mailbox takes over another server's UIDVALIDITY and UIDs.
+//
+// Clients rely on UIDs that only grow, and new mail may arrive at any time. So the old mail is
+// gathered in a stage: a mailbox of an account that nobody can log in to. Meanwhile the user's
+// mailbox gives out only UIDs above the old ones. At the end the stage takes its place and its
+// mail in one short commit. The id changes with that, which ends the sessions that had it open.
+import { ensureAccount } from "../mail/accounts.ts";
+import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
+import { indexKeywords, joinKeywords } from "../mail/flags.ts";
+import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
+import { createMailbox } from "../mail/mailbox-writes.ts";
+import { addUsage, readUsage } from "../quota/usage.ts";
+import type { Transaction } from "../sql.ts";
+import { type ImportSource, readImportSource } from "./reads.ts";
+
+export interface UidSpace {
+  readonly uidValidity: number;
+  readonly uidNext: number;
+}
+
+interface Opening {
+  readonly account: string;
+  /** Tells the folder from the account's other sources, wherever its files lie. */
+  readonly origin: string;
+  readonly name: string;
+  readonly uids?: UidSpace;
+}
+
+const YEAR_SECONDS = 366 * 86_400;
+
+async function ensureMailbox(
+  transaction: Transaction,
+  place: { accountId: number; name: string },
+): Promise<Mailbox> {
+  const found = await findMailbox(transaction, place);
+  return found ?? requireMailbox(transaction, await createMailbox(transaction, place));
+}
+
+/** No UID below `uidNext` is given out from here on. */
+export async function reserveUids(
+  transaction: Transaction,
+  { mailboxId, uidNext }: { mailboxId: number; uidNext: number },
+): Promise<void> {
+  const mailbox = await requireMailbox(transaction, mailboxId);
+  if (uidNext > mailbox.uidNext)
+    await recordChange(transaction, mailbox, uidNext - mailbox.uidNext);
+}
+
+/** So that no mailbox made later gets this value. One in the far future is not in the way. */
+async function retireValidity(
+  transaction: Transaction,
+  accountId: number,
+  uidValidity: number,
+): Promise<void> {
+  if (uidValidity > transaction.now / 1000 + YEAR_SECONDS) return;
+  const statement =
+    "UPDATE accounts SET last_uid_validity = ? WHERE id = ? AND last_uid_validity < ?";
+  await transaction.run(statement, uidValidity, accountId, uidValidity);
+}
+
+async function mayTakeOver(
+  transaction: Transaction,
+  mailbox: Mailbox,
+  uids: UidSpace,
+): Promise<boolean> {
+  if (mailbox.uidValidity === uids.uidValidity && mailbox.uidNext > 1) return false;
+  const inUse = await transaction.get(
+    `SELECT 1 WHERE EXISTS (SELECT 1 FROM messages WHERE mailbox_id = ?)
+       OR EXISTS (SELECT 1 FROM import_sources WHERE mailbox_id = ? AND stage_id IS NOT NULL)`,
+    mailbox.id,
+    mailbox.id,
+  );
+  return !inUse;
+}
+
+async function createStage(
+  transaction: Transaction,
+  mailbox: Mailbox,
+  { uidValidity, uidNext }: UidSpace,
+): Promise<number> {
+  await reserveUids(transaction, { mailboxId: mailbox.id, uidNext });
+  const holder = `(unfinished import ${mailbox.id})`;
+  const holderId = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", holder);
+  // Clients remember the old server's modseqs, which count changes. Starting above them, with no
+  // history, makes a client check every flag and UID once (RFC 7162 §3.2.5).
+  const modseq = Math.floor(transaction.now / 1000);
+  return transaction.insert(
+    `INSERT INTO mailboxes
+       (account_id, name, uid_validity, uid_next, first_recent_uid, highest_modseq, purged_modseq)
+     VALUES (?, '/', ?, ?, ?, ?, ?)`,
+    holderId,
+    uidValidity,
+    uidNext,
+    uidNext,
+    modseq,
+    modseq,
+  );
+}
+
+/** Finds the source again, or notes it and makes its mailbox. */
+export async function openImport(
+  transaction: Transaction,
+  { account, origin, name, uids }: Opening,
+): Promise<ImportSource> {
+  const accountId = await ensureAccount(transaction, account);
+  const query = "SELECT id FROM import_sources WHERE account_id = ? AND origin = ?";
+  const known = await transaction.get<{ id: number }>(query, accountId, origin);
+  if (known) return readImportSource(transaction, known.id);
+
+  if (uids) await retireValidity(transaction, accountId, uids.uidValidity);
+  const mailbox = await ensureMailbox(transaction, { accountId, name });
+  const isStaged = uids && (await mayTakeOver(transaction, mailbox, uids));
+  const id = await transaction.insert(
+    `INSERT INTO import_sources (account_id, origin, name, mailbox_id, stage_id)
+     VALUES (?, ?, ?, ?, ?)`,
+    accountId,
+    origin,
+    name,
+    mailbox.id,
+    isStaged ? await createStage(transaction, mailbox, uids) : null,
+  );
+  return readImportSource(transaction, id);
+}
+
+/** For new mail whose mailbox the user has deleted. */
+export async function reopenMailbox(
+  transaction: Transaction,
+  { id, accountId, name }: ImportSource,
+): Promise<Mailbox> {
+  const mailbox = await ensureMailbox(transaction, { accountId, name });
+  await transaction.run("UPDATE import_sources SET mailbox_id = ? WHERE id = ?", mailbox.id, id);
+  return mailbox;
+}
+
+async function replaceMailbox(
+  transaction: Transaction,
+  old: Mailbox,
+  stage: Mailbox,
+): Promise<void> {
+  const modseq = nextModseq(stage);
+  const move = "UPDATE messages SET mailbox_id = ?, modseq = ? WHERE mailbox_id = ?";
+  await transaction.run(move, stage.id, modseq, old.id);
+  for (const table of ["grants", "metadata", "import_sources"]) {
+    const statement = `UPDATE ${table} SET mailbox_id = ? WHERE mailbox_id = ?`;
+    await transaction.run(statement, stage.id, old.id);
+  }
+  await transaction.run("DELETE FROM mailboxes WHERE id = ?", old.id);
+  await transaction.run(
+    `UPDATE mailboxes SET account_id = ?, name = ?, special_use = ?, uid_next = ?,
+       highest_modseq = ?, keywords = ? WHERE id = ?`,
+    old.accountId,
+    old.name,
+    old.specialUse,
+    Math.max(old.uidNext, stage.uidNext),
+    modseq,
+    joinKeywords(indexKeywords(stage.keywords, old.keywords)),
+    stage.id,
+  );
+  transaction.publish(`mailbox:${old.id}`);
+  transaction.publish(`account:${old.accountId}`);
+}
+
+/** The mailbox that was made for it may have been deleted, and its name given to another. */
+async function findPlace(transaction: Transaction, source: ImportSource): Promise<Mailbox> {
+  const reserved = await readMailbox(transaction, source.mailboxId);
+  if (reserved) return reserved;
+  const isTaken = await findMailbox(transaction, source);
+  const name = isTaken ? `${source.name} (import ${source.id})` : source.name;
+  const id = await createMailbox(transaction, { accountId: source.accountId, name });
+  return requireMailbox(transaction, id);
+}
+
+/** Puts the stage in the place of the user's mailbox. */
+export async function revealImport(transaction: Transaction, sourceId: number): Promise<void> {
+  const source = await readImportSource(transaction, sourceId);
+  if (source.stageId === null) return;
+  const stage = await requireMailbox(transaction, source.stageId);
+  await replaceMailbox(transaction, await findPlace(transaction, source), stage);
+  const statement = "UPDATE import_sources SET mailbox_id = ?, stage_id = NULL WHERE id = ?";
+  await transaction.run(statement, stage.id, sourceId);
+
+  const usage = await readUsage(transaction, stage.accountId);
+  if (usage) await addUsage(transaction, source.accountId, usage);
+  // A change of the default folders gives them to every account, this one included.
+  for (const table of ["subscriptions", "mailboxes"]) {
+    await transaction.run(`DELETE FROM ${table} WHERE account_id = ?`, stage.accountId);
+  }
+  await transaction.run("DELETE FROM accounts WHERE id = ?", stage.accountId);
+}
