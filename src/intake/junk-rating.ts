@@ -37,10 +37,14 @@ export async function rateEntry(
   const config = dependencies.config();
   if (!results || !config.junk.enabled) return entry;
   const { message, body } = entry;
-  const accounts = await findAccounts(dependencies, entry);
   const listWeight = await checks.listWeight();
-  const candidate = { fields, body, results, listWeight, accounts };
-  const { general, personal } = await dependencies.junk.rate(candidate);
+  const { general, personal } = await dependencies.junk.rate({
+    fields,
+    body,
+    results,
+    listWeight,
+    findAccounts: () => findAccounts(dependencies, entry),
+  });
 
   const owned = Object.entries(personal);
   const isGeneralUsed = owned.length < entry.recipients.length;

@@ -32,7 +32,7 @@ export interface Candidate {
   /** The sum of the weights of the DNS lists that have the client. */
   readonly listWeight: number;
   /** The names of the accounts that get it. */
-  readonly accounts: readonly string[];
+  findAccounts(): Promise<string[]>;
 }
 
 export interface Ratings {
@@ -63,12 +63,14 @@ export class JunkFilter {
     const personal: Record<string, JunkRating> = {};
 
     const trained = await this.trainedAccounts();
+    if (trained.size === 0 && general.score === 0) return { general, personal };
+    const names = await candidate.findAccounts();
     const learners = new Set(
-      candidate.accounts.filter((name) => trained.has(name)).slice(0, MAX_TRAINED_RECIPIENTS),
+      names.filter((name) => trained.has(name)).slice(0, MAX_TRAINED_RECIPIENTS),
     );
     if (learners.size === 0 && general.score === 0) return { general, personal };
     const author = provenAuthor(fields, results);
-    const accounts = candidate.accounts
+    const accounts = names
       .map((name) => ({ name, wantsTokens: learners.has(name) }))
       .filter(({ wantsTokens }) => wantsTokens || author !== undefined);
     if (accounts.length === 0) return { general, personal };

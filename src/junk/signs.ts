@@ -10,7 +10,7 @@ import type { Reason } from "./rating.ts";
 const LIST_POINTS = 50;
 
 /** Honest mail that was forwarded fails SPF and often DMARC, so those two stay below 50. */
-export function authenticityReasons({ spf, dmarc }: Results, { domains }: Config): Reason[] {
+export function authenticityReasons({ spf, dkim, dmarc }: Results, { domains }: Config): Reason[] {
   if (dmarc.every(({ result }) => result === "pass")) return [];
   const reasons: Reason[] = [];
   if (dmarc.some(({ action }) => action === "quarantine")) reasons.push(["dmarc-quarantine", 100]);
@@ -18,8 +18,11 @@ export function authenticityReasons({ spf, dmarc }: Results, { domains }: Config
   if (spf.result === "softfail") reasons.push(["spf-softfail", 10]);
   if (spf.result === "fail") reasons.push(["spf-fail", 25]);
 
-  const claimsOurDomain = dmarc.some(({ domain }) => domain === spf.domain);
-  if (spf.result === "fail" && claimsOurDomain && domains.includes(spf.domain ?? "")) {
+  const claimsOurDomain =
+    domains.includes(spf.domain ?? "") && dmarc.some(({ domain }) => domain === spf.domain);
+  // A user's own mail that is forwarded back to us fails SPF too, but has our signature.
+  const isSigned = dkim.some(({ result, domain }) => result === "pass" && domain === spf.domain);
+  if (spf.result === "fail" && claimsOurDomain && !isSigned) {
     reasons.push(["forged-own-domain", 35]);
   }
   return reasons;

@@ -46,7 +46,7 @@ test("a failure holds up that client's next guess at that name, and nobody else"
   const logIn = async (ip: string, user: string, password: string) => {
     const { outcome } = await accounts.logIn(
       { user, password },
-      { connection: { remoteIp: ip }, log, ended: new Promise(() => {}) },
+      { connection: { remoteIp: ip }, log, ended: new Promise(() => {}), noteLogin() {} },
     );
     answers.push(`${ip} ${user} ${outcome}`);
   };

@@ -1,5 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
-import { policy } from "../authenticity/support.ts";
+import { KEY_RECORD, policy, sign } from "../authenticity/support.ts";
 import { startDns } from "../support/dns.ts";
 import { ImapClient } from "../support/imap.ts";
 import { readMailbox } from "../support/mailbox.ts";
@@ -10,6 +10,7 @@ import { deliver, find, letter, MINUTES, PILLS, train } from "./support.ts";
 
 const ZONE = {
   "example.org": { TXT: ["v=spf1 -all"] },
+  "s._domainkey.example.org": KEY_RECORD,
   "friend.example": { TXT: ["v=spf1 ip4:127.0.0.1 -all"] },
   "moved.example": { TXT: ["v=spf1 -all"] },
   ...policy("p=none", "moved.example"),
@@ -38,6 +39,8 @@ test("untrained, only what is quarantined or clearly forged is junk", async () =
   expect(await from("x@bank.example")).toBe("Junk: 100; junk; dmarc-quarantine=+100");
   expect(await from("bob@example.org")).toBe("Junk: 60; junk; spf-fail=+25 forged-own-domain=+35");
   expect(read.mock.calls.map(([name]) => name)).not.toContain("readJunkEvidence");
+  const forwardedBack = await sign(letter(MINUTES, "bob@example.org"), "example.org");
+  expect(await deliver(server, forwardedBack, { from: "bob@example.org" })).toStartWith("INBOX");
   expect((await server.logged("scored", 4))[3]).toMatchObject({
     queue_id: expect.any(String),
     score: 60,
