@@ -23,6 +23,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "user remove": () => import("./commands/user-remove.ts"),
   "user quota": () => import("./commands/user-quota.ts"),
   "user undelete": () => import("./commands/user-undelete.ts"),
+  "store move": () => import("./commands/store-move.ts"),
   "store purge": () => import("./commands/store-purge.ts"),
   "app-password add": () => import("./commands/app-password-add.ts"),
   "app-password list": () => import("./commands/app-password-list.ts"),

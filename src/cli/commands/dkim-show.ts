@@ -2,7 +2,7 @@ import { dkimRecords, signingDomains } from "../../authenticity/dkim-keys.ts";
 import { loadConfig } from "../../config/load.ts";
 import type { Command } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { withKeys } from "../data-folder.ts";
 import { knownDomain, printRecords } from "../dkim-records.ts";
 
 export const command: Command = {
@@ -16,7 +16,6 @@ export const command: Command = {
     const [typed] = invocation.operands;
     const all = signingDomains(config);
     const domains = typed === undefined ? all : [knownDomain(all, typed)];
-    becomeOwnerOf(config.data_dir);
-    await printRecords(invocation, await dkimRecords(config, domains));
+    await printRecords(invocation, await withKeys(config, () => dkimRecords(config, domains)));
   },
 };

@@ -2,7 +2,7 @@ import { wantedRecords, zoneLine } from "../../authenticity/dns-records.ts";
 import { loadConfig } from "../../config/load.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { withKeys } from "../data-folder.ts";
 import { knownDomain } from "../dkim-records.ts";
 import { addressFlags, dnsTable } from "../dns-table.ts";
 import { jsonLine, print, tell } from "../output.ts";
@@ -27,8 +27,9 @@ export const command: Command = {
     }
     const config = await loadConfig(configPath(invocation));
     const domains = typed === undefined ? config.domains : [knownDomain(config.domains, typed)];
-    becomeOwnerOf(config.data_dir);
-    const records = await wantedRecords({ ...config, domains }, addressFlags(invocation));
+    const records = await withKeys(config, () =>
+      wantedRecords({ ...config, domains }, addressFlags(invocation)),
+    );
     if (flags.has("--json")) await print(records.map(jsonLine).join("\n"));
     else await print(flags.has("--zone") ? records.map(zoneLine).join("\n") : dnsTable(records));
     if (config.delivery.relay_host) {
