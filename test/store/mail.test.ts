@@ -53,7 +53,8 @@ test("housekeeping frees a body the undelete time after its last copy went", asy
   await using server = await startTestServer('mailboxes.undelete_time = "1h"');
   const large = `\r\n${"x".repeat(200_000)}`;
   using client = await openInbox(server, large);
-  const files = () => [...new Bun.Glob("*/*").scanSync(server.store.bodies.folder)];
+  const { file } = await server.store.read("readBodyContent", 1);
+  const isStored = async () => (await server.store.bodies.storage.modifiedAt(file)) !== undefined;
   const keepHouseAfter = (minutes: number) => {
     server.advanceClock(minutes * 60_000);
     return keepHouse(server.running.parts);
@@ -68,7 +69,7 @@ test("housekeeping frees a body the undelete time after its last copy went", asy
 
   await client.ok("DELETE Archive");
   await keepHouseAfter(59);
-  expect(files()).toHaveLength(1);
+  expect(await isStored()).toBe(true);
   await keepHouseAfter(2);
-  expect(files()).toEqual([]);
+  expect(await isStored()).toBe(false);
 });

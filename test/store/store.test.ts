@@ -4,8 +4,10 @@ import { readFileSync, rmSync, statSync, truncateSync } from "node:fs";
 import { sweepBodyFiles } from "../../src/store/bodies/sweep.ts";
 import { commitBodies } from "../../src/store/bodies/writer.ts";
 import { StoreError, StoreRefusal } from "../../src/store/errors.ts";
+import { leaseKey } from "../../src/store/queue/entries.ts";
 import { findRunningServer, lockAsServer } from "../../src/store/server-lock.ts";
 import { Store } from "../../src/store/store.ts";
+import { newStoreUrl, onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { eventually } from "../support/wait.ts";
 
@@ -14,11 +16,12 @@ const DAY = 86_400_000;
 
 async function openStore() {
   const folder = scratchFolder();
-  const store = await Store.open(folder.path, Date.now);
+  const url = newStoreUrl();
+  const store = await Store.open(folder.path, Date.now, url);
   return {
     store,
     folder,
-    files: () => [...new Bun.Glob("bodies/*/*").scanSync(folder.path)],
+    url,
     async [Symbol.asyncDispose]() {
       await store.close();
       folder[Symbol.dispose]();
@@ -60,8 +63,7 @@ test("writes made together share a commit, and one that fails spoils no other", 
   expect(commit).toHaveBeenCalledTimes(1);
   expect(results.map(({ status }) => status[0]).join("")).toBe("ffrf");
   expect(await queuedIds(store)).toEqual(["A", "B", "C"]);
-  using database = new Database(opened.folder.join("pillarbox.db"), { readonly: true });
-  expect(database.query("SELECT count(*) AS n FROM bodies").get()).toEqual({ n: 3 });
+  expect(await store.read("measureBodies", undefined)).toMatchObject({ count: 3 });
 });
 
 test("a job is leased once, and a settlement that is repeated files once", async () => {
@@ -85,22 +87,60 @@ test("a job is leased once, and a settlement that is repeated files once", async
   expect(await queuedIds(store)).toEqual([]);
 });
 
-test("a large body is a private file, and one that is cut short is never served as whole", async () => {
+test("leases that no attempt is using can be given back, and a dead node's are", async () => {
   await using opened = await openStore();
   const { store } = opened;
-  const body = await enqueue(store, "A", LARGE);
-  const path = store.bodies.pathOf(body.file);
-  expect(statSync(path).mode & 0o777).toBe(0o600);
-  expect(await store.bodies.read(body, 70_000, 200_000)).toEqual(LARGE.subarray(70_000, 200_000));
-  truncateSync(path, 1000);
-  await expect(store.bodies.read(body)).rejects.toBeInstanceOf(StoreError);
+  for (const id of ["A", "B"]) await enqueue(store, id);
+  expect(await lease(store)).toHaveLength(2);
+  await store.write("releaseStrayLeases", { node: "a", underWay: new Set([leaseKey("A", 0)]) });
+  expect(await lease(store, "b")).toMatchObject([{ message: { id: "B" } }]);
+
+  // It has only just come, so it cannot tell a dead node from a database that was away.
+  expect(await store.write("recordHeartbeat", "b")).toEqual([]);
+  expect(await store.read("listLiveNodes", undefined)).toEqual(["b"]);
+  await store.write("removeNode", "a");
+  expect(await lease(store, "b")).toMatchObject([{ message: { id: "A" } }]);
 });
+
+test("two stores that write at once give out each UID once, and in order", async () => {
+  await using opened = await openStore();
+  const other = await Store.open(opened.folder.path, Date.now, opened.url);
+  const fileMany = async (store: Store) => {
+    const uids: number[] = [];
+    for (let count = 0; count < 30; count++) {
+      await using writer = store.bodies.createWriter();
+      const filings = [{ account: "alice@example.org", trace: "" }];
+      const entry = { body: await writer.finish(), recipients: [], filings };
+      const { uid } = (await store.write("enqueue", entry)).filed[0];
+      const seen = await store.read("readUids", { mailboxId: 1, range: [1, uid] });
+      expect(seen.uids).toHaveLength(uid);
+      uids.push(uid);
+    }
+    return uids;
+  };
+  const uids = await Promise.all([opened.store, other].map(fileMany)).finally(() => other.close());
+  expect(new Set(uids.flat()).size).toBe(60);
+});
+
+test.skipIf(onPostgres)(
+  "a large body is a private file, and one that is cut short is never served as whole",
+  async () => {
+    await using opened = await openStore();
+    const { store } = opened;
+    const body = await enqueue(store, "A", LARGE);
+    const path = store.bodies.pathOf(body.file);
+    expect(statSync(path).mode & 0o777).toBe(0o600);
+    expect(await store.bodies.read(body, 70_000, 200_000)).toEqual(LARGE.subarray(70_000, 200_000));
+    truncateSync(path, 1000);
+    await expect(store.bodies.read(body)).rejects.toBeInstanceOf(StoreError);
+  },
+);
 
 test("the sweep takes released files only, and only after a while", async () => {
   await using opened = await openStore();
   const { store } = opened;
   await enqueue(store, "A", LARGE);
-  await enqueue(store, "B", LARGE);
+  const kept = await enqueue(store, "B", LARGE);
   await using unfinished = store.bodies.createWriter();
   await unfinished.write(LARGE);
   await lease(store);
@@ -109,7 +149,8 @@ test("the sweep takes released files only, and only after a while", async () => 
 
   expect(await sweepBodyFiles(store, Date.now())).toBe(0);
   expect(await sweepBodyFiles(store, Date.now() + DAY)).toBe(1);
-  expect(opened.files()).toHaveLength(2);
+  expect(await store.bodies.read(kept)).toEqual(LARGE);
+  expect(await store.bodies.read(await unfinished.finish())).toEqual(LARGE);
 });
 
 test("a change by another process is noticed", async () => {
@@ -118,7 +159,7 @@ test("a change by another process is noticed", async () => {
   opened.store.events.subscribe("queue", () => {
     heard = true;
   });
-  const other = await Store.open(opened.folder.path, Date.now);
+  const other = await Store.open(opened.folder.path, Date.now, opened.url);
   await enqueue(other, "A");
   await other.close();
   await eventually(() => heard);
@@ -137,7 +178,7 @@ test("a store from a newer release is refused untouched", async () => {
   expect(readFileSync(path)).toEqual(before);
 });
 
-test("bodies without their database are not taken for leftovers", async () => {
+test.skipIf(onPostgres)("bodies without their database are not taken for leftovers", async () => {
   await using opened = await openStore();
   await enqueue(opened.store, "A", LARGE);
   rmSync(opened.folder.join("pillarbox.db"));

@@ -12,8 +12,8 @@ export interface DaemonOptions {
 /** Runs a server in the foreground. A test can `stop` it and `start` it again. */
 export async function startDaemon({ command, logPath, probe, signal }: DaemonOptions) {
   let child: Bun.Subprocess | undefined;
-  const stop = async () => {
-    child?.kill(signal);
+  const stop = async (how = signal) => {
+    child?.kill(how);
     await child?.exited;
   };
   const isReady = () =>
@@ -29,5 +29,5 @@ export async function startDaemon({ command, logPath, probe, signal }: DaemonOpt
     });
   };
   await start();
-  return { start, stop, [Symbol.asyncDispose]: stop };
+  return { start, stop, [Symbol.asyncDispose]: () => stop() };
 }

@@ -1,18 +1,27 @@
 // Debian's PostgreSQL, run from a scratch folder on loopback.
 import { readdirSync, writeFileSync } from "node:fs";
+import { eventually } from "../../support/wait.ts";
 import { startDaemon } from "./daemon.ts";
 import { freePorts, run, serverFolder } from "./programs.ts";
 
 const AS_POSTGRES = ["setpriv", "--reuid=postgres", "--regid=postgres", "--init-groups"];
 
-/** For `await using`. `setup` is SQL to run first; `settings` are such as `fsync=on`. */
-export async function startPostgresql(setup = "", settings: string[] = []) {
+const [user, password, database] = ["mail", "sql-secret", "postgres"];
+
+function program(name: string) {
+  const version = Math.max(...readdirSync("/usr/lib/postgresql").map(Number));
+  return `/usr/lib/postgresql/${version}/bin/${name}`;
+}
+
+/** `prepare` gives the command that fills the folder `data`. */
+async function startFrom(
+  prepare: (data: string, passwordFile: string) => string[],
+  setup: string,
+  settings: string[],
+) {
   await using stack = new AsyncDisposableStack();
   const folder = stack.use(serverFolder());
   const { port } = freePorts("port");
-  const version = Math.max(...readdirSync("/usr/lib/postgresql").map(Number));
-  const program = (name: string) => `/usr/lib/postgresql/${version}/bin/${name}`;
-  const [user, password, database] = ["mail", "sql-secret", "postgres"];
   const url = `postgres://${user}:${password}@127.0.0.1:${port}/${database}`;
   const sql = (input: string) =>
     run([program("psql"), "-XqAt", "-v", "ON_ERROR_STOP=1", `${url}?client_encoding=UTF8`], {
@@ -21,10 +30,7 @@ export async function startPostgresql(setup = "", settings: string[] = []) {
 
   writeFileSync(folder.join("password"), password);
   await run(["chown", "-R", "postgres", folder.path]);
-  await run([
-    ...[...AS_POSTGRES, program("initdb"), "-D", folder.join("data"), "-U", user, "--no-sync"],
-    ...["-A", "scram-sha-256", "--pwfile", folder.join("password"), "-E", "UTF8", "--locale=C"],
-  ]);
+  await run([...AS_POSTGRES, ...prepare(folder.join("data"), folder.join("password"))]);
   const options = ["listen_addresses=127.0.0.1", "fsync=off", ...settings];
   const daemon = await startDaemon({
     command: [
@@ -45,4 +51,31 @@ export async function startPostgresql(setup = "", settings: string[] = []) {
     ...{ port, user, password, database, url, sql, socketFolder: folder.path },
     [Symbol.asyncDispose]: () => running.disposeAsync(),
   };
+}
+
+/** For `await using`. `setup` is SQL to run first; `settings` are such as `fsync=on`. */
+export function startPostgresql(setup = "", settings: string[] = []) {
+  const initialize = (data: string, passwordFile: string) => [
+    ...[program("initdb"), "-D", data, "-U", user, "--no-sync"],
+    ...["-A", "scram-sha-256", "--pwfile", passwordFile, "-E", "UTF8", "--locale=C"],
+  ];
+  return startFrom(initialize, setup, settings);
+}
+
+/** A copy of `primary`, which from then on commits nothing that this does not have. */
+export async function startStandby(
+  primary: Awaited<ReturnType<typeof startPostgresql>>,
+  settings: string[] = [],
+) {
+  const copy = (data: string) => [
+    ...[program("pg_basebackup"), "-D", data, "-d", primary.url],
+    ...["--write-recovery-conf", "--checkpoint=fast", "--no-sync"],
+  ];
+  await using stack = new AsyncDisposableStack();
+  const standby = stack.use(await startFrom(copy, "", settings));
+  await primary.sql("ALTER SYSTEM SET synchronous_standby_names = '*'; SELECT pg_reload_conf()");
+  const state = "SELECT sync_state FROM pg_stat_replication";
+  await eventually(async () => (await primary.sql(state)).trim() === "sync");
+  stack.move();
+  return standby;
 }
