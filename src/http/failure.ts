@@ -1,6 +1,7 @@
 import type { Context } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
+import { BanError } from "../accounts/bans/manage.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import type { Caller } from "./caller.ts";
@@ -21,6 +22,7 @@ export function describeFailure(error: Error, { log }: Caller): Failure {
   if (error instanceof HTTPException) {
     return { status: error.status, message: error.message || "The request is too large." };
   }
+  if (error instanceof BanError) return { status: 400, message: error.message };
   if (error instanceof StoreRefusal) return { status: 409, message: error.message };
   if (error.name === "AbortError") return { status: 400, message: "The request was cut short." };
   if (error instanceof StoreError || error instanceof DirectoryError) {

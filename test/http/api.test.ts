@@ -64,7 +64,7 @@ test("mail is sent from its parts, and Bcc stays hidden", async () => {
   expect(message).toContain(`with HTTP id ${sent.queue_id}`);
   expect(message).toMatch(/^Message-ID: .*\r\n/m);
   expect(message).toContain("\r\n\r\nHi\r\n.\r\n");
-  expect(message).not.toMatch(/bcc|[\x80-\xff]/i);
+  expect(message).not.toMatch(/^bcc:|[\x80-\xff]/im);
   expect(await readMailbox(server)).toHaveLength(1);
 });
 

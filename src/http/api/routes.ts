@@ -1,4 +1,5 @@
 // The JSON API. It takes tokens and no cookies, so no other site can make a browser call it.
+
 import { Hono } from "hono";
 import { formatVerdict } from "../../message/verdict.ts";
 import type { StoredToken } from "../../store/http/tokens.ts";
@@ -7,6 +8,7 @@ import { type Caller, isPrivate } from "../caller.ts";
 import type { HttpDependencies } from "../dependencies.ts";
 import { describeFailure, refuse } from "../failure.ts";
 import { allows, findToken } from "../tokens.ts";
+import { banEndpoints } from "./bans.ts";
 import { messageEndpoints } from "./messages.ts";
 import { describeApi } from "./openapi.ts";
 import { queueEndpoints } from "./queue.ts";
@@ -14,7 +16,7 @@ import { statusEndpoints } from "./status.ts";
 import { MailRefused } from "./submit.ts";
 
 const BASE = "/api/v1";
-const ENDPOINTS = [...statusEndpoints, ...queueEndpoints, ...messageEndpoints];
+const ENDPOINTS = [...statusEndpoints, ...queueEndpoints, ...banEndpoints, ...messageEndpoints];
 
 export function createRoutes(dependencies: HttpDependencies): App {
   const app: App = new Hono();

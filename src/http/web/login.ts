@@ -73,11 +73,12 @@ export function loginRoutes(dependencies: HttpDependencies): App {
         setCookie(context, COOKIE, result.cookie, cookieOptions(context));
         return context.redirect("/", 303);
       }
-      return result.outcome === "refused"
-        ? context.html(page(loginForm(user, "Wrong address or password.")), 403)
-        : context.html(
-            page(loginForm(user, "Logins cannot be checked just now. Try again later.")),
-            503,
-          );
+      if (result.outcome === "refused")
+        return context.html(page(loginForm(user, "Wrong address or password.")), 403);
+      const isBanned = dependencies.accounts.bans.has(context.env.ip);
+      const cause = isBanned
+        ? "Your network address is banned."
+        : "Logins cannot be checked just now.";
+      return context.html(page(loginForm(user, `${cause} Try again later.`)), isBanned ? 429 : 503);
     });
 }

@@ -11,6 +11,7 @@ import { digestOf } from "../secrets.ts";
 import { passwordsPage } from "./account/passwords.ts";
 import { settingsPage } from "./account/settings.ts";
 import { vacationPage } from "./account/vacation.ts";
+import { bansPage } from "./admin/bans.ts";
 import { dnsPage } from "./admin/dns.ts";
 import { explainPage } from "./admin/explain.ts";
 import { overviewPage } from "./admin/overview.ts";
@@ -31,6 +32,7 @@ const ADMIN_PAGES = [
   explainPage,
   dnsPage,
   reportsPage,
+  bansPage,
   usersPage,
 ];
 const ACCOUNT_PAGES = [settingsPage, passwordsPage, vacationPage];
