@@ -100,3 +100,19 @@ test("min_tls_version holds for its own listener, with and without SNI", async (
   }
   expect(await shown(server.port("imaps"))).toBe("DNS:mail.example.org");
 });
+
+test("asking for another name does not get round a required client certificate", async () => {
+  const other = await authority.issue(["imap.example.net"]);
+  const imaps = `{ address = "127.0.0.1:0", client_certificate = { ca_file = "ca.pem", required = true } }`;
+  const toml = `${TLS}tls.certificates = { cert = "both.pem", key = "both.pem" }\nlisten.imaps = ${imaps}`;
+  const files = { ...FILES, "both.pem": other.key + other.cert, "ca.pem": authority.pem };
+  await using server = await startTestServer(toml, files);
+  const greeting = async (identity) => {
+    using wire = await Wire.connect(server.port("imaps"));
+    await wire.startTls({ servername: "imap.example.net", ...identity });
+    return await wire.line();
+  };
+  expect(await greeting(await authority.issue(["alice"]))).toStartWith("* OK");
+  await expect(greeting({})).rejects.toThrow();
+  await expect(greeting(await (await makeAuthority("Other")).issue(["alice"]))).rejects.toThrow();
+});

@@ -1,3 +1,4 @@
+import { Database } from "bun:sqlite";
 import { describe, expect, test } from "bun:test";
 import { createHash, X509Certificate } from "node:crypto";
 import { once } from "node:events";
@@ -124,7 +125,7 @@ describe("a trust anchor in TLSA", () => {
 });
 
 describe("REQUIRETLS", () => {
-  async function submit(server, parameter: string) {
+  async function submit(server, parameter: string, header = "") {
     using client = await SmtpClient.open(server.port("submissions"), {
       tls: true,
       user: "alice@example.org",
@@ -132,7 +133,7 @@ describe("REQUIRETLS", () => {
     expect(await client.command(`MAIL FROM:<alice@example.org>${parameter}`)).toStartWith("250");
     await client.command("RCPT TO:<carol@example.net>");
     await client.command("DATA");
-    await client.command("From: alice@example.org\r\n\r\nThe secret.\r\n.");
+    await client.command(`${header}From: alice@example.org\r\n\r\nThe secret.\r\n.`);
   }
 
   async function startSite(mx) {
@@ -167,6 +168,18 @@ describe("REQUIRETLS", () => {
       expect(await rig.attempt({ tls: "required" })).toEqual([status]);
     },
   );
+
+  test("TLS-Required: No is noted on arrival, unless the parameter overrules it", async () => {
+    await using server = await startTestServer();
+    for (const parameter of ["", " REQUIRETLS"])
+      await submit(server, parameter, "TLS-Required:  no \r\n");
+    using database = new Database(server.folder.join("data/pillarbox.db"), { readonly: true });
+    const rows = database.query("SELECT details FROM queue_messages").all();
+    expect(rows.map(({ details }) => JSON.parse(details).tls).sort()).toEqual([
+      "optional",
+      "required",
+    ]);
+  });
 
   test("trusts no MX record that nothing vouches for", async () => {
     const first = { certificate: SHOWN.good, extensions: ["REQUIRETLS"] };

@@ -17,7 +17,11 @@ export const BUILT_IN_TRANSPORTS: ReadonlyMap<string, string> = new Map([
 ]);
 
 /** For the commands and files of aliases(5). No table or address may name them. */
-export const INTERNAL_TRANSPORTS: readonly string[] = ["alias-command", "alias-file"];
+export const INTERNAL_TRANSPORTS: readonly string[] = [
+  "alias-command",
+  "alias-file",
+  "report-reader",
+];
 
 const NAME = /^[a-z0-9][a-z0-9_.-]{0,63}$/;
 
