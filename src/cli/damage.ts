@@ -8,13 +8,9 @@ import { CommandError } from "./command.ts";
 import { jsonLine, print } from "./output.ts";
 import { showProgress } from "./progress.ts";
 
-export function keepsMailInPostgres({ store }: Config): boolean {
-  return Reflect.get(store, "url") !== undefined;
-}
-
-export function refusePostgres(config: Config, tool: string): void {
-  if (!keepsMailInPostgres(config)) return;
-  const advice = `use ${tool}, and copy ${config.file} and ${config.data_dir} as files`;
+export function refusePostgres(config: Config): void {
+  if (!config.store.url) return;
+  const advice = `use pg_dump, and copy ${config.file} and ${config.data_dir} as files`;
   throw new CommandError("config", `the mail is in PostgreSQL: ${advice}`);
 }
 

@@ -13,6 +13,7 @@ how a secret can come from a file. \`npm run docs\` makes this page from the sch
 function valueText(shape: Shape): string {
   if (shape.kind === "list") return `list: ${valueText(shape.item)}`;
   if (shape.kind === "choice") return shape.options.map(valueText).join(", or ");
+  if (shape.kind === "table" && shape.shorthand) return `the ${shape.shorthand} alone, or a table`;
   if (shape.kind !== "value") return "a table";
   return shape.expected
     .replace(/^a (size|time) such as .*, from/, "a $1 from")

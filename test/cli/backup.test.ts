@@ -3,12 +3,14 @@ import { expect, test } from "bun:test";
 import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { makeBackup } from "../../src/store/backup/make.ts";
+import { FrozenDatabase } from "../../src/store/sqlite/frozen.ts";
+import { testConfig } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { runPillarbox, spawnServer } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
-import { jsonLines } from "./site.ts";
+import { jsonLines, site } from "./site.ts";
 
 const TRUSTING = '[smtp]\ntrusted_networks = ["127.0.0.1"]\n';
 
@@ -162,4 +164,24 @@ test("a damaged database fails verify, and does not replace a good backup", asyn
   });
   expect((await run("backup", other.join("backup"))).stderr).toContain("the backup is unchanged");
   expect(readFileSync(other.join("backup/backup.json"))).toEqual(manifest);
+});
+
+test("a frozen database file has every commit, and no checkpoint changes it", async () => {
+  await using server = await startTestServer(TRUSTING);
+  using copy = scratchFolder();
+  const dataDir = server.folder.join("data");
+  await send(server, 1);
+  using _frozen = await FrozenDatabase.open(join(dataDir, "pillarbox.db"));
+  await send(server, 2);
+  query(dataDir, "PRAGMA wal_checkpoint(PASSIVE)");
+  writeFileSync(copy.join("pillarbox.db"), readFileSync(join(dataDir, "pillarbox.db")));
+  expect(query(copy.path, "SELECT COUNT(*) FROM messages")).toEqual([1]);
+});
+
+test("with a PostgreSQL store, backup points to pg_dump and writes nothing", async () => {
+  using here = site(testConfig('[store]\nurl = "postgres://me:hunter2@127.0.0.1:9/mail"'));
+  const { code, stderr } = await here.run("backup there");
+  expect([code, existsSync(here.join("there"))]).toEqual([78, false]);
+  expect(stderr).toContain("use pg_dump");
+  expect((await here.run("config show")).stdout).not.toContain("hunter2");
 });

@@ -105,3 +105,26 @@ test("the JSON Schema takes what the server takes, and not a slip", () => {
   expect(fits("[smtp]\nmax_recipents = 1")).toBe(false);
   expect(fits('[smtp]\nmax_recipients = "1"')).toBe(false);
 });
+
+test.each(["utf8", "utf16le"])(
+  "a config and a table saved by Windows in %s read the same",
+  async (encoding) => {
+    const files = {
+      "config.toml": `${SHORT}[routing]\nalias_maps = "hash:virtual"\n`,
+      virtual: "info@example.org zoë@example.net,\n  bob@example.net\n",
+    };
+    const answers = async (save) => {
+      using here = site();
+      for (const [name, text] of Object.entries(files)) writeFileSync(here.join(name), save(text));
+      const results = await Promise.all(
+        ["config show", "table query info@example.org hash:virtual"].map((line) => here.run(line)),
+      );
+      return results.map(({ stdout }) => stdout).join("");
+    };
+    const clean = await answers((text) => text);
+    expect(clean).toMatch(/zoë@example.net, +bob@example.net/);
+    expect(
+      await answers((text) => Buffer.from(`\ufeff${text.replaceAll("\n", "\r\n")}`, encoding)),
+    ).toBe(clean);
+  },
+);

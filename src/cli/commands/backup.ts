@@ -16,7 +16,7 @@ export const command: Command = {
   example: "pillarbox backup /mnt/usb/pillarbox",
   async run(invocation): Promise<void> {
     const config = await loadConfig(configPath(invocation));
-    refusePostgres(config, "pg_dump");
+    refusePostgres(config);
     const folder = resolve(invocation.operands[0] ?? "");
     using meter = showProgress();
     const { writtenBytes, missingBodies } = await makeBackup({

@@ -5,7 +5,7 @@ import { findCorruption } from "../../store/sqlite/integrity.ts";
 import { DATABASE_FILE } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { keepsMailInPostgres, printDamage, reportDamage } from "../damage.ts";
+import { printDamage, reportDamage } from "../damage.ts";
 import { becomeOwnerOf, withStore } from "../data-folder.ts";
 import { counted, print } from "../output.ts";
 
@@ -20,7 +20,7 @@ export const command: Command = {
     const asJson = invocation.flags.has("--json");
     becomeOwnerOf(config.data_dir);
     const database = join(config.data_dir, DATABASE_FILE);
-    const isSqlite = !keepsMailInPostgres(config) && existsSync(database);
+    const isSqlite = !config.store.url && existsSync(database);
     const corruption = isSqlite ? findCorruption(database) : [];
     for (const problem of corruption) await printDamage({ problem }, asJson);
 
