@@ -29,6 +29,7 @@ async function build(name: string, compile: Bun.CompileBuildOptions = {}): Promi
     format: "esm",
     splitting: true,
     bytecode: true,
+    // Not `trim`, which saves more: it is experimental, and removes what it takes to be unused.
     minify: { syntax: true, whitespace: true },
     define: { COMPILED: "true" },
     // Otherwise a file in the working folder could run code in a server started as root.

@@ -29,7 +29,8 @@ async function answer(
   { flag, expected, usual, read, ...question }: Question,
 ): Promise<string> {
   while (process.stdin.isTTY && !flags.has(flag)) {
-    const typed = prompt(`${question.prompt}:`, usual ?? "");
+    const label = `${question.prompt}:`;
+    const typed = usual ? prompt(label, usual) : prompt(label);
     if (typed === null) throw new CommandError("noInput", "cancelled");
     const value = read(typed.trim());
     if (value) return value;
