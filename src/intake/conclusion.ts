@@ -1,0 +1,190 @@
+// From the last byte of a message to its commit.
+import type { Findings } from "../authenticity/inbound.ts";
+import type { Results } from "../authenticity/results.ts";
+import { summarizeResults } from "../authenticity/summary.ts";
+import { withReportReader } from "../delivery/report-reader.ts";
+import { isAscii } from "../message/address.ts";
+import type { HeaderField } from "../message/header.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import { acceptEntry } from "../queue/accept.ts";
+import { countForDmarc } from "../reports/dmarc-counts.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
+import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
+import { applyActions } from "./actions.ts";
+import type { Arrival } from "./arrival.ts";
+import { Content, storeRevised } from "./content.ts";
+import { filterAfterQueue, filterBeforeQueue } from "./content-filters.ts";
+import { withNote } from "./filter-note.ts";
+import { rateEntry } from "./junk-rating.ts";
+import { isOurs, tlsWish } from "./origin.ts";
+import { protocolName, receivedField } from "./received.ts";
+
+/** The message as it was given, and as it is stored. They differ if a checker has changed it. */
+interface Contents {
+  readonly given: Content;
+  readonly stored: Content;
+}
+
+/** A message that has passed every check. */
+export interface Judged {
+  readonly entry: NewEntry;
+  readonly writer: BodyWriter;
+  readonly fields: readonly HeaderField[];
+  readonly findings: Findings;
+}
+
+const NO_FINDINGS: Findings = { field: "", junk: false };
+
+async function authenticate(
+  arrival: Arrival,
+  content: Content,
+  body: AsyncIterable<Buffer>,
+): Promise<Findings | { refusal: Verdict }> {
+  if (isOurs(arrival.origin) || arrival.origin.byLmtp) return NO_FINDINGS;
+  const { resolver, config, now } = arrival.dependencies;
+  const { ip, helo } = arrival.origin;
+  const fields = content.originalFields;
+  const { checkAuthenticity } = await import("../authenticity/inbound.ts");
+  const isCounted = config().reports.send_dmarc && !arrival.checks.peer.dryRun;
+  const observe = (results: Results): void =>
+    countForDmarc(arrival.dependencies.tally, ip, results);
+  return checkAuthenticity(
+    { ip, helo, sender: arrival.request.sender, fields, body },
+    {
+      resolver,
+      hostname: config().hostname,
+      now: now(),
+      observe: isCounted ? observe : undefined,
+    },
+  );
+}
+
+function describe(
+  arrival: Arrival,
+  { given, stored }: Contents,
+  { field, junk }: Findings,
+): QueuedMessage {
+  const { origin, sender, accepted } = arrival;
+  const { queueId } = arrival.mail;
+  const now = arrival.dependencies.now();
+  const { hostname } = arrival.dependencies.config();
+  const smtpUtf8 = arrival.request.smtpUtf8 || ![sender, ...accepted].every(isAscii);
+  const recipient = accepted.length === 1 ? accepted.find(isAscii) : undefined;
+  return {
+    id: queueId,
+    sender,
+    arrivedAt: now,
+    trace: field + receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
+    smtpUtf8,
+    eightBitHeader: stored.eightBitHeader,
+    eightBit: stored.eightBit,
+    vouched: isOurs(origin),
+    junk,
+    client: origin.forwarded ?? {
+      ip: origin.ip,
+      helo: origin.helo,
+      protocol: protocolName({ origin, smtpUtf8 }),
+      user: origin.account?.name,
+    },
+    dsn: arrival.request.dsn,
+    tls: tlsWish(arrival.request, given.fields),
+    verp: arrival.request.verp,
+  };
+}
+
+/** A verdict if the filter before the queue has taken or refused the message. */
+async function filter(arrival: Arrival, entry: NewEntry): Promise<NewEntry | Verdict> {
+  const { reinjected, byLmtp, uid } = arrival.origin;
+  if (reinjected || byLmtp || uid !== undefined) return entry;
+  const config = arrival.dependencies.config();
+  const { bodies } = arrival.dependencies.store;
+  const rest = await filterBeforeQueue(
+    config,
+    bodies,
+    entry,
+    arrival.log,
+    arrival.checks.peer.dryRun,
+  );
+  return "code" in rest ? rest : filterAfterQueue(config, rest);
+}
+
+/** For a dry run that has only an envelope, with no check of the content. */
+export async function judgeEnvelope(arrival: Arrival, given: Content): Promise<NewEntry | Verdict> {
+  const { dependencies, recipients, checks, log } = arrival;
+  await given.writer.write(Buffer.from("\r\n"));
+  const message = describe(arrival, { given, stored: given }, NO_FINDINGS);
+  const plain = { message, body: await given.writer.finish() };
+  return filter(
+    arrival,
+    await applyActions(dependencies.router, plain, recipients, checks.actions, log),
+  );
+}
+
+/** Runs all that needs the whole message. A changed one gets a new body, which `cleanUp` owns. */
+export async function judge(
+  arrival: Arrival,
+  given: Content,
+  cleanUp: AsyncDisposableStack,
+): Promise<Judged | Verdict> {
+  const { dependencies, checks, recipients, log } = arrival;
+  const { bodies } = dependencies.store;
+  const first = await given.writer.finish();
+  const streamBody = (): AsyncIterable<Buffer> =>
+    bodies.stream(first, given.headerSize + "\r\n".length);
+  const findings = await authenticate(arrival, given, streamBody());
+  if ("refusal" in findings) return findings.refusal;
+
+  const arrived = {
+    fields: given.fields,
+    size: first.size,
+    authentication: findings.field,
+    body: streamBody,
+  };
+  const reviewed = await checks.end(arrival.mail, arrived);
+  if ("code" in reviewed) return reviewed;
+  let stored = given;
+  if (reviewed !== arrived) {
+    stored = new Content(cleanUp.use(bodies.createWriter()), async (fields) => [...fields]);
+    const objection = await storeRevised(stored, reviewed);
+    if (objection) return objection;
+  }
+  const body = stored === given ? first : await stored.writer.finish();
+
+  const message = describe(arrival, { given, stored }, findings);
+  const plain = withNote({ message, body }, arrival.returned);
+  const routed = await applyActions(dependencies.router, plain, recipients, checks.actions, log);
+  const { fields } = reviewed;
+  const { results } = findings;
+  const entry = await filter(
+    arrival,
+    await rateEntry(dependencies, routed, { fields, results, checks, log }),
+  );
+  return "code" in entry ? entry : { entry, writer: stored.writer, fields, findings };
+}
+
+/** A 2xx verdict means that the message is synced. */
+export async function commit(
+  { dependencies, origin, request, accepted, log }: Arrival,
+  { entry, writer, fields, findings }: Judged,
+  { messageId, receipt }: { messageId?: string; receipt?: Receipt },
+): Promise<Verdict> {
+  const facts = {
+    helo: origin.helo,
+    to: accepted,
+    message_id: messageId,
+    authentication: summarizeResults(findings.field),
+  };
+  const complete = withReportReader(dependencies.config(), { ...entry, receipt });
+  const refusal = await commitBodies([writer], () =>
+    acceptEntry(dependencies, complete, log, facts),
+  );
+  if (refusal) {
+    // No commit names a refused body, so its file need not wait for the sweep.
+    writer.mayBeCommitted = false;
+    return refusal;
+  }
+  if (origin.account && request.sender) {
+    dependencies.junk.noteSent(origin.account.name, accepted, fields);
+  }
+  return verdict(250, "2.0.0", `OK: queued as ${entry.message.id}`, "accepted");
+}

@@ -1,0 +1,36 @@
+import { claimsToBeOurs } from "../authenticity/forged-results.ts";
+import { isRatingField } from "../junk/rating.ts";
+import type { HeaderField } from "../message/header.ts";
+import type { Verdict } from "../message/verdict.ts";
+import type { Arrival } from "./arrival.ts";
+import { isFilterNote, readReturned } from "./filter-note.ts";
+import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
+import { isOurs } from "./origin.ts";
+
+/** The fields to store in place of those that came, or the reason to refuse the message. */
+export async function reviewHeader(
+  arrival: Arrival,
+  original: readonly HeaderField[],
+): Promise<HeaderField[] | Verdict> {
+  const { config, router, now } = arrival.dependencies;
+  const { hostname } = config();
+  const { account } = arrival.origin;
+  const loop = findLoop(original, arrival.recipients.all);
+  if (loop) return loop;
+
+  arrival.returned = readReturned(original, arrival.origin, config());
+  if (arrival.returned) return arrival.returned.fields;
+  // Final delivery writes the one true Return-Path (RFC 5321 §4.4).
+  const given = original.filter((field) => field.name !== "return-path" && !isFilterNote(field));
+  // The server in front may share our name, and has itself removed the results that were forged.
+  if (arrival.origin.byLmtp) return given;
+  const isForged = (field: HeaderField): boolean =>
+    claimsToBeOurs(field, hostname) || (isRatingField(field) && !arrival.origin.trusted);
+  const fields = given.filter((field) => !isForged(field));
+  if (!isOurs(arrival.origin)) return fields;
+
+  const author = arrival.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
+  const completed = completeSubmission(fields, { author, hostname, now: now() });
+  const refusal = account && (await checkAuthors(completed, account, router));
+  return refusal ?? router.rewriter.canonicalHeader(completed);
+}
