@@ -1,4 +1,5 @@
 // Whether other servers can find us, and we them.
+
 import { isIP } from "node:net";
 import { checkRecords } from "../../authenticity/dns-check.ts";
 import type { RelayHost } from "../../config/sections/delivery.ts";
@@ -6,6 +7,7 @@ import { resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
 import { reverseLabels } from "../../dns/client-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { inNetworks, type Network, parseNetwork } from "../../message/ip.ts";
+import { withKeys } from "../data-folder.ts";
 import { type Finding, findingsOf, type Surroundings } from "./finding.ts";
 
 function networks(...texts: string[]): Network[] {
@@ -45,6 +47,8 @@ export async function checkDns(
   { config, resolver }: Surroundings,
   given: readonly string[],
 ): Promise<Finding[]> {
+  // On PostgreSQL, the keys to look for are the cluster's. A store that is away has its own check.
+  if (config.store.url) await withKeys(config, async () => {}).catch(() => {});
   const records = await checkRecords(config, resolver, given.filter(isPublic));
   return records.map(({ purpose, type, name, status, required, problem, fix }) => {
     const say = findingsOf(purpose);

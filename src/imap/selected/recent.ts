@@ -1,8 +1,12 @@
 // A message is \Recent for the first session that is told of it (RFC 3501 §2.3.2). That is decided
 // here, in memory, and stored afterwards, so that no SELECT or NOOP waits for a sync. After a crash
 // a message may be recent twice, which the RFC allows. Only among several nodes must the store decide.
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Mailbox, MailboxState } from "../../store/mail/mailbox-reads.ts";
 import type { Store } from "../../store/store.ts";
+
+/** For the store's decision. What cannot be told is recent, as the RFC asks. */
+const MAX_WAIT_MS = 1000;
 
 export class RecentClaims {
   private readonly firstUnclaimed = new Map<number, number>();
@@ -21,6 +25,8 @@ export class RecentClaims {
     this.firstUnclaimed.set(mailboxId, uid);
     // A store that cannot write is reported by the writes that matter.
     const stored = this.store.write("advanceRecent", { mailboxId, uid }).catch(() => first);
-    return this.store.isShared ? Math.max(first, await stored) : first;
+    if (!this.store.isShared) return first;
+    const patience = sleep(MAX_WAIT_MS, first, { ref: false });
+    return Math.max(first, await Promise.race([stored, patience]));
   }
 }

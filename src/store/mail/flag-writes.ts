@@ -53,6 +53,34 @@ function changeKeywords(current: string, { mode, keywords }: FlagChange): string
   return joinKeywords(kept);
 }
 
+/** `rows` are all of a range. Neighbours that end up alike share a statement, and so a round trip. */
+async function saveChangedRows(
+  transaction: Transaction,
+  mailboxId: number,
+  modseq: number,
+  rows: readonly FlagRow[],
+): Promise<void> {
+  let firstUid: number | undefined;
+  for (const [at, [uid, rowModseq, flags, keywords]] of rows.entries()) {
+    if (rowModseq !== modseq) continue;
+    firstUid ??= uid;
+    const [, nextRowModseq, nextFlags, nextKeywords] = rows[at + 1] ?? [];
+    if (nextRowModseq === modseq && nextFlags === flags && nextKeywords === keywords) continue;
+    checkMessageKeywords(keywords);
+    await transaction.run(
+      `UPDATE messages SET modseq = ?, flags = ?, keywords = ?
+       WHERE mailbox_id = ? AND uid BETWEEN ? AND ?`,
+      modseq,
+      flags,
+      keywords,
+      mailboxId,
+      firstUid,
+      uid,
+    );
+    firstUid = undefined;
+  }
+}
+
 export async function storeFlags(
   transaction: Transaction,
   { mailboxId, ranges, change: asked }: MessageRanges & { change: FlagChange },
@@ -78,17 +106,8 @@ export async function storeFlags(
         isTooNew || change.locksKeywords ? oldKeywords : changeKeywords(oldKeywords, change);
       const changes = flags !== oldFlags || keywords !== oldKeywords;
       rows.push([uid, changes ? modseq : oldModseq, flags, keywords, oldModseq]);
-      if (!changes) continue;
-      checkMessageKeywords(keywords);
-      await transaction.run(
-        "UPDATE messages SET modseq = ?, flags = ?, keywords = ? WHERE mailbox_id = ? AND uid = ?",
-        modseq,
-        flags,
-        keywords,
-        mailboxId,
-        uid,
-      );
     }
+    await saveChangedRows(transaction, mailboxId, modseq, rows.slice(rows.length - found.length));
   }
   if (!rows.some((row) => row[1] === modseq)) return { rows };
   await recordChange(transaction, mailbox);
