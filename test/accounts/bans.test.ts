@@ -4,7 +4,7 @@ import { createLogger } from "../../src/log/logger.ts";
 import { MAX_BANS } from "../../src/store/logins/bans.ts";
 import { jsonLines, site } from "../cli/site.ts";
 import { PASSWORD, testConfig } from "../support/config.ts";
-import { onPostgres } from "../support/engine.ts";
+import { onPostgres, queryStore } from "../support/engine.ts";
 import { ImapClient } from "../support/imap.ts";
 import { runPillarbox } from "../support/process.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
@@ -131,11 +131,11 @@ test.skipIf(onPostgres)(
     await addBan(server.store, server.running.parts.config(), { network: "192.0.2.1" }, now);
     const ban = { automatic: true, reason: "", expiresAt: now + 600_000 };
     await server.store.write("saveBan", { ...ban, network: "192.0.2.1", createdAt: now });
-    const { Database } = await import("bun:sqlite");
-    using database = new Database(server.folder.join("data/pillarbox.db"));
-    database.run("PRAGMA busy_timeout = 5000");
-    database.run(`WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n LIMIT ${MAX_BANS})
-    INSERT INTO bans SELECT '10.0.' || (i / 256) || '.' || (i % 256), 1, '', i, NULL FROM n`);
+    await queryStore(
+      server,
+      `WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < ${MAX_BANS})
+    INSERT INTO bans SELECT '10.0.' || (i / 256) || '.' || (i % 256), 1, '', i, NULL FROM n`,
+    );
     await server.store.write("saveBan", { ...ban, network: "192.0.2.2", createdAt: now + 1 });
     const bans = await showBans(server.store, now);
     expect(bans).toHaveLength(MAX_BANS + 1);

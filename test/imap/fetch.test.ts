@@ -1,5 +1,6 @@
 import { expect, spyOn, test } from "bun:test";
 import { rm } from "node:fs/promises";
+import { onPostgres } from "../support/engine.ts";
 import { type ImapClient, lines, numberedMessages, openInbox } from "../support/imap.ts";
 import { waitForMail } from "../support/mailbox.ts";
 import { startTestServer } from "../support/server.ts";
@@ -167,7 +168,7 @@ test("the trace fields of delivered mail are part of its header", async () => {
 
 const LARGE = lines("Subject: large", "") + lines("x".repeat(998)).repeat(1000);
 
-test("a message whose file is lost does not hold up the others", async () => {
+test.skipIf(onPostgres)("a message whose file is lost does not hold up the others", async () => {
   await using server = await startTestServer();
   using client = await openInbox(server, LARGE, ...numberedMessages(1));
   await rm(server.store.bodies.folder, { recursive: true });

@@ -1,6 +1,6 @@
-import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
 import { AFTER_LOGIN, BEFORE_LOGIN } from "../../src/imap/limits.ts";
+import { queryStore } from "../support/engine.ts";
 import { ImapClient, lines, openInbox } from "../support/imap.ts";
 import { startTestServer } from "../support/server.ts";
 
@@ -47,10 +47,11 @@ test("an account has at most 10,000 mailboxes", async () => {
   await using server = await startTestServer();
   using client = await ImapClient.logIn(server);
   const missing = 9999 - (await client.ok('LIST "" *')).length;
-  using database = new Database(server.folder.join("data/pillarbox.db"));
-  database.run("PRAGMA busy_timeout = 5000");
-  database.run(`WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${missing})
-    INSERT INTO mailboxes (account_id, name, uid_validity) SELECT id, i, i FROM n, accounts`);
+  await queryStore(
+    server,
+    `WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${missing})
+    INSERT INTO mailboxes (account_id, name, uid_validity) SELECT id, i, i FROM n, accounts`,
+  );
   await client.ok("CREATE Last");
   expect((await client.send("CREATE More"))[0]).toStartWith("NO [LIMIT]");
   expect(await client.ok('LIST "" *')).toHaveLength(10_000);

@@ -1,6 +1,6 @@
-import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
 import { indexBatch } from "../../src/imap/search/index/build.ts";
+import { queryStore } from "../support/engine.ts";
 import { generateMessage, WORDS } from "../support/generated-mail.ts";
 import { type ImapClient, lines, literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { runPillarbox } from "../support/process.ts";
@@ -11,9 +11,8 @@ import { utf8 } from "../support/wire.ts";
 
 const indexAll = (server: TestServer) => indexBatch(server.store, 0, async () => {});
 
-function countSignatures(server: TestServer) {
-  using database = new Database(server.folder.join("data/pillarbox.db"), { readonly: true });
-  return database.query("SELECT COUNT(*) FROM search_signatures").values()[0][0];
+async function countSignatures(server: TestServer) {
+  return (await queryStore(server, "SELECT email_id FROM search_signatures")).length;
 }
 
 /** Makes the index say that no message holds anything. */
@@ -61,12 +60,12 @@ test("results are the same with no index, with part of one and with all of it", 
   await sendMail(server.port("smtp"), { from: "far@example.net", to: "alice@example.org" });
   using client = await openInbox(server, ...generate(), ...generate());
   const exact = await answers(client, searches);
-  expect(countSignatures(server)).toBe(0);
+  expect(await countSignatures(server)).toBe(0);
   expect(exact.filter((answer) => /\d$/.test(answer)).length).toBeGreaterThan(20);
   await indexBatch(server.store, 15, async () => {});
   expect(await answers(client, searches)).toEqual(exact);
   await indexAll(server);
-  expect(countSignatures(server)).toBe(29);
+  expect(await countSignatures(server)).toBe(29);
   expect(await answers(client, searches)).toEqual(exact);
 });
 
@@ -93,19 +92,19 @@ test("the server indexes by itself, and a purge takes entries away", async () =>
   await using server = await startTestServer();
   using client = await openInbox(server, ...numberedMessages(32));
   await server.logged("the search index is up to date");
-  expect(countSignatures(server)).toBe(32);
+  expect(await countSignatures(server)).toBe(32);
 
   await client.append("INBOX", ...numberedMessages(1));
   await Bun.sleep(1200);
-  expect(countSignatures(server)).toBe(32);
+  expect(await countSignatures(server)).toBe(32);
   const clock = setInterval(() => server.advanceClock(600_000), 100);
   await server.logged("the search index is up to date", 2).finally(() => clearInterval(clock));
-  expect(countSignatures(server)).toBe(33);
+  expect(await countSignatures(server)).toBe(33);
 
   await client.ok("STORE 1:30 +FLAGS.SILENT \\Deleted");
   await client.ok("EXPUNGE");
   await server.store.write("purgeExpunged", Number.MAX_SAFE_INTEGER);
-  expect(countSignatures(server)).toBe(3);
+  expect(await countSignatures(server)).toBe(3);
 });
 
 test("search rebuild mends a damaged index beside a running server", async () => {

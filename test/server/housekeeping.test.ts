@@ -5,6 +5,7 @@ import { parseConfig } from "../../src/config/load.ts";
 import { ClockWatch } from "../../src/server/clock-watch.ts";
 import { keepHouse } from "../../src/server/housekeeping.ts";
 import { testConfig } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { ImapClient, lines, numberedMessages, openInbox } from "../support/imap.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { runPillarbox } from "../support/process.ts";
@@ -106,19 +107,22 @@ test("undelete brings back what was expunged, once, and nothing that was only mo
   expect(await readMailbox(server)).toHaveLength(2);
 });
 
-test("a purge makes the database file smaller while the server runs", async () => {
-  await using server = await startTestServer();
-  const random = () => lines("", randomBytes(75_000).toString("base64"));
-  using client = await openInbox(server, ...Array.from({ length: 80 }, random));
-  await client.ok("STORE 1:* +FLAGS.SILENT (\\Deleted)");
-  await client.ok("CLOSE");
-  const size = () => statSync(server.folder.join("data/pillarbox.db")).size;
-  expect((await command(server, "store purge")).stderr).toContain("--older-than");
-  await command(server, "store purge --older-than 1h");
-  expect(size()).toBeGreaterThan(3_000_000);
-  await command(server, "store purge --older-than 0");
-  expect(size()).toBeLessThan(1_000_000);
-});
+test.skipIf(onPostgres)(
+  "a purge makes the database file smaller while the server runs",
+  async () => {
+    await using server = await startTestServer();
+    const random = () => lines("", randomBytes(75_000).toString("base64"));
+    using client = await openInbox(server, ...Array.from({ length: 80 }, random));
+    await client.ok("STORE 1:* +FLAGS.SILENT (\\Deleted)");
+    await client.ok("CLOSE");
+    const size = () => statSync(server.folder.join("data/pillarbox.db")).size;
+    expect((await command(server, "store purge")).stderr).toContain("--older-than");
+    await command(server, "store purge --older-than 1h");
+    expect(size()).toBeGreaterThan(3_000_000);
+    await command(server, "store purge --older-than 0");
+    expect(size()).toBeLessThan(1_000_000);
+  },
+);
 
 test.each(["while the server runs", "while it is down"])(
   "a clock that jumps %s deletes nothing early",

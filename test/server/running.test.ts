@@ -3,6 +3,7 @@ import { expect, test } from "bun:test";
 import { X509Certificate } from "node:crypto";
 import { readdirSync, statSync } from "node:fs";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
+import { onPostgres } from "../support/engine.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
 import { SmtpClient, sendMail } from "../support/smtp.ts";
@@ -18,7 +19,7 @@ async function certificateOf(server: TestServer) {
   return new X509Certificate(wire.socket.getPeerCertificate().raw);
 }
 
-test("/health names each check, and asking writes nothing", async () => {
+test.skipIf(onPostgres)("/health names each check, and asking writes nothing", async () => {
   await using server = await startTestServer();
   const written = () => statSync(server.folder.join("data/pillarbox.db-wal"), { bigint: true });
   const before = written();
@@ -39,7 +40,7 @@ test("a nearly full disk fails /health and gives 452", async () => {
   expect(await sendMail(server.port("smtp"))).toStartWith("250");
 });
 
-test("a store that cannot write fails /health until it can again", async () => {
+test.skipIf(onPostgres)("a store that cannot write fails /health until it can again", async () => {
   await using server = await startTestServer();
   using intruder = new Database(server.folder.join("data/pillarbox.db"));
   intruder.run("BEGIN IMMEDIATE");
