@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { testConfig } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { runPillarbox, spawnServer } from "../support/process.ts";
@@ -102,15 +103,18 @@ test("SIGTERM lets a message finish, sends idle clients away and exits with 0", 
   expect((await waitForMail(again))[0]).toEndWith("The rest.\r\n");
 });
 
-test("a file that cannot grow gives 452, and later mail is still taken", async () => {
-  using folder = scratchFolder();
-  const wrapper = ["sh", "-c", 'trap "" XFSZ; ulimit -f 4096; exec "$@"', "sh"];
-  await using server = await spawnServer(writeConfig(folder), { wrapper });
-  // Random, or compression would make it fit.
-  const content = `\r\n${randomBytes(6_000_000)
-    .toString("base64")
-    .replace(/.{1,76}/g, "$&\r\n")}`;
-  expect(await sendMail(server.port("smtp"), { content })).toStartWith("452 4.3.1");
-  expect(await sendMail(server.port("smtp"))).toStartWith("250");
-  expect(await readMailbox(server)).toHaveLength(1);
-});
+test.skipIf(onPostgres)(
+  "a file that cannot grow gives 452, and later mail is still taken",
+  async () => {
+    using folder = scratchFolder();
+    const wrapper = ["sh", "-c", 'trap "" XFSZ; ulimit -f 4096; exec "$@"', "sh"];
+    await using server = await spawnServer(writeConfig(folder), { wrapper });
+    // Random, or compression would make it fit.
+    const content = `\r\n${randomBytes(6_000_000)
+      .toString("base64")
+      .replace(/.{1,76}/g, "$&\r\n")}`;
+    expect(await sendMail(server.port("smtp"), { content })).toStartWith("452 4.3.1");
+    expect(await sendMail(server.port("smtp"))).toStartWith("250");
+    expect(await readMailbox(server)).toHaveLength(1);
+  },
+);
