@@ -27,10 +27,9 @@ async function specialFolders({ store, account }: Move): Promise<FolderFor> {
 
 /** A spool file is named after its user. */
 function folderOfFile(path: string, account: string): string {
-  const name = basename(path);
+  const name = basename(basename(path) === MBOX_FILE ? dirname(path) : path);
   const isSpool = /^\/var(?:\/spool)?\/mail$/.test(dirname(path)) || account.startsWith(`${name}@`);
-  if (isSpool) return "INBOX";
-  return nameOfPath([toByteString(name === MBOX_FILE ? basename(dirname(path)) || name : name)]);
+  return isSpool ? "INBOX" : nameOfPath([toByteString(name)]);
 }
 
 /** With no list of subscriptions to go by, each folder gets one, or some clients would hide it. */

@@ -7,6 +7,7 @@ import { StoreError } from "../../store/errors.ts";
 import type { Arrival, KeyedFlags } from "../../store/imports/messages.ts";
 import { checkMessageKeywords } from "../../store/mail/flags.ts";
 import type { Store } from "../../store/store.ts";
+import { GarbageMeter } from "./garbage.ts";
 import type { Report, SourceFolder, SourceMessage } from "./source.ts";
 
 export interface ImportContext {
@@ -39,6 +40,7 @@ function hex(number: number): string {
 
 class FolderImport {
   private readonly counts = { added: 0, renumbered: 0, flags_changed: 0, failed: 0 };
+  private readonly garbage = new GarbageMeter();
   private done = 0;
   /** Whether the mailbox has the source's UIDVALIDITY. */
   private sharesUids = false;
@@ -65,7 +67,12 @@ class FolderImport {
       return taken;
     };
     if (isStaged) {
-      await this.bring(take(1, target?.uidNext ?? 0));
+      const listed = take(1, target?.uidNext ?? 0);
+      await this.bring(listed);
+      // If nothing could be read, the cause can be mended. Until then the UIDs are kept free.
+      if (this.counts.failed === folder.messages.length && listed.length > 0) {
+        return { folder: folder.name, ...this.counts, messages: 0, bytes: 0 };
+      }
       await store.write("revealImport", sourceId);
       target = await store.read("readImportTarget", sourceId);
     }
@@ -89,6 +96,7 @@ class FolderImport {
       for (const [index, message] of batch.entries()) {
         const { key, flags } = message;
         const before = known[index];
+        this.garbage.noteMessage(0);
         const keywords = this.keywordsOf(message);
         if (!before) missing.push({ ...message, key, flags, keywords });
         else if (before.flags !== flags || before.keywords !== keywords) {
@@ -133,6 +141,7 @@ class FolderImport {
       const arrival = await this.read(message, writer);
       if (arrival) read.push({ message, arrival, writer });
       bytes += writer.size;
+      this.garbage.noteMessage(writer.size);
     }
     if (read.length === 0) return;
 

@@ -3,6 +3,7 @@ import { systemReason } from "../../config/text-file.ts";
 import { errorCode } from "../../log/logger.ts";
 import { unpacked } from "../mail/compressed.ts";
 import type { Directory } from "../mail/directory.ts";
+import { GarbageMeter } from "../mail/garbage.ts";
 import type { OpenFile } from "../mail/open-file.ts";
 import {
   type Content,
@@ -43,6 +44,7 @@ function explain<Result>(name: string, read: () => Result): Result {
 export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
   readonly uids?: UidList;
   readonly messages: MaildirMessage[];
+  private readonly garbage = new GarbageMeter();
   private readonly opened: DisposableStack;
   private readonly cur?: Directory;
   private renamed?: { readonly asOf?: number; readonly files: Map<string, string> };
@@ -93,6 +95,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     for (const directory of directories) {
       for (const file of directory.list().sort()) {
         if (file.startsWith(".")) continue;
+        this.garbage.noteMessage(0);
         let key = shortKey(baseName(file));
         const namesake = found.get(key);
         const inode = namesake?.directory.stat(namesake.file)?.ino;
@@ -114,6 +117,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     const list = explain(name, () => {
       using file = this.top.openFile(name);
       return readUidList(file.chunks(), (base, listed) => {
+        this.garbage.noteMessage(0);
         const message = found.get(shortKey(base));
         if (message) Object.assign(message, listed);
       });

@@ -2,6 +2,7 @@
 import { parseHeaderDate } from "../../message/dates.ts";
 import { firstValue } from "../../message/header.ts";
 import type { Flags } from "../../store/mail/flags.ts";
+import { GarbageMeter } from "../mail/garbage.ts";
 import type { OpenFile } from "../mail/open-file.ts";
 import { isUid, type SourceFolder, type SourceMessage } from "../mail/source.ts";
 import {
@@ -80,13 +81,16 @@ export class MboxFile {
 
   /** Reads the whole file once, from its first From line. */
   readFolders(first: number): SourceFolder<MboxMessage>[] {
+    const garbage = new GarbageMeter();
     for (const span of scanMbox(this.file, first)) {
+      garbage.noteMessage(span.end - span.start);
       this.dialect ??= dialectOf(span);
       if (span.start === first) this.uids = uidSpaceOf(span);
       // Dovecot and UW-IMAP keep a folder's state in a first message that is not mail.
       const isPseudo = span.start === first && this.uids && firstValue(span.fields, "x-imap");
       if (!isPseudo) this.add(span);
     }
+    this.timesSeen.clear();
     if (this.byFolder.size === 0) this.byFolder.set(this.destination.name, []);
     return [...this.byFolder].map(([name, messages]) => ({
       origin: `mbox ${name}`,
