@@ -57,7 +57,8 @@ export async function rateEntry(
     log.info({ to, ...rating }, "scored");
   }
   const scores = {
-    trace: message.trace + ratingField(general),
+    // What a server adds stands above its Received field.
+    trace: message.trace.replace(/^(?=Received:)/m, () => ratingField(general)),
     junk: general.junk,
     junkScore: general.score,
     junkRatings: owned.length > 0 ? personal : undefined,
