@@ -1,3 +1,8 @@
+// One message on its way in, from MAIL to the commit.
+//
+// Invariants:
+// - `finish` gives a 2xx verdict only after the commit is synced.
+// - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
