@@ -114,7 +114,10 @@ test("Dovecot's Maildir gives the same answers here, and mbsync transfers nothin
     "Subject: open\r\n\r\nNo end",
   ]);
   const top = join(dovecot.home, "Maildir");
-  writeTree(top, { "new/1700000000.postfix": "Subject: mixed\r\nTo: a@b\n\nOne\r\nTwo\r\r\n" });
+  writeTree(top, {
+    "new/1700000001.empty": "",
+    "new/1700000000.postfix": "Subject: mixed\r\nTo: a@b\n\nOne\r\nTwo\r\r\n",
+  });
   await run(["chown", "-R", "nobody", top]);
   using laptop = scratchFolder();
   expect(await mbsync(laptop.path, dovecot)).toContain("BODY.PEEK[]");

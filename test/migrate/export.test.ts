@@ -103,3 +103,19 @@ test.skipIf(onPostgres).each(["maildir", "mbox"])(
     );
   },
 );
+
+test("a deleted folder that comes back from an older export gives out no UID again", async () => {
+  await using server = await startTestServer();
+  using client = await ImapClient.logIn(server);
+  await client.append("Archive", lines("Subject: early", "", "Hi."));
+  await move(server, "export maildir", server.folder.join("out"));
+  await client.append("Archive", lines("Subject: late", "", "Hi."));
+  const { uidValidity } = await look(server, "Archive");
+  await client.ok("DELETE Archive");
+  await move(server, "import maildir", server.folder.join("out"));
+  expect(await look(server, "Archive")).toMatchObject({
+    uidValidity,
+    uidNext: 3,
+    summary: ["1 early"],
+  });
+});

@@ -73,11 +73,24 @@ async function mayTakeOver(
   return !inUse;
 }
 
+/** The source may be an export of a deleted namesake, which went on to give out more UIDs. */
+async function lastUidOfNamesakes(transaction: Transaction, mailbox: Mailbox): Promise<number> {
+  const row = await transaction.get<{ uid: number | null }>(
+    `SELECT MAX(uid) AS uid FROM expunged
+     WHERE account_id = ? AND mailbox_name = ? AND mailbox_id <> ?`,
+    mailbox.accountId,
+    mailbox.name,
+    mailbox.id,
+  );
+  return row?.uid ?? 0;
+}
+
 async function createStage(
   transaction: Transaction,
   mailbox: Mailbox,
-  { uidValidity, uidNext }: UidSpace,
+  uids: UidSpace,
 ): Promise<number> {
+  const uidNext = Math.max(uids.uidNext, (await lastUidOfNamesakes(transaction, mailbox)) + 1);
   await reserveUids(transaction, { mailboxId: mailbox.id, uidNext });
   const holder = `(unfinished import ${mailbox.id})`;
   const holderId = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", holder);
@@ -89,7 +102,7 @@ async function createStage(
        (account_id, name, uid_validity, uid_next, first_recent_uid, highest_modseq, purged_modseq)
      VALUES (?, '/', ?, ?, ?, ?, ?)`,
     holderId,
-    uidValidity,
+    uids.uidValidity,
     uidNext,
     uidNext,
     modseq,
