@@ -20,7 +20,8 @@ const [spam, good] = (["spam", "ham"] as const).map((word) => {
 
 // An empty zone: the corpus is too old for SPF and DKIM, so the learned filter decides alone.
 using dns = await startDns({});
-await using server = await startTestServer(`dns.servers = ["127.0.0.1:${dns.port}"]`);
+// The whole corpus comes from one client, faster than any may send.
+await using server = await startTestServer(`limits.message_rate = 0\n${dns.toml}`);
 
 async function teach(samples: Sample[], from: string, to: string) {
   using imap = await ImapClient.logIn(server);
