@@ -115,7 +115,6 @@ test("Dovecot's Maildir gives the same answers here, and mbsync transfers nothin
   ]);
   const top = join(dovecot.home, "Maildir");
   writeTree(top, {
-    "new/1700000001.empty": "",
     "new/1700000000.postfix": "Subject: mixed\r\nTo: a@b\n\nOne\r\nTwo\r\r\n",
   });
   await run(["chown", "-R", "nobody", top]);
@@ -152,7 +151,10 @@ test("reads the fs layout, and files in each of Dovecot's compressions", async (
     await run(["doveadm", "-c", dovecot.configPath, ...save], { input: LARGE });
   }
   const top = join(dovecot.home, "Maildir");
-  writeTree(top, { "Work/new/1700000000.xz": await run(["xz"], { input: LARGE }) });
+  writeTree(top, {
+    "new/1700000001.empty": "",
+    "Work/new/1700000000.xz": await run(["xz"], { input: LARGE }),
+  });
   await run(["chown", "-R", "nobody", top]);
   const fresh = readdirSync(join(top, "Work/new"));
   const starts = fresh.map((name) =>
