@@ -1,0 +1,103 @@
+// What `import postfix` and `import dovecot` share.
+import { existsSync } from "node:fs";
+import { chmod, mkdir, stat, writeFile } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
+import { parse } from "smol-toml";
+import { changeConfig } from "../config/change.ts";
+import { readToml } from "../config/checks/syntax.ts";
+import { MAX_CONFIG_BYTES, parseConfig } from "../config/load.ts";
+import { ConfigError } from "../config/problems.ts";
+import { hideSecrets } from "../config/secrets.ts";
+import { readTextFile, TextFileError } from "../config/text-file.ts";
+import { errorText } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/terminal.ts";
+import { normalizeDomain } from "../message/address.ts";
+import { mergePlan } from "../migrate/settings/merge.ts";
+import { Plan } from "../migrate/settings/plan.ts";
+import { formatReport, type Report } from "../migrate/settings/report.ts";
+import { CommandError, EXIT, type Flag, type Invocation, QuietExit } from "./command.ts";
+import { findProblems } from "./commands/config-check.ts";
+import { configPath } from "./config-path.ts";
+import { jsonLine, print } from "./output.ts";
+
+export const IMPORT_FLAGS: Readonly<Record<string, Flag>> = {
+  "--domain": { help: "A hosted domain; may be repeated", value: "DOMAIN" },
+  "--skip": { help: "Go on without what stops the import; may be repeated", value: "NAME" },
+  "--overwrite": { help: "Replace settings that the config already has" },
+  "--dry-run": { help: "Report, and write nothing" },
+  "--json": { help: "Print the report as JSON" },
+};
+
+/** A subscriber's key in the name of a DNS list. */
+const LIST_KEY = /[\s"][a-z\d]{20,}\./i;
+
+function valuesOf({ given = [] }: Invocation, flag: string): string[] {
+  return given.filter(([name]) => name === flag).map(([, value]) => value);
+}
+
+function domainsOf(invocation: Invocation): string[] {
+  return valuesOf(invocation, "--domain").map((name) => {
+    const domain = normalizeDomain(name);
+    if (!domain) throw new CommandError("usage", '--domain: expected a name such as "example.org"');
+    return domain;
+  });
+}
+
+function targetOf(invocation: Invocation): string {
+  const named = invocation.flags.get("--config") || process.env.PILLARBOX_CONFIG;
+  if (named) return resolve(named);
+  try {
+    return resolve(configPath(invocation));
+  } catch {
+    return resolve("config.toml");
+  }
+}
+
+async function readTarget(path: string): Promise<string | undefined> {
+  if (!existsSync(path)) return undefined;
+  const { text } = await readTextFile(path, MAX_CONFIG_BYTES);
+  const { problems } = readToml(text);
+  if (problems.length > 0) throw new ConfigError(path, problems);
+  return text;
+}
+
+async function writeTarget(path: string, old: string | undefined, text: string): Promise<void> {
+  if (old === undefined) {
+    await mkdir(dirname(path), { recursive: true });
+    await writeFile(path, text, { flag: "wx", mode: 0o600, flush: true });
+    return;
+  }
+  const document = parse(text);
+  const hasSecrets = LIST_KEY.test(text) || !Bun.deepEquals(hideSecrets(document, []), document);
+  // A file that only its group shares is private by the admin's own choice.
+  if (hasSecrets && (await stat(path)).mode & 0o007) await chmod(path, 0o600);
+  await changeConfig(path, (current) => {
+    if (current !== old) throw new CommandError("temporary", `${path} has just changed; try again`);
+    return text;
+  });
+}
+
+export async function importSettings(
+  invocation: Invocation,
+  fill: (plan: Plan, source: string, domains: string[]) => Promise<void>,
+): Promise<void> {
+  const { flags, operands } = invocation;
+  const path = targetOf(invocation);
+  const old = await readTarget(path);
+  const plan = new Plan(new Set(valuesOf(invocation, "--skip")));
+  await fill(plan, resolve(operands[0] ?? ""), domainsOf(invocation)).catch((error: unknown) => {
+    const isUnread = error instanceof TextFileError && error.cause;
+    throw isUnread ? new CommandError("noInput", errorText(error)) : error;
+  });
+
+  const text = mergePlan(old ?? "", path, plan, flags.has("--overwrite"));
+  const needs = plan.isBlocked ? [] : await findProblems(parseConfig(text, path));
+  const written = !plan.isBlocked && !flags.has("--dry-run");
+  if (written) await writeTarget(path, old, text);
+
+  const report: Report = { config: path, written, settings: plan.entries, needs };
+  const lines = formatReport(report).map(withoutTerminalControls);
+  await print(flags.has("--json") ? jsonLine(report) : lines.join("\n"));
+  if (plan.isBlocked) throw new QuietExit(EXIT.config);
+  if (needs.length > 0) throw new QuietExit(EXIT.failure);
+}

@@ -1,0 +1,158 @@
+// Reads dovecot.conf, of 2.3 or 2.4, and the files that it includes.
+import { existsSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import { errorText } from "../../log/logger.ts";
+import { locateFile, readSettingsFile } from "../settings/files.ts";
+import type { Setting } from "../settings/plan.ts";
+
+export interface Section {
+  readonly type: string;
+  readonly label: string;
+  readonly place: string;
+  readonly parent?: Section;
+  readonly lines: Line[];
+  readonly sections: Section[];
+}
+
+/** Its `name` has the sections around it, as in `service imap-login/inet_listener imap/port`. */
+export interface Line extends Setting {
+  readonly key: string;
+  /** Of the file that it stands in, which is where a relative `<file` starts. */
+  readonly folder: string;
+}
+
+const MAX_FILES = 2000;
+const MAX_NESTING = 20;
+const MAX_VALUE_LENGTH = 1024 * 1024;
+const QUOTED = /^(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)')$/s;
+
+export function newSection(type = "", label = "", place = "", parent?: Section): Section {
+  return { type, label, place, parent, lines: [], sections: [] };
+}
+
+export function titleOf(section: Section): string {
+  const own = `${section.type} ${section.label}`.trim();
+  return section.parent?.parent ? `${titleOf(section.parent)}/${own}` : own;
+}
+
+function withoutComment(text: string): string {
+  const [kept = ""] = /^(?:[^"'#]|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|["'].*)*/.exec(text) ?? [];
+  return kept.trim();
+}
+
+function unquote(text: string): string {
+  const [, double, single] = QUOTED.exec(text) ?? [];
+  return (double ?? single)?.replace(/\\(.)/g, "$1") ?? text;
+}
+
+/** Without comments, and with lines that end in a backslash joined. */
+function statements(content: string, path: string): { text: string; place: string }[] {
+  const found: { text: string; place: string }[] = [];
+  let isContinued = false;
+  for (const [index, line] of content.split("\n").entries()) {
+    const bare = withoutComment(line);
+    if (!bare && (!isContinued || line.trim())) continue;
+    const text = bare.replace(/\s*\\$/, "");
+    const last = found.at(-1);
+    if (isContinued && last) last.text = `${last.text} ${text}`.trim();
+    else found.push({ text, place: `${path}:${index + 1}` });
+    isContinued = bare.endsWith("\\");
+  }
+  return found;
+}
+
+class Reader {
+  readonly root = newSection();
+  private current = this.root;
+  private files = 0;
+
+  constructor(private readonly folder: string) {}
+
+  async read(path: string, trail: readonly string[]): Promise<void> {
+    if (++this.files > MAX_FILES) throw new Error(`more than ${MAX_FILES} files are included`);
+    const outer = this.current;
+    for (const { text, place } of statements(await readSettingsFile(path), path)) {
+      try {
+        await this.take(text, place, [...trail, path]);
+      } catch (error) {
+        if (errorText(error).startsWith("/")) throw error;
+        throw new Error(`${place}: ${errorText(error)}`);
+      }
+    }
+    if (this.current !== outer)
+      throw new Error(`${this.current.place || path}: a "{" is not closed`);
+  }
+
+  private async take(text: string, place: string, trail: readonly string[]): Promise<void> {
+    const folder = dirname(trail.at(-1) ?? "");
+    const [, mayLack, pattern] = /^!include(_try)?\s+(.+)$/.exec(text) ?? [];
+    const [, key, value = ""] = /^([^\s={}"]+)\s*=\s*(.*)$/s.exec(text) ?? [];
+    const [, type, label = "", closes] = /^([\w@-]+)\s*(.*?)\s*\{(\s*\})?$/.exec(text) ?? [];
+    if (pattern) await this.include(unquote(pattern), folder, Boolean(mayLack), trail);
+    else if (key) {
+      const name = this.current.parent ? `${titleOf(this.current)}/${key}` : key;
+      this.current.lines.push({ name, key, value: this.valueOf(value), place, folder });
+    } else if (type) this.open(type, unquote(label), place);
+    else if (text !== "}") throw new Error("expected name = value, or a section");
+    if (text === "}" || (closes && !key)) {
+      if (!this.current.parent) throw new Error('this "}" closes nothing');
+      this.current = this.current.parent;
+    }
+  }
+
+  private open(type: string, label: string, place: string): void {
+    const parent = this.current;
+    if (titleOf(parent).split("/").length > MAX_NESTING)
+      throw new Error("sections are nested too deep");
+    // Each nameless database is one more. Other sections go on where they left off.
+    const isNew = !label && /^(?:passdb|userdb)$/.test(type);
+    const old = parent.sections.find((one) => !isNew && one.type === type && one.label === label);
+    this.current = old ?? newSection(type, label, place, parent);
+    if (!old) parent.sections.push(this.current);
+  }
+
+  /** A word such as `$mail_plugins` stands for what that setting has so far. */
+  private valueOf(written: string): string {
+    if (QUOTED.test(written) || written.startsWith("<")) return unquote(written);
+    const value = written.replace(/(?<=^|\s)\$(?:SET:)?(\w+)(?=\s|$)/g, (word, name: string) => {
+      for (let around: Section | undefined = this.current; around; around = around.parent) {
+        const earlier = around.lines.findLast(({ key }) => key === name);
+        if (earlier) return earlier.value;
+      }
+      return name === "protocols" ? "imap pop3 lmtp" : name === "mail_plugins" ? "" : word;
+    });
+    if (value.length > MAX_VALUE_LENGTH) throw new Error("the value is longer than 1 MB");
+    return value.trim();
+  }
+
+  private async include(
+    pattern: string,
+    from: string,
+    mayLack: boolean,
+    trail: readonly string[],
+  ): Promise<void> {
+    const folder = locateFile(`${resolve(from, dirname(pattern))}/`, this.folder, "/etc/dovecot");
+    let paths = [join(folder, basename(pattern))];
+    if (/[*?[]/.test(pattern)) {
+      const glob = new Bun.Glob(resolve(paths[0] ?? ""));
+      const hasFolder = /[*?[]/.test(folder) || existsSync(folder);
+      paths = hasFolder ? [...glob.scanSync({ onlyFiles: false })].sort() : [];
+      if (paths.length === 0 && !mayLack) throw new Error("no file matches");
+    }
+    for (const path of paths) {
+      if (trail.includes(path)) throw new Error(`${path} includes itself`);
+      if (!mayLack || existsSync(path)) await this.read(path, trail);
+    }
+  }
+}
+
+/** `path` is absolute. */
+export async function readConf(path: string): Promise<Section> {
+  const reader = new Reader(dirname(path));
+  await reader.read(path, []);
+  return reader.root;
+}
+
+export function allLines(section: Section): Line[] {
+  return [...section.lines, ...section.sections.flatMap(allLines)];
+}

@@ -1,0 +1,185 @@
+import { isIP } from "node:net";
+import type { Table } from "../../config/toml/keys.ts";
+import { readListFile } from "../settings/files.ts";
+import { carryListeners, type Listener } from "../settings/listeners.ts";
+import { type Setting, unwritten } from "../settings/plan.ts";
+import { isYes, words } from "../settings/rules.ts";
+import type { Line, Section } from "./conf.ts";
+import { asSetting, type Dovecot, find, findFor, listed, pathOf, sectionsOf } from "./source.ts";
+
+/** Dovecot's listeners of each protocol, with their ports: in plain text, and with implicit TLS. */
+const PROTOCOLS = [
+  {
+    protocol: "imap",
+    service: "imap-login",
+    plain: "imap",
+    secure: "imaps",
+    ports: { imap: 143, imaps: 993 },
+  },
+  {
+    protocol: "pop3",
+    service: "pop3-login",
+    plain: "pop3",
+    secure: "pop3s",
+    ports: { pop3: 110, pop3s: 995 },
+  },
+  {
+    protocol: "sieve",
+    service: "managesieve-login",
+    plain: "managesieve",
+    secure: "",
+    ports: { sieve: 4190 },
+  },
+];
+
+function hostsOf({ plan }: Dovecot, from: Setting): string[] {
+  const hosts = words(from.value).flatMap((word) => {
+    const host = word
+      .replace(/^\[(.*)\]$/, "$1")
+      .replace(/^\*$/, "0.0.0.0")
+      .replace(/^localhost$/, "127.0.0.1");
+    if (!isIP(host)) plan.block(from, `Write the IP address of ${host} in its place.`);
+    return isIP(host) ? [host] : [];
+  });
+  return hosts.includes("0.0.0.0") && hosts.includes("::") ? [""] : hosts;
+}
+
+async function clientCertificate(
+  dovecot: Dovecot,
+  protocol: string,
+  key: string,
+): Promise<Table | undefined> {
+  const { plan } = dovecot;
+  const get = (...keys: string[]): Line | undefined => findFor(dovecot, protocol, ...keys);
+  const [demand, naming] = [
+    get("auth_ssl_require_client_cert"),
+    get("auth_ssl_username_from_cert"),
+  ];
+  const request = get("ssl_verify_client_cert", "ssl_server_request_client_cert");
+  const from = [demand, request].find(isYes);
+  if (!from) return undefined;
+  const authorities = get("ssl_ca", "ssl_server_ca_file");
+  if (!authorities?.value) {
+    plan.block(from, "Client certificates need their authorities in a file.");
+    return undefined;
+  }
+  const file = pathOf(dovecot, authorities);
+  if ((await readListFile(file).catch(() => "")).includes("BEGIN X509 CRL")) {
+    plan.block(
+      authorities,
+      "Its revocation list would be ignored. Put the users of revoked certificates on a deny list.",
+    );
+  }
+  const field = get("ssl_cert_username_field", "ssl_server_cert_username_field");
+  plan.used(key, demand, naming, request, authorities, field);
+  if (!isYes(naming))
+    plan.say(from, "carried-over", "Stricter: a certificate must name the user who logs in.");
+  const isEnough =
+    isYes(naming) && listed(dovecot, "auth_mechanisms", "", key).includes("external");
+  return {
+    ca_file: file,
+    ...(isYes(demand) && { required: true }),
+    ...(field && { user_field: field.value }),
+    ...(!isEnough && { with_password: true }),
+  };
+}
+
+async function optionsOf(
+  dovecot: Dovecot,
+  protocol: string,
+  key: string,
+  own?: Section,
+): Promise<Table> {
+  const { plan, root } = dovecot;
+  const options: Table = {};
+  const [oldest, versions] = ["ssl_min_protocol", "ssl_protocols"].map((name) =>
+    findFor(dovecot, protocol, name),
+  );
+  plan.used(key, oldest, versions);
+  if (/1\.3|latest/i.test(oldest?.value ?? "") || /!TLSv1\.2/i.test(versions?.value ?? ""))
+    options.min_tls_version = "1.3";
+  const certificate = await clientCertificate(dovecot, protocol, key);
+  if (certificate) options.client_certificate = certificate;
+  if (isYes(find(own, "haproxy"))) {
+    const proxies = find(root, "haproxy_trusted_networks");
+    options.proxy_from = words(proxies?.value ?? "");
+    plan.used(key, proxies);
+    plan.block(
+      find(own, "haproxy") as Line,
+      "Clients other than the proxies would be served too, so keep them out by address or firewall.",
+    );
+  }
+  return options;
+}
+
+export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
+  const { plan, root } = dovecot;
+  const isNew = find(root, "dovecot_config_version") !== undefined;
+  const enabled = listed(dovecot, "protocols", isNew ? "" : "imap pop3 lmtp", "listen");
+  const everywhere = find(root, "listen") ?? unwritten("listen", "*, ::");
+  const listeners: Listener[] = [];
+  for (const { protocol, service, plain, secure, ports } of PROTOCOLS) {
+    if (!enabled.includes(protocol)) continue;
+    const written = sectionsOf(sectionsOf(root, "service", service)[0], "inet_listener");
+    const usualPorts = new Map(Object.entries(ports));
+    for (const name of new Set([...usualPorts.keys(), ...written.map(({ label }) => label)])) {
+      const own = written.find(({ label }) => label === name);
+      const [portLine, tls, address] = [
+        find(own, "port"),
+        find(own, "ssl"),
+        find(own, "address", "listen"),
+      ];
+      const port = Number(portLine?.value ?? usualPorts.get(name) ?? 0);
+      const kind = (tls ? isYes(tls) : name === secure) ? secure : plain;
+      plan.used(`listen.${kind}`, portLine, tls, address);
+      if (port === 0 || (kind === secure && findFor(dovecot, protocol, "ssl")?.value === "no"))
+        continue;
+      const from =
+        portLine ?? (own ? asSetting(own) : unwritten(`service ${service}/inet_listener ${name}`));
+      if (!kind) {
+        plan.say(from, "unsupported", "ManageSieve has STARTTLS only.");
+        continue;
+      }
+      if (!address?.value) plan.used("listen", everywhere);
+      const hosts = hostsOf(dovecot, address?.value ? address : everywhere);
+      listeners.push({
+        from,
+        kind,
+        hosts,
+        port,
+        options: await optionsOf(dovecot, protocol, `listen.${kind}`, own),
+      });
+    }
+  }
+  carryListeners(plan, listeners);
+  if (enabled.includes("submission")) {
+    const from = find(root, "protocols") ?? unwritten("protocols");
+    plan.say(from, "unsupported", "For Dovecot's submission service, set listen.submission.");
+  }
+  const forSmtp = findFor(dovecot, "smtp", "auth_ssl_require_client_cert");
+  if (forSmtp && isYes(forSmtp)) {
+    plan.say(
+      forSmtp,
+      "carried-over",
+      "The submission listeners follow Postfix's smtpd_tls_req_ccert.",
+    );
+  }
+}
+
+export function carryCertificates(dovecot: Dovecot): void {
+  const { plan, root } = dovecot;
+  const others = root.sections.filter(({ type }) => /^(?:local_name|local|protocol)$/.test(type));
+  for (const section of [root, ...others]) {
+    const cert = find(section, "ssl_cert", "ssl_server_cert_file");
+    const key = find(section, "ssl_key", "ssl_server_key_file");
+    if (!cert?.value || !key?.value) continue;
+    if (cert.key === "ssl_cert" && !(cert.value.startsWith("<") && key.value.startsWith("<"))) {
+      plan.block(cert, "Put the certificate and its key in files, and name them in [tls].");
+      continue;
+    }
+    const files = { cert: pathOf(dovecot, cert), key: pathOf(dovecot, key) };
+    if (section === root) plan.carry(cert, "tls", files);
+    else plan.carry(cert, "tls.certificates", [files], "add");
+    plan.used(section === root ? "tls" : "tls.certificates", key);
+  }
+}

@@ -1,0 +1,107 @@
+// Folders and quotas.
+import type { Table } from "../../config/toml/keys.ts";
+import { applyMappings, isYes, type Mapping } from "../settings/rules.ts";
+import { allLines, type Line, type Section } from "./conf.ts";
+import { amount, asSetting, type Dovecot, find, sectionsOf, time } from "./source.ts";
+
+const STANDARD = /^(?:Sent|Drafts|Junk|Trash|Archive)$/;
+
+function useOf(mailbox: Section): string | undefined {
+  return /\\(sent|drafts|junk|trash|archive)\b/i
+    .exec(find(mailbox, "special_use")?.value ?? "")?.[1]
+    ?.toLowerCase();
+}
+
+function isMade(mailbox: Section): boolean {
+  return /^(?:create|subscribe)$/.test(find(mailbox, "auto")?.value ?? "");
+}
+
+function carryFolder(
+  { plan }: Dovecot,
+  mailbox: Section,
+  all: readonly Section[],
+  separator: string,
+): void {
+  const [use, auto, expiry] = ["special_use", "auto", "autoexpunge"].map((key) =>
+    find(mailbox, key),
+  );
+  const name = mailbox.label.replaceAll(separator, "/");
+  if (/[*?]|^inbox$/i.test(name)) return;
+  // One folder has each use here: the one that is made, or else the first.
+  const rivals = all.filter((other) => useOf(other) && useOf(other) === useOf(mailbox));
+  const hasUse = (rivals.find(isMade) ?? rivals[0]) === mailbox;
+  const isStandard = STANDARD.test(name) && hasUse && useOf(mailbox) === name.toLowerCase();
+  const folder: Table = {
+    ...(hasUse && !isStandard && { special_use: useOf(mailbox) }),
+    ...(auto?.value === "create" && { subscribe: false }),
+    ...(expiry && { expire_after: time(expiry.value) }),
+  };
+  if (use && !hasUse)
+    plan.say(
+      use,
+      "unsupported",
+      "Only one folder has each of sent, drafts, junk, trash and archive.",
+    );
+  plan.used("folders", use, auto, expiry);
+  if (Object.keys(folder).length === 0 && (isStandard || !isMade(mailbox))) return;
+  if (!isMade(mailbox) && !isStandard) folder.create = false;
+  plan.carry(auto ?? expiry ?? use ?? asSetting(mailbox), ["folders", name], folder);
+}
+
+export function carryFolders(dovecot: Dovecot): void {
+  const { plan, root } = dovecot;
+  for (const namespace of [root, ...sectionsOf(root, "namespace")]) {
+    const [type, prefix, separator] = ["type", "prefix", "separator"].map((key) =>
+      find(namespace, key),
+    );
+    const isInbox =
+      namespace === root || namespace.label === "inbox" || isYes(find(namespace, "inbox"));
+    if (!isInbox || (type && type.value !== "private")) {
+      const note =
+        "Each user has one namespace. Bring its mail in with `import maildir`, and see docs/sharing.md.";
+      for (const line of allLines(namespace)) plan.say(line, "unsupported", note);
+      continue;
+    }
+    for (const line of [prefix, separator]) {
+      if (!line?.value || line.value === "/") continue;
+      plan.say(
+        line,
+        "unsupported",
+        'Folders have no prefix, and "/" between levels. Clients will see new names where that differs.',
+      );
+    }
+    const mailboxes = sectionsOf(namespace, "mailbox");
+    for (const mailbox of mailboxes)
+      carryFolder(dovecot, mailbox, mailboxes, separator?.value || "/");
+  }
+}
+
+const MAPPINGS: readonly Mapping[] = [
+  ["quota_full_tempfail", "mailboxes.defer_when_full", (value) => value === "yes"],
+  ["auth_failure_delay", "login.failure_delay", time],
+];
+
+export function carryQuota({ plan, root }: Dovecot): void {
+  applyMappings(plan, MAPPINGS, (name) => find(root, name));
+  const [plugin] = sectionsOf(root, "plugin");
+  const plugins = allLines(root).filter(({ name }) => /(?:^|\/)mail_plugins(?:\/|$)/.test(name));
+  const isOn = plugins.some(
+    (line) => /\bquota\b/.test(line.value) || (line.key === "quota" && isYes(line)),
+  );
+  const rule = find(plugin, "quota_rule");
+  const size: Line | undefined =
+    find(sectionsOf(root, "quota")[0], "storage_size", "quota_storage_size") ??
+    find(root, "quota_storage_size");
+  const from = rule ?? size;
+  if (!from) return;
+  if (!isOn) {
+    plan.say(from, "not-needed", "The quota plugin is not loaded.");
+    return;
+  }
+  const [, kind, written] = /^\*:(?:.*:)?(storage|bytes)=([^:]+)/.exec(from.value) ?? [];
+  // In a rule, storage without a unit is in kilobytes.
+  const limit = rule ? written?.replace(/^\d+$/, kind === "storage" ? "$&K" : "$&") : from.value;
+  if (limit) plan.carry(from, "mailboxes.directory_quota", amount(limit));
+  if (!limit || from.value.includes("messages="))
+    plan.block(from, "Only a size can be set for all users. Give the rest in the directory.");
+}

@@ -1,0 +1,101 @@
+// Milters, content filters and content checks. What one listener had, all of its kind get.
+import { splitBracedList, unbrace } from "../../config/braces.ts";
+import type { Table } from "../../config/toml/keys.ts";
+import type { OpenDkim } from "../opendkim/read.ts";
+import type { Setting } from "../settings/plan.ts";
+import { unique } from "../settings/rules.ts";
+import type { Parameters } from "./main-cf.ts";
+import { listItems, type Postfix, socketAddress, tablesOf } from "./source.ts";
+
+const MILTER_OPTIONS = ["default_action", "connect_timeout", "command_timeout", "content_timeout"];
+const CONTENT_FILTERS = {
+  content_filter: "filters.after_queue",
+  smtpd_proxy_filter: "filters.before_queue",
+};
+const CHECKS = {
+  header_checks: ["header_checks", "mime_header_checks", "nested_header_checks"],
+  body_checks: ["body_checks"],
+};
+
+function milterOf({ plan }: Postfix, own: Parameters, address: string, options: string[]): Table {
+  const milter: Table = { address: socketAddress(own, address) };
+  for (const name of MILTER_OPTIONS) {
+    const option = options.find((one) => one.startsWith(name))?.replace(/^\w+\s*=\s*/, "");
+    const value = option ?? own.written(`milter_${name}`)?.value;
+    plan.used("milters", own.get(`milter_${name}`));
+    if (value && value !== "tempfail") milter[name] = value.toLowerCase().replace(/^\d+$/, "$&s");
+  }
+  return milter;
+}
+
+/** Gives whether OpenDKIM was among them. */
+export function carryMilters(postfix: Postfix, dkim: OpenDkim | undefined): boolean {
+  const { plan, main, entrances } = postfix;
+  const uses = [
+    ...entrances.map(
+      ({ kind, parameters }) => [kind.replace(/s$/, ""), parameters, "smtpd_milters"] as const,
+    ),
+    ["sendmail", main, "non_smtpd_milters"] as const,
+  ];
+  const milters = new Map<string, { from: Setting; milter: Table; sources: string[] }>();
+  let hasDkim = false;
+  for (const [source, own, name] of uses) {
+    const from = own.get(name);
+    for (const item of listItems(own.text(name))) {
+      const [address = "", ...options] = splitBracedList(unbrace(item) ?? item);
+      if (dkim?.listensOn(address)) {
+        hasDkim = true;
+        plan.say(from, "not-needed", "OpenDKIM's work is now internal.");
+        continue;
+      }
+      const known = milters.get(address) ?? {
+        from,
+        milter: milterOf(postfix, own, address, options),
+        sources: [],
+      };
+      milters.set(address, known);
+      known.sources.push(source);
+      plan.used("milters", from);
+      plan.say(
+        from,
+        "carried-over",
+        "Keep its milters running. If one is OpenDKIM, name its file with --opendkim.",
+      );
+    }
+  }
+  for (const { from, milter, sources } of milters.values()) {
+    plan.carry(from, "milters", [{ ...milter, sources: unique(sources) }], "add");
+  }
+  return hasDkim;
+}
+
+export function carryFilters(postfix: Postfix): void {
+  const { plan, main, entrances } = postfix;
+  for (const [name, key] of Object.entries(CONTENT_FILTERS)) {
+    const [first, ...others] = entrances
+      .map(({ parameters }) => parameters.get(name))
+      .filter(({ value }) => value);
+    if (!first) continue;
+    const needsColon = name === "content_filter" && !first.value.includes(":");
+    plan.carry(first, key, needsColon ? `${first.value}:` : first.value);
+    plan.say(
+      first,
+      "carried-over",
+      "It gets the mail of all SMTP listeners, and none from sendmail.",
+    );
+    for (const other of others) {
+      if (other.value === first.value) plan.used(key, other);
+      else plan.block(other, "All listeners share one filter, and this is a second.");
+    }
+  }
+  for (const [key, names] of Object.entries(CHECKS)) {
+    const settings = names.map((name) => main.get(name)).filter(({ value }) => value);
+    if (!settings[0]) continue;
+    plan.carry(
+      settings[0],
+      ["policy", key],
+      unique(settings.flatMap((one) => tablesOf(postfix, one))),
+    );
+    plan.used(`policy.${key}`, ...settings);
+  }
+}

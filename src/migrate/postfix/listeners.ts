@@ -1,0 +1,132 @@
+import { isIP } from "node:net";
+import type { Table } from "../../config/toml/keys.ts";
+import { isLoopback } from "../../message/ip.ts";
+import type { Plan, Setting } from "../settings/plan.ts";
+import { words } from "../settings/rules.ts";
+import type { Parameters } from "./main-cf.ts";
+import type { Service } from "./master-cf.ts";
+import type { Entrance } from "./source.ts";
+
+const PORTS = new Map(
+  Object.entries({ smtp: 25, submission: 587, submissions: 465, smtps: 465, ssmtp: 465 }),
+);
+const LOGIN_ONLY = /permit_sasl_authenticated[\s,]+reject$/;
+
+function isOn(parameters: Parameters, name: string): boolean {
+  return parameters.text(name).toLowerCase() === "yes";
+}
+
+export function demandsLogin(parameters: Parameters): boolean {
+  return ["client", "helo", "sender", "relay", "recipient"].some((stage) =>
+    LOGIN_ONLY.test(parameters.text(`smtpd_${stage}_restrictions`)),
+  );
+}
+
+function hostsOf(plan: Plan, main: Parameters, names: string, from: Setting): string[] {
+  const protocols = main.text("inet_protocols").toLowerCase();
+  const [hasV4, hasV6] = [/all|ipv4/.test(protocols), /all|ipv6/.test(protocols)];
+  return words(names.toLowerCase()).flatMap((name) => {
+    const host = name.replace(/^\[(.*)\]$/, "$1");
+    if (host === "all") return hasV4 && hasV6 ? [""] : [hasV4 ? "0.0.0.0" : "::"];
+    if (host === "localhost" || host === "loopback-only") {
+      return [...(hasV4 ? ["127.0.0.1"] : []), ...(hasV6 ? ["::1"] : [])];
+    }
+    if (!isIP(host)) plan.block(from, `Write the IP address of ${host} in its place.`);
+    return isIP(host) ? [host] : [];
+  });
+}
+
+function kindOf(
+  main: Parameters,
+  own: Parameters,
+  hosts: string[],
+  port: number,
+): Entrance["kind"] {
+  if (isOn(own, "smtpd_tls_wrappermode")) return "submissions";
+  const filters = ["content_filter", "smtpd_proxy_filter"];
+  const turnsOff = (name: string): boolean => own.get(name) !== main.get(name) && !own.text(name);
+  const isWayBack = filters.some(turnsOff) && hosts.every(isLoopback);
+  if (port === 587 || (demandsLogin(own) && port !== 25)) return "submission";
+  return isWayBack && port !== 25 ? "reinject" : "smtp";
+}
+
+export function excludesTls12(protocols: string): boolean {
+  const named = protocols.toLowerCase().split(/[\s,:]+/);
+  if (named.some((word) => /^(?:!tlsv1\.2|>=(?:tlsv1\.3|0?304))$/.test(word))) return true;
+  return named.includes("tlsv1.3") && !named.includes("tlsv1.2");
+}
+
+function clientCertificate(plan: Plan, own: Parameters, kind: string): Table | undefined {
+  const required = isOn(own, "smtpd_tls_req_ccert");
+  if (!required && !isOn(own, "smtpd_tls_ask_ccert")) return undefined;
+  const from = own.get(required ? "smtpd_tls_req_ccert" : "smtpd_tls_ask_ccert");
+  const authorities = own.get("smtpd_tls_CAfile");
+  if (!authorities.value) {
+    plan.block(from, "Client certificates need their authorities in one file, smtpd_tls_CAfile.");
+    return undefined;
+  }
+  if (required && kind === "smtp") {
+    plan.block(from, "Only a submission listener can demand a certificate.");
+    return undefined;
+  }
+  plan.used(`listen.${kind}`, authorities, from, own.written("smtpd_tls_ask_ccert"));
+  plan.say(from, "carried-over", "Stricter: a certificate must name the user who logs in.");
+  return {
+    ca_file: own.path(authorities.value),
+    ...(required && { required }),
+    with_password: true,
+  };
+}
+
+function optionsOf(plan: Plan, own: Parameters, kind: Entrance["kind"]): Table {
+  const options: Table = {};
+  const read = (name: string): string => {
+    plan.used(`listen.${kind}`, own.get(name));
+    return own.text(name).toLowerCase();
+  };
+  const [level, enforces] = [read("smtpd_tls_security_level"), read("smtpd_enforce_tls")];
+  const isMandatory = level ? level === "encrypt" : enforces === "yes";
+  const loginNeedsTls = read("smtpd_tls_auth_only") === "yes" && kind === "submission";
+  const isImplicit = read("smtpd_tls_wrappermode") === "yes";
+  if ((isMandatory || loginNeedsTls) && !isImplicit) options.require_tls = true;
+  const [usual, mandatory] = [read("smtpd_tls_protocols"), read("smtpd_tls_mandatory_protocols")];
+  if (excludesTls12(isMandatory || isImplicit ? mandatory : usual)) options.min_tls_version = "1.3";
+  const certificate = clientCertificate(plan, own, kind);
+  if (certificate) options.client_certificate = certificate;
+
+  const hidden = words(read("smtpd_discard_ehlo_keywords").toUpperCase()).filter(
+    (word) => !/^(?:SILENT-DISCARD|VRFY)$/.test(word),
+  );
+  const hasLogins = read("smtpd_sasl_auth_enable") === "yes";
+  if (kind === "smtp" && hasLogins) {
+    const note = "Stricter: users log in only on the submission listeners, not on smtp.";
+    plan.say(own.get("smtpd_sasl_auth_enable"), "carried-over", note);
+  }
+  if (kind.startsWith("submission") && !hasLogins) hidden.push("AUTH");
+  if (hidden.length > 0) options.hide_keywords = hidden;
+  return options;
+}
+
+export function findEntrances(
+  plan: Plan,
+  main: Parameters,
+  services: readonly Service[],
+): Entrance[] {
+  const behindScreen = services.find(({ type, value }) => type === "pass" && value === "smtpd");
+  plan.used("listen", main.get("inet_interfaces"), main.get("inet_protocols"));
+  return services.flatMap((service) => {
+    if (service.type !== "inet" || !/^(?:smtpd|postscreen)$/.test(service.value)) return [];
+    const [, host, portName = ""] = /^(?:(.*):)?([^:]*)$/.exec(service.endpoint) ?? [];
+    const port = PORTS.get(portName) ?? Number(portName);
+    if (!Number.isInteger(port)) {
+      plan.block(service, "Write its port as a number.");
+      return [];
+    }
+    const interfaces = main.get("inet_interfaces");
+    const hosts = hostsOf(plan, main, host || interfaces.value, host ? service : interfaces);
+    const { parameters } = (service.value === "postscreen" && behindScreen) || service;
+    const kind = kindOf(main, parameters, hosts, port);
+    const options = kind === "reinject" ? {} : optionsOf(plan, parameters, kind);
+    return [{ from: service, kind, hosts, port, options, parameters }];
+  });
+}

@@ -1,0 +1,191 @@
+// Postfix has lists for each service. Pillarbox has one set, which can tell users by their login.
+import { isBuiltIn } from "../../config/policy/restriction.ts";
+import type { Setting } from "../settings/plan.ts";
+import { isYes, unique, words } from "../settings/rules.ts";
+import type { Parameters } from "./main-cf.ts";
+import { listItems, type Postfix, socketAddress, tableOf } from "./source.ts";
+
+const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
+const LOGIN = "permit_sasl_authenticated";
+const TAKES_ARGUMENT =
+  /^(?:check_\w+_(?:access|maps?)|check_policy_service|\w+_(?:rbl|rhsbl|dnswl|rhswl)(?:_\w+)?|sleep)$/;
+const OLD_NAMES = new Map([
+  ["reject_rbl", "reject_rbl_client"],
+  ["reject_unknown_address", "reject_unknown_sender_domain"],
+  ["check_recipient_maps", "reject_unlisted_recipient"],
+]);
+
+function policyService(postfix: Postfix, from: Setting, argument: string): string | undefined {
+  const { plan, main, services } = postfix;
+  if (/quota-status/.test(argument)) {
+    plan.say(from, "carried-over", "Dovecot's quota-status is now internal.");
+    return undefined;
+  }
+  const spawned = services.find(
+    ({ endpoint, value }) =>
+      value === "spawn" &&
+      listItems(argument.replace(/[{}]/g, " "))[0]?.replace(/^(?:inet:|unix:private\/)/, "") ===
+        endpoint,
+  );
+  if (spawned) {
+    const reason = `Postfix itself starts the policy service ${spawned.endpoint}. Run it as a daemon; SPF checks are built in.`;
+    plan.block(from, reason, spawned.name);
+    return undefined;
+  }
+  plan.say(
+    from,
+    "carried-over",
+    "Keep its policy service running: mail is deferred while it is down.",
+  );
+  const address = argument.replace(/(?:unix|local):[^\s,}]+/, (socket) =>
+    socketAddress(main, socket),
+  );
+  return `check_policy_service ${address}`;
+}
+
+function translateOne(
+  postfix: Postfix,
+  from: Setting,
+  word: string,
+  argument: string,
+): string | undefined {
+  const { plan, main } = postfix;
+  const name = OLD_NAMES.get(word.toLowerCase()) ?? word.toLowerCase();
+  if (name === "check_policy_service") return policyService(postfix, from, argument);
+  if (name.includes(":") || (name.endsWith("_access") && isBuiltIn(name))) {
+    const table = tableOf(main, argument || word);
+    if (table) return argument ? `${name} ${table}` : String(table);
+    plan.block(from, "It names a type of table that docs/tables.md does not list.");
+    return undefined;
+  }
+  if (name === "permit_tls_all_clientcerts") {
+    plan.say(
+      from,
+      "carried-over",
+      "Stricter: a certificate does not let a client relay. Give it a login.",
+    );
+  }
+  if (isBuiltIn(name)) return `${name} ${argument}`.trim();
+  if (words(main.text("smtpd_restriction_classes")).includes(word)) return name;
+
+  const shown = /^[a-z_]{1,60}$/.test(name) ? name : "unknown";
+  if (name.startsWith("permit_") || name === "sleep") {
+    plan.say(from, "unsupported", `${shown} is left out. Give the clients that need it a login.`);
+  } else plan.block(from, `Pillarbox has no restriction ${shown}; see docs/policy.md.`, shown);
+  return undefined;
+}
+
+function translate(postfix: Postfix, from: Setting, text: string): string[] {
+  const items = listItems(text);
+  const list: string[] = [];
+  while (items.length > 0) {
+    const word = items.shift() as string;
+    const hasArgument =
+      TAKES_ARGUMENT.test(word.toLowerCase()) &&
+      !/^(?:check_recipient_maps|reject_maps_rbl)$/.test(word);
+    const restriction = translateOne(postfix, from, word, hasArgument ? (items.shift() ?? "") : "");
+    if (restriction) list.push(restriction);
+    // Left behind, it would disarm the next one.
+    else if (list.at(-1) === "warn_if_reject") list.pop();
+  }
+  return list;
+}
+
+/** The part of a list that can refuse a client that has logged in. */
+function forUsers(list: readonly string[]): string[] {
+  const end = list.findIndex((one) => one === LOGIN || one === "permit");
+  const reached = end < 0 ? list : list.slice(0, end);
+  return reached.slice(0, reached.findLastIndex((one) => !one.startsWith("permit")) + 1);
+}
+
+function carryStage(postfix: Postfix, stage: string): void {
+  const { plan, main, entrances } = postfix;
+  const [name, key] = [`smtpd_${stage}_restrictions`, `policy.${stage}_restrictions`];
+  const agreed = (
+    group: Parameters[],
+    view = (list: string[]): string[] => list,
+  ): string[] | undefined => {
+    const lists = group.map((own) => view(translate(postfix, own.get(name), own.text(name))));
+    for (const own of group) plan.used(key, own.get(name));
+    if (unique(lists).length > 1) {
+      const from = group.findLast((own) => own.get(name) !== main.get(name)) ?? main;
+      plan.block(
+        from.get(name),
+        "Listeners of one kind share their restrictions, and these differ. The first one's are taken.",
+      );
+    }
+    return lists[0];
+  };
+  const [open, closed] = [true, false].map((isOpen) =>
+    entrances
+      .filter(({ kind }) => (kind === "smtp") === isOpen)
+      .map(({ parameters }) => parameters),
+  ) as [Parameters[], Parameters[]];
+
+  const strangers =
+    agreed(open.length > 0 ? open : closed.length > 0 ? closed.slice(0, 1) : [main]) ?? [];
+  const users = agreed(closed, forUsers);
+  const from = [...open, ...closed].map((own) => own.written(name)).find(Boolean) ?? main.get(name);
+  let list = strangers;
+  if (users && !Bun.deepEquals(users, forUsers(strangers))) {
+    const className = `users_${stage}`;
+    if (users.length > 0)
+      plan.carry(
+        closed[0]?.get(name) ?? from,
+        ["policy", "classes", className],
+        [...users, "permit"],
+      );
+    list = [users.length > 0 ? `check_sasl_access static:${className}` : LOGIN, ...strangers];
+  }
+  const unlisted = main.get("smtpd_reject_unlisted_sender");
+  if (stage === "sender" && isYes(unlisted)) {
+    plan.used(key, unlisted);
+    list = ["reject_unlisted_sender", ...list];
+  }
+  if (list.length > 0) plan.carry(from, key, list);
+}
+
+/** Here, whoever an alias leads to may send as it. */
+function checkOwners({ plan, main, entrances }: Postfix): void {
+  for (const { parameters: own } of entrances) {
+    const owners = own.written("smtpd_sender_login_maps");
+    if (!owners?.value) continue;
+    const isEnforced = STAGES.some((stage) =>
+      own.text(`smtpd_${stage}_restrictions`).includes("login_mismatch"),
+    );
+    const hasAliases = listItems(main.text("virtual_alias_maps")).every((table) =>
+      listItems(owners.value).includes(table),
+    );
+    const note = "Users own their address and the aliases that lead to them.";
+    if (isEnforced && !hasAliases)
+      plan.block(owners, `${note} That may be more than these tables allow.`);
+    else plan.say(owners, "unsupported", `${note} Make an alias for any other address of theirs.`);
+  }
+}
+
+export function carryRestrictions(postfix: Postfix): void {
+  const { plan, main, entrances } = postfix;
+  for (const stage of STAGES) carryStage(postfix, stage);
+  plan.used("policy.classes", main.get("smtpd_restriction_classes"));
+  for (const name of words(main.text("smtpd_restriction_classes"))) {
+    const from = main.get(name);
+    plan.carry(
+      from,
+      ["policy", "classes", name.toLowerCase()],
+      translate(postfix, from, from.value),
+    );
+  }
+  checkOwners(postfix);
+  const parents = main.written("parent_domain_matches_subdomains");
+  if (parents && !parents.value.includes("smtpd_access_maps")) {
+    plan.block(
+      parents,
+      "In access tables a domain covers its subdomains, and .domain matches nothing.",
+    );
+  }
+  for (const { kind, from } of entrances) {
+    const note =
+      "Stricter: users send only as addresses that they own. smtp.trusted_networks need no login.";
+    if (kind !== "smtp") plan.say(from, "carried-over", note);
+  }
+}

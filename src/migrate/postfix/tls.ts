@@ -1,0 +1,98 @@
+import { logicalLines } from "../../tables/lines.ts";
+import { readListFile } from "../settings/files.ts";
+import type { Setting } from "../settings/plan.ts";
+import { isYes, words } from "../settings/rules.ts";
+import type { Parameters } from "./main-cf.ts";
+import { listItems, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
+
+const LEVELS = new Map(
+  Object.entries({
+    none: "none",
+    may: "may",
+    dane: "may",
+    encrypt: "encrypt",
+    verify: "verify",
+    secure: "verify",
+  }),
+);
+const PUBLIC_AUTHORITIES = /(?:ca-certificates\.crt|ca-bundle\.crt|\/etc\/ssl\/cert\.pem)$/;
+
+/** Postfix wants the key first, in a file of its own or with the chain. */
+function carryChain(
+  { plan, main }: Postfix,
+  from: Setting,
+  files: string[],
+  isMain: boolean,
+): void {
+  const [key = "", cert = key] = files.map((file) => main.path(file));
+  if (isMain) plan.carry(from, "tls", { cert, key });
+  else plan.carry(from, "tls.certificates", [{ cert, key }], "add");
+  if (files.length > 2) plan.say(from, "unsupported", "Only its first key and chain are taken.");
+}
+
+function carryCertificate(postfix: Postfix, own: Parameters): void {
+  const chain = own.get("smtpd_tls_chain_files");
+  if (chain.value) {
+    carryChain(postfix, chain, words(chain.value), true);
+    return;
+  }
+  for (const kind of ["", "ec"]) {
+    const [cert, key] = [own.get(`smtpd_tls_${kind}cert_file`), `smtpd_tls_${kind}key_file`];
+    if (!cert.value || cert.value === "none") continue;
+    carryChain(postfix, cert, [own.text(key), cert.value], true);
+    postfix.plan.used("tls", own.get(key));
+  }
+}
+
+async function carryNamedCertificates(postfix: Postfix): Promise<void> {
+  const from = postfix.main.get("tls_server_sni_maps");
+  for (const table of listItems(from.value).map((item) => tableOf(postfix.main, item))) {
+    const isText = table && TEXT_TABLE.test(table.type);
+    const text = isText ? await readListFile(table.source).catch(() => "") : "";
+    if (!text) postfix.plan.say(from, "unsupported", "List its files in [[tls.certificates]].");
+    for (const line of logicalLines(text, ""))
+      carryChain(postfix, from, words(line.text).slice(1), false);
+  }
+}
+
+function carryOutgoing(postfix: Postfix): void {
+  const { plan, main } = postfix;
+  const [written, enforces] = [main.get("smtp_tls_security_level"), main.get("smtp_enforce_tls")];
+  const from = !written.value && isYes(enforces) ? enforces : written;
+  const level = from === enforces ? "verify" : written.value.toLowerCase() || "may";
+  const ours = LEVELS.get(level);
+  plan.used("delivery.tls", written, enforces);
+  if (!ours)
+    plan.block(
+      from,
+      "This level can be set only for single destinations, in delivery.tls_policy_maps.",
+    );
+  else if (ours !== "may") plan.carry(from, "delivery.tls", ours);
+  const dns = main.get("smtp_dns_support_level");
+  if (dns.value === "dnssec") plan.carry(dns, "dns.validating", true);
+
+  const wrapper = main.get("smtp_tls_wrappermode");
+  if (isYes(wrapper) && main.text("relayhost"))
+    plan.carry(wrapper, "delivery.relay_tls", "implicit");
+  const policies = main.get("smtp_tls_policy_maps");
+  if (policies.value) plan.carry(policies, "delivery.tls_policy_maps", tablesOf(postfix, policies));
+  const authorities = main.get("smtp_tls_CAfile");
+  if (authorities.value && !PUBLIC_AUTHORITIES.test(authorities.value)) {
+    plan.carry(authorities, "delivery.tls_ca_file", main.path(authorities.value));
+    if (ours === "verify")
+      plan.block(authorities, "The public authorities are trusted beside these.");
+  }
+  if (!main.text("smtp_tls_cert_file")) return;
+  for (const part of ["cert", "key"]) {
+    const file = main.get(`smtp_tls_${part}_file`);
+    plan.carry(file, `delivery.tls_${part}`, main.path(file.value));
+  }
+}
+
+export async function carryTls(postfix: Postfix): Promise<void> {
+  for (const own of [postfix.main, ...postfix.entrances.map(({ parameters }) => parameters)]) {
+    carryCertificate(postfix, own);
+  }
+  await carryNamedCertificates(postfix);
+  carryOutgoing(postfix);
+}

@@ -1,0 +1,123 @@
+// Lays a plan over the text of a config.
+import { parse } from "smol-toml";
+import { parseConfig } from "../../config/load.ts";
+import { ConfigError } from "../../config/problems.ts";
+import { setKey } from "../../config/toml/edit.ts";
+import { formatKey, isTable, sharedLength, valueAt } from "../../config/toml/keys.ts";
+import { type Change, type Plan, unwritten } from "./plan.ts";
+import { unique } from "./rules.ts";
+
+const GUESS = " # a guess, which `import postfix` replaces while this comment stands";
+const LINE_WIDTH = 100;
+
+function guessedLine({ key }: Change): RegExp {
+  return new RegExp(`^(${key.at(-1)} = .*)${GUESS}$`, "m");
+}
+
+/** Lists of tables become `[[sections]]`, and long lists get a line for each item. */
+function write(text: string, key: readonly string[], value: unknown): string {
+  if (!Array.isArray(value) || value.length === 0) return setKey(text, key, value);
+  const old = valueAt(parse(text), key);
+  if (old === undefined && value.every(isTable)) {
+    const section = (item: object): string =>
+      Object.entries(item).reduce((body, [name, inner]) => setKey(body, [name], inner), "");
+    return value.reduce((all, item) => `${all}\n[[${formatKey(key)}]]\n${section(item)}`, text);
+  }
+  const line = setKey("", ["list"], value).slice("list = ".length).trimEnd();
+  const written = setKey(text, key, value);
+  if (line.length < LINE_WIDTH - 30 || value.some(isTable)) return written;
+  const items = value.map(
+    (item) => `  ${setKey("", ["item"], item).slice("item = ".length).trimEnd()},\n`,
+  );
+  return written.replace(`${key.at(-1)} = ${line}`, () => `${key.at(-1)} = [\n${items.join("")}]`);
+}
+
+function extend(text: string, { key, value }: Change, old: unknown): string {
+  const had = [old].flat();
+  const added = [value].flat().filter((item) => !had.some((one) => Bun.deepEquals(one, item)));
+  if (added.length === 0) return text;
+  if (!Array.isArray(old)) return setKey(text, key, [...had, ...added]);
+  return added.reduce<string>(
+    (all, item, at) => setKey(all, [...key, had.length + at], item),
+    text,
+  );
+}
+
+/** The server has one main certificate. Another is served to the clients that ask for its name. */
+function addCertificate(text: string, plan: Plan, change: Change): string {
+  const { cert, key } = change.value as Record<string, string>;
+  const main = valueAt(parse(text), ["tls", "cert"]);
+  if (main === cert) return text;
+  if (main === undefined) return setKey(setKey(text, ["tls", "cert"], cert), ["tls", "key"], key);
+  plan.say(
+    change.from,
+    "carried-over",
+    "tls.cert is another, so this one is chosen by name (SNI).",
+  );
+  const extra: Change = {
+    ...change,
+    key: ["tls", "certificates"],
+    value: [{ cert, key }],
+    manner: "add",
+  };
+  return applyChange(text, plan, extra, false);
+}
+
+function applyChange(text: string, plan: Plan, change: Change, overwrite: boolean): string {
+  const { from, key, value, manner } = change;
+  const name = key.join(".");
+  if (plan.skipped.has(name)) {
+    plan.say(from, "unsupported", `${name} is left as it was, as asked.`);
+    return text;
+  }
+  if (name === "tls") return addCertificate(text, plan, change);
+
+  const old = valueAt(parse(text), key);
+  if (manner === "guess") {
+    if (old !== undefined) return text;
+    return setKey(text, key, value).replace(new RegExp(`^${name} = .*`, "m"), `$&${GUESS}`);
+  }
+  if (old === undefined) return write(text, key, value);
+  if (manner !== "offer" && guessedLine(change).test(text)) {
+    return setKey(text.replace(guessedLine(change), "$1"), key, value);
+  }
+  if (Bun.deepEquals([old].flat(), [value].flat())) return text;
+  if (manner === "add") return extend(text, change, old);
+  if (manner === "offer") {
+    plan.say(from, "unsupported", `The config has another ${name}, which stays.`);
+    return text;
+  }
+  if (overwrite) return write(text, key, value);
+  plan.block(from, `The config has another ${name}; --overwrite replaces it.`, name);
+  return text;
+}
+
+/** Blames each error of the result on the setting that it came from. */
+function checkResult(text: string, path: string, plan: Plan): void {
+  try {
+    parseConfig(text, path);
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    for (const { key, message } of error.problems) {
+      const change = plan.changes.find(
+        (one) => sharedLength(one.key, key) === Math.min(one.key.length, key.length),
+      );
+      const reason = `${formatKey(key)}: ${message}.`;
+      const name = change?.key.join(".") ?? "";
+      const canSkip = change && key.length > 1 && !plan.skipped.has(name);
+      if (canSkip) plan.block(change.from, reason, name);
+      else plan.say(change?.from ?? unwritten(formatKey(key)), "blocking", reason);
+    }
+  }
+}
+
+/** The new text. It is valid unless `plan.isBlocked` afterwards. */
+export function mergePlan(text: string, path: string, plan: Plan, overwrite: boolean): string {
+  const isTop = ({ key }: Change): boolean => key[0] === "hostname" || key[0] === "domains";
+  const changes = unique([...plan.changes.filter(isTop), ...plan.changes]);
+  const merged = changes.reduce((all, one) => applyChange(all, plan, one, overwrite), text);
+  // Without this table every standard port would be open.
+  const closed = "listen" in parse(merged) ? merged : `${merged}\n[listen]\n`;
+  checkResult(closed, path, plan);
+  return closed;
+}
