@@ -52,6 +52,8 @@ export class Connection {
   tls?: TlsSession;
   /** The listener takes no login and no mail until it is. */
   requiresTls = false;
+  /** The listener takes no mail without a login, even from a trusted network. */
+  requiresLogin = false;
   /** The deadline of each read, and of each wait for the peer to take output. */
   timeoutMs = 60_000;
 

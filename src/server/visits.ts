@@ -53,6 +53,7 @@ export class Visits {
 
   admit(connection: Connection, door: Door, protocol: Protocol): void {
     connection.requiresTls = door.settings.require_tls;
+    connection.requiresLogin = door.settings.require_login ?? false;
     const stop = new AbortController();
     const ended = this.serve(connection, door, protocol, stop).finally(() => {
       this.open.delete(connection);

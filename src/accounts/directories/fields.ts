@@ -36,7 +36,7 @@ function readAmount(field: string, text = ""): number {
 }
 
 /** Also from Dovecot's rule for all mailboxes, such as `*:storage=5G:messages=1000`. */
-function readQuota(fields: Fields): Quota {
+function readQuota(fields: Fields, usualBytes: number): Quota {
   const [mailbox, ...limits] = (fields.get("quota_rule") ?? "").split(":");
   const rule = new Map(mailbox === "*" ? limits.map(splitField) : []);
   // In a rule, storage without a unit is in kilobytes.
@@ -45,7 +45,10 @@ function readQuota(fields: Fields): Quota {
   const plain = /^[a-z]/i.test(fields.get("quota") ?? "") ? undefined : fields.get("quota");
   const bytes = rule.get("bytes") ?? storage ?? fields.get("quota_storage_size") ?? plain;
   const messages = rule.get("messages") ?? fields.get("quota_messages");
-  return { bytes: readAmount("the quota", bytes), messages: readAmount("the quota", messages) };
+  return {
+    bytes: bytes?.trim() ? readAmount("the quota", bytes) : usualBytes,
+    messages: readAmount("the quota", messages),
+  };
 }
 
 /** The name that a row gives itself, in `user` or in `username` and `domain`. */
@@ -65,7 +68,7 @@ export function toEntry(asked: string, fields: Fields, config: Config, scheme = 
   const networks = fields.get("allow_nets") || undefined;
   return {
     name: nameIn(fields, config, asked.slice(asked.lastIndexOf("@") + 1)) ?? asked,
-    quota: readQuota(fields),
+    quota: readQuota(fields, config.mailboxes.directory_quota),
     secret,
     disabled: isLocked || isOn("nologin") || isOn("fail"),
     networks: networks?.split(",").flatMap((text) => parseNetwork(text.trim()) ?? []),

@@ -50,7 +50,11 @@ const smtpListener = mailListener.extend({
   hide_keywords: ehloKeywords.optional().describe("EHLO keywords that are not offered."),
 });
 
-export type ListenerSettings = z.output<typeof smtpListener>;
+const submissionListener = smtpListener.extend({
+  require_login: flag.optional().describe("Whether smtp.trusted_networks must log in here too."),
+});
+
+export type ListenerSettings = z.output<typeof submissionListener>;
 
 function asTable(value: unknown): unknown {
   return typeof value === "string" ? { address: value } : value;
@@ -59,6 +63,7 @@ function asTable(value: unknown): unknown {
 const webListeners = listOf(z.preprocess(asTable, listener)).optional();
 const listeners = listOf(z.preprocess(asTable, mailListener)).optional();
 const smtpListeners = listOf(z.preprocess(asTable, smtpListener)).optional();
+const submissionListeners = listOf(z.preprocess(asTable, submissionListener)).optional();
 
 const addressOrSocket = parsed(
   'an IP address and port such as "127.0.0.1:24", or a socket such as "unix:/run/pillarbox/lmtp"',
@@ -75,8 +80,8 @@ const lmtpListener = smtpListener.extend({
 export const listenSection = z
   .strictObject({
     smtp: smtpListeners.describe("Mail from other servers."),
-    submission: smtpListeners.describe("Mail from users, with STARTTLS."),
-    submissions: smtpListeners.describe("Mail from users, over TLS."),
+    submission: submissionListeners.describe("Mail from users, with STARTTLS."),
+    submissions: submissionListeners.describe("Mail from users, over TLS."),
     imap: listeners.describe("IMAP, with STARTTLS."),
     imaps: listeners.describe("IMAP, over TLS."),
     pop3: listeners.describe("POP3, with STLS."),

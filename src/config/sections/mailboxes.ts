@@ -1,11 +1,14 @@
 import { z } from "zod";
-import { count, duration, flag, parsed } from "../values.ts";
+import { count, duration, flag, parsed, size } from "../values.ts";
 
 export const mailboxesSection = z
   .strictObject({
     undelete_time: duration("1h", "3650d")
       .prefault("7d")
       .describe("How long expunged mail can be brought back, before its space is freed."),
+    directory_quota: size("0", "1000TB")
+      .default(0)
+      .describe("The quota of a directory's user for whom it gives none. 0 is no limit."),
     quota_warning: count(0, 100)
       .default(90)
       .describe("The percentage of a quota at which its user gets a warning mail. 0 is never."),

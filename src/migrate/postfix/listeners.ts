@@ -16,9 +16,19 @@ function isOn(parameters: Parameters, name: string): boolean {
   return parameters.text(name).toLowerCase() === "yes";
 }
 
-export function demandsLogin(parameters: Parameters): boolean {
-  return ["client", "helo", "sender", "relay", "recipient"].some((stage) =>
-    LOGIN_ONLY.test(parameters.text(`smtpd_${stage}_restrictions`)),
+function listsOf(parameters: Parameters): string[] {
+  const stages = ["client", "helo", "sender", "relay", "recipient"];
+  return stages.map((stage) => parameters.text(`smtpd_${stage}_restrictions`).toLowerCase());
+}
+
+function demandsLogin(parameters: Parameters): boolean {
+  return listsOf(parameters).some((list) => LOGIN_ONLY.test(list));
+}
+
+/** Whether a list refuses all, or all relaying, before it has let mynetworks pass. */
+function distrustsNetworks(parameters: Parameters): boolean {
+  return listsOf(parameters).some((list) =>
+    /\b(?:reject|defer)(?:_unauth_destination)?\b/.test(list.replace(/permit_mynetworks.*/, "")),
   );
 }
 
@@ -91,6 +101,7 @@ function optionsOf(plan: Plan, own: Parameters, kind: Entrance["kind"]): Table {
   if ((isMandatory || loginNeedsTls) && !isImplicit) options.require_tls = true;
   const [usual, mandatory] = [read("smtpd_tls_protocols"), read("smtpd_tls_mandatory_protocols")];
   if (excludesTls12(isMandatory || isImplicit ? mandatory : usual)) options.min_tls_version = "1.3";
+  if (kind !== "smtp" && distrustsNetworks(own)) options.require_login = true;
   const certificate = clientCertificate(plan, own, kind);
   if (certificate) options.client_certificate = certificate;
 

@@ -184,8 +184,7 @@ export function carryRestrictions(postfix: Postfix): void {
     );
   }
   for (const { kind, from } of entrances) {
-    const note =
-      "Stricter: users send only as addresses that they own. smtp.trusted_networks need no login.";
+    const note = "Stricter: users send only as addresses that they own.";
     if (kind !== "smtp") plan.say(from, "carried-over", note);
   }
 }

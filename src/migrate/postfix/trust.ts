@@ -1,9 +1,8 @@
 // Who may relay. Whatever is not certain to be trusted by Postfix is left out.
 import { isIPv6 } from "node:net";
-import { isLoopback, parseNetwork } from "../../message/ip.ts";
+import { parseNetwork } from "../../message/ip.ts";
 import type { Setting } from "../settings/plan.ts";
 import { unique } from "../settings/rules.ts";
-import { demandsLogin } from "./listeners.ts";
 import { matchList, type Postfix } from "./source.ts";
 
 async function networksOf(postfix: Postfix, setting: Setting): Promise<string[]> {
@@ -67,26 +66,10 @@ async function commonNetworks(postfix: Postfix, name: string, key: string): Prom
   return lists.reduce((common, list) => common.filter((network) => list.includes(network)));
 }
 
-/** Trusted clients need no login on a submission port, which is no gain if port 25 serves them. */
-function opensSubmission({ entrances }: Postfix): Setting | undefined {
-  const open = entrances.filter(({ kind }) => kind === "smtp").flatMap(({ hosts }) => hosts);
-  const isServed = (host: string): boolean => open.includes("") || open.includes(host);
-  return entrances.find(
-    ({ kind, hosts, parameters }) =>
-      kind !== "smtp" && demandsLogin(parameters) && !hosts.every(isServed),
-  )?.from;
-}
-
 export async function carryTrust(postfix: Postfix): Promise<void> {
   const { plan, main } = postfix;
   const key = "smtp.trusted_networks";
-  let trusted = await commonNetworks(postfix, "mynetworks", key);
-  if (opensSubmission(postfix) && trusted.length > 0) {
-    const note =
-      "Stricter: only loopback is kept, since the others would need no login on a submission port.";
-    plan.say(main.get("mynetworks"), "unsupported", note);
-    trusted = trusted.filter((network) => isLoopback(network.replace(/\/.*/, "")));
-  }
+  const trusted = await commonNetworks(postfix, "mynetworks", key);
   if (trusted.length > 0) plan.carry(main.get("mynetworks"), key, trusted);
 
   for (const protocol of ["xclient", "xforward"]) {

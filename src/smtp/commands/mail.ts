@@ -49,9 +49,9 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
 
 export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { dependencies, visit, account, trusted, greeting } = state;
-  const { remoteIp: ip, tls, requiresTls } = visit.connection;
+  const { remoteIp: ip, tls, requiresTls, requiresLogin } = visit.connection;
   if (requiresTls && !tls) return NEEDS_TLS;
-  if (state.role === "submission" && !account && !trusted) {
+  if (state.role === "submission" && !account && (requiresLogin || !trusted)) {
     return reply(530, "5.7.0", "Authentication required");
   }
 
