@@ -1,0 +1,60 @@
+// Runs what `[[sync]]` asks for. Without that table, none of its code is loaded.
+import { readCertificates } from "../certificates/pem.ts";
+import type { Config } from "../config/schema.ts";
+import type { HealthChecks } from "../http/dependencies.ts";
+import { errorText } from "../log/logger.ts";
+import type { Follower } from "../migrate/sync/follower.ts";
+import type { Parts } from "./parts.ts";
+
+const LAG_ALLOWANCE_MS = 5 * 60_000;
+
+export async function checkSyncFiles(config: Config): Promise<void> {
+  for (const [index, { ca_file }] of config.sync.entries()) {
+    if (ca_file === undefined) continue;
+    await readCertificates(config.resolvePath(ca_file)).catch((error: unknown) => {
+      const where = config.locate("sync", index, "ca_file");
+      throw new Error(`${where}: cannot use ca_file ${ca_file}: ${errorText(error)}`);
+    });
+  }
+}
+
+function warningOf({ isFailing, lagMs, peer, standsBy }: Follower): string | undefined {
+  if (isFailing) return "failing; the log says why";
+  if (lagMs > 2 * peer.interval + LAG_ALLOWANCE_MS) return "behind";
+  return standsBy ? "stands by, because the other server syncs with this one" : undefined;
+}
+
+export class Syncing {
+  private followers: Follower[] = [];
+  private isStopped = false;
+
+  constructor(private readonly parts: Parts) {}
+
+  /** Call it at the start and after a reload. A table that has not changed runs on. */
+  async apply(): Promise<void> {
+    const wanted = [...this.parts.config().sync];
+    const outdated = this.followers.filter(({ peer }) => {
+      const at = wanted.findIndex((one) => Bun.deepEquals(one, peer));
+      return at < 0 || wanted.splice(at, 1).length === 0;
+    });
+    await Promise.all(outdated.map((follower) => follower.stop()));
+    this.followers = this.followers.filter((follower) => !outdated.includes(follower));
+    if (wanted.length === 0) return;
+    const { Follower } = await import("../migrate/sync/follower.ts");
+    if (this.isStopped) return;
+    for (const peer of wanted) this.followers.push(new Follower(this.parts, peer));
+  }
+
+  /** Only ever a warning: while the other server is away, this one is needed most. */
+  health(): HealthChecks {
+    if (this.followers.length === 0) return {};
+    const lagMs = Math.max(...this.followers.map((follower) => follower.lagMs));
+    const warning = this.followers.map(warningOf).find(Boolean);
+    return { sync: { ok: true, lag_seconds: Math.round(lagMs / 1000), warning } };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.isStopped = true;
+    await Promise.all(this.followers.map((follower) => follower.stop()));
+  }
+}
