@@ -27,8 +27,9 @@ export interface Account {
 export interface Credentials {
   readonly user: string;
   readonly password: string;
-  /** SASL's authorization identity. Only the user's own name is allowed. */
+  /** SASL's authorization identity. Only a master may give another user's name. */
   readonly actAs?: string;
+  readonly allowsMaster?: boolean;
 }
 
 export interface Claim extends Omit<Credentials, "password"> {
@@ -199,13 +200,25 @@ export class Accounts {
     if (!identity) return { cause: "unknown-user" };
     if (objection) return { cause: objection, user };
     if (typeof evidence === "string") return { cause: evidence, user };
+    const account = this.isMasterLogin(identity, claim)
+      ? await directories.find(this.nameOf(claim.actAs ?? ""))
+      : identity;
+    // The password was right, so this must not count toward a ban.
+    if (!account) return { cause: "cannot-check", error: `${user} acts as an unknown user` };
     // A reload meanwhile has reviewed the sessions without this one.
     if (directories !== this.directories) return this.attempt(claim, proof, visit);
     this.sessions.add(visit, { ...evidence, name, identity });
-    return { name: identity.name, quota: identity.quota };
+    if (account.name !== user) visit.log.info({ user: account.name, master: user }, "master login");
+    return { name: account.name, quota: account.quota };
   }
 
-  private objectionTo(identity: Identity, { user, actAs }: Claim, visit: Visit): Cause | undefined {
+  private isMasterLogin({ name }: Identity, { actAs, allowsMaster }: Claim): boolean {
+    const { master_users } = this.dependencies.config().login;
+    return Boolean(actAs && allowsMaster) && master_users.map(addressKey).includes(name);
+  }
+
+  private objectionTo(identity: Identity, claim: Claim, visit: Visit): Cause | undefined {
+    const { user, actAs } = claim;
     const isSelf = (other: string): boolean =>
       [identity.name, this.nameOf(user)].includes(this.nameOf(other));
     const { disabled, networks } = identity;
@@ -215,6 +228,7 @@ export class Accounts {
     if (holder === undefined ? visit.clientCertificate?.required : !isSelf(holder)) {
       return "wrong-certificate";
     }
+    if (this.isMasterLogin(identity, claim)) return undefined;
     return actAs && !isSelf(actAs) ? "acts-as-another" : undefined;
   }
 

@@ -56,7 +56,7 @@ const PLAIN: Mechanism = {
     if (user === undefined || password === undefined || extra.length > 0) {
       throw new ExchangeEnded("malformed");
     }
-    return accounts.logIn({ user, password, actAs }, visit);
+    return accounts.logIn({ user, password, actAs, allowsMaster: exchange.allowsMaster }, visit);
   },
 };
 

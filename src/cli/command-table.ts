@@ -68,4 +68,5 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   "import mbox": () => import("./commands/import-mbox.ts"),
   "export maildir": () => import("./commands/export-maildir.ts"),
   "export mbox": () => import("./commands/export-mbox.ts"),
+  sync: () => import("./commands/sync.ts"),
 };

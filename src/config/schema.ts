@@ -24,6 +24,7 @@ import { routingSection } from "./sections/routing.ts";
 import { sieveSection } from "./sections/sieve.ts";
 import { smtpSection } from "./sections/smtp.ts";
 import { storeSection } from "./sections/store.ts";
+import { syncSection } from "./sections/sync.ts";
 import { mtaStsSection, tlsSection } from "./sections/tls.ts";
 import { transportsSection } from "./sections/transports.ts";
 import { aliasesSection, type UserSettings, usersSection } from "./sections/users.ts";
@@ -62,6 +63,7 @@ export const configSchema = z.strictObject({
   mailboxes: mailboxesSection,
   folders: foldersSection,
   sieve: sieveSection,
+  sync: syncSection,
   log: logSection,
   users: usersSection,
   directories: directoriesSection,

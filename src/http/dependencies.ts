@@ -8,7 +8,12 @@ import type { Counters } from "./metrics/counters.ts";
  */
 export type HealthChecks = Record<
   string,
-  { readonly ok: boolean; readonly problem?: string; readonly warning?: string }
+  {
+    readonly ok: boolean;
+    readonly problem?: string;
+    readonly warning?: string;
+    readonly lag_seconds?: number;
+  }
 >;
 
 export interface Listening {

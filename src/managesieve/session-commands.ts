@@ -53,7 +53,8 @@ export async function authenticate({ state, words }: Request): Promise<Reply> {
     visit.connection.write(`${formatString(text)}\r\n`);
     return (await readWords(visit)).join(" ");
   };
-  return conclude(state, await runSasl(accounts, { mechanism, initialResponse, challenge }, visit));
+  const exchange = { mechanism, initialResponse, challenge, allowsMaster: true };
+  return conclude(state, await runSasl(accounts, exchange, visit));
 }
 
 export async function startTls({ state }: Request): Promise<Reply> {

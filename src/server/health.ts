@@ -11,6 +11,7 @@ interface Dependencies {
   /** The names of the listeners that are not accepting. */
   readonly downListeners: () => string[];
   readonly certificate: () => ServerCertificate;
+  readonly sync: () => HealthChecks;
 }
 
 /** A store that takes longer than this to answer is as good as unable to write. */
@@ -55,6 +56,7 @@ export function createHealthCheck(dependencies: Dependencies): () => Promise<Hea
       disk: check(await diskProblem()),
       listeners: check(down.length > 0 ? `down: ${down.join(", ")}` : undefined),
       certificate: dependencies.certificate().health(),
+      ...dependencies.sync(),
     };
   };
 }

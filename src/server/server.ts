@@ -23,6 +23,7 @@ import { createParts, type Parts } from "./parts.ts";
 import { dropPrivileges } from "./privileges.ts";
 import { createReception, openListener, type Reception } from "./protocols.ts";
 import { prepareSnapshot } from "./snapshot.ts";
+import { checkSyncFiles, Syncing } from "./syncing.ts";
 import { Visits } from "./visits.ts";
 
 export interface ServerOptions {
@@ -71,6 +72,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.use(parts.tally);
   await applyDefaultFolders(parts);
   await checkDirectories(config);
+  await checkSyncFiles(config);
   await undo.use(parts.accounts).refresh();
   undo.defer(await parts.accounts.bans.follow());
   const scheduler = new Scheduler(parts);
@@ -84,8 +86,10 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });
 
+  const syncing = undo.use(new Syncing(parts));
   const checkHealth = createHealthCheck({
     ...parts,
+    sync: () => syncing.health(),
     downListeners: () => listeners.down,
     certificate: () => snapshot.certificate,
   });
@@ -104,6 +108,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.defer(startLearner(parts));
   undo.defer(startChores(parts));
   undo.defer(watchCertificates(parts, () => snapshot.certificate));
+  await syncing.apply();
 
   const running = undo.move();
   return {
@@ -120,6 +125,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       const prepared = await prepareSnapshot(next, store, now);
       await parts.tables.prepare(next);
       await checkDirectories(next);
+      await checkSyncFiles(next);
       if (running.disposed) return;
       try {
         listeners.apply(next);
@@ -132,6 +138,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       pickup.retryNow();
       await parts.accounts.refresh();
       await applyDefaultFolders(parts);
+      await syncing.apply();
     },
     stop(graceMs = STOP_GRACE_MS): Promise<void> {
       stopGraceMs = graceMs;

@@ -16,5 +16,7 @@ export * from "./queue/transport-reads.ts";
 export { listOwedReports, listReceivedReports, readReportCounts } from "./reports/tables.ts";
 export * from "./search/reads.ts";
 export * from "./sieve/reads.ts";
+export { listMailboxStates } from "./sync/mailboxes.ts";
+export { listSyncFolders, readSyncPairs } from "./sync/state.ts";
 export * from "./upkeep/reads.ts";
 export * from "./verify/reads.ts";

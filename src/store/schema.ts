@@ -16,6 +16,7 @@ import { reportTables } from "./reports/tables.ts";
 import { searchTables } from "./search/signatures.ts";
 import { sieveTables } from "./sieve/schema.ts";
 import type { Transaction } from "./sql.ts";
+import { syncTables } from "./sync/state.ts";
 import { replaceDefaultFolders, STANDARD_FOLDERS } from "./upkeep/default-folders.ts";
 import { upkeepTables } from "./upkeep/schema.ts";
 
@@ -46,6 +47,7 @@ export const SCHEMA: readonly string[] = [
   ...gateTables,
   ...keptTables,
   ...importTables,
+  ...syncTables,
   ...reportTables,
   ...httpTables,
   ...nodeTables,

@@ -21,4 +21,5 @@ export {
 export { proveWritable } from "./schema.ts";
 export { saveSignatures } from "./search/signatures.ts";
 export * from "./sieve/writes.ts";
+export * from "./sync/writes.ts";
 export * from "./upkeep/writes.ts";

@@ -5,6 +5,8 @@ export interface SaslExchange {
   readonly mechanism: string;
   /** In base64, or `=` for an empty one. */
   readonly initialResponse?: string;
+  /** Whether one of `login.master_users` may act as another user in this protocol. */
+  readonly allowsMaster?: boolean;
   /** Sends a challenge and returns the client's line, both in base64. */
   challenge(text: string): Promise<string>;
 }

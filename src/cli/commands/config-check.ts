@@ -12,6 +12,7 @@ import { readTlsFiles } from "../../delivery/smtp/security/files.ts";
 import { errorText } from "../../log/logger.ts";
 import { readTemplates } from "../../queue/templates.ts";
 import { checkAcme } from "../../server/acme.ts";
+import { checkSyncFiles } from "../../server/syncing.ts";
 import { adminScripts } from "../../sieve/admin-scripts.ts";
 import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError } from "../command.ts";
@@ -53,6 +54,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   transports: checkTransports,
   queue: readTemplates,
   sieve: adminScripts,
+  sync: checkSyncFiles,
 };
 
 export async function findProblems(config: Config): Promise<string[]> {

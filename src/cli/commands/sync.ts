@@ -118,7 +118,10 @@ export const command: Command = {
       const user = flags.get("--login") ?? account;
       const peers = given ? [given] : parts.config().sync.filter((one) => loginOf(one, account));
       if (peers.length === 0) {
-        throw new CommandError("config", `no [[sync]] table has a login for ${account}; give a URL`);
+        throw new CommandError(
+          "config",
+          `no [[sync]] table has a login for ${account}; give a URL`,
+        );
       }
       for (const peer of peers) {
         const master = flags.get("--master-user");

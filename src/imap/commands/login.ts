@@ -58,6 +58,6 @@ export async function authenticate({ state, reader }: Request): Promise<Reply> {
     state.output.prompt(text);
     return (await connection.readLine(MAX_SASL_RESPONSE, stopping)).toString("latin1");
   };
-  const exchange = { mechanism, initialResponse, challenge };
+  const exchange = { mechanism, initialResponse, challenge, allowsMaster: true };
   return conclude(state, await runSasl(state.dependencies.accounts, exchange, state.visit));
 }

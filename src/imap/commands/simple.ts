@@ -1,5 +1,6 @@
 // The commands that need no more than a few lines.
 import { SHARED_PREFIX } from "../../store/mail/shared.ts";
+import { describeSync, SYNC_ID_FIELD } from "../../store/sync/claims.ts";
 import { formatCapabilities } from "../capabilities.ts";
 import { ok, type Reply } from "../reply.ts";
 import type { Request } from "../state.ts";
@@ -27,11 +28,17 @@ export function logout({ state, reader }: Request): Reply {
   return ok();
 }
 
-/** RFC 2971. The version is not told, and what the client tells is not used. */
+/** RFC 2971. The version is not told. Another Pillarbox that syncs is told whether we do too. */
 export async function id({ state, reader }: Request): Promise<Reply> {
-  if (!reader.space().take("NIL")) await reader.list(() => reader.string(), MAX_ID_STRINGS);
+  const isEmpty = reader.space().take("NIL");
+  const told = isEmpty ? [] : await reader.list(() => reader.string(), MAX_ID_STRINGS);
   reader.end();
-  state.output.untagged('ID ("name" "Pillarbox")');
+  const { user, store, dependencies } = state;
+  const fields = ['"name" "Pillarbox"'];
+  if (user && told.includes(SYNC_ID_FIELD)) {
+    fields.push(await describeSync(store, dependencies.config(), user.account.name));
+  }
+  state.output.untagged(`ID (${fields.join(" ")})`);
   return ok();
 }
 

@@ -2,8 +2,8 @@
 // looks like a deletion in one folder and a new message in another.
 import { attempt, type Job, type Trees } from "./job.ts";
 import type { Link, Pair } from "./memory.ts";
-import { ascending, type Both, type Folder, looksSame, OTHER, Refusal, slices } from "./side.ts";
 import type { SideName } from "./side.ts";
+import { ascending, type Both, type Folder, looksSame, OTHER, Refusal, slices } from "./side.ts";
 
 export interface Deletion {
   readonly link: Link;
@@ -82,7 +82,8 @@ export async function passOnDeletions(
     const { link, origin, pairs, ofFolder } = deletion;
     const certain = pairs.filter((pair) => !uncopiedSizes[origin].has(pair[origin].size));
     await attempt(job, link.name, async () => {
-      for (const some of slices(certain, PAIRS_PER_BATCH)) await expunge(job, trees, deletion, some);
+      for (const some of slices(certain, PAIRS_PER_BATCH))
+        await expunge(job, trees, deletion, some);
       if (ofFolder && (ofFolder.hasNewMail || certain.length === pairs.length)) {
         await deleteFolder(job, trees, deletion);
       }

@@ -78,7 +78,8 @@ export class Follower {
     const { signal } = this.stopping;
     while (!signal.aborted) {
       await this.startRuns().catch((error: unknown) => {
-        if (!signal.aborted) this.log.warn({ error: errorText(error) }, "cannot list users to sync");
+        if (!signal.aborted)
+          this.log.warn({ error: errorText(error) }, "cannot list users to sync");
       });
       // Uneven, so that two servers that stood back for each other do not meet again.
       const pause = this.peer.interval * (0.9 + Math.random() / 5);
@@ -128,7 +129,8 @@ export class Follower {
     if (trouble === standing.trouble) return;
     standing.trouble = trouble;
     if (!trouble) this.log.info({ user }, "sync works again");
-    else this.log.warn({ user, error: trouble }, standing.standsBy ? "sync stands by" : "sync failed");
+    else
+      this.log.warn({ user, error: trouble }, standing.standsBy ? "sync stands by" : "sync failed");
   }
 
   /** Returns what was left undone. */

@@ -1,12 +1,7 @@
 // Two servers that both synced with each other would each copy the other's copies. So the first to
 // claim a user does the work, and the other stands by.
 import type { Store } from "../../store/store.ts";
-import {
-  claimKey,
-  ownSyncId,
-  SYNC_CLAIMS_FIELD,
-  SYNC_ID_FIELD,
-} from "../../store/sync/claims.ts";
+import { claimKey, ownSyncId, SYNC_CLAIMS_FIELD, SYNC_ID_FIELD } from "../../store/sync/claims.ts";
 import { isRefusal } from "./job.ts";
 import type { ImapClient } from "./remote/client.ts";
 import type { Access } from "./remote/dial.ts";

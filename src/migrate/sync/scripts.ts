@@ -1,7 +1,8 @@
 // Sieve scripts merge three ways, by name. Of two versions, neither is lost.
+
+import { errorText } from "../../log/logger.ts";
 import { scriptNameProblem } from "../../sieve/capabilities.ts";
 import { compile } from "../../sieve/language/compile.ts";
-import { errorText } from "../../log/logger.ts";
 import { SYNC_KINDS } from "../../store/sync/state.ts";
 import { attempt, type Job, mayChange } from "./job.ts";
 import { type Both, OTHER, Refusal, SIDES, type SideName } from "./side.ts";

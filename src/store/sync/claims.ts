@@ -24,11 +24,7 @@ export function claimKey(account: string, url: ImapUrl): KeptKey {
 }
 
 /** The fields for ID. A claim counts only while the config still asks for that sync. */
-export async function describeSync(
-  store: Store,
-  config: Config,
-  account: string,
-): Promise<string> {
+export async function describeSync(store: Store, config: Config, account: string): Promise<string> {
   const peers = config.sync.filter((peer) => peer.master_user ?? userOfPeer(peer, account));
   const claims = await Promise.all(
     peers.map(({ url }) => store.read("readKept", claimKey(account, url))),

@@ -1,6 +1,7 @@
 // From FETCH and VANISHED responses to entries.
-import { calendarDay, timeOfDay } from "../../../message/dates.ts";
+
 import type { Range } from "../../../imap/syntax/sequence-set.ts";
+import { calendarDay, timeOfDay } from "../../../message/dates.ts";
 import type { Entry } from "../side.ts";
 import { itemsOf, malformed, numberOf, textOf, type Value } from "./values.ts";
 

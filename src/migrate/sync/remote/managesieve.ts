@@ -2,7 +2,7 @@
 import { formatQuoted } from "../../../imap/syntax/strings.ts";
 import { fromByteString } from "../../../message/header.ts";
 import type { Connection } from "../../../net/connection.ts";
-import type { Scripts, ScriptSide } from "../scripts.ts";
+import type { ScriptSide, Scripts } from "../scripts.ts";
 import { Refusal, SyncError } from "../side.ts";
 import { type Access, dial, encrypt, loginRefused, plainResponse, tlsLevel } from "./dial.ts";
 import { malformed, quoteServer, readLine, readValues, textOf } from "./values.ts";
@@ -27,11 +27,11 @@ export class RemoteScripts implements ScriptSide {
       await encrypt(client.connection, access);
       await client.readAnswer();
     }
-    await client.run(`AUTHENTICATE "PLAIN" "${plainResponse(access.login)}"`).catch(
-      (error: unknown) => {
+    await client
+      .run(`AUTHENTICATE "PLAIN" "${plainResponse(access.login)}"`)
+      .catch((error: unknown) => {
         throw error instanceof Refusal ? loginRefused("ManageSieve", access.login) : error;
-      },
-    );
+      });
     return client;
   }
 

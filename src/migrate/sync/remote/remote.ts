@@ -152,11 +152,11 @@ export class RemoteSide implements Side {
     };
     for (const set of uidSets(uids)) {
       // After a NO, the caller sees which are missing.
-      await this.client.run([`UID FETCH ${set} (UID BODY.PEEK[])`], { data, body }).catch(
-        (error: unknown) => {
+      await this.client
+        .run([`UID FETCH ${set} (UID BODY.PEEK[])`], { data, body })
+        .catch((error: unknown) => {
           if (!(error instanceof Refusal)) throw error;
-        },
-      );
+        });
     }
     return results;
   }

@@ -1,0 +1,9 @@
+export { removeMessages } from "../mail/expunge.ts";
+export { deleteEmptyMailbox } from "./mailboxes.ts";
+export {
+  addSyncFolder,
+  changeSyncPairs,
+  doubtSync,
+  forgetSyncFolder,
+  saveSyncFolder,
+} from "./state.ts";
