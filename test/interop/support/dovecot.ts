@@ -9,6 +9,8 @@ export interface DovecotOptions {
   users?: string[];
   /** Added to the end of dovecot.conf, where it overrides what came before. */
   settings?: string;
+  /** In place of the passdb that has `users`. */
+  passdb?: string;
 }
 
 /** For `await using`. Its listeners are `imap` and `imaps`. */
@@ -41,8 +43,7 @@ export async function startDovecot(options: DovecotOptions = {}) {
       separator = /
     }
     passdb {
-      driver = passwd-file
-      args = ${folder.join("users")}
+      ${options.passdb ?? `driver = passwd-file\nargs = ${folder.join("users")}`}
     }
     userdb {
       driver = static
@@ -67,15 +68,18 @@ export async function startDovecot(options: DovecotOptions = {}) {
   );
 
   const master = Bun.spawn(["dovecot", "-F", "-c", configPath], { stdout: "ignore" });
-  stack.defer(async () => {
+  const stop = async () => {
     master.kill();
     await master.exited;
-  });
+  };
+  stack.defer(stop);
   await waitForGreeting(ports.imap, logPath);
 
   const running = stack.move();
   return {
     configPath,
+    /** Ends it, and keeps its files. */
+    stop,
     /** Holds a home folder for each user, named by the address. */
     mailFolder: folder.join("mail"),
     /** The file of the authority behind its certificate. */

@@ -100,7 +100,12 @@ export async function startPostfix(options: PostfixOptions = {}) {
   await control("start").catch(async (error) => {
     throw new Error(`${error.message}${await readLog(logPath)}`);
   });
-  stack.defer(async () => void (await control("abort")));
+  let stopped: Promise<unknown> | undefined;
+  const stop = async () => {
+    stopped ??= control("abort");
+    await stopped;
+  };
+  stack.defer(stop);
   await waitForGreeting(ports.smtp, logPath);
 
   const delivered = async () => {
@@ -111,6 +116,8 @@ export async function startPostfix(options: PostfixOptions = {}) {
   const running = stack.move();
   return {
     configDirectory,
+    /** Ends it, and keeps its files. */
+    stop,
     /** The file of the authority behind its certificate. */
     ca: certificate.ca,
     port: (listener: keyof typeof ports) => ports[listener],
