@@ -5,6 +5,8 @@ import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { type KeptStore, Shelf, underLease } from "../store/kept/shelf.ts";
+import { withSharedKeys } from "../store/shared-keys.ts";
+import type { Store } from "../store/store.ts";
 import {
   type DkimRecord,
   FIRST_GENERATION,
@@ -30,7 +32,7 @@ interface Rotation {
 
 interface Dependencies {
   readonly config: () => Config;
-  readonly store: KeptStore;
+  readonly store: Store;
   readonly resolver: Resolver;
   readonly log: Logger;
   readonly now: () => number;
@@ -125,7 +127,10 @@ async function advance(dependencies: Dependencies, domain: string): Promise<void
 
 /** Takes each domain one step on, if it is time. */
 export async function advanceRotations(dependencies: Dependencies): Promise<void> {
-  for (const domain of dependencies.config().domains) {
-    if (!hasAdminKeys(dependencies.config(), domain)) await advance(dependencies, domain);
-  }
+  const config = dependencies.config();
+  await withSharedKeys(config.data_dir, dependencies.store, async () => {
+    for (const domain of config.domains) {
+      if (!hasAdminKeys(config, domain)) await advance(dependencies, domain);
+    }
+  });
 }

@@ -4,7 +4,6 @@ import { advanceRotations } from "../authenticity/dkim-rotation.ts";
 import { renewIfDue } from "../certificates/acme/renewal.ts";
 import { readTlsFiles } from "../delivery/smtp/security/files.ts";
 import { errorText } from "../log/logger.ts";
-import { withSharedKeys } from "../store/shared-keys.ts";
 import { acmeDependencies } from "./acme.ts";
 import type { Parts } from "./parts.ts";
 
@@ -41,8 +40,7 @@ const CHORES: readonly Chore[] = [
     firstMs: MINUTE_MS,
     everyMs: 10 * MINUTE_MS,
     failure: "cannot rotate DKIM keys",
-    run: (parts) =>
-      withSharedKeys(parts.config().data_dir, parts.store, () => advanceRotations(parts)),
+    run: advanceRotations,
   },
   {
     firstMs: 5 * MINUTE_MS,

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { makeBackup } from "../../src/store/backup/make.ts";
 import { FrozenDatabase } from "../../src/store/sqlite/frozen.ts";
 import { testConfig } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { runPillarbox, spawnServer } from "../support/process.ts";
@@ -12,6 +13,7 @@ import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
 import { jsonLines, site } from "./site.ts";
 
+const onSqlite = test.skipIf(onPostgres);
 const TRUSTING = '[smtp]\ntrusted_networks = ["127.0.0.1"]\n';
 
 async function send(server, number, kilobytes = 4) {
@@ -34,93 +36,110 @@ function query(folder, statement) {
   return database.query(statement).values().flat();
 }
 
-test("a backup taken under load is restored elsewhere, with its keys and tables", async () => {
-  await using server = await startTestServer(`${TRUSTING}[routing]\nalias_maps = "hash:virtual"`, {
-    virtual: "info@example.org alice@example.org\n",
-  });
-  using other = scratchFolder();
-  const backup = () => runPillarbox(["backup", other.join("backup"), "-c", server.configPath]);
-  let [started, accepted, flowing] = [0, 0, true];
-  const load = [1, 2, 3].map(async () => {
-    for (; flowing && started < 2000; accepted++)
-      await send(server, ++started, started % 9 ? 4 : 200);
-  });
-  expect(await backup()).toMatchObject({ code: 0, stderr: "" });
-  const acceptedBefore = accepted;
-  expect(await backup()).toMatchObject({ code: 0, stderr: "" });
-  flowing = false;
-  await Promise.all(load);
-  for (const file of filesIn(other.join("backup"))) expect(statSync(file).mode & 0o77).toBe(0);
+onSqlite(
+  "a backup taken under load is restored elsewhere, with its keys and tables",
+  async () => {
+    await using server = await startTestServer(
+      `${TRUSTING}[routing]\nalias_maps = "hash:virtual"`,
+      {
+        virtual: "info@example.org alice@example.org\n",
+      },
+    );
+    using other = scratchFolder();
+    const backup = () => runPillarbox(["backup", other.join("backup"), "-c", server.configPath]);
+    let [started, accepted, flowing] = [0, 0, true];
+    const load = [1, 2, 3].map(async () => {
+      for (; flowing && started < 2000; accepted++)
+        await send(server, ++started, started % 9 ? 4 : 200);
+    });
+    expect(await backup()).toMatchObject({ code: 0, stderr: "" });
+    const acceptedBefore = accepted;
+    expect(await backup()).toMatchObject({ code: 0, stderr: "" });
+    flowing = false;
+    await Promise.all(load);
+    for (const file of filesIn(other.join("backup"))) expect(statSync(file).mode & 0o77).toBe(0);
 
-  const config = other.join("new", "config.toml");
-  const restore = (...flags) =>
-    runPillarbox(["restore", other.join("backup"), "-c", config, ...flags]);
-  expect(await restore()).toMatchObject({ code: 0, stderr: "" });
-  for (const name of ["config.toml", "virtual", "data/dkim/example.org.rsa1.pem"]) {
-    expect(readFileSync(other.join("new", name))).toEqual(readFileSync(server.folder.join(name)));
-  }
-  await using restored = await spawnServer(config);
-  const mail = await readMailbox(restored);
-  expect(mail.length).toBeGreaterThanOrEqual(Math.max(1, acceptedBefore));
-  expect(mail).toEqual((await readMailbox(server)).slice(0, mail.length));
-  await send(restored, 0);
+    const config = other.join("new", "config.toml");
+    const restore = (...flags) =>
+      runPillarbox(["restore", other.join("backup"), "-c", config, ...flags]);
+    expect(await restore()).toMatchObject({ code: 0, stderr: "" });
+    for (const name of ["config.toml", "virtual", "data/dkim/example.org.rsa1.pem"]) {
+      expect(readFileSync(other.join("new", name))).toEqual(readFileSync(server.folder.join(name)));
+    }
+    await using restored = await spawnServer(config);
+    const mail = await readMailbox(restored);
+    expect(mail.length).toBeGreaterThanOrEqual(Math.max(1, acceptedBefore));
+    expect(mail).toEqual((await readMailbox(server)).slice(0, mail.length));
+    await send(restored, 0);
 
-  expect((await restore("--force")).stderr).toContain("stop it first");
-  await restored.stop();
-  const validity = (folder) =>
-    query(folder, "SELECT uid_validity FROM mailboxes WHERE name = 'INBOX'");
-  expect(validity(other.join("new/data"))).not.toEqual(validity(server.folder.join("data")));
-  expect((await restore()).code).toBe(73);
-  const { stdout } = await restore("--force", "--keep-uids");
-  expect(validity(other.join("new/data"))).toEqual(validity(server.folder.join("data")));
-  const aside = /is now in (.*)\.$/m.exec(stdout)[1];
-  expect(query(aside, "SELECT COUNT(*) FROM messages")).toEqual([mail.length + 1]);
-}, 60_000);
+    expect((await restore("--force")).stderr).toContain("stop it first");
+    await restored.stop();
+    const validity = (folder) =>
+      query(folder, "SELECT uid_validity FROM mailboxes WHERE name = 'INBOX'");
+    expect(validity(other.join("new/data"))).not.toEqual(validity(server.folder.join("data")));
+    expect((await restore()).code).toBe(73);
+    const { stdout } = await restore("--force", "--keep-uids");
+    expect(validity(other.join("new/data"))).toEqual(validity(server.folder.join("data")));
+    const aside = /is now in (.*)\.$/m.exec(stdout)[1];
+    expect(query(aside, "SELECT COUNT(*) FROM messages")).toEqual([mail.length + 1]);
+  },
+  60_000,
+);
 
-test("a repeat writes little, survives a purge and an interruption, and spares others' folders", async () => {
-  await using server = await startTestServer(TRUSTING);
-  using other = scratchFolder();
-  const [dataDir, folder] = [server.folder.join("data"), other.join("backup")];
-  const backup = (changes = {}) =>
-    makeBackup({ dataDir, folder, files: [server.configPath], progress() {}, ...changes });
-  for (const number of [1, 2, 3]) await send(server, number, 200);
+onSqlite(
+  "a repeat writes little, survives a purge and an interruption, and spares others' folders",
+  async () => {
+    await using server = await startTestServer(TRUSTING);
+    using other = scratchFolder();
+    const [dataDir, folder] = [server.folder.join("data"), other.join("backup")];
+    const backup = (changes = {}) =>
+      makeBackup({ dataDir, folder, files: [server.configPath], progress() {}, ...changes });
+    for (const number of [1, 2, 3]) await send(server, number, 200);
 
-  // Between two files, the mail of those that are not copied yet is purged and swept.
-  const purge = () => {
-    const [first] = query(dataDir, "SELECT MIN(file) FROM bodies");
-    const doomed = `SELECT id FROM bodies WHERE file <> '${first}'`;
-    query(dataDir, `DELETE FROM bodies WHERE id IN (${doomed})`);
-    for (const file of filesIn(join(dataDir, "bodies"))) if (!file.endsWith(first)) rmSync(file);
-  };
-  expect(await backup({ progress: purge })).toMatchObject({ missingBodies: 0 });
-  expect(filesIn(join(folder, "bodies"))).toHaveLength(1);
-  expect((await backup()).writtenBytes).toBe(0);
+    // Between two files, the mail of those that are not copied yet is purged and swept.
+    const purge = () => {
+      const [first] = query(dataDir, "SELECT MIN(file) FROM bodies");
+      const doomed = `SELECT id FROM bodies WHERE file <> '${first}'`;
+      query(dataDir, `DELETE FROM bodies WHERE id IN (${doomed})`);
+      for (const file of filesIn(join(dataDir, "bodies"))) if (!file.endsWith(first)) rmSync(file);
+    };
+    expect(await backup({ progress: purge })).toMatchObject({ missingBodies: 0 });
+    expect(filesIn(join(folder, "bodies"))).toHaveLength(1);
+    expect((await backup()).writtenBytes).toBe(0);
 
-  const before = filesIn(folder).map((file) => [file, readFileSync(file)]);
-  await send(server, 4, 200);
-  const interrupt = (what) => {
-    if (what.includes("database")) throw new Error("interrupted");
-  };
-  await expect(backup({ progress: interrupt })).rejects.toThrow("interrupted");
-  for (const [file, bytes] of before) expect(readFileSync(file)).toEqual(bytes);
+    const before = filesIn(folder).map((file) => [file, readFileSync(file)]);
+    await send(server, 4, 200);
+    const interrupt = (what) => {
+      if (what.includes("database")) throw new Error("interrupted");
+    };
+    await expect(backup({ progress: interrupt })).rejects.toThrow("interrupted");
+    for (const [file, bytes] of before) expect(readFileSync(file)).toEqual(bytes);
 
-  await send(server, 5, 200);
-  rmSync(join(dataDir, "bodies"), { recursive: true });
-  expect(await backup()).toMatchObject({ missingBodies: 1 });
-  expect(filesIn(join(folder, "bodies"))).toHaveLength(2);
+    await send(server, 5, 200);
+    rmSync(join(dataDir, "bodies"), { recursive: true });
+    expect(await backup()).toMatchObject({ missingBodies: 1 });
+    expect(filesIn(join(folder, "bodies"))).toHaveLength(2);
 
-  await expect(backup({ folder: other.path })).rejects.toThrow("holds other files");
-  await expect(backup({ folder: other.join("usb/mail") })).rejects.toThrow("is its disk mounted?");
-  rmSync(join(dataDir, "backup.id"));
-  await expect(backup()).rejects.toThrow("the backup of another data folder");
+    await expect(backup({ folder: other.path })).rejects.toThrow("holds other files");
+    await expect(backup({ folder: other.join("usb/mail") })).rejects.toThrow(
+      "is its disk mounted?",
+    );
+    rmSync(join(dataDir, "backup.id"));
+    await expect(backup()).rejects.toThrow("the backup of another data folder");
 
-  for (const block of filesIn(join(folder, "blocks"))) writeFileSync(block, "rot");
-  const { code, stderr } = await runPillarbox(["restore", folder, "-c", other.join("new/c.toml")]);
-  expect([code, existsSync(other.join("new"))]).toEqual([65, false]);
-  expect(stderr).toContain("is damaged");
-});
+    for (const block of filesIn(join(folder, "blocks"))) writeFileSync(block, "rot");
+    const { code, stderr } = await runPillarbox([
+      "restore",
+      folder,
+      "-c",
+      other.join("new/c.toml"),
+    ]);
+    expect([code, existsSync(other.join("new"))]).toEqual([65, false]);
+    expect(stderr).toContain("is damaged");
+  },
+);
 
-test("verify names the user, folder and UID of each kind of damage", async () => {
+onSqlite("verify names the user, folder and UID of each kind of damage", async () => {
   await using server = await startTestServer(TRUSTING);
   const dataDir = server.folder.join("data");
   const verify = (...flags) => runPillarbox(["verify", "-c", server.configPath, ...flags]);
@@ -143,7 +162,7 @@ test("verify names the user, folder and UID of each kind of damage", async () =>
   ]);
 });
 
-test("a damaged database fails verify, and does not replace a good backup", async () => {
+onSqlite("a damaged database fails verify, and does not replace a good backup", async () => {
   await using server = await startTestServer(TRUSTING);
   using other = scratchFolder();
   const run = (...words) => runPillarbox([...words, "-c", server.configPath]);
@@ -166,7 +185,7 @@ test("a damaged database fails verify, and does not replace a good backup", asyn
   expect(readFileSync(other.join("backup/backup.json"))).toEqual(manifest);
 });
 
-test("a frozen database file has every commit, and no checkpoint changes it", async () => {
+onSqlite("a frozen database file has every commit, and no checkpoint changes it", async () => {
   await using server = await startTestServer(TRUSTING);
   using copy = scratchFolder();
   const dataDir = server.folder.join("data");

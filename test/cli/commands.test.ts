@@ -4,6 +4,7 @@ import { version } from "../../package.json";
 import { COMMANDS } from "../../src/cli/command-table.ts";
 import { commandHelp } from "../../src/cli/help.ts";
 import { testConfig } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { PILLARBOX, runPillarbox } from "../support/process.ts";
 import { eventually } from "../support/wait.ts";
 import { jsonLines, site } from "./site.ts";
@@ -122,6 +123,6 @@ test.if(process.getuid() === 0)("root leaves only the owner's files in a data fo
     expect(await here.run(line)).toMatchObject({ code: 0, stderr: "" });
   }
   const names = readdirSync(here.join("data"), { recursive: true });
-  expect(names).toContain("pillarbox.db");
+  if (!onPostgres) expect(names).toContain("pillarbox.db");
   for (const name of names) expect(statSync(here.join("data", name)).uid).toBe(4321);
 });

@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { readdirSync } from "node:fs";
 import { startGate, startPolicyService } from "../policy/support.ts";
 import { testConfig } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";
@@ -86,5 +87,5 @@ test("it works before the server has ever run, and names what is wrong with its 
   expect(local.stdout).toMatch(/554 5.7.1 Relay access denied.*INBOX of alice.*Verdict: accepted/s);
   expect(relayed.stdout).toContain("x@example.com by smtp:example.com  (MX)");
   expect(wrong.map(({ code }) => code)).toEqual([64, 67, 66]);
-  expect(readdirSync(folder.path)).toEqual(["config.toml"]);
+  if (!onPostgres) expect(readdirSync(folder.path)).toEqual(["config.toml"]);
 });

@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { readdirSync } from "node:fs";
 import { mailqEntry } from "../../src/cli/queue-formats.ts";
+import { onPostgres } from "../support/engine.ts";
 import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { SmtpClient, sendMail } from "../support/smtp.ts";
@@ -14,7 +15,7 @@ test("before the first start the queue is empty, and asking creates nothing", as
   expect((await here.run("queue list")).stdout).toBe("Mail queue is empty\n");
   expect(await here.run("queue list --json")).toEqual({ code: 0, stdout: "", stderr: "" });
   expect((await here.run("queue flush")).code).toBe(0);
-  expect(readdirSync(here.path)).toEqual(["config.toml"]);
+  if (!onPostgres) expect(readdirSync(here.path)).toEqual(["config.toml"]);
 });
 
 test("a deferred message is listed, and a running server notices a flush", async () => {

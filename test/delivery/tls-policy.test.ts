@@ -1,4 +1,3 @@
-import { Database } from "bun:sqlite";
 import { describe, expect, test } from "bun:test";
 import { createHash, X509Certificate } from "node:crypto";
 import { once } from "node:events";
@@ -6,6 +5,7 @@ import { createServer } from "node:tls";
 import { byTlsa } from "../../src/delivery/smtp/security/dane.ts";
 import { makeAuthority } from "../support/authority.ts";
 import { startDns } from "../support/dns.ts";
+import { queryStore } from "../support/engine.ts";
 import { waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";
 import { startTestServer } from "../support/server.ts";
@@ -173,9 +173,8 @@ describe("REQUIRETLS", () => {
     await using server = await startTestServer();
     for (const parameter of ["", " REQUIRETLS"])
       await submit(server, parameter, "TLS-Required:  no \r\n");
-    using database = new Database(server.folder.join("data/pillarbox.db"), { readonly: true });
-    const rows = database.query("SELECT details FROM queue_messages").all();
-    expect(rows.map(({ details }) => JSON.parse(details).tls).sort()).toEqual([
+    const rows = await queryStore(server, "SELECT details FROM queue_messages");
+    expect(rows.map(([details]) => JSON.parse(details).tls).sort()).toEqual([
       "optional",
       "required",
     ]);

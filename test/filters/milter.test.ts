@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { readdirSync } from "node:fs";
+import { onPostgres } from "../support/engine.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { packet, type Script, startMilter } from "../support/milter.ts";
 import { runPillarbox } from "../support/process.ts";
@@ -99,7 +100,9 @@ test("a large body goes there and back in pieces, and one file is left", async (
   expect(Math.max(...milter.seen("B").map(({ length }) => length))).toBeLessThan(65_536);
   expect((await readMailbox(server))[0].endsWith(`\r\n\r\n${body.toUpperCase()}`)).toBeTrue();
   const names = readdirSync(server.folder.join("data"), { recursive: true });
-  expect(names.filter((name) => /[\da-f]{32}$/.test(String(name)))).toHaveLength(1);
+  expect(names.filter((name) => /[\da-f]{32}$/.test(String(name)))).toHaveLength(
+    onPostgres ? 0 : 1,
+  );
 });
 
 test("recipients are added and removed, and one that two names lead to stays", async () => {

@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { truncateSync } from "node:fs";
 import { PASSWORD } from "../support/config.ts";
+import { onPostgres } from "../support/engine.ts";
 import { lines, numberedMessages, openInbox } from "../support/imap.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { POP3_LISTENERS, Pop3Client } from "../support/pop3.ts";
@@ -112,7 +113,7 @@ test("a message keeps the UIDL that it was stored with", async () => {
   expect(await client.lines("UIDL")).toEqual(["1 UID7-1234"]);
 });
 
-test("a body that cannot be read is refused, and blocks no other", async () => {
+test.skipIf(onPostgres)("a body that cannot be read is refused, and blocks no other", async () => {
   await using server = await startTestServer(POP3_LISTENERS);
   using _ = await openInbox(server, LARGE, ...numberedMessages(1));
   const { folder } = server.store.bodies;
