@@ -1,10 +1,10 @@
 import { BanError, type BanView } from "../accounts/bans/manage.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
-import { Store } from "../store/store.ts";
+import type { Store } from "../store/store.ts";
 import { CommandError, type Invocation } from "./command.ts";
 import { configPath } from "./config-path.ts";
-import { becomeOwnerOf } from "./data-folder.ts";
+import { openStore } from "./data-folder.ts";
 
 export function describeBan({ network, expires, reason }: BanView): string {
   const end = expires ? `${expires.slice(0, 19)}Z` : "removed";
@@ -17,8 +17,7 @@ export async function changeBans<Result>(
   change: (store: Store, config: Config) => Promise<Result>,
 ): Promise<Result> {
   const config = await loadConfig(configPath(invocation));
-  becomeOwnerOf(config.data_dir);
-  const store = await Store.open(config.data_dir, Date.now, config.store.url);
+  const store = await openStore(config);
   try {
     return await change(store, config);
   } catch (error) {

@@ -29,6 +29,15 @@ export function becomeOwnerOf(dataDir: string, setUser?: (uid: number) => void):
   else process.setuid?.(uid);
 }
 
+/** As the folder's owner. Makes the store if there is none. */
+export function openStore(
+  { data_dir, store }: Config,
+  setUser?: (uid: number) => void,
+): Promise<Store> {
+  becomeOwnerOf(data_dir, setUser);
+  return Store.open(data_dir, Date.now, store.url);
+}
+
 /** On SQLite it gives undefined, and creates nothing, while the data folder is missing or empty. */
 export async function withStore<Result>(
   { data_dir, store: { url } }: Config,

@@ -4,10 +4,9 @@ import { accountName } from "../../accounts/directories/directory.ts";
 import { ScramSecrets } from "../../accounts/scram-secrets.ts";
 import { loadConfig } from "../../config/load.ts";
 import { StoreRefusal } from "../../store/errors.ts";
-import { Store } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { openStore } from "../data-folder.ts";
 import { print, tell } from "../output.ts";
 
 export const command: Command = {
@@ -25,8 +24,7 @@ export const command: Command = {
     const user = await directories.identify(accountName(address, config) ?? "");
     if (!user) throw new CommandError("noUser", `there is no user ${address}`);
 
-    becomeOwnerOf(config.data_dir);
-    const store = await Store.open(config.data_dir, Date.now, config.store.url);
+    const store = await openStore(config);
     try {
       const salting = await new ScramSecrets(() => config, store).salting(user.name, user);
       await print(await createAppPassword(store, user.name, device, salting));

@@ -4,10 +4,9 @@ import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
 import { createToken, SCOPES } from "../../http/tokens.ts";
 import { StoreRefusal } from "../../store/errors.ts";
-import { Store } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { openStore } from "../data-folder.ts";
 import { print, tell } from "../output.ts";
 
 async function findAccount(config: Config, address: string): Promise<string> {
@@ -43,8 +42,7 @@ export const command: Command = {
     const config = await loadConfig(configPath(invocation));
     const account = address === undefined ? undefined : await findAccount(config, address);
 
-    becomeOwnerOf(config.data_dir);
-    const store = await Store.open(config.data_dir, Date.now, config.store.url);
+    const store = await openStore(config);
     try {
       await print(await createToken(store, { name, scope, account }));
       await tell(`This is the token ${name}, with the scope ${scope}. It is not shown again.`);

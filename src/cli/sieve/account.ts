@@ -9,10 +9,9 @@ import { readScriptFile } from "../../sieve/admin-scripts.ts";
 import { describeFailure } from "../../sieve/filter.ts";
 import { CompileError } from "../../sieve/language/problems.ts";
 import { StoreRefusal } from "../../store/errors.ts";
-import { Store } from "../../store/store.ts";
 import { CommandError, type Invocation } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { openStore } from "../data-folder.ts";
 
 /** As a byte string. `-` is standard input. */
 export async function readScript(path: string): Promise<string> {
@@ -38,8 +37,7 @@ export async function withAccount<Result>(
   setUser?: (uid: number) => void,
 ): Promise<Result> {
   const config = await loadConfig(configPath(invocation));
-  becomeOwnerOf(config.data_dir, setUser);
-  const store = await Store.open(config.data_dir, Date.now, config.store.url);
+  const store = await openStore(config, setUser);
   try {
     const log = createLogger("error", (line) => void process.stderr.write(line));
     const parts = createParts({ config: () => config, store, log, now: Date.now });
