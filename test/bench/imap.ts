@@ -1,21 +1,51 @@
 import { PASSWORD } from "../support/config.ts";
-import { Wire } from "../support/wire.ts";
 
-/** Enough of an IMAP client to measure with. It does not read literals. */
-export async function openImap(port: number, user: string) {
-  const wire = await Wire.connect(port);
+/** No message of a workload holds it. */
+const TAG = "tag~";
+const TAGGED_END = new RegExp(`(?:^|\\n)${TAG} (.*)\\r\\n$`);
+const KEPT_BYTES = 2048;
+
+/** Enough of an IMAP client to measure with: it keeps only the end of an answer. */
+export async function openImap(port: number, user: string, tls = false) {
+  let tail = "";
+  let bytes = 0;
+  let awaited = /\n$/;
+  let answer = Promise.withResolvers<void>();
+  const socket = await Bun.connect({
+    hostname: "127.0.0.1",
+    port,
+    tls: tls && { rejectUnauthorized: false },
+    socket: {
+      data(_, chunk) {
+        bytes += chunk.length;
+        tail = (tail + chunk.subarray(-KEPT_BYTES).toString("latin1")).slice(-KEPT_BYTES);
+        if (awaited.test(tail)) answer.resolve();
+      },
+      close: () => answer.reject(new Error("the IMAP connection closed")),
+    },
+  });
+  socket.setNoDelay(true);
+  await answer.promise;
+
+  async function send(text: string, end: RegExp) {
+    [tail, bytes, awaited, answer] = ["", 0, end, Promise.withResolvers()];
+    const line = Buffer.from(`${TAG} ${text}\r\n`, "latin1");
+    if (socket.write(line) < line.length) throw new Error("the command did not fit the socket");
+    await answer.promise;
+  }
+
   async function command(text: string) {
-    wire.write(`a ${text}\r\n`);
-    const lines = [await wire.line()];
-    while (!lines.at(-1).startsWith("a ")) lines.push(await wire.line());
-    if (!lines.at(-1).startsWith("a OK")) throw new Error(`IMAP said: ${lines.at(-1)}`);
-    return lines.join("\n");
+    await send(text, TAGGED_END);
+    const status = TAGGED_END.exec(tail)[1];
+    if (!status.startsWith("OK")) throw new Error(`IMAP said: ${status}`);
+    return { tail, bytes };
   }
 
   await command(`LOGIN ${user} "${PASSWORD}"`);
   return {
     command,
-    inboxSize: async () => Number(/\* (\d+) EXISTS/.exec(await command("EXAMINE INBOX"))[1]),
-    [Symbol.dispose]: () => wire[Symbol.dispose](),
+    idle: () => send("IDLE", /^\+ .*\r\n/m),
+    inboxSize: async () => Number(/\* (\d+) EXISTS/.exec((await command("EXAMINE INBOX")).tail)[1]),
+    [Symbol.dispose]: () => socket.terminate(),
   };
 }

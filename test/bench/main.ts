@@ -7,7 +7,7 @@ import { WORKLOADS, type Workload } from "./workloads.ts";
 
 function readArguments() {
   const { values, positionals: names } = parseArgs({
-    options: { rounds: { type: "string", default: "5" }, scale: { type: "string", default: "1" } },
+    options: { rounds: { type: "string", default: "3" }, scale: { type: "string", default: "1" } },
     allowPositionals: true,
   });
   const [rounds, scale] = [Number(values.rounds), Number(values.scale)];
@@ -28,12 +28,15 @@ function median(figures: number[]) {
 
 function summarize(figures: number[]) {
   const [least, most] = [Math.min(...figures), Math.max(...figures)];
-  return `${median(figures).toFixed(2)} (${least.toFixed(2)}–${most.toFixed(2)})`;
+  const show = (figure: number) => figure.toFixed(figure < 10 ? 2 : 0);
+  return `${show(median(figures))} (${show(least)}–${show(most)})`;
 }
 
 async function measure(workload: Workload, contender: Contender, scale: number) {
   await using stack = new AsyncDisposableStack();
-  return await workload.measure(await contender(workload, stack), scale);
+  return await workload.measure(await contender(workload, stack), (amount) =>
+    Math.ceil(amount * scale),
+  );
 }
 
 async function describeMachine() {
@@ -44,7 +47,7 @@ async function describeMachine() {
 
 const { rounds, scale, workloads } = readArguments();
 console.log(`${await describeMachine()}. Median (range) of ${rounds} rounds at scale ${scale}.\n`);
-console.log("| Workload | Unit | Pillarbox | Postfix + Dovecot | Ratio |\n|---|---|---|---|---|");
+console.log("| Workload | Figure | Pillarbox | Postfix + Dovecot | Ratio |\n|---|---|---|---|---|");
 
 for (const workload of workloads) {
   const ours = { contender: pillarbox, figures: [] };
@@ -55,7 +58,11 @@ for (const workload of workloads) {
       figures.push(await measure(workload, contender, scale));
     }
   }
-  const ratio = (median(peer.figures) / median(ours.figures)).toFixed(1);
-  const cells = [workload.name, workload.unit, summarize(ours.figures), summarize(peer.figures)];
-  console.log(`| ${cells.join(" | ")} | ${ratio} |`);
+  for (const name of Object.keys(ours.figures[0])) {
+    const [own, theirs] = [ours, peer].map(({ figures }) => figures.map((round) => round[name]));
+    const ratio = median(own) > 0 ? (median(theirs) / median(own)).toFixed(1) : "";
+    console.log(
+      `| ${[workload.name, name, summarize(own), summarize(theirs), ratio].join(" | ")} |`,
+    );
+  }
 }

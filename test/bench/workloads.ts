@@ -1,51 +1,55 @@
-// What is measured. A workload gets a new server, and gives one figure: the lower, the better.
-import { run } from "../interop/support/programs.ts";
-import { eventually } from "../support/wait.ts";
-import { type Ports, SENDER, type Setup } from "./contenders.ts";
-import { openImap } from "./imap.ts";
+// What is measured. A workload gets a new server, and gives figures by name: the lower, the better.
+import type { Running, Setup } from "./contenders.ts";
+import { idleMemory, largeMailbox } from "./imap-workloads.ts";
+import {
+  bytesWritten,
+  deliverUntilVisible,
+  peakWithLargeMail,
+  relayUntilTaken,
+} from "./smtp-workloads.ts";
 
 export interface Workload extends Setup {
   name: string;
-  unit: string;
-  /** `scale` multiplies the amount of work. */
-  measure(ports: Ports, scale: number): Promise<number>;
+  /** `scaled` gives the amount of work that the command line asks for. */
+  measure(server: Running, scaled: (amount: number) => number): Promise<Record<string, number>>;
 }
 
-const TIME_LIMIT_MS = 600_000;
-const USERS = Array.from({ length: 20 }, (_, number) => `u${number}@example.org`);
-const MESSAGES_EACH = 100;
-const WARM_UP_EACH = 10;
+const users = Array.from({ length: 20 }, (_, number) => `u${number}@example.org`);
 
-/** One sender for each mailbox, all at once, with a connection for each message. */
-async function deliverUntilVisible({ smtp, imap }: Ports, scale: number) {
-  using stack = new DisposableStack();
-  const readers = [];
-  for (const user of USERS) readers.push(stack.use(await openImap(imap, user)));
-
-  let sent = 0;
-  async function deliver(count: number) {
-    const source = ["smtp-source", "-m", `${count}`, "-l", "4096", "-M", "client.example.net"];
-    const send = (user: string) =>
-      run([...source, "-f", SENDER, "-t", user, `127.0.0.1:${smtp}`], { timeout: TIME_LIMIT_MS });
-    await Promise.all(USERS.map(send));
-    sent += count;
-    // One mailbox at a time, so that looking does not slow the deliveries.
-    for (const reader of readers) {
-      const isComplete = async () => (await reader.inboxSize()) === sent;
-      await eventually(isComplete, `${sent} messages in each mailbox`, TIME_LIMIT_MS);
-    }
-  }
-
-  await deliver(WARM_UP_EACH);
-  const count = Math.ceil(MESSAGES_EACH * scale);
-  const start = performance.now();
-  await deliver(count);
-  return (performance.now() - start) / (count * USERS.length);
+function delivery(senders: number, messages: number): Pick<Workload, "users" | "measure"> {
+  return {
+    users,
+    measure: async (server, scaled) => ({
+      "ms a message": await deliverUntilVisible(server, users.slice(0, senders), scaled(messages)),
+    }),
+  };
 }
-
-const delivery = { unit: "ms a message", users: USERS, measure: deliverUntilVisible };
 
 export const WORKLOADS: Workload[] = [
-  { name: "deliver", ...delivery },
-  { name: "deliver-checked", ...delivery, stranger: true },
+  { name: "deliver", ...delivery(20, 2000) },
+  { name: "deliver-checked", ...delivery(20, 2000), stranger: true },
+  { name: "deliver-one", ...delivery(1, 500) },
+  {
+    name: "relay",
+    users,
+    measure: async (server, scaled) => ({
+      "ms a message": await relayUntilTaken(server, scaled(2000)),
+    }),
+  },
+  {
+    name: "written",
+    users,
+    measure: (server, scaled) => bytesWritten(server, users, scaled(2000)),
+  },
+  {
+    name: "mailbox",
+    users,
+    measure: (server, scaled) => largeMailbox(server, users[0], scaled(20_000)),
+  },
+  { name: "memory", users, measure: (server, scaled) => idleMemory(server, users, scaled(500)) },
+  {
+    name: "large",
+    users,
+    measure: async (server) => ({ "peak MB": await peakWithLargeMail(server, users.slice(0, 10)) }),
+  },
 ];
