@@ -9,8 +9,8 @@ import { HeaderReader, MAX_HEADER_SIZE, type ReadHeader } from "./header-reader.
 /** Gives the fields to store in place of those that came, or the reason to refuse the message. */
 export type HeaderReview = (fields: readonly HeaderField[]) => Promise<HeaderField[] | Verdict>;
 
-/** Gives the bytes to store in place of `chunk`, or the reason to refuse the message. */
-export type BodyReview = (chunk: Buffer, isLast: boolean) => Promise<Buffer | Verdict>;
+/** Gives the reason to refuse the message, if there is one. */
+export type BodyReview = (chunk: Buffer, isLast: boolean) => Promise<Verdict | undefined>;
 
 /** Streams a message into a body. Only the header is held, until it has been reviewed. */
 export class Content {
@@ -30,7 +30,7 @@ export class Content {
   constructor(
     readonly writer: BodyWriter,
     private readonly review: HeaderReview,
-    private readonly reviewBody: BodyReview = async (chunk) => chunk,
+    private readonly reviewBody: BodyReview = async () => undefined,
   ) {}
 
   /** After a refusal nothing more may be written. */
@@ -65,9 +65,8 @@ export class Content {
   }
 
   private async storeBody(chunk: Buffer, isLast: boolean): Promise<Verdict | undefined> {
-    const reviewed = await this.reviewBody(chunk, isLast);
-    if (!Buffer.isBuffer(reviewed)) return reviewed;
-    return reviewed.length > 0 ? this.store(reviewed) : undefined;
+    const refusal = await this.reviewBody(chunk, isLast);
+    return refusal ?? (chunk.length > 0 ? this.store(chunk) : undefined);
   }
 
   private async store(chunk: Buffer): Promise<undefined> {

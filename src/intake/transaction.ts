@@ -68,7 +68,7 @@ export class MailTransaction implements AsyncDisposable {
         const fields = await reviewHeader(this.arrival, given);
         return Array.isArray(fields) ? checks.header(mail, fields) : fields;
       },
-      (chunk, isLast) => checks.body(mail, chunk, isLast),
+      (chunk, isLast) => checks.ask((checker) => checker.body?.(mail, chunk, isLast)),
     );
   }
 

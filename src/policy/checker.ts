@@ -78,8 +78,6 @@ export interface Answer {
   readonly actions?: readonly Action[];
   /** At the header stage: the fields to go on with. */
   readonly fields?: readonly HeaderField[];
-  /** At the body stage: the bytes to go on with. */
-  readonly chunk?: Buffer;
   /** At the end stage: the message to go on with, which is stored as a new body. */
   readonly revised?: Arrived;
 }

@@ -37,16 +37,6 @@ export class Checks {
     return refusal ?? [...fields];
   }
 
-  async body(mail: Mail, given: Buffer, isLast: boolean): Promise<Buffer | Verdict> {
-    let chunk = given;
-    const refusal = await this.ask(async (checker) => {
-      const answer = await checker.body?.(mail, chunk, isLast);
-      chunk = answer?.chunk ?? chunk;
-      return answer;
-    });
-    return refusal ?? chunk;
-  }
-
   async end(mail: Mail, given: Arrived): Promise<Arrived | Verdict> {
     let message = given;
     const refusal = await this.ask(async (checker) => {

@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { parseHeader } from "../../src/message/header.ts";
 import { BodyPieces } from "../../src/policy/content/pieces.ts";
+import { KEY_RECORD, letter, policy, sign } from "../authenticity/support.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { seededRandom } from "../support/random.ts";
 import { startGate } from "./support.ts";
@@ -46,6 +47,17 @@ test("rules edit fields and lines, and leave every other byte", async () => {
   const [message] = await readMailbox(gate.server);
   expect(message).toEndWith(crlf(`\nX-New: c\nX-Tagged: yes\nX-Tag: d\n\n----\n${rest}`));
   expect(message).not.toContain("X-Secret");
+});
+
+test("a signature is checked before a rule edits the body", async () => {
+  const zone = { ...policy("p=reject"), "s._domainkey.bank.example": KEY_RECORD };
+  await using gate = await startGate(TOML, FILES, zone);
+  const rest = "filler\r\n".repeat(40_000);
+  const content = await sign(letter("ceo@bank.example", `darn\r\n${rest}`));
+  expect(await gate.send({ content })).toStartWith("250");
+  const [message] = await readMailbox(gate.server);
+  expect(message).toContain("dkim=pass");
+  expect(message.endsWith(`\r\n\r\n----\r\n${rest}`)).toBe(true);
 });
 
 test("the pieces of a body are all of it, wherever its chunks end", () => {

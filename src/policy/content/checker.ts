@@ -1,4 +1,5 @@
 // header_checks(5) and body_checks.
+
 import type { TableName } from "../../config/table-name.ts";
 import {
   fromByteString,
@@ -8,7 +9,7 @@ import {
 } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
 import { Lookups } from "../../routing/lookups.ts";
-import type { Action, Answer, Checker, Mail, Peer } from "../checker.ts";
+import type { Action, Answer, Arrived, Checker, Mail, Peer } from "../checker.ts";
 import type { Gate } from "../gate.ts";
 import {
   actionsOf,
@@ -18,6 +19,7 @@ import {
   readOrder,
   splitStatus,
 } from "../table-actions.ts";
+import { editedBody } from "./edits.ts";
 import { BodyPieces, type Piece } from "./pieces.ts";
 
 const MAX_SHOWN_LENGTH = 100;
@@ -36,6 +38,9 @@ class Inspection {
   /** So that a rule acts once however many lines it matches. */
   private readonly seen = new Set<string>();
   private readonly actions: Action[] = [];
+  /** What takes the place of a piece of the body, by its number. */
+  private readonly edits = new Map<number, string>();
+  private pieceCount = 0;
   private refusal?: Verdict;
   private isOver = false;
   private logged = 0;
@@ -50,35 +55,46 @@ class Inspection {
   }
 
   async header(): Promise<Answer> {
-    const text = await this.inspectAll(this.fields.map(({ raw }) => ({ kind: "field", raw })));
+    let text = "";
+    for (const { raw } of this.fields) {
+      const piece = { kind: "field", raw } as const;
+      text += this.isChecked(piece) ? await this.inspect(piece) : raw;
+    }
     return { ...this.takeFindings(), fields: parseHeader(text) };
   }
 
   async body(chunk: Buffer, isLast: boolean): Promise<Answer> {
-    const text = await this.inspectAll(this.pieces.push(chunk, isLast));
-    return { ...this.takeFindings(), chunk: Buffer.from(text, "latin1") };
+    for (const piece of this.pieces.push(chunk, isLast)) {
+      const text = this.isChecked(piece) ? await this.inspect(piece) : piece.raw;
+      if (text !== piece.raw) this.edits.set(this.pieceCount, text);
+      this.pieceCount++;
+    }
+    return this.takeFindings();
+  }
+
+  end(message: Arrived): Answer | undefined {
+    if (this.edits.size === 0) return undefined;
+    const body = (): AsyncIterable<Buffer> => editedBody(this.fields, message.body(), this.edits);
+    return { revised: { ...message, body } };
   }
 
   private takeFindings(): Answer {
     return { refusal: this.refusal, actions: this.actions.splice(0) };
   }
 
-  private async inspectAll(pieces: Iterable<Piece>): Promise<string> {
+  private tablesFor(kind: Piece["kind"]): readonly TableName[] {
     const { header_checks, body_checks } = this.gate.config().policy;
-    const tablesFor = { field: header_checks, line: body_checks, unchecked: [] };
-    let text = "";
-    for (const piece of pieces) {
-      const tables = tablesFor[piece.kind];
-      const isSkipped = this.isOver || tables.length === 0 || piece.raw === "\r\n";
-      text += isSkipped ? piece.raw : await this.inspect(piece, tables);
-    }
-    return text;
+    return { field: header_checks, line: body_checks, unchecked: [] }[kind];
+  }
+
+  private isChecked({ kind, raw }: Piece): boolean {
+    return !this.isOver && raw !== "\r\n" && this.tablesFor(kind).length > 0;
   }
 
   /** Gives what takes the piece's place. */
-  private async inspect({ kind, raw }: Piece, tables: readonly TableName[]): Promise<string> {
+  private async inspect({ kind, raw }: Piece): Promise<string> {
     const key = fromByteString(raw).replace(/\r\n$/, "").replaceAll("\r\n", "\n");
-    const found = await new Lookups(this.gate).first(tables, [key]);
+    const found = await new Lookups(this.gate).first(this.tablesFor(kind), [key]);
     if (!found) return raw;
     const order = readOrder(found.value, found.rule);
     const { verb, rule } = order;
@@ -129,6 +145,7 @@ export function createContentChecks(gate: Gate): Checker {
         return inspection.header();
       },
       body: (_, chunk, isLast) => inspection?.body(chunk, isLast),
+      end: (_, message) => inspection?.end(message),
       reset() {
         inspection = undefined;
       },
