@@ -25,7 +25,8 @@ export function withReportReader({ reports }: Config, entry: NewEntry): NewEntry
   const wanted = reports.addresses.map(addressKey);
   const { recipients, message } = entry;
   const first = recipients.find(({ original }) => wanted.includes(parseAddressKey(original) ?? ""));
-  if (!first || !isAuthenticated(message)) return entry;
+  // What goes to a filter is read when it has come back.
+  if (!first || first.forFilter || !isAuthenticated(message)) return entry;
   const reader = {
     position: recipients.reduce((last, { position }) => Math.max(last, position), 0) + 1,
     address: first.original,

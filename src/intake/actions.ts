@@ -40,9 +40,11 @@ async function findRecipients(
     return list.all;
   }
   for (const action of actions) {
-    // The sender is not to learn of a copy.
     if (action.type !== "bcc") continue;
-    await add(action.address, action.rule, { notify: action.notify ?? [] });
+    // The sender is not to learn of a copy, but must hear if a recipient's replacement fails.
+    const replaces = actions.some(({ type, rule }) => type === "remove" && rule === action.rule);
+    const notify = action.notify ?? (replaces ? undefined : []);
+    await add(action.address, action.rule, { notify });
   }
 
   const filter = actions.findLast(({ type }) => type === "filter");

@@ -56,8 +56,8 @@ export async function admitRecipient(
   if (!isOurs(arrival.origin) && (await router.passesOnRouting(address, expansion.addresses))) {
     return verdict(554, "5.7.1", "Relay access denied", "sender-specified routing");
   }
-  // What lies in the drop folder was accepted when `sendmail` returned.
-  if (arrival.origin.uid === undefined) {
+  // A dropped file was accepted when `sendmail` returned, and a filter's mail on its way there.
+  if (arrival.origin.uid === undefined && !arrival.origin.reinjected) {
     const { declaredSize } = arrival.request;
     const full = await refuseIfFull(arrival.dependencies, expansion.addresses, declaredSize);
     if (full) return full;

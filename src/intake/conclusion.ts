@@ -5,7 +5,7 @@ import { summarizeResults } from "../authenticity/summary.ts";
 import { withReportReader } from "../delivery/report-reader.ts";
 import { isAscii } from "../message/address.ts";
 import type { HeaderField } from "../message/header.ts";
-import { type Verdict, verdict } from "../message/verdict.ts";
+import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import { countForDmarc } from "../reports/dmarc-counts.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
@@ -13,7 +13,7 @@ import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts
 import { applyActions } from "./actions.ts";
 import type { Arrival } from "./arrival.ts";
 import { Content, storeRevised } from "./content.ts";
-import { filterAfterQueue, filterBeforeQueue } from "./content-filters.ts";
+import { filterAfterQueue, filterBeforeQueue, filterByRule } from "./content-filters.ts";
 import { withNote } from "./filter-note.ts";
 import { rateEntry } from "./junk-rating.ts";
 import { isOurs, tlsWish } from "./origin.ts";
@@ -92,11 +92,20 @@ function describe(
   };
 }
 
+function noteSent(
+  { dependencies, origin, request, accepted }: Arrival,
+  fields: readonly HeaderField[],
+): void {
+  if (!origin.account || !request.sender) return;
+  dependencies.junk.noteSent(origin.account.name, accepted, fields);
+}
+
 /** A verdict if the filter before the queue has taken or refused the message. */
-async function filter(arrival: Arrival, entry: NewEntry): Promise<NewEntry | Verdict> {
+async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Verdict> {
+  const config = arrival.dependencies.config();
+  const entry = filterByRule(config, routed);
   const { reinjected, byLmtp, uid } = arrival.origin;
   if (reinjected || byLmtp || uid !== undefined) return entry;
-  const config = arrival.dependencies.config();
   const { bodies } = arrival.dependencies.store;
   const rest = await filterBeforeQueue(
     config,
@@ -144,7 +153,8 @@ export async function judge(
   if ("code" in reviewed) return reviewed;
   let stored = given;
   if (reviewed !== arrived) {
-    stored = new Content(cleanUp.use(bodies.createWriter()), async (fields) => [...fields]);
+    const writer = cleanUp.use(bodies.createWriter(checks.peer.dryRun !== undefined));
+    stored = new Content(writer, async (fields) => [...fields]);
     const objection = await storeRevised(stored, reviewed);
     if (objection) return objection;
   }
@@ -152,22 +162,27 @@ export async function judge(
 
   const message = describe(arrival, { given, stored }, findings);
   const plain = withNote({ message, body }, arrival.returned);
-  const routed = await applyActions(dependencies.router, plain, recipients, checks.actions, log);
+  // The rule that sent it to a filter is met again when `sendmail` gives it back.
+  const actions = checks.actions.filter(({ type }) => type !== "filter" || !arrival.returned);
+  const routed = await applyActions(dependencies.router, plain, recipients, actions, log);
   const { fields } = reviewed;
   const { results } = findings;
   const entry = await filter(
     arrival,
     await rateEntry(dependencies, routed, { fields, results, checks, log }),
   );
-  return "code" in entry ? entry : { entry, writer: stored.writer, fields, findings };
+  if (!("code" in entry)) return { entry, writer: stored.writer, fields, findings };
+  if (isSuccess(entry)) noteSent(arrival, fields);
+  return entry;
 }
 
 /** A 2xx verdict means that the message is synced. */
 export async function commit(
-  { dependencies, origin, request, accepted, log }: Arrival,
+  arrival: Arrival,
   { entry, writer, fields, findings }: Judged,
   { messageId, receipt }: { messageId?: string; receipt?: Receipt },
 ): Promise<Verdict> {
+  const { dependencies, origin, accepted, log } = arrival;
   const facts = {
     helo: origin.helo,
     to: accepted,
@@ -183,8 +198,6 @@ export async function commit(
     writer.mayBeCommitted = false;
     return refusal;
   }
-  if (origin.account && request.sender) {
-    dependencies.junk.noteSent(origin.account.name, accepted, fields);
-  }
+  noteSent(arrival, fields);
   return verdict(250, "2.0.0", `OK: queued as ${entry.message.id}`, "accepted");
 }

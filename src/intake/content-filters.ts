@@ -2,6 +2,7 @@
 // on the `reinject` listener.
 
 import type { Config } from "../config/schema.ts";
+import { findTransport } from "../config/sections/transports.ts";
 import { withCleanLines } from "../delivery/smtp/content.ts";
 import { envelopeCommands } from "../delivery/smtp/envelope.ts";
 import { isPositive, type Reply, statusOf } from "../delivery/smtp/reply.ts";
@@ -14,10 +15,10 @@ import { type Verdict, verdict } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import type { DryRun } from "../policy/checker.ts";
 import { connectToFilter, defaultAnswer } from "../policy/filter-connection.ts";
+import { asForFilter } from "../queue/filter-note.ts";
 import { destinationOf } from "../routing/route.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
-import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
-import { writeFilterNote } from "./filter-note.ts";
+import { type NewEntry, type QueuedRecipient, transportOf } from "../store/queue/entries.ts";
 
 type BeforeQueue = NonNullable<Config["filters"]["before_queue"]>;
 
@@ -30,8 +31,8 @@ function asGiven({ recipients }: NewEntry): QueuedRecipient[] {
 /** The first refusal, or the reply to the content. */
 async function converse(session: Session, bodies: BodyFiles, entry: NewEntry): Promise<Reply> {
   const { body } = entry;
-  const message = { ...entry.message, tls: undefined };
-  const trace = Buffer.from(writeFilterNote(entry) + message.trace, "latin1");
+  const message = asForFilter(entry.message, entry);
+  const trace = Buffer.from(message.trace, "latin1");
   const commands = envelopeCommands(session, message, asGiven(entry), trace.length + body.size);
   await forwardClient(session, message);
   // The client has been told that each recipient is taken, so it is all of them or none.
@@ -111,16 +112,21 @@ function isToBeFiltered({ recipients }: NewEntry): boolean {
   return recipients.length > 0 && !recipients.some(({ filtered }) => filtered);
 }
 
+function toFilter(entry: NewEntry, destination: string): NewEntry {
+  const pinned = { destination, filtered: true, forFilter: true, unexpanded: true };
+  return { ...entry, recipients: asGiven(entry).map((recipient) => ({ ...recipient, ...pinned })) };
+}
+
 export function filterAfterQueue(config: Config, entry: NewEntry): NewEntry {
   const way = config.filters.after_queue;
-  if (!way || !isToBeFiltered(entry)) return entry;
-  const pinned = { destination: destinationOf(way), filtered: true };
-  // Held mail is held here, before the filter, and so not again.
-  const trace = writeFilterNote({ message: entry.message }) + entry.message.trace;
-  return {
-    ...entry,
-    // VERP and REQUIRETLS are for the way on, and the note brings them back.
-    message: { ...entry.message, trace, verp: undefined, tls: undefined, isForFilter: true },
-    recipients: asGiven(entry).map((recipient) => ({ ...recipient, ...pinned })),
-  };
+  return way && isToBeFiltered(entry) ? toFilter(entry, destinationOf(way)) : entry;
+}
+
+/** A rule's FILTER names a content filter if the mail has a way back, and else only a route. */
+export function filterByRule(config: Config, entry: NewEntry): NewEntry {
+  const [first] = entry.recipients;
+  if (!first?.filtered) return entry;
+  const type = findTransport(config.transports, transportOf(first.destination))?.type;
+  const canReinject = (type === "smtp" || type === "lmtp") && !!config.listen.reinject?.length;
+  return canReinject || type === "pipe" ? toFilter(entry, first.destination) : entry;
 }

@@ -2,8 +2,9 @@ import { claimsToBeOurs } from "../authenticity/forged-results.ts";
 import { isRatingField } from "../junk/rating.ts";
 import type { HeaderField } from "../message/header.ts";
 import type { Verdict } from "../message/verdict.ts";
+import { isFilterNote } from "../queue/filter-note.ts";
 import type { Arrival } from "./arrival.ts";
-import { isFilterNote, readReturned } from "./filter-note.ts";
+import { readReturned } from "./filter-note.ts";
 import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs } from "./origin.ts";
 

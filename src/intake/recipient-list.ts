@@ -30,7 +30,7 @@ export class RecipientList {
   addUnexpanded(given: Address, refusal: Verdict): void {
     const address = formatAddress(given);
     const destination = destinationOf(waitingWay(refusal));
-    const details = { original: address, dsn: {}, attempts: 0, requeued: true };
+    const details = { original: address, dsn: {}, attempts: 0, requeued: true, unexpanded: true };
     if (this.byTarget.has(address)) return;
     this.byTarget.set(address, { position: this.byTarget.size, address, destination, ...details });
   }

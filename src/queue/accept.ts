@@ -39,7 +39,7 @@ async function decideFilings(
  * told, and no report can go to a forged sender (RFC 5429 §2.1.1).
  */
 function findRefusal(entry: NewEntry, outcomes: readonly Outcome[]): Verdict | undefined {
-  if (!entry.message.client || entry.receipt) return undefined;
+  if (!entry.message.client || entry.receipt || entry.wasAccepted) return undefined;
   const rejected = outcomes.filter(({ state, result }) => state === "failed" && result.byUser);
   return rejected.length === entry.recipients.length ? rejected[0]?.result.verdict : undefined;
 }

@@ -1,5 +1,7 @@
 // One attempt at one job: route, deliver, and commit what follows from it.
+
 import { setTimeout as sleep } from "node:timers/promises";
+import { goesToFilter } from "../delivery/smtp/xforward.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatVerdict, verdict } from "../message/verdict.ts";
@@ -8,6 +10,7 @@ import { StoreRefusal } from "../store/errors.ts";
 import type { Job, NewEntry, QueuedRecipient, Settlement } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { EffectWriter } from "./effects.ts";
+import { asForFilter } from "./filter-note.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
 import { owedReports, prepareReport } from "./reporting.ts";
 import { reroute } from "./reroute.ts";
@@ -75,9 +78,15 @@ export class Attempt {
   private async checkRoutes(): Promise<QueuedRecipient[]> {
     const staying: QueuedRecipient[] = [];
     const moved = new Map<number, QueuedRecipient[]>();
+    const placed = new Set<string>();
+    // Several recipients may now lead to one target, which gets one copy.
+    const isNew = ({ address, destination }: QueuedRecipient): boolean => {
+      const key = `${address} ${destination}`;
+      return !placed.has(key) && Boolean(placed.add(key));
+    };
     for (const recipient of this.job.recipients) {
-      const replacements = await reroute(this.dependencies.router, this.job.message, recipient);
-      if (replacements) moved.set(recipient.position, replacements);
+      const replacements = await reroute(this.dependencies, this.job.message, recipient);
+      if (replacements) moved.set(recipient.position, replacements.filter(isNew));
       else staying.push(recipient);
     }
     this.moved = moved;
@@ -86,7 +95,10 @@ export class Attempt {
 
   private async runTransport(recipients: readonly QueuedRecipient[]): Promise<DeliveryResult[]> {
     if (recipients.length === 0) return [];
-    const { message, body, destination } = this.job;
+    const { body, destination } = this.job;
+    const message = goesToFilter({ recipients })
+      ? asForFilter(this.job.message, { wasAccepted: true })
+      : this.job.message;
     const name = destination.slice(0, destination.indexOf(":"));
     const transport = this.dependencies.transports.get(name);
     if (!transport) throw new Error(`there is no transport named ${name}`);

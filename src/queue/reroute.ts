@@ -1,9 +1,11 @@
 // The config may have changed since a message was queued, so each attempt asks the way again.
-import { type Address, formatAddress, parseAddress } from "../message/address.ts";
+import { REPORT_READER } from "../delivery/report-reader.ts";
+import { type Address, addressKey, formatAddress, parseAddress } from "../message/address.ts";
 import { isPermanent } from "../message/verdict.ts";
 import { destinationOf, isFixedDestination, type Target } from "../routing/route.ts";
 import { type Router, waitingWay } from "../routing/router.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { QueueDependencies } from "./dependencies.ts";
 
 /** For a command or file that its alias no longer has: those that it has now, else all targets. */
 async function successors(router: Router, address: Address, was: string): Promise<Target[]> {
@@ -16,16 +18,30 @@ async function successors(router: Router, address: Address, was: string): Promis
 
 /** The recipients to queue in place of this one, or undefined if its route still holds. */
 export async function reroute(
+  { router, config }: Pick<QueueDependencies, "router" | "config">,
+  message: QueuedMessage,
+  recipient: QueuedRecipient,
+): Promise<QueuedRecipient[] | undefined> {
+  const { filtered, forFilter, ...unpinned } = recipient;
+  if (filtered && !recipient.requeued) return undefined;
+  if (recipient.destination === `${REPORT_READER}:`) return undefined;
+  const filter = forFilter && config().filters.after_queue;
+  if (filter) return [{ ...recipient, requeued: undefined, destination: destinationOf(filter) }];
+  const next = await findWays(router, message, unpinned);
+  // The pin has to come off even where the route leads the same way.
+  return next ?? (filtered ? [unpinned] : undefined);
+}
+
+async function findWays(
   router: Router,
   message: QueuedMessage,
-  { requeued, ...recipient }: QueuedRecipient,
+  { requeued, unexpanded, ...recipient }: QueuedRecipient,
 ): Promise<QueuedRecipient[] | undefined> {
   const address = parseAddress(recipient.address);
-  if (!address || (recipient.filtered && !requeued)) return undefined;
+  if (!address) return undefined;
   const sender = message.vouched ? message.sender : undefined;
   const place = async (target: Target): Promise<QueuedRecipient> => ({
     ...recipient,
-    filtered: undefined,
     address: formatAddress(target),
     destination: destinationOf(await router.route(target, sender)),
   });
@@ -45,16 +61,20 @@ export async function reroute(
   const hasNoPlace =
     route.class === "alias" ||
     (route.transport === "mailbox" && !(await router.findAccount(address)));
-  const unexpanded = [{ ...recipient, destination: destinationOf(route) }];
-  if (!requeued && !hasNoPlace) return ifChanged(unexpanded);
+  const asItIs = [{ ...recipient, destination: destinationOf(route) }];
+  if (!requeued && !hasNoPlace) return ifChanged(asItIs);
 
   // It may have become an alias.
   const expansion = await (requeued ? router.expand(address) : router.followAliases(address));
   if ("refusal" in expansion && !isPermanent(expansion.refusal)) {
     const destination = destinationOf(waitingWay(expansion.refusal));
-    return ifChanged([{ ...recipient, requeued, destination }]);
+    return ifChanged([{ ...recipient, requeued, unexpanded, destination }]);
   }
-  const next =
-    "refusal" in expansion ? unexpanded : await Promise.all(expansion.addresses.map(place));
+  const targets = "refusal" in expansion ? undefined : expansion.addresses;
+  // With alice -> [alice, bob], bob was given his copy when the alias was first followed.
+  const isItself = (target: Target): boolean =>
+    !target.fixedWay && addressKey(target) === addressKey(address);
+  const isEnd = !targets || (requeued && !unexpanded && targets.some(isItself));
+  const next = isEnd ? asItIs : await Promise.all(targets.map(place));
   return requeued ? next : ifChanged(next);
 }

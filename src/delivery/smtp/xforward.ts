@@ -21,6 +21,6 @@ export async function forwardClient(session: Session, message: QueuedMessage): P
 }
 
 /** The message comes back to us, so nothing is done to it yet that is meant for the outside. */
-export function goesToFilter({ message, recipients }: Delivery): boolean {
-  return message.isForFilter === true && recipients.every(({ filtered }) => filtered);
+export function goesToFilter({ recipients }: Pick<Delivery, "recipients">): boolean {
+  return recipients.every(({ forFilter }) => forFilter);
 }

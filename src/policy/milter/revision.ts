@@ -55,7 +55,8 @@ function toAction({ type, text, parameters }: EnvelopeChange, rule: string): Act
   if (type === "change-sender") return { type: "sender", address, rule };
   if (type === "remove-recipient") return { type: "remove", address, rule };
   const asked = /\bNOTIFY=(\S+)/i.exec(parameters)?.[1]?.toUpperCase();
-  const notify = (asked?.match(/SUCCESS|FAILURE|DELAY/g) ?? []) as NotifyCondition[];
+  if (!asked) return { type: "bcc", address, rule };
+  const notify = (asked.match(/SUCCESS|FAILURE|DELAY/g) ?? []) as NotifyCondition[];
   return { type: "bcc", address, notify, rule };
 }
 

@@ -45,8 +45,6 @@ export interface QueuedMessage {
   /** The two delimiters, if each recipient gets a sender of its own. */
   readonly verp?: string;
   readonly isPostmasterNotice?: boolean;
-  /** It goes to `filters.after_queue` as it is, and is signed when it has come back. */
-  readonly isForFilter?: boolean;
   /** Address verification: the next hop is asked as far as RCPT. Never stored. */
   readonly isProbe?: boolean;
 }
@@ -70,8 +68,12 @@ export interface QueuedRecipient {
   readonly waiting?: { readonly since: number; readonly length: number; readonly before: number };
   /** Its address is to go through the aliases again. */
   readonly requeued?: boolean;
-  /** A rule sent it to a content filter, so its route is not asked again. */
+  /** Its address has not been through them yet. */
+  readonly unexpanded?: boolean;
+  /** A rule or a setting chose its destination, so its route is not asked again. */
   readonly filtered?: boolean;
+  /** It comes back from there. What is meant for the outside, such as signing, waits till then. */
+  readonly forFilter?: boolean;
 }
 
 /** Says that these recipients of a file in the drop folder have been dealt with. */
@@ -85,6 +87,8 @@ export interface NewEntry {
   readonly body: NewBody;
   /** No recipient gets it, a local one neither, until it is released. */
   readonly hold?: boolean;
+  /** It comes back from a filter, and its sender has had our 250 for it. */
+  readonly wasAccepted?: boolean;
   readonly receipt?: Receipt;
   readonly recipients: readonly QueuedRecipient[];
 }

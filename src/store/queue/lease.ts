@@ -52,9 +52,12 @@ async function leaseJob(
     id,
     destination,
     transaction.now,
-    message.verp ? 1 : maxRecipients,
+    maxRecipients,
   );
-  for (const { position } of rows) {
+  const waiting = rows.map(toRecipient);
+  const verp = waiting[0]?.forFilter ? undefined : message.verp;
+  const recipients = verp ? waiting.slice(0, 1) : waiting;
+  for (const { position } of recipients) {
     await transaction.run(
       `UPDATE queue_recipients SET next_attempt_at = NULL, leased_by = ?
        WHERE message_id = ? AND position = ?`,
@@ -63,9 +66,8 @@ async function leaseJob(
       position,
     );
   }
-  const recipients = rows.map(toRecipient);
-  const sender = message.verp
-    ? verpSender(message.sender, recipients[0]?.original ?? "", message.verp)
+  const sender = verp
+    ? verpSender(message.sender, recipients[0]?.original ?? "", verp)
     : message.sender;
   return { message: { ...message, sender }, body, destination, recipients };
 }

@@ -1,0 +1,65 @@
+// A field that goes through a content filter with the message, so that on the way back in we know
+// what we had found. It is taken out of all mail that arrives, so a sender cannot forge it.
+import { firstValue, type HeaderField, makeField } from "../message/header.ts";
+import type { JunkRating, NewEntry, QueuedMessage } from "../store/queue/entries.ts";
+
+const NAME = "X-Pillarbox-Filter";
+/** So that the header stays within its limit. Further users get the general rating. */
+const MAX_RATINGS = 200;
+const RATING = /^for=([\w-]+),(\d{1,3}),(junk|good),([\w-]*)$/;
+
+type Standing = Pick<NewEntry, "hold" | "wasAccepted">;
+
+export type FilterNote = Standing &
+  Pick<QueuedMessage, "vouched" | "junk" | "junkScore" | "junkRatings" | "verp" | "tls">;
+
+export function isFilterNote({ name }: HeaderField): boolean {
+  return name === NAME.toLowerCase();
+}
+
+function writeRating([account, { score, junk, reasons }]: [string, JunkRating]): string {
+  const encode = (text: string): string => Buffer.from(text).toString("base64url");
+  return `for=${encode(account)},${Math.round(score)},${junk ? "junk" : "good"},${encode(reasons)}`;
+}
+
+function readRating(word: string): [string, JunkRating][] {
+  const [, account, score, kind, reasons = ""] = RATING.exec(word) ?? [];
+  if (!account) return [];
+  const decode = (text: string): string => Buffer.from(text, "base64url").toString();
+  const rating = { score: Number(score), junk: kind === "junk", reasons: decode(reasons) };
+  return [[decode(account), rating]];
+}
+
+function writeFilterNote(message: QueuedMessage, { hold, wasAccepted }: Standing): string {
+  const { id, vouched, junk, junkScore, junkRatings = {}, verp, tls } = message;
+  const words = [`id=${id}`, vouched && "ours", junk && "junk", hold && "hold"];
+  if (wasAccepted) words.push("accepted");
+  if (junkScore !== undefined) words.push(`score=${junkScore}`);
+  if (tls) words.push(`tls=${tls}`);
+  if (verp) words.push(`verp=${verp}`);
+  words.push(...Object.entries(junkRatings).slice(0, MAX_RATINGS).map(writeRating));
+  return makeField(NAME, words.filter(Boolean).join(" ")).raw;
+}
+
+export function readFilterNote(fields: readonly HeaderField[]): FilterNote | undefined {
+  const text = firstValue(fields, NAME.toLowerCase());
+  if (text === undefined) return undefined;
+  const words = text.split(/\s+/);
+  const score = /\bscore=([\d.]{1,20})/.exec(text)?.[1];
+  const ratings = words.flatMap(readRating);
+  return {
+    vouched: words.includes("ours"),
+    junk: words.includes("junk"),
+    hold: words.includes("hold"),
+    wasAccepted: words.includes("accepted"),
+    junkScore: Number(score) >= 0 ? Number(score) : undefined,
+    junkRatings: ratings.length > 0 ? Object.fromEntries(ratings) : undefined,
+    tls: (["required", "optional"] as const).find((wish) => words.includes(`tls=${wish}`)),
+    verp: /\bverp=([-=+]{2})/.exec(text)?.[1],
+  };
+}
+
+/** The message as a filter gets it. REQUIRETLS is for the way on, and the note brings it back. */
+export function asForFilter(message: QueuedMessage, standing: Standing): QueuedMessage {
+  return { ...message, trace: writeFilterNote(message, standing) + message.trace, tls: undefined };
+}
