@@ -207,8 +207,9 @@ export class Accounts {
     if (!account) return { cause: "cannot-check", error: `${user} acts as an unknown user` };
     // A reload meanwhile has reviewed the sessions without this one.
     if (directories !== this.directories) return this.attempt(claim, proof, visit);
-    this.sessions.add(visit, { ...evidence, name, identity });
-    if (account.name !== user) visit.log.info({ user: account.name, master: user }, "master login");
+    const isMaster = account.name !== user;
+    this.sessions.add(visit, { ...evidence, name, identity, isMaster });
+    if (isMaster) visit.log.info({ user: account.name, master: user }, "master login");
     return { name: account.name, quota: account.quota };
   }
 

@@ -1,5 +1,6 @@
 // The connections that are logged in, so that they can be ended when their right to be has gone.
 import { errorText, type Logger } from "../log/logger.ts";
+import { addressKey } from "../message/address.ts";
 import type { Visit } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import type { DirectoryChain, Identity } from "./directories/chain.ts";
@@ -10,6 +11,8 @@ export interface Session extends Evidence {
   /** As the user gave it. */
   readonly name: string;
   readonly identity: Identity;
+  /** Whether this is a master who acts as another user. */
+  readonly isMaster?: boolean;
 }
 
 interface Dependencies {
@@ -69,12 +72,15 @@ export class Sessions {
     sessions: [Visit, Session][],
     verifyAgain: boolean,
   ): Promise<void> {
-    const current = await this.dependencies.directories().identify(name);
+    const directories = this.dependencies.directories();
+    const current = await directories.identify(name);
+    const masters = directories.config.login.master_users.map(addressKey);
     // Once for each password, since a directory may lock an account after a few wrong ones.
     const verdicts = new Map<string, boolean>();
-    for (const [visit, { identity, password }] of sessions) {
+    for (const [visit, { identity, password, isMaster }] of sessions) {
       let holds = current?.name === identity.name && !current.disabled;
       holds &&= current?.secret === identity.secret;
+      holds &&= !isMaster || masters.includes(identity.name);
       if (holds && verifyAgain && password !== undefined) {
         holds =
           verdicts.get(password) ??

@@ -1,7 +1,7 @@
 // Which folder is which, after renames, and whether a side has lost its past.
 import { attempt, isRefusal, type Job, mayChange, type Trees } from "./job.ts";
 import type { Link } from "./memory.ts";
-import { type Folder, OTHER, SIDES, type SideName } from "./side.ts";
+import { DELETING_MARK, type Folder, OTHER, SIDES, type SideName } from "./side.ts";
 
 /** Under its old name or a new one: a rename keeps the UIDVALIDITY on most servers. */
 function locate(link: Link, side: SideName, trees: Trees, links: Link[]): Folder | undefined {
@@ -44,6 +44,12 @@ export async function followRenames(job: Job, known: Link[], trees: Trees): Prom
     again = false;
     for (const [index, link] of links.entries()) {
       const [local, remote] = SIDES.map((side) => locate(link, side, trees, links));
+      // A deletion that was cut short starts again.
+      const wasCutShort = !local && remote?.name.startsWith(link.name + DELETING_MARK);
+      if (remote && wasCutShort && mayChange(job, "remote")) {
+        await rename(job, "remote", remote, link.name);
+        trees.remote = await job.sides.remote.listFolders();
+      }
       if (!local || !remote) continue;
       const followsRemote =
         job.direction === "both" ? remote.name !== link.name : job.direction === "pull";

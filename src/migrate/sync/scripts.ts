@@ -76,9 +76,9 @@ export async function mergeScripts(
 ): Promise<void> {
   const now = { local: await sides.local.list(), remote: await sides.remote.list() };
   const kept = (await job.memory.recall<Agreed>(SYNC_KINDS.scripts)) ?? { digests: [], active: "" };
-  const wasEmptied = now.remote.sources.size === 0 && kept.digests.length > 1;
-  const agreed = new Map(wasEmptied ? [] : kept.digests);
-  let active = wasEmptied ? "" : kept.active;
+  // A server with no scripts at all may have lost them, and a deleted script cannot be brought back.
+  const agreed = new Map(now.remote.sources.size === 0 ? [] : kept.digests);
+  let { active } = kept;
 
   async function change(side: SideName, name: string, step: () => Promise<void>): Promise<boolean> {
     beforeChange();

@@ -6,6 +6,9 @@ export type Both<Value> = Record<SideName, Value>;
 export const SIDES: readonly SideName[] = ["local", "remote"];
 export const OTHER: Both<SideName> = { local: "remote", remote: "local" };
 
+/** In the name of a folder on the other server for the moment before it is deleted. */
+export const DELETING_MARK = "-deleting-";
+
 export interface Folder {
   /** Unicode, with "/" between levels. */
   readonly name: string;

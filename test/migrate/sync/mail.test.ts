@@ -1,6 +1,8 @@
 import { expect, test } from "bun:test";
+import { cpSync, renameSync, rmSync } from "node:fs";
 import { countChanges } from "../../../src/migrate/sync/sync.ts";
-import { lines, literal } from "../../support/imap.ts";
+import { onPostgres } from "../../support/engine.ts";
+import { ImapClient, lines, literal } from "../../support/imap.ts";
 import { add, expunge, listMail, mail, onMail, readTree } from "../../support/mail-tree.ts";
 import { ALICE, startPair } from "./support.ts";
 
@@ -36,7 +38,10 @@ test("bytes, dates and flags cross both ways, and are counted in the usage", asy
   await expunge(pair.remote, "INBOX", "a");
   await settle(pair);
   const bytes = large("b").length + 2 * mail("twin").length;
-  expect(await pair.here.store.read("readUsageByName", ALICE)).toMatchObject({ messages: 3, bytes });
+  expect(await pair.here.store.read("readUsageByName", ALICE)).toMatchObject({
+    messages: 3,
+    bytes,
+  });
 });
 
 test.each(["with QRESYNC", "without"])("flags merge three ways, %s", async (mode) => {
@@ -125,6 +130,46 @@ test("mail that arrives just before a folder is deleted keeps it", async () => {
   expect((await settle(pair)).Lists).toEqual(["late"]);
 });
 
+test("a deletion of a folder that is cut short is finished by the next run", async () => {
+  await using pair = await startPair();
+  const { Archive: _, ...others } = await settle(pair);
+  await pair.local.ok("DELETE Archive");
+  pair.line.toServer = (text) => (text.includes(" DELETE ") ? undefined : text);
+  await expect(pair.sync()).rejects.toThrow("connection");
+  pair.line.mend();
+  expect(await settle(pair)).toEqual(others);
+});
+
+test.skipIf(onPostgres).each([
+  ["from an older copy", []],
+  ["and given new mail under the old UIDs", ["new1", "new2", "new3"]],
+  ["to nothing", ["new1"]],
+])("a server that is set back %s is refilled", async (how, arrivals) => {
+  await using pair = await startPair();
+  const { there } = pair;
+  const [data, copy] = [there.folder.join("data"), there.folder.join("copy")];
+  async function whileStopped(work: () => void) {
+    await there.running.stop(0);
+    work();
+    await there.restart();
+    pair.remote = await ImapClient.logIn(there);
+  }
+  await add(pair.local, "INBOX", "a");
+  await settle(pair);
+  await whileStopped(() => cpSync(data, copy, { recursive: true }));
+  await pair.local.ok("CREATE Later");
+  await add(pair.local, "Later", "l");
+  await add(pair.local, "INBOX", "b", "c");
+  await settle(pair);
+  await whileStopped(() => {
+    rmSync(data, { recursive: true });
+    if (how !== "to nothing") renameSync(copy, data);
+  });
+  using _ = pair.remote;
+  await add(pair.remote, "INBOX", ...arrivals);
+  expect(await settle(pair)).toMatchObject({ INBOX: ["a", "b", "c", ...arrivals], Later: ["l"] });
+});
+
 test("a move whose copy is refused deletes nothing, and holds up no other deletion", async () => {
   await using pair = await startPair();
   await add(pair.local, "INBOX", "moved", "gone", "stays");
@@ -169,7 +214,10 @@ test("a copy that was made but not noted is not made again", async () => {
 test.each([
   ["a short listing", (text: string) => text.replace(/\* 1 FETCH .*\r\n/, "")],
   ["a false count", (text: string) => text.replace(/\d+ EXISTS/, "0 EXISTS")],
-  ["a refusal", (text: string) => (text.includes("RFC822.SIZE") ? text.replace(" OK", " NO") : text)],
+  [
+    "a refusal",
+    (text: string) => (text.includes("RFC822.SIZE") ? text.replace(" OK", " NO") : text),
+  ],
   ["a cut", (text: string) => (text.includes("RFC822.SIZE") ? undefined : text)],
   ["no folders", (text: string) => text.replace(/\* LIST .*\r\n/g, "")],
 ])("%s is not read as absence", async (_, bend) => {

@@ -15,7 +15,8 @@ async function parse(text: string) {
     return taken;
   };
   const input = {
-    readLine: async () => take(rest.includes("\r\n") ? rest.indexOf("\r\n") + 2 : -1).subarray(0, -2),
+    readLine: async () =>
+      take(rest.includes("\r\n") ? rest.indexOf("\r\n") + 2 : -1).subarray(0, -2),
     readExactly: async (count: number) => take(count),
     async *readCounted(count: number) {
       yield* random.split(take(count));

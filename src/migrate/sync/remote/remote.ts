@@ -10,6 +10,7 @@ import {
 import { splitKeywords } from "../../../store/mail/flags.ts";
 import {
   type Content,
+  DELETING_MARK,
   type Earlier,
   type Entry,
   type Folder,
@@ -82,7 +83,7 @@ export class RemoteSide implements Side {
   async deleteIfEmpty({ name }: Folder): Promise<boolean> {
     await this.unselect();
     if ((await this.folders.status(name)).messages !== 0) return false;
-    const aside = `${name}-deleted-${crypto.randomUUID().slice(0, 8)}`;
+    const aside = `${name}${DELETING_MARK}${crypto.randomUUID().slice(0, 8)}`;
     await this.rename(name, aside);
     let isGone = false;
     try {
