@@ -11,6 +11,7 @@ import { plainIp } from "../message/ip.ts";
 import { ByteQueue } from "./byte-queue.ts";
 import { channelBinding } from "./channel-binding.ts";
 import { ConnectionError } from "./connection-error.ts";
+import { Turn } from "./turn.ts";
 
 export interface TlsSession {
   readonly version: string;
@@ -60,6 +61,7 @@ export class Connection {
   private readonly input = new ByteQueue();
   private readonly output = new ByteQueue();
   private readonly waiters = new Set<() => void>();
+  private readonly turn = new Turn();
   private inputEnded = false;
   private paused = false;
   private flushScheduled = false;
@@ -334,6 +336,8 @@ export class Connection {
   private async waitForInput(ready: () => boolean, signal?: AbortSignal): Promise<void> {
     // A peer that sends commands and reads no replies must not fill our memory.
     if (this.output.length > OUTPUT_HIGH_WATER) await this.drained();
+    // Nor may one that sends thousands at once keep the event loop to itself.
+    if (this.hasInput && this.turn.isOver) await this.turn.pass();
     if (signal?.aborted) throw new ConnectionError("interrupted", "interrupted");
     if (ready()) return;
     const settled = (): boolean => {
@@ -342,6 +346,7 @@ export class Connection {
       return false;
     };
     await this.waitUntil(settled, this.timeoutMs, signal);
+    this.turn.restart();
     if (!ready()) throw this.failure ?? new ConnectionError("closed", "connection closed");
   }
 

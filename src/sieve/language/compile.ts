@@ -1,6 +1,6 @@
 // Checks a parsed script against the definitions of its commands.
-import { setImmediate as yieldTurn } from "node:timers/promises";
 import { didYouMean } from "../../config/nearest.ts";
+import { Turn } from "../../net/turn.ts";
 import { EXTENSIONS } from "../capabilities.ts";
 import { DEFINITIONS } from "../commands/table.ts";
 import { bindArguments } from "./bind.ts";
@@ -19,7 +19,6 @@ export interface Dialect {
 export const STANDARD: Dialect = { definitions: DEFINITIONS, extensions: EXTENSIONS };
 
 const MAX_PROBLEMS = 20;
-const SLICE_MS = 10;
 
 /** The result of a test, if it is the same for every message. */
 function constantResult({ name, tests }: Call): boolean | undefined {
@@ -51,7 +50,7 @@ class Compiler {
   readonly problems: Problem[] = [];
   readonly scope: Scope;
   private mayRequire = true;
-  private sliceStart = performance.now();
+  private readonly turn = new Turn();
 
   constructor(private readonly dialect: Dialect) {
     this.scope = new Scope(new Set(dialect.extensions));
@@ -94,10 +93,7 @@ class Compiler {
   }
 
   private async call(node: Node, role: "run" | "test"): Promise<Call> {
-    if (performance.now() - this.sliceStart > SLICE_MS) {
-      await yieldTurn();
-      this.sliceStart = performance.now();
-    }
+    if (this.turn.isOver) await this.turn.pass();
     try {
       return await this.compileCall(node, this.find(node.name, role));
     } catch (error) {
@@ -155,7 +151,7 @@ class Compiler {
 export async function compile(name: string, source: string, dialect = STANDARD): Promise<Script> {
   let nodes: Node[];
   try {
-    nodes = parse(source.replace(/^\xef\xbb\xbf/, ""));
+    nodes = await parse(source.replace(/^\xef\xbb\xbf/, ""));
   } catch (error) {
     if (!(error instanceof Fault && error.place)) throw error;
     const { line, column } = error.place;

@@ -1,4 +1,5 @@
 // The grammar of RFC 5228 §8.2, which knows no command by name.
+import { Turn } from "../../net/turn.ts";
 import { Lexer, type Token } from "./lexer.ts";
 import { Fault, type Place } from "./problems.ts";
 
@@ -20,13 +21,14 @@ const MAX_NESTING = 64;
 
 class Parser {
   private token: Token;
+  private readonly turn = new Turn();
 
   constructor(private readonly lexer: Lexer) {
     this.token = lexer.next();
   }
 
-  script(): Node[] {
-    const commands = this.commands(0);
+  async script(): Promise<Node[]> {
+    const commands = await this.commands(0);
     if (this.token.kind !== "end") throw this.expected("a command");
     return commands;
   }
@@ -50,40 +52,41 @@ class Parser {
     return new Fault(`expected ${what}, but found ${found}`, this.token);
   }
 
-  private commands(depth: number): Node[] {
+  private async commands(depth: number): Promise<Node[]> {
     const commands: Node[] = [];
-    while (this.token.kind === "word") commands.push(this.command(depth));
+    while (this.token.kind === "word") commands.push(await this.command(depth));
     return commands;
   }
 
-  private command(depth: number): Node {
-    const node = this.call(depth);
+  private async command(depth: number): Promise<Node> {
+    const node = await this.call(depth);
     if (this.accept(";")) return node;
     const opening = this.token;
     if (!this.accept("{")) throw this.expected(`";" or a block to end ${node.name}`);
-    const block = this.commands(depth + 1);
+    const block = await this.commands(depth + 1);
     if (this.accept("}")) return { ...node, block };
     throw this.expected(`a command, or "}" to close the block of line ${opening.line}`);
   }
 
-  private call(depth: number): Node {
+  private async call(depth: number): Promise<Node> {
     if (this.token.kind !== "word") throw this.expected("a test");
     if (depth > MAX_NESTING) {
       throw new Fault(`blocks and tests may be nested ${MAX_NESTING} deep`, this.token);
     }
     const { text: name, line, column } = this.advance();
     const given: Argument[] = [];
-    for (let next = this.argument(); next; next = this.argument()) given.push(next);
+    for (let next = await this.argument(); next; next = await this.argument()) given.push(next);
 
     const tests: Node[] = [];
     const hasTestList = this.accept("(");
-    if (hasTestList || this.token.kind === "word") tests.push(this.call(depth + 1));
-    while (hasTestList && this.accept(",")) tests.push(this.call(depth + 1));
+    if (hasTestList || this.token.kind === "word") tests.push(await this.call(depth + 1));
+    while (hasTestList && this.accept(",")) tests.push(await this.call(depth + 1));
     if (hasTestList && !this.accept(")")) throw this.expected('"," or ")"');
     return { name, line, column, arguments: given, tests, hasTestList };
   }
 
-  private argument(): Argument | undefined {
+  private async argument(): Promise<Argument | undefined> {
+    if (this.turn.isOver) await this.turn.pass();
     const { kind, line, column } = this.token;
     if (kind === "tag" || kind === "number" || kind === "string") {
       return { kind, line, column, texts: [this.advance().text] };
@@ -91,6 +94,7 @@ class Parser {
     if (!this.accept("[")) return undefined;
     const texts: string[] = [];
     do {
+      if (this.turn.isOver) await this.turn.pass();
       if (this.token.kind !== "string") throw this.expected("a string");
       texts.push(this.advance().text);
     } while (this.accept(","));
@@ -100,6 +104,6 @@ class Parser {
 }
 
 /** Throws a Fault at the first syntax error. */
-export function parse(source: string): Node[] {
+export async function parse(source: string): Promise<Node[]> {
   return new Parser(new Lexer(source)).script();
 }

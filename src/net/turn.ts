@@ -1,0 +1,22 @@
+import { setImmediate } from "node:timers/promises";
+
+const TURN_MS = 10;
+
+/** One task's share of the event loop. Awaiting what is ready already lets nobody else run. */
+export class Turn {
+  private startedAt = performance.now();
+
+  get isOver(): boolean {
+    return performance.now() - this.startedAt > TURN_MS;
+  }
+
+  /** For a task that has just waited for something else. */
+  restart(): void {
+    this.startedAt = performance.now();
+  }
+
+  async pass(): Promise<void> {
+    await setImmediate();
+    this.restart();
+  }
+}
