@@ -14,6 +14,20 @@ export interface Decoded {
   readonly rest?: Buffer;
 }
 
+/** `positions` ascend. There may be one for each line, so no object is made for each. */
+function withoutBytes(bytes: Buffer, positions: readonly number[]): Buffer {
+  if (positions.length === 0) return bytes;
+  const kept = Buffer.allocUnsafe(bytes.length - positions.length);
+  let from = 0;
+  let length = 0;
+  for (const position of positions) {
+    length += bytes.copy(kept, length, from, position);
+    from = position + 1;
+  }
+  bytes.copy(kept, length, from);
+  return kept;
+}
+
 export class DataDecoder {
   /** The two bytes before `held`. The data starts as if after a line end. */
   private before: [number, number] = [CR, LF];
@@ -28,8 +42,7 @@ export class DataDecoder {
       return found < 0 ? -1 : found + 1;
     };
 
-    const pieces: Buffer[] = [];
-    let from = 0;
+    const stuffed: number[] = [];
     let end = input.length;
     let rest: Buffer | undefined;
     const startsWithDot = input[0] === DOT && byteAt(-1) === LF;
@@ -43,15 +56,11 @@ export class DataDecoder {
         break;
       }
       // After a bare LF some clients stuff and some do not; only a doubled dot shows that one did.
-      if (next === DOT || (afterCrLf && next !== LF)) {
-        pieces.push(input.subarray(from, dot));
-        from = dot + 1;
-      }
+      if (next === DOT || (afterCrLf && next !== LF)) stuffed.push(dot);
     }
 
-    const last = input.subarray(from, end);
     this.before = [byteAt(end - 2) ?? 0, byteAt(end - 1) ?? 0];
     this.held = input.subarray(end);
-    return { content: pieces.length > 0 ? Buffer.concat([...pieces, last]) : last, rest };
+    return { content: withoutBytes(input.subarray(0, end), stuffed), rest };
   }
 }

@@ -15,7 +15,7 @@ export class BodyWriter implements AsyncDisposable {
   mayBeCommitted = false;
   private readonly mime = new MimeParser();
   private readonly hash = new Bun.CryptoHasher("sha256");
-  private held: Buffer[] = [];
+  private held: Uint8Array[] = [];
   private heldSize = 0;
   private file?: string;
   private frames?: FrameWriter;
@@ -30,7 +30,9 @@ export class BodyWriter implements AsyncDisposable {
     this.mime.write(chunk);
     this.hash.update(chunk);
     this.size += chunk.length;
-    this.held.push(chunk);
+    // A slice keeps all of its buffer alive, so a BDAT of one byte could hold on to a whole read.
+    const isSliver = chunk.length * 2 < chunk.buffer.byteLength;
+    this.held.push(isSliver ? new Uint8Array(chunk) : chunk);
     this.heldSize += chunk.length;
     if (this.heldSize > MAX_INLINE_SIZE && !this.staysInMemory) await this.spill();
   }
