@@ -16,10 +16,18 @@ export function readLoosely(bytes: string): string {
 export function leadingDomain(text: string): string | undefined {
   const name = /[\p{L}\p{N}][\p{L}\p{M}\p{N}_.。-]*/u.exec(text)?.[0] ?? "";
   const labels = name.split(/[.。]/).filter(Boolean).slice(-MAX_LABELS);
-  for (let start = 0; start < labels.length; start++) {
-    if (!normalizeDomain(labels[start] ?? "")) continue;
-    const domain = normalizeDomain(labels.slice(start).join("."));
-    if (domain) return domain;
+  const domainFrom = (start: number): string | undefined =>
+    normalizeDomain(labels.slice(start).join("."));
+  const whole = domainFrom(0);
+  if (whole) return whole;
+
+  // The parents of a valid domain are valid too, so halving finds the longest in a few tries.
+  let low = 1;
+  let high = labels.length - 1;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (domainFrom(middle)) high = middle;
+    else low = middle + 1;
   }
-  return undefined;
+  return domainFrom(low);
 }

@@ -12,10 +12,14 @@ const LITERAL = /\{(\d+)\+?\} *$/;
 const WORD = /"((?:[^"\\]|\\.)*)"|([^ "]+)|"/g;
 
 function splitWords(text: string): string[] | undefined {
-  const words = Array.from(text.matchAll(WORD), ([, quoted, atom]) =>
-    quoted === undefined ? atom : quoted.replace(/\\(.)/g, "$1"),
-  );
-  return words.every((word) => word !== undefined) ? words : undefined;
+  const words: string[] = [];
+  for (const [, quoted, atom] of text.matchAll(WORD)) {
+    const word = quoted?.replace(/\\(.)/g, "$1") ?? atom;
+    // At once: each further quote would be followed to the end of the line again.
+    if (word === undefined) return undefined;
+    words.push(word);
+  }
+  return words;
 }
 
 export function tooLarge(maxBytes: number): Reply {

@@ -1,7 +1,14 @@
 // Addresses in header fields such as From and To (RFC 5322 §3.4, with the obsolete forms of §4.4).
 import { type Address, formatAddress, parseAddress } from "./address.ts";
 import { fromByteString } from "./header.ts";
-import { isSpecial, joinTokens, type Token, tokenize, withoutComments } from "./tokens.ts";
+import {
+  isSpecial,
+  joinTokens,
+  MAX_TOKENS,
+  type Token,
+  tokenize,
+  withoutComments,
+} from "./tokens.ts";
 
 /** All text is in byte strings. A missing local part or domain is empty. */
 export interface HeaderMailbox {
@@ -86,7 +93,8 @@ export function parseAddressList(
     seenAddress = false;
   };
 
-  for (const token of tokenize(value, "<>@,;:")) {
+  const maxTokens = Number.isFinite(limit) ? MAX_TOKENS : undefined;
+  for (const token of tokenize(value, "<>@,;:", maxTokens)) {
     if (count >= limit) break;
     const special = token.kind === "special" ? token.text : "";
     if (special === "<" || special === ">") inAngles = special === "<";

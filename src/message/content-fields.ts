@@ -3,6 +3,7 @@ import { firstValue, type HeaderField } from "./header.ts";
 import {
   isSpecial,
   joinTokens,
+  MAX_TOKENS,
   splitTokens,
   type Token,
   tokenize,
@@ -36,7 +37,8 @@ function readParameter(tokens: readonly Token[]): Parameters {
 
 /** Reads `value; name=value; …`. */
 export function parseParameterized(text: string): { value: string; parameters: Parameters } {
-  const [first = [], ...rest] = splitTokens(withoutComments(tokenize(text, ";=")), ";");
+  const tokens = withoutComments(tokenize(text, ";=", MAX_TOKENS));
+  const [first = [], ...rest] = splitTokens(tokens, ";");
   return { value: joinTokens(first), parameters: rest.flatMap(readParameter) };
 }
 
@@ -102,7 +104,7 @@ export function readContentFields(
 ): ContentFields {
   const encoding = parseParameterized(firstValue(fields, "content-transfer-encoding") ?? "").value;
   const disposition = parseParameterized(firstValue(fields, "content-disposition") ?? "");
-  const languages = tokenize(firstValue(fields, "content-language") ?? "", ",")
+  const languages = tokenize(firstValue(fields, "content-language") ?? "", ",", MAX_TOKENS)
     .filter((token) => token.kind === "atom")
     .map((token) => token.text);
   return {

@@ -9,6 +9,9 @@ export interface Token {
   readonly spaced: boolean;
 }
 
+/** For a field that no other limit keeps small. A token takes some 100 times its text in memory. */
+export const MAX_TOKENS = 100_000;
+
 const BLANKS = " \t\r\n";
 
 /** Reads from the opening quote or parenthesis at `start` to its match. */
@@ -29,12 +32,13 @@ function readEnclosed(text: string, start: number): { content: string; end: numb
   return { content, end: text.length };
 }
 
-export function tokenize(text: string, specials: string): Token[] {
+/** What comes after `limit` tokens is left unread. */
+export function tokenize(text: string, specials: string, limit = text.length): Token[] {
   const atomEnds = `${BLANKS}${specials}"(`;
   const tokens: Token[] = [];
   let spaced = false;
   let at = 0;
-  while (at < text.length) {
+  while (at < text.length && tokens.length < limit) {
     const character = text.charAt(at);
     if (BLANKS.includes(character)) {
       spaced = true;

@@ -42,13 +42,19 @@ const MAX_TEXT = 255;
 const MAX_COUNT = 1e9;
 /** A tree costs far more memory than its text. Real reports have some 50 of these for each line. */
 const MAX_MARKS = 500_000;
+/** Of different children of one element, which each lookup passes over. Real ones have a dozen. */
+const MAX_NAMES = 100;
 
 /** The values under a path of names. XML's namespace prefixes are passed over. */
 function all(node: unknown, ...[name, ...rest]: string[]): unknown[] {
   if (name === undefined) return [node];
   if (typeof node !== "object" || node === null) return [];
-  const children = Object.entries(node).filter(([key]) => key === name || key.endsWith(`:${name}`));
-  return children.flatMap(([, value]) => value as unknown).flatMap((child) => all(child, ...rest));
+  const keys = Object.keys(node);
+  if (keys.length > MAX_NAMES) throw new Error(`an element has more than ${MAX_NAMES} names in it`);
+  return keys
+    .filter((key) => key === name || key.endsWith(`:${name}`))
+    .flatMap((key) => (node as Record<string, unknown>)[key])
+    .flatMap((child) => all(child, ...rest));
 }
 
 function text(node: unknown, ...path: string[]): string {

@@ -16,11 +16,16 @@ const PIECE_BYTES = 16 * 1024;
 /** Without the empty line that ends it. */
 async function readHeader(source: MailSource, start: number, end: number): Promise<string> {
   let text = "";
+  // The last two bytes, where the empty line may have begun. A header starts as if after a line end.
+  let tail = "\n";
   for await (const chunk of source.stream(start, Math.min(end, start + MAX_HEADER_BYTES))) {
     for (let at = 0; at < chunk.length; at += PIECE_BYTES) {
-      text += chunk.toString("latin1", at, at + PIECE_BYTES);
-      const blank = /(?<=^|\n)\r?\n/.exec(text);
-      if (blank) return text.slice(0, blank.index);
+      const piece = chunk.toString("latin1", at, at + PIECE_BYTES);
+      const recent = tail + piece;
+      text += piece;
+      const lineEnd = recent.search(/\n\r?\n/);
+      if (lineEnd >= 0) return text.slice(0, text.length - recent.length + lineEnd + 1);
+      tail = recent.slice(-2);
     }
   }
   return end - start > MAX_HEADER_BYTES ? text.slice(0, text.lastIndexOf("\n") + 1) : text;

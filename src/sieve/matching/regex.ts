@@ -3,13 +3,15 @@ import { RE2JS } from "re2js";
 import { errorText } from "../../log/logger.ts";
 import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";
+import { expandedSize } from "./regex-size.ts";
 import { checkWork } from "./wildcards.ts";
 
 /** In compiled instructions, with some added for each entry. */
 const CACHE_SIZE = 200_000;
 const ENTRY_SIZE = 100;
+const MAX_PROGRAM_SIZE = 2 * LIMITS.patternSize;
 const PRIVATE_USE = 0xe000;
-const BRACKETS_OR_ESCAPE = /\[\^?\]?(?:\[:\w+:\]|[^\]])*\]|\\.|\{,/gs;
+const BRACKETS_OR_ESCAPE = /\[\^?\]?(?:\[:\w+:\]|[^\]])*\]?|\\.|\{,/gs;
 /** The GNU forms that RE2 spells in another way. */
 const SPELLINGS: Readonly<Record<string, string>> = {
   "\\<": "\\b",
@@ -46,8 +48,10 @@ export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
   if (regex) return regex;
   try {
     if (pattern.length > LIMITS.patternSize) throw new Error("it is too large");
-    regex = RE2JS.compile(hideHighBytes(translate(pattern)), flags);
-    if (regex.programSize() > 2 * LIMITS.patternSize) throw new Error("it is too large");
+    const translated = hideHighBytes(translate(pattern));
+    if (expandedSize(translated) > MAX_PROGRAM_SIZE) throw new Error("it is too large");
+    regex = RE2JS.compile(translated, flags);
+    if (regex.programSize() > MAX_PROGRAM_SIZE) throw new Error("it is too large");
   } catch (error) {
     throw new Fault(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
   }
