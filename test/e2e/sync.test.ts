@@ -71,10 +71,9 @@ test(
         await client.ok(`RENAME ${folder} R${step}`);
       } else if (deed === 10 && folder !== "INBOX") {
         // No run may add to it between the look and the deed.
-        await client.ok(`RENAME ${folder} D${step}`);
         await pause(async () => {
-          for (const one of await listMail(client, `D${step}`)) alive.delete(one.name);
-          await client.ok(`DELETE D${step}`);
+          for (const one of await listMail(client, folder)) alive.delete(one.name);
+          await client.ok(`DELETE ${folder}`);
         });
       } else if (uid && deed < 13) {
         alive.delete(name);
@@ -93,7 +92,9 @@ test(
     async function pause(deed: () => Promise<void>) {
       const { toServer } = line;
       line.toServer = () => undefined;
-      await Bun.sleep(150);
+      // A run begins only when the one before it has ended.
+      const { connections } = line;
+      await eventually(() => line.connections > connections + 1);
       await deed().finally(() => {
         line.toServer = toServer;
       });

@@ -13,6 +13,7 @@ export async function startLine(target: () => number) {
   const sockets = new Set<Socket>();
   const pass = (text: string): string | undefined | Promise<string | undefined> => text;
   const server = createServer((client) => {
+    line.connections++;
     const upstream = connect(target(), "127.0.0.1");
     const ways = [
       [client, upstream, "toServer"],
@@ -38,6 +39,7 @@ export async function startLine(target: () => number) {
   await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", resolve));
   const line = {
     url: `imap://127.0.0.1:${(server.address() as { port: number }).port}`,
+    connections: 0,
     /** Each returns what is to go on, or undefined to cut the connection. */
     toServer: pass,
     toClient: pass,
