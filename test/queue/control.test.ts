@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { acceptEntry } from "../../src/queue/accept.ts";
+import { flushQueue } from "../../src/queue/flush.ts";
 import { jsonLines } from "../cli/site.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";
@@ -26,7 +27,7 @@ test("a held message outlasts flushes, restarts and years, until it is released"
   expect((await run(server, `queue hold ${id.toLowerCase()}`)).stdout).toBe("1 message held.\n");
   server.advanceClock(YEAR);
   expect((await run(server, `queue flush ${id}`)).stderr).toContain("on hold");
-  await server.store.write("flushQueue", undefined);
+  await flushQueue(server.store);
   await server.restart();
   expect((await run(server, "queue list")).stdout).toContain(`${id}!`);
   expect((await run(server, `queue show ${id}!`)).stdout).toMatch(/after release.*Later.*Hello\./s);
@@ -86,6 +87,18 @@ test("requeue applies an alias that is new", async () => {
   await server.reload('routing.alias_maps = "inline:{x@example.net=bob@example.org}"');
   await run(server, `queue requeue ${id}`);
   await waitForMail(server, 1, { user: "bob@example.org" });
+});
+
+test("a flush goes in steps, and passes each message once", async () => {
+  using mx = await startMx({ script: later });
+  await using server = await startTestServer(mx.toml);
+  const ids = [await submit(server, ["x@a.example", "y@a.example"]), await submit(server)];
+  await server.logged("deferred", 3);
+  const step = (after: string) => server.store.write("flushStep", { after, limit: 1 });
+  expect(await step("")).toEqual({ recipients: 2, last: ids[0] });
+  await server.logged("deferred", 5);
+  expect(await step(ids[0])).toEqual({ recipients: 1, last: ids[1] });
+  expect(await step(ids[1])).toEqual({ recipients: 0 });
 });
 
 test("flush --site and ETRN send one domain's mail, and ETRN only a relay domain's", async () => {

@@ -1,4 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
+import { flushQueue } from "../../src/queue/flush.ts";
 import { retryWait } from "../../src/queue/schedule.ts";
 import { StoreError } from "../../src/store/errors.ts";
 import { startDns } from "../support/dns.ts";
@@ -117,13 +118,13 @@ test("a backlog for a site that is down costs a few attempts, not one for each m
   await server.logged("deferred", 40);
 
   const before = mx.connections;
-  await server.store.write("flushQueue", undefined);
+  await flushQueue(server.store);
   await server.logged("deferred", 80);
   expect(mx.connections - before).toBeLessThan(15);
 
   mx.options.script = undefined;
   await server.restart();
-  await server.store.write("flushQueue", undefined);
+  await flushQueue(server.store);
   await mx.received(40);
 });
 

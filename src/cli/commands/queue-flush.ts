@@ -1,5 +1,6 @@
 import { loadConfig } from "../../config/load.ts";
 import { normalizeDomain } from "../../message/address.ts";
+import { flushQueue } from "../../queue/flush.ts";
 import { findRunningServer } from "../../store/server-lock.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
@@ -23,9 +24,7 @@ export const command: Command = {
     if (site && !domain) throw new CommandError("usage", `${site} is not a domain name`);
 
     const config = await loadConfig(configPath(invocation));
-    const recipients = await withStore(config, (store) =>
-      domain ? store.write("flushDomain", domain) : store.write("flushQueue", undefined),
-    );
+    const recipients = await withStore(config, (store) => flushQueue(store, domain || undefined));
     if (!recipients) return print("No mail is waiting for a later attempt.");
     const when = (await findRunningServer(config.data_dir)) ? "now" : "when the server starts";
     await print(`Mail for ${counted(recipients, "recipient")} will be tried ${when}.`);

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { flushQueue } from "../../queue/flush.ts";
 import { queueName } from "../../queue/queue-name.ts";
 import type { ListedMessage } from "../../store/queue/reads.ts";
 import { refuse } from "../failure.ts";
@@ -80,7 +81,7 @@ const flushAll = endpoint({
   summary: "Try all waiting mail again now",
   scope: "admin",
   answer: z.object({ recipients: z.int() }),
-  handle: async ({ store }) => ({ recipients: await store.write("flushQueue", undefined) }),
+  handle: async ({ store }) => ({ recipients: await flushQueue(store) }),
 });
 
 function change(action: QueueAction, summary: string): Endpoint {

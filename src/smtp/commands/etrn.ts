@@ -1,6 +1,8 @@
 // A server for which we are the backup says that it is back (RFC 1985).
+
 import { errorText } from "../../log/logger.ts";
 import { normalizeDomain } from "../../message/address.ts";
+import { flushQueue } from "../../queue/flush.ts";
 import { askCheckers } from "../checks.ts";
 import { type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
@@ -24,7 +26,7 @@ export async function etrn(state: SmtpState, argument: string): Promise<Reply> {
     if ((await router.classOf({ local: "etrn", domain })) !== "relay") {
       return reply(459, "4.7.1", `Node ${domain} not allowed: no mail is relayed for it`);
     }
-    const recipients = await store.write("flushDomain", domain);
+    const recipients = await flushQueue(store, domain);
     state.visit.log.info({ domain, recipients }, "flushed by ETRN");
     // The same whether or not any waits, which is no stranger's business (RFC 1985 §5.1).
     return reply(250, "2.0.0", `Queuing for node ${domain} started`);

@@ -114,20 +114,6 @@ export async function changeQueued(
   return results;
 }
 
-/** Makes the waiting mail for one domain due now, and returns for how many recipients. */
-export async function flushDomain(transaction: Transaction, domain: string): Promise<number> {
-  const changed = await transaction.values<[string]>(
-    `UPDATE queue_recipients SET next_attempt_at = ? WHERE domain = ? AND next_attempt_at + 0 > ?
-     RETURNING destination`,
-    transaction.now,
-    domain,
-    transaction.now,
-  );
-  await refreshDestinations(transaction, changed.flat());
-  transaction.publish("queue");
-  return changed.length;
-}
-
 /** Makes due what is further off than any wait can be: the clock has been set back since. */
 export async function rescueStranded(transaction: Transaction, longestWait: number): Promise<void> {
   // Naming the destinations lets the index be used, so that a backlog is not scanned.

@@ -138,16 +138,3 @@ export async function releaseStrayLeases(
     await release(transaction, "message_id = ? AND position = ?", ...key);
   }
 }
-
-/** Makes all waiting mail due now, and returns for how many recipients. */
-export async function flushQueue(transaction: Transaction, _: undefined): Promise<number> {
-  const makeDue = (table: string): Promise<number> =>
-    transaction.run(
-      `UPDATE ${table} SET next_attempt_at = ? WHERE next_attempt_at > ?`,
-      transaction.now,
-      transaction.now,
-    );
-  await makeDue("queue_destinations");
-  transaction.publish("queue");
-  return makeDue("queue_recipients");
-}

@@ -1,6 +1,7 @@
-export { changeQueued, flushDomain, rescueStranded } from "./control.ts";
+export { changeQueued, rescueStranded } from "./control.ts";
 export { enqueue } from "./enqueue.ts";
-export { flushQueue, leaseDueJobs, releaseLeases, releaseStrayLeases } from "./lease.ts";
+export { flushStep } from "./flush.ts";
+export { leaseDueJobs, releaseLeases, releaseStrayLeases } from "./lease.ts";
 export { recordHeartbeat, removeNode } from "./nodes.ts";
 export { forgetReceipts } from "./receipts.ts";
 export { settleJob } from "./settle.ts";

@@ -1,6 +1,7 @@
 import { html } from "hono/html";
 import { decodeHeaderText } from "../../../message/encoded-words.ts";
 import { firstValue, parseHeader } from "../../../message/header.ts";
+import { flushQueue } from "../../../queue/flush.ts";
 import { queueName } from "../../../queue/queue-name.ts";
 import type { ListedMessage, ListedRecipient } from "../../../store/queue/reads.ts";
 import { formatSize } from "../../../store/quota/format.ts";
@@ -100,7 +101,7 @@ export const queuePage: Page = {
     const { store, log } = request;
     const [id, action] = [field(request, "id"), field(request, "action")];
     if (action === "flush-all") {
-      await store.write("flushQueue", undefined);
+      await flushQueue(store);
       return notice("good", "All waiting mail is being tried again.");
     }
     if (!Object.hasOwn(DONE, action)) throw refuse(400, "There is no such action.");
