@@ -66,6 +66,7 @@ function describe(
 ): QueuedMessage {
   const { origin, sender, accepted } = arrival;
   const { queueId } = arrival.mail;
+  const { peer } = arrival.checks;
   const now = arrival.dependencies.now();
   const { hostname } = arrival.dependencies.config();
   const smtpUtf8 = arrival.request.smtpUtf8 || ![sender, ...accepted].every(isAscii);
@@ -84,7 +85,11 @@ function describe(
       ip: origin.ip,
       helo: origin.helo,
       protocol: protocolName({ origin, smtpUtf8 }),
+      port: peer.visit?.connection.remotePort,
+      name: peer.givenName && (peer.givenName.confirmed ?? "unknown"),
       user: origin.account?.name,
+      mechanism: origin.account && peer.mechanism,
+      submitter: arrival.request.submitter,
     },
     dsn: arrival.request.dsn,
     tls: tlsWish(arrival.request, given.fields),

@@ -33,6 +33,8 @@ export interface MailRequest {
   /** Absent for the null sender. */
   readonly sender?: Address;
   readonly declaredSize?: number;
+  /** The AUTH parameter of a client that has logged in. It decides nothing. */
+  readonly submitter?: string;
   readonly smtpUtf8: boolean;
   readonly requireTls?: boolean;
   readonly dsn: MessageDsn;

@@ -44,6 +44,8 @@ export interface Mail {
   /** As the client gave it. Absent for the null sender. */
   readonly sender?: Address;
   readonly declaredSize?: number;
+  /** The AUTH parameter of a client that has logged in. */
+  readonly submitter?: string;
   /** The recipients that were accepted so far, as the client gave them. */
   readonly accepted: readonly string[];
   /** Carries the queue id, so that `trace` finds its lines. */

@@ -48,6 +48,18 @@ const OLD_NAMES = new Map([
   ["reject_unknown_hostname", "reject_unknown_helo_hostname"],
 ]);
 
+/** Both are there to allow relaying, which no list can. */
+const NOT_OFFERED = new Map([
+  [
+    "permit_mx_backup",
+    "anyone can name this server in an MX record; list the domains in routing.relay_domains",
+  ],
+  [
+    "permit_tls_clientcerts",
+    "a certificate cannot allow relaying; to pass other restrictions, use check_ccert_access",
+  ],
+]);
+
 /** What a restriction is about. */
 export type Subject = "client" | "reverse_client" | "helo" | "sender" | "recipient" | "etrn";
 export type AccessSubject = Subject | "sasl" | "ccert";
@@ -96,6 +108,7 @@ function parseOne(word: string, next: () => string): Restriction {
   const name = OLD_NAMES.get(word.toLowerCase()) ?? word.toLowerCase();
   const plain = PLAIN.find((known) => known === name);
   if (plain) return { kind: "plain", name: plain };
+  if (NOT_OFFERED.has(name)) throw new Error(`${name} is not offered: ${NOT_OFFERED.get(name)}`);
   if (name === "warn_if_reject") return { kind: "warn", name };
   if (name === "check_policy_service") {
     return { kind: "service", name, service: parsePolicyService(next()) };

@@ -18,7 +18,11 @@ export const MESSAGE_MACROS = [
   "size",
   "client_address",
   "client_helo",
+  "client_hostname",
+  "client_port",
   "client_protocol",
+  "sasl_method",
+  "sasl_sender",
   "sasl_username",
 ] as const;
 

@@ -33,6 +33,10 @@ export function messageValues(
     client_address: message.client?.ip ?? "",
     client_helo: message.client?.helo ?? "",
     client_protocol: message.client?.protocol ?? "",
+    client_hostname: message.client?.name ?? "",
+    client_port: String(message.client?.port ?? ""),
+    sasl_method: message.client?.mechanism ?? "",
+    sasl_sender: message.client?.submitter ?? "",
     sasl_username: message.client?.user ?? "",
   };
 }

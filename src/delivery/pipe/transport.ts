@@ -1,5 +1,8 @@
 // Delivery to a command, as by pipe(8). No shell ever reads an address.
+import { macrosIn } from "../../config/sections/pipe.ts";
 import type { SettingsOf } from "../../config/sections/transports.ts";
+import { findClientName } from "../../dns/client-name.ts";
+import type { Resolver } from "../../dns/resolver.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import type { LocalDependencies } from "../content.ts";
 import { deliverInGroups } from "../groups.ts";
@@ -16,10 +19,19 @@ const BAD_SENDER = permanent("5.1.7", "The sender's name may not start with a da
 const BAD_RECIPIENT = permanent("5.1.3", "The address may not have a dash there", "option");
 
 export function createPipeTransport(
-  { config, store, now }: LocalDependencies,
+  { config, store, resolver, now }: LocalDependencies & { readonly resolver: Resolver },
   settings: SettingsOf<"pipe">,
 ): Transport {
   const { command, flags, null_sender: nullSender, size_limit: sizeLimit } = settings;
+
+  /** Looked up only now, so that no sender waits for a name that few commands want. */
+  async function withClientName(delivery: Delivery): Promise<Delivery> {
+    const { message } = delivery;
+    const isWanted = command.some((argument) => macrosIn(argument).includes("client_hostname"));
+    if (!isWanted || !message.client || message.client.name) return delivery;
+    const { confirmed: name = "unknown" } = await findClientName(resolver, message.client.ip);
+    return { ...delivery, message: { ...message, client: { ...message.client, name } } };
+  }
 
   function findRefusal(delivery: Delivery, recipient: QueuedRecipient): DeliveryResult | undefined {
     const message = messageValues(delivery, flags, nullSender);
@@ -52,14 +64,16 @@ export function createPipeTransport(
   // These flags add a field that names the recipient, so each needs a run of its own.
   const isOneByOne = /[DO]/.test(flags);
   return {
-    deliver: (delivery) =>
-      deliverInGroups(
+    async deliver(given) {
+      const delivery = await withClientName(given);
+      return deliverInGroups(
         delivery,
         (recipient) => findRefusal(delivery, recipient) ?? (isOneByOne ? recipient.position : 0),
         async (part, key) => {
           const result = typeof key === "number" ? await run(part) : key;
           return part.recipients.map(() => result);
         },
-      ),
+      );
+    },
   };
 }

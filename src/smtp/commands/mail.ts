@@ -1,7 +1,7 @@
 import type { MailRequest } from "../../intake/origin.ts";
 import { MailTransaction } from "../../intake/transaction.ts";
-import { parseAddress } from "../../message/address.ts";
-import type { MessageDsn } from "../../message/dsn-parameters.ts";
+import { formatAddress, parseAddress } from "../../message/address.ts";
+import { decodeXtext, type MessageDsn } from "../../message/dsn-parameters.ts";
 import { isSuccess } from "../../message/verdict.ts";
 import { DEFAULT_VERP_DELIMITERS } from "../../message/verp.ts";
 import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
@@ -12,7 +12,11 @@ import type { SmtpState } from "../state.ts";
 const NEEDS_TLS = reply(530, "5.7.0", "Must issue a STARTTLS command first");
 
 /** `ownDomain` completes a bare name such as `root`, which only our own clients may use. */
-function parseRequest(argument: string, ownDomain: string | undefined): MailRequest {
+function parseRequest(
+  argument: string,
+  ownDomain: string | undefined,
+  isLoggedIn: boolean,
+): MailRequest {
   const { path, parameters } = parsePathArgument(argument, "FROM");
   const isBare = ownDomain !== undefined && !path.includes("@");
   const sender = path === "" ? undefined : parseAddress(isBare ? `${path}@${ownDomain}` : path);
@@ -34,9 +38,13 @@ function parseRequest(argument: string, ownDomain: string | undefined): MailRequ
   const size = readParameter(parameters, "SIZE", /^\d{1,20}$/);
   const ret = readParameter(parameters, "RET", /^(?:FULL|HDRS)$/i)?.toUpperCase();
   const verp = readParameter(parameters, "XVERP", /^(?:[-=+]{2})?$/);
+  const submitter = isLoggedIn
+    ? parseAddress(decodeXtext(parameters.get("AUTH") ?? ""))
+    : undefined;
   return {
     sender,
     verp: verp === "" ? DEFAULT_VERP_DELIMITERS : verp,
+    submitter: submitter && formatAddress(submitter),
     declaredSize: size === undefined ? undefined : Number(size),
     smtpUtf8: readParameter(parameters, "SMTPUTF8", /^$/) !== undefined,
     requireTls: readParameter(parameters, "REQUIRETLS", /^$/) !== undefined,
@@ -56,7 +64,7 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   }
 
   const ownDomain = account || trusted ? dependencies.config().domains[0] : undefined;
-  const request = parseRequest(argument, ownDomain);
+  const request = parseRequest(argument, ownDomain, account !== undefined);
   if (request.requireTls && !tls) return NEEDS_TLS;
   const { name: helo = "", extended = false } = greeting ?? {};
   const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };

@@ -37,7 +37,13 @@ export interface QueuedMessage {
     readonly helo: string;
     /** As in the Received field. */
     readonly protocol: string;
+    readonly port?: number;
+    /** From XCLIENT. Otherwise DNS has it. */
+    readonly name?: string;
     readonly user?: string;
+    /** How the user logged in, and whom they named with AUTH=. */
+    readonly mechanism?: string;
+    readonly submitter?: string;
   };
   readonly dsn: MessageDsn;
   /** RFC 8689: sent with REQUIRETLS, or else with the field `TLS-Required: No`. */
