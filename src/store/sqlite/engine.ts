@@ -29,6 +29,20 @@ export async function createDatabaseFile(path: string): Promise<void> {
   }
 }
 
+/**
+ * A process that was killed before its sync leaves a commit that SQLite takes up unsynced. Clients
+ * would see its UIDs, and a power cut would then give them out again.
+ */
+async function syncLog(path: string): Promise<void> {
+  try {
+    // SQLite holds no locks on the log, so closing it drops none.
+    await using log = await open(`${path}-wal`, "r");
+    await log.sync();
+  } catch {
+    // Mail on a failing disk must stay readable. The first commit reports the fault.
+  }
+}
+
 /** Two threads, so that a read never stands in line behind a sync. */
 export async function openSqlite(path: string, events: StoreEvents): Promise<Engine> {
   const writer = new StoreThread<WorkerRequest>(WORKER_PATH);
@@ -46,6 +60,7 @@ export async function openSqlite(path: string, events: StoreEvents): Promise<Eng
   try {
     await createDatabaseFile(path);
     await writer.request({ kind: "open", path, writable: true });
+    await syncLog(path);
     await reader.request({ kind: "open", path, writable: false });
     knownVersion = await dataVersion();
   } catch (error) {
