@@ -4,7 +4,7 @@
 // - `write` resolves only after its change is synced, and its events are published before that.
 // - Writes are applied in the order they were made. Those that arrive together share one sync.
 // - Nothing here waits for the disk on the event loop.
-import { access, constants, readdir, statfs } from "node:fs/promises";
+import { access, constants, open, readdir, statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { errorText } from "../log/logger.ts";
 import { BodyFiles } from "./bodies/files.ts";
@@ -133,6 +133,8 @@ export class Store {
   async findWriteProblem(): Promise<string | undefined> {
     try {
       if (!this.isShared) await access(join(this.dataDir, DATABASE_FILE), constants.W_OK);
+      // The database is open already, but a large body needs a free file descriptor.
+      await (await open(this.dataDir, "r")).close();
       await this.write("proveWritable", { reallyWrite: this.writeProblem !== undefined });
       return this.writeProblem;
     } catch (error) {
