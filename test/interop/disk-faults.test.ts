@@ -1,27 +1,27 @@
 import { expect, test } from "bun:test";
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { PASSWORD, testConfig } from "../support/config.ts";
-import { scratchFolder } from "../support/folder.ts";
-import { readMailbox } from "../support/mailbox.ts";
-import { spawnServer } from "../support/process.ts";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { ImapClient, literal, openInbox } from "../support/imap.ts";
+import { readMailbox, waitForMail } from "../support/mailbox.ts";
+import { seededRandom } from "../support/random.ts";
 import { SmtpClient, sendMail } from "../support/smtp.ts";
-import { eventually } from "../support/wait.ts";
-import { Wire } from "../support/wire.ts";
+import {
+  bodyOf,
+  type FaultySite,
+  LARGE,
+  OUTGOING,
+  SMALL,
+  startFaultySite,
+} from "./support/faulty-site.ts";
 
 const SYNC_DELAY_MS = 150;
-const LARGE = `\r\n${"0123456789\r\n".repeat(30_000)}`;
+const SYNCS = "fsync,fdatasync";
+const REPEATS = Number(process.env.REPEATS ?? 1);
 
-function configIn(folder: ReturnType<typeof scratchFolder>) {
-  writeFileSync(folder.join("config.toml"), testConfig('smtp.trusted_networks = ["127.0.0.1"]'));
-  return folder.join("config.toml");
-}
-
-/** Has strace change the syncs of a running process, and log them to `output`. */
-async function tamperWithSyncs(pid: number, fault: string, output: string) {
-  const filters = ["-e", "trace=fsync,fdatasync", "-e", `inject=fsync,fdatasync:${fault}`];
-  const tracer = Bun.spawn(["strace", "-f", "-y", "-o", output, ...filters, "-p", `${pid}`], {
-    stderr: "pipe",
-  });
+/** Has strace change system calls of the running server, and log them to the file `calls`. */
+async function tamper(site: FaultySite, calls: string, fault: string) {
+  const options = ["-f", "-y", "-o", site.folder.join("calls"), "-p", `${site.pid}`];
+  const filters = ["-e", `trace=${calls}`, "-e", `inject=${calls}:${fault}`];
+  const tracer = Bun.spawn(["strace", ...options, ...filters], { stderr: "pipe" });
   const { value } = await tracer.stderr.getReader().read();
   expect(Buffer.from(value).toString()).toContain("attached");
   return {
@@ -32,26 +32,29 @@ async function tamperWithSyncs(pid: number, fault: string, output: string) {
   };
 }
 
-async function imapCommand(wire: Wire, command: string) {
-  wire.write(`t ${command}\r\n`);
-  let line = await wire.line();
-  while (!line.startsWith("t ")) line = await wire.line();
-  expect(line).toStartWith("t OK");
+async function fillDisk(site: FaultySite) {
+  const filler = `${site.dataFromOutside}/filler`;
+  expect(() => writeFileSync(filler, Buffer.alloc(17_000_000))).toThrow(/ENOSPC/);
+  return { [Symbol.dispose]: () => rmSync(filler) };
 }
 
-const healthOf = async (server) =>
-  (await fetch(`http://127.0.0.1:${server.port("http")}/health`)).status;
+/** A mount cannot turn read-only under open files, so strace fails the writes to those. */
+async function makeReadOnly(site: FaultySite) {
+  const stack = new AsyncDisposableStack();
+  await site.inside("mount", "--bind", "-o", "ro", site.data, site.data);
+  stack.defer(() => site.inside("umount", "--lazy", site.data));
+  stack.use(await tamper(site, "pwrite64,ftruncate", "error=EROFS"));
+  return stack;
+}
 
 test("250 waits for a slow sync, while other clients' NOOPs do not", async () => {
-  using folder = scratchFolder();
-  await using server = await spawnServer(configIn(folder));
+  await using server = await startFaultySite();
   using sender = await SmtpClient.open(server.port("smtp"));
   using other = await SmtpClient.open(server.port("smtp"));
-  using imap = await Wire.connect(server.port("imap"));
-  await imapCommand(imap, `LOGIN bob@example.org "${PASSWORD}"`);
-  await imapCommand(imap, "SELECT INBOX");
-  const syncLog = folder.join("syncs");
-  await using _ = await tamperWithSyncs(server.child.pid, `delay_exit=${SYNC_DELAY_MS}ms`, syncLog);
+  using imap = await ImapClient.logIn(server, "bob@example.org");
+  await imap.ok("SELECT INBOX");
+  const syncLog = server.folder.join("calls");
+  await using _ = await tamper(server, SYNCS, `delay_exit=${SYNC_DELAY_MS}ms`);
 
   let roundTrips = 0;
   for (let message = 0; message < 5; message++) {
@@ -62,8 +65,8 @@ test("250 waits for a slow sync, while other clients' NOOPs do not", async () =>
     });
     for (; !reply; roundTrips++) {
       await other.command("NOOP");
-      await imapCommand(imap, "NOOP");
-      await imapCommand(imap, "STATUS Sent (MESSAGES)");
+      await imap.ok("NOOP");
+      await imap.ok("STATUS Sent (MESSAGES)");
     }
     expect(reply).toStartWith("250");
     expect(performance.now() - started).toBeGreaterThanOrEqual(SYNC_DELAY_MS);
@@ -80,42 +83,76 @@ test("250 waits for a slow sync, while other clients' NOOPs do not", async () =>
   expect(synced.slice(0, commit)).toMatch(/bodies\/\w\w>/);
 });
 
-test("a sync that fails gives 4xx and a failing /health, and the server recovers", async () => {
-  using folder = scratchFolder();
-  await using server = await spawnServer(configIn(folder));
+test.each([
+  ["a full disk", "452 4.3.1", fillDisk],
+  ["a failing sync", "451 4.3.0", (site) => tamper(site, SYNCS, "error=EIO")],
+  ["a read-only disk", "451 4.3.0", makeReadOnly],
+])("%s gives %s and a failing /health, and the server recovers", async (_, refusal, begin) => {
+  await using site = await startFaultySite();
+  const smtp = site.port("smtp");
+  using imap = await openInbox(site, SMALL, LARGE);
+  await imap.ok("STORE 1 +FLAGS (\\Deleted)");
+  expect(await sendMail(smtp, { ...OUTGOING, content: LARGE })).toStartWith("250");
   {
-    await using _ = await tamperWithSyncs(server.child.pid, "error=EIO", folder.join("syncs"));
-    expect(await sendMail(server.port("smtp"))).toStartWith("451");
-    expect(await sendMail(server.port("smtp"), { content: LARGE })).toStartWith("451");
-    expect(await healthOf(server)).toBe(503);
+    await using _ = await begin(site);
+    for (const content of [SMALL, LARGE]) {
+      expect(await sendMail(smtp, { content })).toStartWith(refusal);
+      const replies = await imap.send(`APPEND INBOX ${literal(content)}`);
+      expect(replies.at(-1)).toStartWith("NO [UNAVAILABLE]");
+    }
+    for (const command of ["MOVE 2 Archive", "EXPUNGE"]) {
+      expect(await imap.send(command)).toEqual([expect.stringMatching(/^NO \[UNAVAILABLE\]/)]);
+    }
+    expect(await site.health()).toBe(503);
+    expect(await readMailbox(site)).toEqual([SMALL, LARGE]);
   }
-  expect(await healthOf(server)).toBe(200);
-  expect(await sendMail(server.port("smtp"))).toStartWith("250");
-  expect(await readMailbox(server)).toHaveLength(1);
+  await site.expectRecovery(LARGE);
+  expect(await sendMail(smtp, { content: LARGE })).toStartWith("250");
+  expect(await readMailbox(site)).toHaveLength(3);
 });
 
-test("a disk that is really full gives 452, and loses nothing", async () => {
-  using folder = scratchFolder();
-  const data = folder.join("data");
-  mkdirSync(data);
-  writeFileSync(
-    folder.join("config.toml"),
-    testConfig('store.min_free_space = "0"\nsmtp.trusted_networks = ["127.0.0.1"]'),
-  );
-  // In a mount namespace of its own, so that the small disk goes away with the process.
-  const mount = `mount -t tmpfs -o size=8m,mode=700 tmpfs "$0" && exec "$@"`;
-  const wrapper = ["unshare", "--mount", "sh", "-c", mount, data];
-  await using server = await spawnServer(folder.join("config.toml"), { wrapper });
-  expect(await sendMail(server.port("smtp"))).toStartWith("250");
+test(
+  "a damaged body file is never passed on as mail, and works again once it is put back",
+  async () => {
+    await using site = await startFaultySite();
+    const to = ["alice@example.org", OUTGOING.to];
+    // From a stranger, because signing our own mail would find the damage before any is sent.
+    expect(await sendMail(site.port("smtp"), { to, content: LARGE })).toStartWith("250");
+    await waitForMail(site);
+    using _ = await openInbox(site, SMALL);
+    const [name] = new Bun.Glob("bodies/*/*").scanSync({ cwd: site.dataFromOutside });
+    const path = `${site.dataFromOutside}/${name}`;
+    const whole = readFileSync(path);
+    const random = seededRandom();
+    const damages = [
+      (at) => writeFileSync(path, Buffer.from(whole).fill("rot", at, at + 8)),
+      (at) => writeFileSync(path, whole.subarray(0, at)),
+      () => rmSync(path),
+    ];
 
-  const filler = `/proc/${server.child.pid}/root${data}/filler`;
-  expect(() => writeFileSync(filler, Buffer.alloc(9_000_000))).toThrow(/ENOSPC/);
-  expect(await sendMail(server.port("smtp"))).toStartWith("452 4.3.1");
-  expect(await sendMail(server.port("smtp"), { content: LARGE })).toStartWith("452 4.3.1");
-  expect(await healthOf(server)).toBe(503);
+    for (let round = 0; round < damages.length * REPEATS; round++) {
+      // Past the first frame, so that a copy is under way when the damage shows.
+      damages[round % damages.length](whole.length - 100 - random.below(whole.length / 2));
+      // An attempt under way may have read the file already.
+      await site.retried();
+      site.mx.options.script = undefined;
+      await site.retried();
+      expect(site.mx.messages).toEqual([]);
 
-  rmSync(filler);
-  await eventually(async () => (await healthOf(server)) === 200);
-  expect(await sendMail(server.port("smtp"))).toStartWith("250");
-  expect(await readMailbox(server)).toHaveLength(2);
-});
+      using imap = await openInbox(site);
+      expect((await imap.ok("FETCH 2 BODY.PEEK[]"))[0]).toContain(SMALL);
+      // Once a literal has begun, hanging up is the only way to take it back.
+      const reply = await imap.send("FETCH 1 BODY.PEEK[]").then(
+        (responses) => responses.at(-1),
+        (error) => error.message,
+      );
+      expect(reply).toMatch(/^(NO \[UNAVAILABLE\]|connection closed)/);
+      await expect(site.command("verify")).rejects.toThrow("alice@example.org, INBOX, UID 1");
+      expect(await site.health()).toBe(200);
+    }
+    writeFileSync(path, whole);
+    await site.expectRecovery(LARGE);
+    expect((await readMailbox(site))[0]).toEndWith(bodyOf(LARGE));
+  },
+  60_000 * REPEATS,
+);
