@@ -2,6 +2,7 @@
 import { afterAll, beforeAll, describe, expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
 import { testConfig } from "../support/config.ts";
+import { newStoreUrl } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { ImapClient } from "../support/imap.ts";
 import { runPillarbox, spawnServer } from "../support/process.ts";
@@ -29,9 +30,10 @@ export function directoryContract(kind: string, prepare: Prepare) {
     let specimen: Specimen;
     let server: Awaited<ReturnType<typeof spawnServer>>;
     let configPath: string;
+    const url = newStoreUrl();
     const configure = () => {
       const settings = `login.cache_time = "0"\naliases."team@example.org" = "${CAROL}"`;
-      writeFileSync(configPath, testConfig(`${settings}\n${specimen.toml}`));
+      writeFileSync(configPath, testConfig(`${settings}\n${specimen.toml}`, url));
     };
     const mailTo = (to: string) => sendMail(server.port("smtp"), { to });
 
