@@ -22,6 +22,7 @@ export interface Line extends Setting {
 }
 
 const MAX_FILES = 2000;
+const MAX_LINE_LENGTH = 16 * 1024;
 const MAX_NESTING = 20;
 const MAX_VALUE_LENGTH = 1024 * 1024;
 const QUOTED = /^(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)')$/s;
@@ -50,6 +51,8 @@ function statements(content: string, path: string): { text: string; place: strin
   const found: { text: string; place: string }[] = [];
   let isContinued = false;
   for (const [index, line] of content.split("\n").entries()) {
+    if (line.length > MAX_LINE_LENGTH)
+      throw new Error(`${path}:${index + 1}: the line is longer than 16 KB`);
     const bare = withoutComment(line);
     if (!bare && (!isContinued || line.trim())) continue;
     const text = bare.replace(/\s*\\$/, "");
@@ -150,6 +153,8 @@ class Reader {
 export async function readConf(path: string): Promise<Section> {
   const reader = new Reader(dirname(path));
   await reader.read(path, []);
+  if (allLines(reader.root).length === 0)
+    throw new Error(`${path}:1: there is no setting in this file`);
   return reader.root;
 }
 

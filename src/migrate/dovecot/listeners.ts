@@ -120,14 +120,15 @@ export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
   const listeners: Listener[] = [];
   for (const { protocol, service, plain, secure, ports } of PROTOCOLS) {
     if (!enabled.includes(protocol)) continue;
-    const written = sectionsOf(sectionsOf(root, "service", service)[0], "inet_listener");
+    const [around] = sectionsOf(root, "service", service);
+    const written = sectionsOf(around, "inet_listener");
     const usualPorts = new Map(Object.entries(ports));
     for (const name of new Set([...usualPorts.keys(), ...written.map(({ label }) => label)])) {
       const own = written.find(({ label }) => label === name);
       const [portLine, tls, address] = [
-        find(own, "port"),
+        find(own, "port", "inet_listener_port"),
         find(own, "ssl"),
-        find(own, "address", "listen"),
+        find(own, "address", "listen") ?? find(around, "listen"),
       ];
       const port = Number(portLine?.value ?? usualPorts.get(name) ?? 0);
       const kind = (tls ? isYes(tls) : name === secure) ? secure : plain;
@@ -158,10 +159,9 @@ export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
   }
   const forSmtp = findFor(dovecot, "smtp", "auth_ssl_require_client_cert");
   if (forSmtp && isYes(forSmtp)) {
-    plan.say(
+    plan.block(
       forSmtp,
-      "carried-over",
-      "The submission listeners follow Postfix's smtpd_tls_req_ccert.",
+      "It holds for Postfix's logins too. Give the submission listeners a client_certificate.",
     );
   }
 }

@@ -56,8 +56,8 @@ export async function carryNames(
   if (format && /^(?:%L?(?:[un]|\{user(?:name)?\}|n@%L?d))?$/.test(shortVariables(format.value))) {
     plan.say(
       format,
-      "not-needed",
-      "Letter case never matters, and a name without a domain is in login.default_realm.",
+      /%L?(?:n$|\{username)/.test(shortVariables(format.value)) ? "unsupported" : "not-needed",
+      "Letter case never matters. Users without a domain in a file are in login.default_realm alone.",
     );
   }
 }

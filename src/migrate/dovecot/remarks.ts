@@ -11,6 +11,16 @@ const GUARD =
 
 export const REMARKS: readonly Remark[] = [
   [
+    /^protocol[^=]*\/(?:ssl_)?listen=|^ssl_listen=/,
+    "blocking",
+    "Give the address in its inet_listener.",
+  ],
+  [
+    key(/(?:ssl|disable_plaintext_auth)=no|auth_allow_cleartext=yes/),
+    "unsupported",
+    "Stricter: only loopback may log in without TLS.",
+  ],
+  [
     key(/(?:mail_)?crypt_\w+=|mail_plugins(?:=.*\b|\/)mail_crypt/),
     "blocking",
     "Mail is not encrypted in the store, and `import maildir` cannot read encrypted files. Use `sync`.",

@@ -30,10 +30,18 @@ function milterOf({ plan }: Postfix, own: Parameters, address: string, options: 
 
 /** Gives whether OpenDKIM was among them. */
 export function carryMilters(postfix: Postfix, dkim: OpenDkim | undefined): boolean {
-  const { plan, main, entrances } = postfix;
+  const { plan, main, services, entrances } = postfix;
+  // Behind a filter, the way back may have milters of its own.
+  const late = services
+    .map(({ parameters }) => parameters)
+    .filter((own) => own.get("smtpd_milters") !== main.get("smtpd_milters"))
+    .filter((own) => !entrances.some(({ parameters }) => parameters === own));
   const uses = [
     ...entrances.map(
       ({ kind, parameters }) => [kind.replace(/s$/, ""), parameters, "smtpd_milters"] as const,
+    ),
+    ...late.flatMap((own) =>
+      ["smtp", "submission"].map((source) => [source, own, "smtpd_milters"] as const),
     ),
     ["sendmail", main, "non_smtpd_milters"] as const,
   ];

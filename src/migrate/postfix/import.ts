@@ -25,6 +25,10 @@ export interface PostfixOptions {
   readonly opendkim?: string;
 }
 
+/** Names that Postfix itself reads, so that they mean something wherever else they are named. */
+const POSTFIX_NAMES =
+  /^(?:smtpd?|lmtp|virtual|local|relay|mailbox|postscreen|default|fallback|milter|sender|recipient)_|bcc/;
+
 function accountForRest({ plan, main, services }: Postfix): void {
   for (const service of services.filter((one) => !plan.has(one))) {
     if (OWN_DAEMONS.test(service.value))
@@ -40,8 +44,7 @@ function accountForRest({ plan, main, services }: Postfix): void {
     for (const setting of own.settings.filter((one) => !plan.has(one))) {
       const { name, value } = setting;
       const counts = own.get(name);
-      const isLocalName =
-        main.referred.has(name) && !/^(?:smtpd?|virtual|local|relay|mailbox)_/.test(name);
+      const isLocalName = main.referred.has(name) && !POSTFIX_NAMES.test(name);
       if (counts !== setting)
         plan.say(setting, "not-needed", `It is set again at ${counts.place}.`);
       else if (isLocalName)
@@ -73,7 +76,7 @@ export async function planPostfix(
         from,
         "It looks like a filter's way back, which relays for loopback, but there is no filter.",
       );
-    for (const option of parameters.settings)
+    for (const option of parameters.settings.filter(({ name }) => name !== "smtpd_milters"))
       plan.say(option, "not-needed", "Mail from the filter is not checked again.");
   }
   const postfix = { plan, main, services, entrances };

@@ -100,7 +100,8 @@ export class Parameters {
     if (done !== undefined) return done;
     const raw = this.raw.get(name);
     const lookup = (inner: string): string => {
-      if (raw) (this.main ?? this).referred.add(inner);
+      // proxy_read_maps names every table, and uses none.
+      if (raw && !name.startsWith("proxy_")) (this.main ?? this).referred.add(inner);
       return this.expanded(inner, [...trail, name]);
     };
     try {

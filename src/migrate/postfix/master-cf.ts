@@ -77,5 +77,6 @@ export async function readServices(main: Parameters): Promise<Service[]> {
     if (starts.has(line.rule)) groups.push([]);
     groups.at(-1)?.push(line);
   }
+  if (groups.length === 0) throw new Error(`${path}:1: there is no service in this file`);
   return groups.map((lines) => parseService(lines, main));
 }

@@ -27,7 +27,7 @@ export const REMARKS: readonly Remark[] = [
     "A relay gets its login over verified TLS.",
   ],
   [
-    /^(?:smtpd_helo_required|disable_vrfy_command|strict_rfc821_envelopes|smtpd_forbid_\w+|smtpd_reject_unlisted_recipient|smtputf8_enable|smtpd?_use_tls|append_dot_mydomain)$/,
+    /^(?:smtpd_helo_required|disable_vrfy_command|smtpd_forbid_\w+|smtpd_reject_unlisted_recipient|smtputf8_enable|smtpd?_use_tls|append_dot_mydomain)$/,
     "not-needed",
     "Pillarbox has its own fixed rule; see docs/receiving.md.",
   ],
@@ -56,6 +56,11 @@ export const REMARKS: readonly Remark[] = [
     /_reject_code$|^(?:smtpd_(?:soft|hard)_error_limit|bounce_queue_lifetime|queue_run_delay)$/,
     "unsupported",
     "Pillarbox's own value holds.",
+  ],
+  [
+    /^strict_rfc821_envelopes$/,
+    "unsupported",
+    "For the addresses that are taken, see docs/receiving.md.",
   ],
   [/^masquerade_/, "unsupported", "Say it in routing.sender_canonical_maps."],
   [/^luser_relay$/, "unsupported", 'Add a catch-all, "@domain", to [aliases].'],

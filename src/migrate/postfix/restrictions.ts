@@ -3,7 +3,7 @@ import { isBuiltIn } from "../../config/policy/restriction.ts";
 import type { Setting } from "../settings/plan.ts";
 import { isYes, unique, words } from "../settings/rules.ts";
 import type { Parameters } from "./main-cf.ts";
-import { listItems, type Postfix, socketAddress, tableOf } from "./source.ts";
+import { type Entrance, listItems, type Postfix, socketAddress, tableOf } from "./source.ts";
 
 const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
 const LOGIN = "permit_sasl_authenticated";
@@ -116,11 +116,10 @@ function carryStage(postfix: Postfix, stage: string): void {
     }
     return lists[0];
   };
-  const [open, closed] = [true, false].map((isOpen) =>
-    entrances
-      .filter(({ kind }) => (kind === "smtp") === isOpen)
-      .map(({ parameters }) => parameters),
-  ) as [Parameters[], Parameters[]];
+  const hasUsers = ({ kind, parameters }: Entrance): boolean =>
+    kind !== "smtp" && isYes(parameters.get("smtpd_sasl_auth_enable"));
+  const closed = entrances.filter(hasUsers).map(({ parameters }) => parameters);
+  const open = entrances.filter((one) => !hasUsers(one)).map(({ parameters }) => parameters);
 
   const strangers =
     agreed(open.length > 0 ? open : closed.length > 0 ? closed.slice(0, 1) : [main]) ?? [];

@@ -43,7 +43,13 @@ function carryAliases(postfix: Postfix, [first, ...others]: readonly string[]): 
   const { plan, main } = postfix;
   const from = main.get("virtual_alias_maps");
   const tables = tablesOf(postfix, from);
-  if (others.length > 0) {
+  // Dovecot is given the whole address, and may then keep the users of each domain apart.
+  const keepsDomain =
+    main.text("mailbox_transport") || /^(?!local\b)./.test(main.text("local_transport"));
+  if (others.length > 0 && keepsDomain && main.written("local_recipient_maps")) {
+    const note = `Each domain has its own users. If they are shared, alias @DOMAIN to @${first}.`;
+    plan.say(main.get("mydestination"), "carried-over", note);
+  } else if (others.length > 0) {
     tables.push(`inline:{${others.map((domain) => `@${domain}=@${first}`).join(", ")}}`);
     plan.say(
       main.get("mydestination"),
@@ -59,7 +65,8 @@ export async function carryRouting(postfix: Postfix, local: readonly string[]): 
   const { plan, main } = postfix;
   const delimiter = main.written("recipient_delimiter");
   if (delimiter?.value === "+") plan.used("routing.delimiters", delimiter);
-  else plan.carry(main.get("recipient_delimiter"), "routing.delimiters", delimiter?.value ?? "");
+  else if (delimiter) plan.carry(delimiter, "routing.delimiters", delimiter.value);
+  else plan.carry(main.get("recipient_delimiter"), "routing.delimiters", "", "offer");
   carryAliases(postfix, local);
 
   for (const [name, key] of Object.entries(TABLES)) {

@@ -134,5 +134,11 @@ export async function carryTransports(postfix: Postfix): Promise<void> {
     }
   }
   const relay = main.get("relayhost");
-  if (relay.value) plan.carry(relay, "delivery.relay_host", relay.value);
+  if (!relay.value) return;
+  plan.carry(relay, "delivery.relay_host", relay.value);
+  plan.say(
+    relay,
+    "carried-over",
+    "Stricter: with a login, or on port 465 or 587, its certificate must be valid.",
+  );
 }

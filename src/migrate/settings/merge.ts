@@ -1,9 +1,10 @@
 // Lays a plan over the text of a config.
 import { parse } from "smol-toml";
+import { readToml } from "../../config/checks/syntax.ts";
 import { parseConfig } from "../../config/load.ts";
 import { ConfigError } from "../../config/problems.ts";
-import { setKey } from "../../config/toml/edit.ts";
-import { formatKey, isTable, sharedLength, valueAt } from "../../config/toml/keys.ts";
+import { formatValue, setKey } from "../../config/toml/edit.ts";
+import { formatKey, isTable, sharedLength, type Table, valueAt } from "../../config/toml/keys.ts";
 import { type Change, type Plan, unwritten } from "./plan.ts";
 import { unique } from "./rules.ts";
 
@@ -14,22 +15,24 @@ function guessedLine({ key }: Change): RegExp {
   return new RegExp(`^(${key.at(-1)} = .*)${GUESS}$`, "m");
 }
 
+function arraySection(key: readonly string[], item: Table): string {
+  const pairs = Object.entries(item).map(([name, value]) => `${name} = ${formatValue(value)}\n`);
+  return `\n[[${formatKey(key)}]]\n${pairs.join("")}`;
+}
+
 /** Lists of tables become `[[sections]]`, and long lists get a line for each item. */
 function write(text: string, key: readonly string[], value: unknown): string {
-  if (!Array.isArray(value) || value.length === 0) return setKey(text, key, value);
-  const old = valueAt(parse(text), key);
-  if (old === undefined && value.every(isTable)) {
-    const section = (item: object): string =>
-      Object.entries(item).reduce((body, [name, inner]) => setKey(body, [name], inner), "");
-    return value.reduce((all, item) => `${all}\n[[${formatKey(key)}]]\n${section(item)}`, text);
-  }
-  const line = setKey("", ["list"], value).slice("list = ".length).trimEnd();
   const written = setKey(text, key, value);
-  if (line.length < LINE_WIDTH - 30 || value.some(isTable)) return written;
-  const items = value.map(
-    (item) => `  ${setKey("", ["item"], item).slice("item = ".length).trimEnd()},\n`,
-  );
-  return written.replace(`${key.at(-1)} = ${line}`, () => `${key.at(-1)} = [\n${items.join("")}]`);
+  if (!Array.isArray(value) || value.length === 0) return written;
+  if (value.every(isTable) && valueAt(parse(text), key) === undefined) {
+    const sections = text + value.map((item) => arraySection(key, item)).join("");
+    // Below a table that the admin wrote inline, no section can follow.
+    if (readToml(sections).problems.length === 0) return sections;
+  }
+  const line = `${key.at(-1)} = ${formatValue(value)}`;
+  if (line.length <= LINE_WIDTH) return written;
+  const items = value.map((item) => `  ${formatValue(item)},\n`).join("");
+  return written.replace(`\n${line}`, () => `\n${key.at(-1)} = [\n${items}]`);
 }
 
 function extend(text: string, { key, value }: Change, old: unknown): string {
@@ -111,6 +114,21 @@ function checkResult(text: string, path: string, plan: Plan): void {
   }
 }
 
+/** Alias files serve the first domain, so with another in front they would open to its senders. */
+function checkFirstDomain(text: string, plan: Plan): void {
+  const changeOf = (name: string): Change | undefined =>
+    plan.changes.find(({ key }) => key.join(".") === name);
+  const files = changeOf("routing.alias_files");
+  const [wanted] = [changeOf("domains")?.value].flat();
+  const [first] = [parse(text).domains].flat();
+  if (!files || String(first).toLowerCase() === wanted) return;
+  plan.block(
+    files.from,
+    `Put ${wanted} first in domains, which is the one that it serves.`,
+    "routing.alias_files",
+  );
+}
+
 /** The new text. It is valid unless `plan.isBlocked` afterwards. */
 export function mergePlan(text: string, path: string, plan: Plan, overwrite: boolean): string {
   const isTop = ({ key }: Change): boolean => key[0] === "hostname" || key[0] === "domains";
@@ -118,6 +136,7 @@ export function mergePlan(text: string, path: string, plan: Plan, overwrite: boo
   const merged = changes.reduce((all, one) => applyChange(all, plan, one, overwrite), text);
   // Without this table every standard port would be open.
   const closed = "listen" in parse(merged) ? merged : `${merged}\n[listen]\n`;
+  checkFirstDomain(closed, plan);
   checkResult(closed, path, plan);
   return closed;
 }

@@ -11,6 +11,8 @@ export interface DovecotOptions {
   settings?: string;
   /** In place of the passdb that has `users`. */
   passdb?: string;
+  /** More for the static userdb. */
+  userFields?: string;
 }
 
 /** For `await using`. Its listeners are `imap` and `imaps`. */
@@ -47,7 +49,7 @@ export async function startDovecot(options: DovecotOptions = {}) {
     }
     userdb {
       driver = static
-      args = uid=nobody gid=nogroup home=${folder.join("mail")}/%u
+      args = uid=nobody gid=nogroup home=${folder.join("mail")}/%u ${options.userFields ?? ""}
     }
     service auth {
       unix_listener auth-postfix {

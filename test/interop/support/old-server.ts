@@ -1,8 +1,8 @@
 // A real Postfix and Dovecot that work together, and the Pillarbox that is imported from them.
+// For use in a network namespace that has a name server on 127.0.0.1:53.
 import { expect } from "bun:test";
 import { appendFileSync, readFileSync } from "node:fs";
 import { PASSWORD } from "../../support/config.ts";
-import { startDns, type Zone } from "../../support/dns.ts";
 import { runPillarbox, spawnServer } from "../../support/process.ts";
 import { plainResponse, SmtpClient } from "../../support/smtp.ts";
 import { eventually } from "../../support/wait.ts";
@@ -30,7 +30,6 @@ export interface Style {
   ask(ports: Ports): Promise<Record<string, unknown>>;
   /** Run last, against the new server. */
   after?(ports: Ports, config: string): Promise<void>;
-  zone?: Zone;
 }
 
 export const auth = (user: string, password = PASSWORD) =>
@@ -96,7 +95,7 @@ export function waitForMail(port: number, user: string, count: number, options?:
 
 async function succeed(args: string[]) {
   const { code, stdout, stderr } = await runPillarbox(args);
-  expect(code, stdout + stderr).toBe(0);
+  expect(code, stdout.slice(-2000) + stderr).toBe(0);
   return stdout;
 }
 
@@ -104,7 +103,6 @@ async function succeed(args: string[]) {
 export async function moveIn(style: Style) {
   using folder = serverFolder();
   const config = folder.join("config.toml");
-  await using dns = await startDns(style.zone);
   await using old = new AsyncDisposableStack();
   const dovecot = old.use(await startDovecot(style.dovecot));
   const { submission, nowhere } = freePorts("submission", "nowhere");
@@ -144,7 +142,7 @@ ${style.postfix.services ?? ""}`,
   for (const args of style.reversed ? imports.toReversed() : imports) {
     reports += await succeed(["import", ...args, "-c", config]);
   }
-  appendFileSync(config, `\n[dns]\nservers = ["127.0.0.1:${dns.port}"]\n`);
+  appendFileSync(config, `\n[dns]\nservers = ["127.0.0.1:53"]\n`);
   for (const [user, home] of Object.entries(style.homes)) {
     await succeed([
       "import",

@@ -1,0 +1,179 @@
+import { expect, test } from "bun:test";
+import { fromDovecot } from "../support/imports.ts";
+
+const FILE = "passdb {\ndriver = passwd-file\nargs = /users\n";
+
+test("2.3: listeners, SQL, folders, quota and Sieve", async () => {
+  const { config, blocking, entries } = await fromDovecot(
+    `protocols = imap sieve
+    listen = *
+    ssl_min_protocol = TLSv1.3
+    mail_plugins = $mail_plugins quota
+    auth_username_format = %Ln
+    service imap-login {
+      inet_listener imap {
+        address = 127.0.0.1
+      }
+    }
+    service managesieve-login {
+      inet_listener sieve {
+        port = 0
+      }
+    }
+    passdb {
+      driver = sql
+      args = /etc/dovecot/sql.conf
+    }
+    namespace inbox {
+      mailbox Spam {
+        special_use = \\Junk
+        auto = subscribe
+        autoexpunge = 30 days
+      }
+    }
+    plugin {
+      quota_rule = *:storage=1G
+      sieve_before = ETC/before
+    }`,
+    {
+      "dovecot/sql.conf":
+        "driver = pgsql\nconnect = host=db password=hunter2\npassword_query = SELECT password FROM u WHERE n = '%u'",
+      "before/b.sieve": "",
+      "before/a.sieve": "",
+      "before/a.svbin": "",
+    },
+  );
+  expect(blocking).toEqual([]);
+  expect(config.listen).toEqual({
+    imap: { address: "127.0.0.1:143", min_tls_version: "1.3" },
+    imaps: { address: "0.0.0.0:993", min_tls_version: "1.3" },
+  });
+  expect(config).toMatchObject({
+    directories: [
+      {
+        type: "postgres",
+        password_query: "SELECT password FROM u WHERE n = '%n'",
+        default_scheme: "MD5",
+      },
+    ],
+    folders: { Spam: { special_use: "junk", expire_after: "30d" } },
+    mailboxes: { directory_quota: "1GB" },
+    sieve: { before: ["ETC/before/a.sieve", "ETC/before/b.sieve"] },
+  });
+  expect(JSON.stringify(entries)).not.toContain("hunter2");
+});
+
+test("2.4: named sections and the new variables", async () => {
+  const { config, blocking, unsupported } = await fromDovecot(`dovecot_config_version = 2.4.0
+    protocols {
+      imap = yes
+    }
+    mail_plugins {
+      quota = yes
+    }
+    ssl_server {
+      cert_file = /tls/cert.pem
+      key_file = /tls/key.pem
+    }
+    sql_driver = mysql
+    mysql db.example.org {
+      user = mail
+      password = "two words"
+      dbname = mail
+    }
+    passdb banned {
+      driver = passwd-file
+      passwd_file_path = /deny
+      deny = yes
+    }
+    passdb sql {
+      query = SELECT password FROM u WHERE n = '%{user | username}' AND d = '%{user | domain}'
+    }
+    userdb sql {
+      query = SELECT 1 FROM u WHERE a = '%{user}'
+      iterate_query = SELECT a FROM u
+    }
+    ldap_uris = ldaps://ldap.example.org
+    ldap_base = dc=example,dc=org
+    passdb ldap {
+      ldap_filter = (mail=%{user})
+      bind = yes
+      fields {
+        user = %{ldap:mail}
+      }
+    }
+    passdb passwd-file {
+      default_password_scheme = SHA512-CRYPT
+      passwd_file_path = /users
+    }
+    quota "User quota" {
+      storage_size = 2G
+    }
+    sieve_script spam {
+      type = after
+      path = /spam.sieve
+    }`);
+  expect([...blocking, ...unsupported]).toEqual([]);
+  expect(config).toMatchObject({
+    listen: { imap: ":143", imaps: ":993" },
+    tls: { cert: "/tls/cert.pem", key: "/tls/key.pem" },
+    mailboxes: { directory_quota: "2GB" },
+    sieve: { after: ["/spam.sieve"] },
+  });
+  expect(config.directories).toEqual([
+    { type: "deny", path: "/deny" },
+    {
+      type: "mysql",
+      connect: "host=db.example.org user=mail password='two words' dbname=mail",
+      password_query: "SELECT password FROM u WHERE n = '%n' AND d = '%d'",
+      user_query: "SELECT 1 FROM u WHERE a = '%u'",
+      list_query: "SELECT a FROM u",
+      default_scheme: "CRYPT",
+    },
+    {
+      type: "ldap",
+      url: "ldaps://ldap.example.org",
+      base: "dc=example,dc=org",
+      filter: "(mail=%u)",
+      name_attribute: "mail",
+    },
+    { type: "passwd-file", path: "/users", default_scheme: "SHA512-CRYPT" },
+  ]);
+});
+
+test.each([
+  [`${FILE}override_fields = allow_nets=10.0.0.0/8\n}`, "passdb/override_fields"],
+  [`${FILE}result_success = continue\n}`, "passdb/result_success"],
+  [`${FILE}}\nuserdb {\ndriver = passwd\n}`, "userdb/driver"],
+  ["passdb {\ndriver = passwd-file\ndeny = yes\nargs = /deny.%s\n}", "passdb/driver"],
+  ["passdb {\ndriver = lua\n}", "passdb/driver"],
+  ["passdb {\ndriver = pam\n}", "passdb/driver"],
+  ["protocol pop3 {\npassdb {\ndriver = static\n}\n}", "protocol pop3/passdb/driver"],
+  ["ssl_ca = <ETC/ca\nprotocol !smtp {\nauth_ssl_require_client_cert = yes\n}", "ssl_ca"],
+  ["ssl_ca = </ca\nauth_ssl_require_client_cert = yes", "auth_ssl_require_client_cert"],
+  [
+    "remote 10.0.0.0/8 {\nauth_ssl_require_client_cert = yes\n}",
+    "remote 10.0.0.0/8/auth_ssl_require_client_cert",
+  ],
+  ["service imap {\nexecutable = imap postlogin\n}", "service imap/executable"],
+  ["mail_plugins = mail_crypt", "mail_plugins"],
+  ["last_valid_uid = 2000", "last_valid_uid"],
+  ["plugin {\nsieve_before = ~/before\n}", "plugin/sieve_before"],
+])("%j stops the import", async (conf, name) => {
+  const files = {
+    ca: "-----BEGIN X509 CRL-----\n",
+    "pam.d/dovecot": "auth required pam_listfile.so\n",
+  };
+  expect((await fromDovecot(conf, files)).blocking).toEqual([name]);
+});
+
+test.each([
+  ["a {\nb = 1", /dovecot\.conf:1: a "\{" is not closed/],
+  ["# nothing", /dovecot\.conf:1: there is no setting/],
+  ["\n}", /dovecot\.conf:2: this "\}" closes nothing/],
+  ["!include dovecot.conf", /includes itself/],
+  ["\n!include absent.conf", /dovecot\.conf:2: cannot read/],
+  ["hunter2", /dovecot\.conf:1: expected name = value, or a section$/],
+])("%j is refused with its line", async (conf, message) => {
+  await expect(fromDovecot(conf)).rejects.toThrow(message);
+});
