@@ -6,22 +6,34 @@ import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
+import type { Router } from "../routing/router.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { contentOf, type LocalDependencies } from "./content.ts";
 import { deliverInGroups } from "./groups.ts";
 import { withCleanLines } from "./smtp/content.ts";
+import { goesToFilter } from "./smtp/xforward.ts";
 import type { Delivery, Transport } from "./transport.ts";
 
+type Dependencies = LocalDependencies & { readonly store: KeptStore; readonly router: Router };
+
 /** The domain that forwards to this recipient. Mail that we only relay has none. */
-function forwardingDomain({ domains }: Config, recipient: QueuedRecipient): string | undefined {
-  if (parseAddressKey(recipient.address) === parseAddressKey(recipient.original)) return undefined;
+async function forwardingDomain(
+  { domains }: Config,
+  router: Router,
+  recipient: QueuedRecipient,
+): Promise<string | undefined> {
+  const address = parseAddress(recipient.address);
+  const isRewritten = parseAddressKey(recipient.address) !== parseAddressKey(recipient.original);
+  // No stranger can name such an address, so a rule or a milter has added it.
+  const isAdded = !isRewritten && address && (await router.classOf(address)) === "other";
+  if (!isRewritten && !isAdded) return undefined;
   const addressed = parseAddress(recipient.original)?.domain;
   return domains.find((domain) => domain === addressed) ?? domains[0];
 }
 
 export function withForwarding(
-  { config, store, now }: LocalDependencies & { readonly store: KeptStore },
+  { config, store, router, now }: Dependencies,
   smtp: Transport,
 ): Transport {
   async function returnAddress(sender: string, domain: string): Promise<string> {
@@ -52,11 +64,16 @@ export function withForwarding(
   }
 
   return {
-    deliver(delivery) {
-      if (delivery.message.vouched) return smtp.deliver(delivery);
+    async deliver(delivery) {
+      const { vouched, isProbe } = delivery.message;
+      if (vouched || isProbe || goesToFilter(delivery)) return smtp.deliver(delivery);
+      const domains = new Map<QueuedRecipient, string | undefined>();
+      for (const recipient of delivery.recipients) {
+        domains.set(recipient, await forwardingDomain(config(), router, recipient));
+      }
       return deliverInGroups(
         delivery,
-        (recipient) => forwardingDomain(config(), recipient),
+        (recipient) => domains.get(recipient),
         async (part, domain) => smtp.deliver(domain ? await asForwarded(part, domain) : part),
       );
     },

@@ -97,3 +97,13 @@ test("any sender comes back through a chain of forwarders, also in another lette
     expect(reverseAddress("two", first.local, now)).toBeUndefined();
   }
 });
+
+test.each(["REDIRECT", "BCC"])("what %s sends out has a return address of ours", async (action) => {
+  using outside = await startMx();
+  const rule = `check_client_access static:{${action} far@example.com}`;
+  await using server = await startTestServer(
+    `policy.data_restrictions = "${rule}"\n${outside.toml}`,
+  );
+  await sendMail(server.port("smtp"));
+  expect((await outside.received())[0].mail).toStartWith("MAIL FROM:<SRS0=");
+});
