@@ -5,8 +5,8 @@ export function unbrace(text: string): string | undefined {
   return text.startsWith("{") && text.endsWith("}") ? text.slice(1, -1).trim() : undefined;
 }
 
-/** Splits `a=1, { b = 2 3 }` at commas and blanks outside braces, and takes the braces off. */
-export function splitBracedList(text: string): string[] {
+/** Splits `a=1, { b = 2 3 }` at commas and blanks outside braces. */
+export function listItems(text: string): string[] {
   const items = [""];
   let depth = 0;
   for (const character of text) {
@@ -16,5 +16,10 @@ export function splitBracedList(text: string): string[] {
     else items[items.length - 1] += character;
   }
   if (depth > 0) throw new Error('a "{" is not closed');
-  return items.filter(Boolean).map((item) => unbrace(item) ?? item);
+  return items.filter(Boolean);
+}
+
+/** The same, with the braces taken off. */
+export function splitBracedList(text: string): string[] {
+  return listItems(text).map((item) => unbrace(item) ?? item);
 }

@@ -1,5 +1,6 @@
 import { hostname } from "node:os";
 import { join } from "node:path";
+import { listItems } from "../../config/braces.ts";
 import { errorText } from "../../log/logger.ts";
 import { lineError, logicalLines } from "../../tables/lines.ts";
 import { locateFile, readSettingsFile } from "../settings/files.ts";
@@ -107,6 +108,8 @@ export class Parameters {
     try {
       if (trail.includes(name) || trail.length > MAX_DEPTH) throw new Error("it refers to itself");
       const value = expand(raw?.value ?? this.defaultOf(name, [...trail, name]), lookup).trim();
+      // Braces that do not pair up are refused here, where the line is known.
+      if (/_(?:maps|checks|restrictions|milters|domains)$/.test(name)) listItems(value);
       this.values.set(name, value);
       return value;
     } catch (error) {

@@ -1,9 +1,10 @@
 // Postfix has lists for each service. Pillarbox has one set, which can tell users by their login.
+import { listItems } from "../../config/braces.ts";
 import { isBuiltIn } from "../../config/policy/restriction.ts";
 import type { Setting } from "../settings/plan.ts";
 import { isYes, unique, words } from "../settings/rules.ts";
 import type { Parameters } from "./main-cf.ts";
-import { type Entrance, listItems, type Postfix, socketAddress, tableOf } from "./source.ts";
+import { type Entrance, type Postfix, socketAddress, tableOf } from "./source.ts";
 
 const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
 const LOGIN = "permit_sasl_authenticated";

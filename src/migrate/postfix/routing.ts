@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
+import { listItems } from "../../config/braces.ts";
 import { isYes } from "../settings/rules.ts";
-import { listItems, matchList, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
+import { matchList, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
 
 const TABLES = {
   canonical_maps: "canonical_maps",

@@ -1,4 +1,5 @@
 // An installation of Postfix, as the topics see it.
+import { listItems } from "../../config/braces.ts";
 import { parseTableName, TableName } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { logicalLines } from "../../tables/lines.ts";
@@ -26,19 +27,6 @@ export interface Postfix {
 export const TEXT_TABLE = /^(?:texthash|hash|btree|lmdb|cdb)$/;
 const FILE_TABLE = /^(?:texthash|hash|btree|lmdb|cdb|cidr|regexp|pcre|sqlite|pgsql|mysql|ldap)$/;
 const MAX_LIST_DEPTH = 10;
-
-/** Splits at commas and blanks outside braces, and keeps the braces. */
-export function listItems(text: string): string[] {
-  const items = [""];
-  let depth = 0;
-  for (const character of text) {
-    if (character === "{") depth++;
-    if (character === "}" && depth > 0) depth--;
-    if (depth === 0 && /[\s,]/.test(character)) items.push("");
-    else items[items.length - 1] += character;
-  }
-  return items.filter(Boolean);
-}
 
 /** With an absolute path. Undefined for a type that Pillarbox lacks. */
 export function tableOf(main: Parameters, text: string): TableName | undefined {

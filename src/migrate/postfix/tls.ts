@@ -1,9 +1,10 @@
+import { listItems } from "../../config/braces.ts";
 import { logicalLines } from "../../tables/lines.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";
 import { isYes, words } from "../settings/rules.ts";
 import type { Parameters } from "./main-cf.ts";
-import { listItems, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
+import { type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
 
 const LEVELS = new Map(
   Object.entries({

@@ -1,8 +1,9 @@
 // The ways out. Those that led to Dovecot end in the store.
+import { listItems } from "../../config/braces.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Service } from "./master-cf.ts";
-import { listItems, type Postfix, TEXT_TABLE, tableOf } from "./source.ts";
+import { type Postfix, TEXT_TABLE, tableOf } from "./source.ts";
 
 const DOVECOT_LMTP =
   /^lmtp:(?:unix:\S*(?:dovecot|\/lmtp$)|(?:inet:)?\[?(?:127\.0\.0\.1|localhost|::1)\]?(?::24)?$)/;
