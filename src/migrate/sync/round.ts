@@ -10,7 +10,20 @@ import { createFolders, findBrokenLinks, followRenames, pruneLinks } from "./fol
 import { attempt, type Job, mayChange, type Trees } from "./job.ts";
 import type { Link } from "./memory.ts";
 import { listChecked, RestoredError, syncMessages, unpaired } from "./messages.ts";
-import { type Both, type Entry, type Folder, OTHER, SIDES, type SideName } from "./side.ts";
+import {
+  ascending,
+  type Both,
+  type Entry,
+  type Folder,
+  OTHER,
+  SIDES,
+  type SideName,
+  slices,
+} from "./side.ts";
+
+/** A user may well move or replace all of so few. */
+const MAX_LOST_BESIDE_NEW_MAIL = 100;
+const UIDS_PER_PROBE = 500;
 
 export async function listTrees({ sides }: Job): Promise<Trees> {
   return { remote: await sides.remote.listFolders(), local: await sides.local.listFolders() };
@@ -37,14 +50,27 @@ export async function isInStep(job: Job, trees: Trees): Promise<boolean> {
   );
 }
 
-/** A server that has lost its files can look like this, with all of its counters in order. */
+/**
+ * Whether the other server has none of the remembered messages, as one that has lost its files can,
+ * with all of its counters in order.
+ */
 async function wasEmptied(job: Job, links: Link[], { remote }: Trees): Promise<boolean> {
-  if (remote.values().some(({ messages }) => messages !== 0)) return false;
-  let held = 0;
+  const hasOldMail = ({ name, remote: before }: Link): boolean => {
+    const { messages = 0, uidNext = before.uidNext } = remote.get(name) ?? {};
+    return messages > Math.max(0, uidNext - before.uidNext);
+  };
+  if (links.some(hasOldMail)) return false;
+  let lost = 0;
   for (const link of links.filter(({ isDoubted }) => !isDoubted)) {
-    held += (await job.memory.pairs(link)).length;
+    const uids = ascending((await job.memory.pairs(link)).map((pair) => pair.remote.uid));
+    const folder = remote.get(link.name);
+    for (const some of slices(uids, UIDS_PER_PROBE)) {
+      if (folder && (await job.sides.remote.describe(folder, some)).size > 0) return false;
+    }
+    lost += uids.length;
   }
-  return held > 1;
+  const isEmpty = remote.values().every(({ messages }) => messages === 0);
+  return lost > (isEmpty ? 1 : MAX_LOST_BESIDE_NEW_MAIL);
 }
 
 async function doubt(job: Job, broken: Link[]): Promise<void> {
@@ -109,9 +135,10 @@ class Round {
 export async function runRound(job: Job, trees: Trees): Promise<boolean> {
   const known = await job.memory.links();
   const broken = findBrokenLinks(known, trees);
-  if (broken.length > 0 || (await wasEmptied(job, known, trees))) await doubt(job, broken);
+  if (broken.length > 0) await doubt(job, broken);
   const renamed = await followRenames(job, await job.memory.links(), trees);
-  const links = await pruneLinks(job, renamed, trees);
+  if (await wasEmptied(job, renamed, trees)) await doubt(job, []);
+  const links = await pruneLinks(job, await job.memory.links(), trees);
   await createFolders(job, links, trees);
 
   const round = new Round(job, trees);

@@ -241,6 +241,18 @@ test("a side that has lost every message is refilled, but one emptied folder is 
   expect((await settle(pair)).INBOX).toEqual(["a", "b"]);
 });
 
+test("so is one that has got new mail since, if it lost much", async () => {
+  await using pair = await startPair();
+  const many = Array.from({ length: 101 }, (_, at) => literal(mail(`m${at}`)));
+  await pair.remote.ok(`APPEND INBOX ${many.join(" ")}`);
+  await settle(pair);
+  for (const command of ["SELECT INBOX", "STORE 1:* +FLAGS (\\Deleted)", "CLOSE"]) {
+    await pair.remote.ok(command);
+  }
+  await add(pair.remote, "INBOX", "new");
+  expect((await settle(pair)).INBOX.length).toBe(102);
+});
+
 test("a folder with a new UIDVALIDITY is matched by content and refilled", async () => {
   await using pair = await startPair();
   await add(pair.local, "Archive", "a", "b");
