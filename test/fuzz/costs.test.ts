@@ -49,6 +49,10 @@ test("parsing a script lets others run", async () => {
   expect(await letsOthersRun(read)).toBe(true);
 });
 
+test("a script of too many commands is refused", async () => {
+  await expect(parse("a;".repeat(100_001))).rejects.toThrow("may have 100000 commands and tests");
+});
+
 test("a body does not hold on to the read that a few of its bytes came in", async () => {
   using folder = scratchFolder();
   await using writer = new BodyFiles(folder.path).createWriter();

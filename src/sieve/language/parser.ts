@@ -18,9 +18,12 @@ export interface Node extends Place {
 }
 
 const MAX_NESTING = 64;
+/** Each takes about a kilobyte of memory while it is compiled, however short its text. */
+const MAX_CALLS = 100_000;
 
 class Parser {
   private token: Token;
+  private calls = 0;
   private readonly turn = new Turn();
 
   constructor(private readonly lexer: Lexer) {
@@ -72,6 +75,9 @@ class Parser {
     if (this.token.kind !== "word") throw this.expected("a test");
     if (depth > MAX_NESTING) {
       throw new Fault(`blocks and tests may be nested ${MAX_NESTING} deep`, this.token);
+    }
+    if (++this.calls > MAX_CALLS) {
+      throw new Fault(`a script may have ${MAX_CALLS} commands and tests`, this.token);
     }
     const { text: name, line, column } = this.advance();
     const given: Argument[] = [];
