@@ -66,6 +66,7 @@ export const PAST_LIMITS: Record<string, Extreme> = {
   "SEARCH depth": imap(() => `SEARCH ${"(".repeat(251)}ALL${")".repeat(251)}`, /^b (NO|BAD) /m),
   "SEARCH string": imap(() => `SEARCH BODY ${"x".repeat(8193)}`, /^b (NO|BAD) /m),
   "Sieve script": sieve(() => "#".repeat(MB + 1), /^NO \(QUOTA\/MAXSIZE/m),
+  "Sieve commands": sieve(() => "keep;".repeat(100_001), /100000 commands/),
   "Sieve pattern": sieve(() => regexTest("a".repeat(10_001)), /too large/),
 };
 
@@ -95,6 +96,6 @@ export const COSTLY: Record<string, Extreme> = {
     () => `UID STORE ${many(140_000, (at) => `${2 * at + 1}`, ",")} FLAGS ()`,
     /^b OK /m,
   ),
-  "a script of 200,000 commands": sieve(() => "keep;".repeat(200_000), SIEVE_OK),
+  "a script of 100,000 commands": sieve(() => "keep;".repeat(100_000), SIEVE_OK),
   "a pattern of repeats": sieve(() => regexTest("a{1000}".repeat(800)), /too large/),
 };

@@ -1,5 +1,5 @@
 // Sends each extreme to a server of its own. Prints that server's peak memory, and the longest that
-// another client had to wait. An argument picks extremes by name.
+// its event loop worked while another client waited. An argument picks extremes by name.
 import { readFileSync } from "node:fs";
 import { testConfig } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -13,6 +13,11 @@ const DEADLINE_MS = 30_000;
 function peakMegabytes(pid: number) {
   const status = readFileSync(`/proc/${pid}/status`, "utf8");
   return Math.round(Number(/VmHWM:\s*(\d+)/.exec(status)?.[1]) / 1024);
+}
+
+/** The main thread's time on a CPU, which a busy machine distorts far less than the clock. */
+function workedMs(pid: number) {
+  return Number.parseInt(readFileSync(`/proc/${pid}/schedstat`, "utf8"), 10) / 1e6;
 }
 
 async function measure({ listener, input, answer }: Extreme) {
@@ -33,11 +38,10 @@ async function measure({ listener, input, answer }: Extreme) {
   let waitMs = 0;
   const deadline = performance.now() + DEADLINE_MS;
   while (!answered && !client.socket.closed && performance.now() < deadline) {
-    const start = performance.now();
+    const start = workedMs(server.child.pid);
     bystander.write("NOOP\r\n");
     await bystander.line();
-    waitMs = Math.max(waitMs, Math.round(performance.now() - start));
-    await Bun.sleep(5);
+    waitMs = Math.max(waitMs, Math.round(workedMs(server.child.pid) - start));
   }
   const megabytes = peakMegabytes(server.child.pid);
   if (!answered) return { waitMs, megabytes, fault: JSON.stringify(tail.slice(-120)) };

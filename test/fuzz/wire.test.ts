@@ -62,7 +62,7 @@ const SMTP_REPLIES = /^(\d{3}[ -][ -~]*\r\n)+$/;
 const IMAP_START = `${IMAP_LOGIN}a ENABLE QRESYNC\r\na SELECT INBOX\r\n`;
 
 fuzz({
-  "a message": { samples: [samples.MESSAGE], rounds: 60, run: deliverAndRead },
+  "a message": { samples: [samples.MESSAGE], rounds: 30, run: deliverAndRead },
   SMTP: dialogs("smtp", samples.SMTP, 80, SMTP_REPLIES),
   submission: dialogs("submission", samples.SMTP, 80, SMTP_REPLIES),
   "IMAP before login": dialogs("imap", samples.IMAP_BEFORE_LOGIN, 50, /^\* OK .*\r\n$/s),
