@@ -27,7 +27,7 @@ async function runTests(files: string[], env: Record<string, string>) {
 
 test("the store's contract and the end-to-end tests hold on PostgreSQL", async () => {
   const files = ["./test/store/", "./test/e2e/", "./test/imap/search-index.test.ts"];
-  await runTests(files, { TEST_POSTGRES: postgres.url, KILLS: "2" });
+  await runTests(files, { TEST_POSTGRES: postgres.url, KILLS: "2", STEPS: "20" });
 }, 300_000);
 
 // `.ci/run` has the whole of `npm test` fill the log. Without that, a few tests fill it here.
