@@ -110,7 +110,10 @@ export class Scheduler {
       if (destination.active === 0) this.destinations.delete(name);
     }
     const waits = known.map(({ restMs }) => restMs).filter((restMs) => restMs > 0);
-    if (nextAttemptAt !== undefined) waits.push(nextAttemptAt - now());
+    if (nextAttemptAt !== undefined) {
+      // No wait is longer, unless the clock has just been set back.
+      waits.push(Math.min(nextAttemptAt - now(), config().queue.longest_retry));
+    }
     if (waits.length === 0) return undefined;
     return Math.max(
       1,

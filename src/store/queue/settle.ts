@@ -58,13 +58,15 @@ export async function settleJob(
 
   for (const { recipient, until } of deferred) {
     const { position, destination, ...details } = recipient;
+    // The clock may have been set back since `until` was chosen.
+    const latest = details.waiting ? transaction.now + details.waiting.length : until;
     requireLease(
       await transaction.run(
         `UPDATE queue_recipients
          SET destination = ?, next_attempt_at = ?, leased_by = NULL, details = ?
          WHERE message_id = ? AND position = ? AND leased_by = ?`,
         destination,
-        until,
+        Math.min(until, latest),
         JSON.stringify(details),
         messageId,
         position,
