@@ -38,7 +38,9 @@ function parseCall(line: string, began: number, ended: number): SystemCall {
     if (hex !== undefined) texts.push(Buffer.from(hex.replaceAll("\\x", ""), "hex"));
     return "";
   });
-  const [, name, rest, result] = /^(\S+?)\((.*?)(?:\) += (-?\d+).*)?$/.exec(plain);
+  // When a kill overtakes it, strace may print an error number that has no name, and means nothing.
+  const trusted = plain.replace(/= -1 \(errno \d+\)$/, "= ?");
+  const [, name, rest, result] = /^(\S+?)\((.*?)(?:\) += (-?\d+).*)?$/.exec(trusted);
   return { name, texts, rest: rest.split(", "), result: result && Number(result), began, ended };
 }
 
