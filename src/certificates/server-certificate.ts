@@ -27,6 +27,8 @@ interface Source {
   /** For clients that ask for no name, or for an unknown one. */
   readonly isDefault: boolean;
   seen?: string;
+  /** The version that last could not be read. It is tried again, but reported once. */
+  failed?: string;
   pair?: KeyPair;
 }
 
@@ -105,14 +107,16 @@ export class ServerCertificate {
   async refresh(onProblem: (error: unknown) => void): Promise<KeyPair[]> {
     const changed: KeyPair[] = [];
     for (const source of this.sources) {
+      let version: string | undefined;
       try {
-        const version = await source.version();
+        version = await source.version();
         if (version === source.seen) continue;
-        source.seen = version;
         source.pair = await source.read();
+        source.seen = version;
         if (source.pair) changed.push(source.pair);
       } catch (error) {
-        onProblem(error);
+        if (version === undefined || version !== source.failed) onProblem(error);
+        source.failed = version;
       }
     }
     return changed;

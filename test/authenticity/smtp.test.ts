@@ -28,6 +28,7 @@ test("the results stand above Received, and forged ones are gone", async () => {
       "\tdkim=pass header.d=bank.example header.s=s header.b=…;",
       "\tdmarc=pass header.from=bank.example policy.dmarc=reject;",
       "\tarc=none",
+      "X-Junk-Score: 0; good",
       "Received: from ",
     ].join("\r\n"),
   );

@@ -6,6 +6,7 @@ import type { Config } from "../../config/schema.ts";
 import { errorText } from "../../log/logger.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
+import { StoreError } from "../../store/errors.ts";
 import type { KeptStore } from "../../store/kept/shelf.ts";
 import { ABANDONED, LOCAL_PROBLEM } from "../groups.ts";
 import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
@@ -57,6 +58,8 @@ export function createSmtpTransport(
       if (message.vouched && !goesToFilter(delivery))
         signatures = await signer.sign(config, withCleanLines(stored("")), now());
     } catch (error) {
+      // A body that cannot be read is no fault of the keys.
+      if (error instanceof StoreError) throw error;
       if (!abandon.aborted) log.error({ error: errorText(error) }, "cannot sign");
       throw new DeliveryFailure(UNSIGNED);
     }
