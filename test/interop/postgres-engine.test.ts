@@ -26,9 +26,7 @@ async function runTests(files: string[], env: Record<string, string>) {
 }
 
 test("the store's contract and the end-to-end tests hold on PostgreSQL", async () => {
-  // Not the sync test: it does not wait until the lease of a killed node has run out.
-  const endToEnd = ["./test/e2e/durability.test.ts", "./test/e2e/kills.test.ts"];
-  const files = ["./test/store/", ...endToEnd, "./test/imap/search-index.test.ts"];
+  const files = ["./test/store/", "./test/e2e/", "./test/imap/search-index.test.ts"];
   await runTests(files, { TEST_POSTGRES: postgres.url, KILLS: "2" });
 }, 300_000);
 

@@ -1,6 +1,7 @@
 // One sync of a user at a time, among the server, commands and other nodes.
+import { hostname } from "node:os";
 import { join } from "node:path";
-import { makePrivateFolder } from "../../store/private-files.ts";
+import { makePrivateFolder, readOrCreatePrivateFile } from "../../store/private-files.ts";
 import { tryLockFile } from "../../store/server-lock.ts";
 import { createDatabaseFile } from "../../store/sqlite/engine.ts";
 import type { Store } from "../../store/store.ts";
@@ -28,8 +29,19 @@ async function lockFile(dataDir: string, account: string): Promise<AsyncDisposab
   return { [Symbol.asyncDispose]: async () => lock.close() };
 }
 
-async function lease(store: Store, account: string, onLoss: () => void): Promise<AsyncDisposable> {
-  const work = { name: `sync ${account}`, holder: crypto.randomUUID() };
+/** The same after a restart, so that a node which was killed need not wait out its own lease. */
+async function holderOf(dataDir: string): Promise<string> {
+  const path = join(dataDir, LOCKS_FOLDER, "holder");
+  return `${hostname()} ${await readOrCreatePrivateFile(path, () => crypto.randomUUID())}`;
+}
+
+async function lease(
+  store: Store,
+  account: string,
+  holder: string,
+  onLoss: () => void,
+): Promise<AsyncDisposable> {
+  const work = { name: `sync ${account}`, holder };
   const take = (ms: number): Promise<boolean> => store.write("leaseWork", { ...work, ms });
   if (!(await take(LEASE_MS))) throw busy(account);
   // Work stops well before the lease ends, also if the database just does not answer.
@@ -46,11 +58,15 @@ async function lease(store: Store, account: string, onLoss: () => void): Promise
   };
 }
 
-export function lockAccount(
+export async function lockAccount(
   store: Store,
   dataDir: string,
   account: string,
   onLoss: () => void,
 ): Promise<AsyncDisposable> {
-  return store.isShared ? lease(store, account, onLoss) : lockFile(dataDir, account);
+  await using held = new AsyncDisposableStack();
+  // The file decides among the processes of one data folder, and the lease among folders.
+  held.use(await lockFile(dataDir, account));
+  if (store.isShared) held.use(await lease(store, account, await holderOf(dataDir), onLoss));
+  return held.move();
 }
