@@ -44,6 +44,37 @@ interface NewMessage extends Flags {
   readonly uidl?: string;
 }
 
+interface Placement extends Flags {
+  readonly emailId: number;
+  readonly size: number;
+  readonly receivedAt?: number;
+}
+
+/** Gives an email the mailbox's next UID, counts it in the owner's usage, and returns that UID. */
+export async function placeEmail(
+  transaction: Transaction,
+  mailbox: Mailbox,
+  { emailId, size, flags, keywords, receivedAt }: Placement,
+): Promise<number> {
+  await transaction.run(
+    `INSERT INTO messages
+       (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
+     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+    mailbox.id,
+    mailbox.uidNext,
+    nextModseq(mailbox),
+    flags,
+    await defineKeywords(transaction, mailbox, keywords),
+    size,
+    receivedAt ?? transaction.now,
+    transaction.now,
+    emailId,
+  );
+  await recordChange(transaction, mailbox, 1);
+  await addUsage(transaction, mailbox.accountId, { bytes: size, messages: 1 });
+  return mailbox.uidNext;
+}
+
 /** Returns its UID. */
 async function insertMessage(
   transaction: Transaction,
@@ -57,23 +88,8 @@ async function insertMessage(
     trace,
     checkUidl(uidl),
   );
-  await transaction.run(
-    `INSERT INTO messages
-       (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
-     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
-    mailbox.id,
-    mailbox.uidNext,
-    nextModseq(mailbox),
-    flags,
-    await defineKeywords(transaction, mailbox, keywords),
-    trace.length + body.size,
-    receivedAt ?? transaction.now,
-    transaction.now,
-    emailId,
-  );
-  await recordChange(transaction, mailbox, 1);
-  await addUsage(transaction, mailbox.accountId, { bytes: trace.length + body.size, messages: 1 });
-  return mailbox.uidNext;
+  const size = trace.length + body.size;
+  return placeEmail(transaction, mailbox, { emailId, size, flags, keywords, receivedAt });
 }
 
 export async function fileBody(

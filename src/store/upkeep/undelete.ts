@@ -1,10 +1,10 @@
 // Bringing back expunged mail. Its rows stay in `expunged`, because clients still have to learn
 // that the old UIDs are gone.
-import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
-import { defineKeywords, FLAG } from "../mail/flags.ts";
+import { requireMailbox } from "../mail/changes.ts";
+import { placeEmail } from "../mail/filing.ts";
+import { FLAG } from "../mail/flags.ts";
 import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
 import { createMailbox } from "../mail/mailbox-writes.ts";
-import { addUsage } from "../quota/usage.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 
 const BATCH_SIZE = 500;
@@ -82,22 +82,7 @@ export async function undeleteMessages(
   const messages = await findDeleted(transaction, query);
   for (const message of messages) {
     const mailbox = await findHome(transaction, query.accountId, message);
-    await transaction.run(
-      `INSERT INTO messages
-         (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
-      mailbox.id,
-      mailbox.uidNext,
-      nextModseq(mailbox),
-      message.flags & ~FLAG.deleted,
-      await defineKeywords(transaction, mailbox, message.keywords),
-      message.size,
-      message.receivedAt,
-      transaction.now,
-      message.emailId,
-    );
-    await recordChange(transaction, mailbox, 1);
-    await addUsage(transaction, query.accountId, { bytes: message.size, messages: 1 });
+    await placeEmail(transaction, mailbox, { ...message, flags: message.flags & ~FLAG.deleted });
   }
   return messages;
 }
