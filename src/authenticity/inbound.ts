@@ -1,10 +1,12 @@
 // Checks who a stranger's message is from, and decides what its author's domain wants done with it.
+import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { HeaderField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { findAuthorDomains } from "./author-domains.ts";
 import { checkDmarc } from "./dmarc.ts";
 import { Lookups } from "./lookups.ts";
+import { isOwnDomain } from "./own-domains.ts";
 import { type DmarcResult, formatResults, type Results } from "./results.ts";
 import { type Client, checkSpf } from "./spf.ts";
 import { verifySignatures } from "./verify-signatures.ts";
@@ -21,7 +23,7 @@ export interface InboundMessage extends Client {
 
 export interface Surroundings {
   readonly resolver: Resolver;
-  readonly hostname: string;
+  readonly config: Config;
   readonly now: number;
   readonly timeLimitMs?: number;
   /** Sees the results, also of a message that is refused. */
@@ -50,8 +52,9 @@ function findRefusal(results: readonly DmarcResult[]): Verdict | undefined {
 
 export async function checkAuthenticity(
   message: InboundMessage,
-  { resolver, hostname, now, observe, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
+  { resolver, config, now, observe, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
 ): Promise<Findings | { refusal: Verdict }> {
+  const { hostname } = config;
   const authors = findAuthorDomains(message.fields);
   if (!authors) {
     const text = "The From field is too long, or names too many domains, to be checked";
@@ -68,11 +71,14 @@ export async function checkAuthenticity(
     ...authors.map((domain) => checkDmarc(domain, pendingEvidence, lookups.forCheck())),
   ]);
 
-  observe?.({ ...evidence, dmarc });
+  const forgesOwnDomain = dmarc.some(
+    ({ domain = "", result }) => result !== "pass" && isOwnDomain(config, domain),
+  );
+  observe?.({ ...evidence, dmarc, forgesOwnDomain });
   const refusal = findRefusal(dmarc);
   if (refusal) return { refusal };
   if (dmarc.length === 0) dmarc.push({ result: "none", action: "none" });
-  const results = { ...evidence, dmarc };
+  const results = { ...evidence, dmarc, forgesOwnDomain };
   return {
     results,
     field: formatResults(hostname, results),

@@ -40,6 +40,8 @@ export interface Results {
   /** One for each author domain. */
   readonly dmarc: readonly DmarcResult[];
   readonly arc: string;
+  /** From names one of our domains, and nothing shows that the message comes from it. */
+  readonly forgesOwnDomain: boolean;
 }
 
 const MAX_COMMENT_LENGTH = 60;

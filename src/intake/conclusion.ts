@@ -52,7 +52,7 @@ async function authenticate(
     { ip, helo, sender: arrival.request.sender, fields, body },
     {
       resolver,
-      hostname: config().hostname,
+      config: config(),
       now: now(),
       observe: isCounted ? observe : undefined,
     },

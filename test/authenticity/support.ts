@@ -29,6 +29,8 @@ export async function sign(content: string, signingDomain = "bank.example", opti
   return signatures + content;
 }
 
+const OURS = { hostname: "mx.test", domains: ["ours.test"], dkim: { keys: [] } };
+
 interface Arrival {
   content?: string;
   sender?: string;
@@ -55,7 +57,7 @@ export async function check(zone: Zone, arrival: Arrival = {}) {
   const fields = parseHeader(content.slice(0, headerEnd));
   const found = await checkAuthenticity(
     { ip, helo, sender: parseAddress(sender), fields, body: body() },
-    { resolver: { resolve }, hostname: "mx.test", now: Date.now(), timeLimitMs: silent && 1000 },
+    { resolver: { resolve }, config: OURS, now: Date.now(), timeLimitMs: silent && 1000 },
   );
   const { queries } = dns;
   if ("refusal" in found) return { outcome: formatVerdict(found.refusal), field: "", queries };
