@@ -106,6 +106,15 @@ export class Accounts {
     return this.sessions.of(visit);
   }
 
+  /** A login that a proxy has checked. It too ends when the account changes. False if disabled. */
+  async admitFromProxy(name: string, visit: Visit): Promise<boolean> {
+    const identity = await this.directories.identify(name);
+    if (!identity || identity.disabled) return false;
+    this.sessions.add(visit, { name, identity });
+    visit.noteLogin();
+    return true;
+  }
+
   /** Call it at the start and after a reload. Connections of changed accounts are ended. */
   async refresh(): Promise<void> {
     await this.directories.load().catch((error: unknown) => {

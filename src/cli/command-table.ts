@@ -17,6 +17,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<{ command: Command 
   backup: () => import("./commands/backup.ts"),
   restore: () => import("./commands/restore.ts"),
   verify: () => import("./commands/verify.ts"),
+  "user access": () => import("./commands/user-access.ts"),
   "user add": () => import("./commands/user-add.ts"),
   "user list": () => import("./commands/user-list.ts"),
   "user passwd": () => import("./commands/user-passwd.ts"),

@@ -1,10 +1,14 @@
 import { existsSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { openDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
+import { SessionReview } from "../http/web/session-review.ts";
 import { errorText } from "../log/logger.ts";
 import { readReloadResult } from "../server/reload-result.ts";
 import { findRunningServer } from "../store/server-lock.ts";
+import { DATABASE_FILE } from "../store/store.ts";
 import { CommandError } from "./command.ts";
-import { becomeOwnerOf } from "./data-folder.ts";
+import { becomeOwnerOf, withStore } from "./data-folder.ts";
 import { tell } from "./output.ts";
 
 const WAIT_MS = 30_000;
@@ -30,10 +34,20 @@ export async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
   throw new CommandError("temporary", "the server has not answered; its log says if it reloaded");
 }
 
+/** A stopped server would never see a change that is undone before it starts. */
+async function reviewWebSessions(config: Config): Promise<void> {
+  if (config.store.url || !existsSync(join(config.data_dir, DATABASE_FILE))) return;
+  await using directories = openDirectories(config);
+  await withStore(config, (store) =>
+    new SessionReview(store, () => directories, Date.now).run(),
+  ).catch((error: unknown) => tell(`Web sessions were not checked: ${errorText(error)}`));
+}
+
 /** Fails if the server goes on as before: a password that was changed would still work. */
 export async function reloadAfterChange(config: Config): Promise<void> {
   try {
     if (await reloadAndWait(config)) await tell("The running server has reloaded.");
+    else await reviewWebSessions(config);
   } catch (error) {
     if (error instanceof CommandError) {
       throw new CommandError(error.exit, `the file is changed, but ${error.message}`);

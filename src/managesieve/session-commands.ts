@@ -6,6 +6,7 @@ import {
   saslMechanisms,
 } from "../accounts/sasl.ts";
 import { toByteString } from "../message/header.ts";
+import { TOO_MANY_FOR_USER } from "../net/service.ts";
 import { EXTENSIONS } from "../sieve/capabilities.ts";
 import { readWords } from "./reader.ts";
 import { formatReply, formatString, no, ok, type Reply } from "./reply.ts";
@@ -29,6 +30,7 @@ export function capabilities({ accounts, visit, account, config }: ManageSieveSt
 function conclude(state: ManageSieveState, result: SaslResult): Reply {
   switch (result.outcome) {
     case "accepted":
+      if (!state.visit.admitUser(result.account.name)) return no(TOO_MANY_FOR_USER, "TRYLATER");
       state.account = result.account;
       return ok("Logged in");
     case "refused":

@@ -18,8 +18,13 @@ export interface Visit {
   /** What the listener asks of a client's certificate, if it asks for one. */
   readonly clientCertificate?: ClientCertificateSettings;
   readonly hiddenKeywords?: readonly string[];
-  /** From now on it does not count as a stranger's, and never has to give way to another. */
+  /** Someone has logged in from this client, so it is preferred on a full listener. */
   noteLogin(): void;
+  /**
+   * From now on the connection counts as this user's, and never has to give way to another. False
+   * if the user has too many: the visit is then dismissed, and the login must be refused.
+   */
+  admitUser(user: string): boolean;
   /** Takes a proxy's word for who the client is. False if that client is not admitted. */
   becomeClient(addresses: Partial<Addresses>): boolean;
   /** Ends this visit alone. `reason` is fit for the client to read. */
@@ -27,6 +32,8 @@ export interface Visit {
   /** Sends what was written, then upgrades with the listener's certificate. */
   startTls(): Promise<void>;
 }
+
+export const TOO_MANY_FOR_USER = "Too many connections for this user, try again later";
 
 /** Why the visit was dismissed, if it was. */
 export function dismissal({ stopping }: Visit): string | undefined {

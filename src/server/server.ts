@@ -4,6 +4,7 @@ import { checkDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
 import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
+import { SessionReview } from "../http/web/session-review.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
@@ -24,6 +25,7 @@ import { dropPrivileges } from "./privileges.ts";
 import { createReception, openListener, type Reception } from "./protocols.ts";
 import { prepareSnapshot } from "./snapshot.ts";
 import { checkSyncFiles, Syncing } from "./syncing.ts";
+import { answerConnectionRequests } from "./user-connections.ts";
 import { Visits } from "./visits.ts";
 
 export interface ServerOptions {
@@ -75,6 +77,8 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await checkSyncFiles(config);
   await undo.use(parts.accounts).refresh();
   undo.defer(await parts.accounts.bans.follow());
+  const webSessions = undo.use(new SessionReview(store, () => parts.accounts.directories, now));
+  await webSessions.follow(log);
   const scheduler = new Scheduler(parts);
   const visits = new Visits(
     () => snapshot.certificate,
@@ -85,6 +89,8 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.defer(async () => {
     await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });
+
+  undo.defer(await answerConnectionRequests(parts, visits));
 
   const syncing = undo.use(new Syncing(parts));
   const checkHealth = createHealthCheck({
@@ -137,6 +143,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
       setLevel(next.log.level);
       pickup.retryNow();
       await parts.accounts.refresh();
+      await webSessions.follow(log);
       await applyDefaultFolders(parts);
       await syncing.apply();
     },

@@ -8,7 +8,7 @@ import { inNetworks } from "../message/ip.ts";
 import type { Connection } from "../net/connection.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import { type Addresses, readProxyHeader } from "../net/proxy-header.ts";
-import type { Service, Visit } from "../net/service.ts";
+import { type Service, TOO_MANY_FOR_USER, type Visit } from "../net/service.ts";
 import type { Seat, SeatRefusal, Seats } from "../policy/limits/seats.ts";
 
 export interface Protocol {
@@ -30,6 +30,12 @@ interface OpenVisit {
   readonly ended: Promise<void>;
 }
 
+export interface UserConnection {
+  readonly visit: Visit;
+  readonly user: string;
+  readonly listener: string;
+}
+
 /** A dismissed client that is in the middle of a command has this long to finish it. */
 const DISMISSAL_GRACE_MS = 2000;
 const MAX_LEAVING = 200;
@@ -41,6 +47,7 @@ function logRefusal(log: Logger, { setting, rule, isRepeat }: SeatRefusal): void
 
 export class Visits {
   private readonly open = new Map<Connection, OpenVisit>();
+  private readonly users = new Map<Visit, UserConnection>();
   private failedHandshakes = 0;
   private leaving = 0;
 
@@ -59,6 +66,11 @@ export class Visits {
       this.open.delete(connection);
     });
     this.open.set(connection, { stop, ended });
+  }
+
+  /** Those that have logged in and are not closed yet. */
+  get loggedIn(): UserConnection[] {
+    return [...this.users.values()];
   }
 
   /** Asks every visit to end, and cuts off those that outlast `graceMs`. */
@@ -108,6 +120,20 @@ export class Visits {
         return door.settings.hide_keywords;
       },
       noteLogin: () => seat && this.seats.noteLogin(seat),
+      admitUser: (user: string): boolean => {
+        if (!seat) return false;
+        const refusal = this.seats.assign(seat, user);
+        if (!refusal) {
+          this.users.set(visit, { visit, user, listener: door.name });
+          return true;
+        }
+        logRefusal(log.child({ user }), refusal);
+        // At once, or the refused connections would fill the listener in their turn.
+        this.seats.release(seat);
+        seat = undefined;
+        visit.dismiss(TOO_MANY_FOR_USER);
+        return false;
+      },
       becomeClient: (addresses: Partial<Addresses>): boolean => {
         const { remoteIp: ip } = Object.assign(connection, addresses);
         log = this.log.child({ listener: door.name, ip, proxy });
@@ -146,6 +172,7 @@ export class Visits {
     if (!seat) this.seeOff(connection, closed);
     await closed;
     if (seat) this.seats.release(seat);
+    this.users.delete(visit);
     ending.resolve();
   }
 

@@ -4,6 +4,7 @@ export type Topic =
   | "app-passwords"
   | "bans"
   | "certificates"
+  | "connection-requests"
   | "junk-filters"
   | "junk-lessons"
   | "grants"

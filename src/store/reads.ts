@@ -10,6 +10,7 @@ export { readSentCount } from "./limits/sent.ts";
 export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts";
 export { listBans } from "./logins/bans.ts";
 export * from "./mail/reads.ts";
+export { listShares } from "./mail/rights.ts";
 export * from "./pop3/reads.ts";
 export * from "./queue/reads.ts";
 export * from "./queue/transport-reads.ts";

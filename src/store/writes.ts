@@ -9,6 +9,7 @@ export { expireKept, forgetKept, keep, leaseWork, swapKept } from "./kept/values
 export { countSent } from "./limits/sent.ts";
 export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
 export { deleteBan, saveBan } from "./logins/bans.ts";
+export { requestConnections } from "./logins/connections.ts";
 export * from "./mail/writes.ts";
 export * from "./pop3/writes.ts";
 export * from "./queue/writes.ts";

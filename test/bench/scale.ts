@@ -28,6 +28,7 @@ async function run(workload: typeof mailbox, size: number) {
   await using server = await startPillarbox(
     [
       'listen.imaps = { address = "127.0.0.1:0", max_connections = 10000 }',
+      "limits.user_connections = 0",
       'smtp.trusted_networks = ["127.0.0.1/32"]',
       ...USERS.map((user) => `users."${user}".password = "${PASSWORD_HASH}"`),
     ].join("\n"),

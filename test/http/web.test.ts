@@ -29,7 +29,8 @@ test("each page in the menu needs a login, and the server's pages an admin", asy
   }
   expect((await bob.post("/admin/queue", { action: "flush-all" })).status).toBe(403);
   await server.reload("");
-  expect((await alice.get("/admin")).status).toBe(403);
+  expect((await alice.get("/admin")).status).toBe(303);
+  expect((await (await logIn(server)).get("/admin")).status).toBe(403);
 }, 20_000);
 
 test("passwords and cookies count only over TLS or from this machine", async () => {

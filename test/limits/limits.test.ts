@@ -71,7 +71,9 @@ test("connections and handshakes are limited for a minute", async () => {
 });
 
 test("strangers from many addresses give way, and users never do", async () => {
-  await using server = await startTestServer(proxied("imap", ", max_connections = 4"));
+  await using server = await startTestServer(
+    `limits.user_connections = 0\n${proxied("imap", ", max_connections = 4")}`,
+  );
   using clients = clientsOf(server, "imap");
   await clients.greeting("192.0.2.1");
   const [user] = clients.wires;

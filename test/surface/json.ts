@@ -3,7 +3,7 @@ import { expect } from "bun:test";
 import { gzipSync } from "node:zlib";
 import { COMMANDS } from "../../src/cli/command-table.ts";
 import { KEY_RECORD, sign } from "../authenticity/support.ts";
-import { jsonLines } from "../cli/site.ts";
+import { jsonLines, site } from "../cli/site.ts";
 import { dmarcXml, reportMail, TLS_JSON } from "../reports/samples.ts";
 import { PASSWORD } from "../support/config.ts";
 import { startDns } from "../support/dns.ts";
@@ -46,6 +46,7 @@ function samplesOf(otherServer: string) {
     doctor: "",
     "config show": "--changed",
     "config get": "hostname",
+    "user access": ALICE,
     "user list": "",
     "user quota": "",
     "user undelete": `${ALICE} --dry-run`,
@@ -73,7 +74,9 @@ function samplesOf(otherServer: string) {
   };
 }
 
-async function run({ folder }: TestServer, line: string) {
+type Place = { folder: { path: string } };
+
+async function run({ folder }: Place, line: string) {
   return runPillarbox(line.split(" ").filter(Boolean), { cwd: folder.path, input: PASSWORD });
 }
 
@@ -97,7 +100,7 @@ async function fill(server: TestServer) {
   await server.restart();
 }
 
-async function printedFields(server: TestServer, command: string, words: string) {
+async function printedFields(server: Place, command: string, words: string) {
   const { stdout, stderr } = await run(server, `${command} ${words} --json`);
   expect(stdout, `${command}: ${stderr}`).not.toBe("");
   // What a setting holds is named among the settings.
@@ -118,13 +121,19 @@ export async function jsonNames() {
   await using server = await startTestServer(TOML + dns.toml, FILES);
   await using other = await startTestServer();
   const samples = samplesOf(`imap://127.0.0.1:${other.port("imap")}`);
-  expect([...Object.keys(samples), "verify"].sort()).toEqual(await commandsWithJson());
+  expect([...Object.keys(samples), "user passwd", "verify"].sort()).toEqual(
+    await commandsWithJson(),
+  );
 
   await fill(server);
   const names: string[] = [];
   for (const [name, words] of Object.entries(samples)) {
     names.push(...(await printedFields(server, name, words)));
   }
+  // It would signal a running server, which here is this process.
+  using stopped = site();
+  await stopped.run(`app-password add ${ALICE} phone`);
+  names.push(...(await printedFields({ folder: stopped }, "user passwd", ALICE)));
   await queryStore(server, "UPDATE bodies SET sha256 = x'00'");
   return [...names, ...(await printedFields(server, "verify", ""))];
 }

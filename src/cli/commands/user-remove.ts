@@ -27,6 +27,7 @@ export const command: Command = {
       await withStore(config, async (store) => {
         await store.write("removeAppPasswords", { account });
         await store.write("removeTokensOf", account);
+        await store.write("removeWebSessionsOf", account);
       });
     }
   },

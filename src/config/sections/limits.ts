@@ -20,6 +20,9 @@ export const limitsSection = z
     connections: limit
       .default(50)
       .describe("Open connections of one client that have not logged in. 0 is no limit."),
+    user_connections: limit
+      .default(100)
+      .describe("Connections of one user to one listener, at most half of it. 0 is no limit."),
     connection_rate: limit.default(600).describe("Connections of one client in a minute."),
     tls_rate: limit.default(600).describe("TLS handshakes of one client in a minute."),
     message_rate: limit.default(1200).describe("Messages of one client in a minute."),

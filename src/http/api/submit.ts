@@ -8,6 +8,8 @@ import { type Address, formatAddress, formatAddressLiteral } from "../../message
 import { LineEndRepair } from "../../message/line-ends.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../../message/verdict.ts";
 import { Checks } from "../../policy/checks.ts";
+import { refuse } from "../failure.ts";
+import { findToken } from "../tokens.ts";
 import type { Call } from "./endpoint.ts";
 
 export interface Submission {
@@ -98,6 +100,10 @@ export async function submit(
   }
   requireSuccess(await transaction.beginContent(true));
   await writeContent(transaction, submission);
+  // A request that is sent slowly must not outlast its token.
+  if (!(await findToken(call.store, call.context.req.raw))) {
+    throw refuse(401, "The token was revoked.");
+  }
   requireSuccess(await transaction.finish());
   return transaction.queueId;
 }

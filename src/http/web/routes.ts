@@ -56,10 +56,12 @@ async function readRequest(
   context: WebContext,
 ): Promise<PageRequest | undefined> {
   const cookie = readCookie(context);
-  const user = cookie && (await findUser(dependencies, cookie, context.env));
-  if (!user) return undefined;
+  if (!cookie) return undefined;
   const isPost = context.req.method === "POST";
   const fields = new URLSearchParams(isPost ? await context.req.text() : "");
+  // After the body, or a request that is sent slowly would outlast its session.
+  const user = await findUser(dependencies, cookie, context.env);
+  if (!user) return undefined;
   if (isPost && !isSame(fields.get("csrf") ?? "", user.csrf)) {
     throw refuse(403, "This form is from an earlier login. Load the page again.");
   }

@@ -1,13 +1,13 @@
 // Logins that outlast a connection. The store has only digests, so every node can check them.
 import { createHmac } from "node:crypto";
 import type { Account, Credentials, LoginResult } from "../../accounts/accounts.ts";
-import { addressKey } from "../../message/address.ts";
 import { inNetworks } from "../../message/ip.ts";
 import type { Visit } from "../../net/service.ts";
 import type { StoredSession } from "../../store/http/sessions.ts";
 import type { Caller } from "../caller.ts";
 import type { HttpDependencies } from "../dependencies.ts";
 import { digestOf, newSecret } from "../secrets.ts";
+import { fingerprintOf, isAdminSession } from "./session-review.ts";
 
 export interface User extends Account {
   readonly isAdmin: boolean;
@@ -37,10 +37,11 @@ function visitOf({ visit, ip, log }: Caller, ended: Promise<void>): Visit {
 
 /** Gives the cookie, or how the login ended without one. */
 export async function openSession(
-  { accounts, store, now }: HttpDependencies,
+  dependencies: HttpDependencies,
   credentials: Credentials,
   caller: Caller,
 ): Promise<{ cookie: string } | Pick<LoginResult, "outcome">> {
+  const { accounts, store, config, now } = dependencies;
   const ending = Promise.withResolvers<void>();
   using _ = { [Symbol.dispose]: ending.resolve };
   const visit = visitOf(caller, ending.promise);
@@ -50,6 +51,7 @@ export async function openSession(
 
   const { name, identity, appPasswordId = null, password } = session;
   const cookie = newSecret();
+  const isAdmin = isAdminSession(config(), { account: identity.name, appPasswordId });
   await store.write("addWebSession", {
     digest: digestOf(cookie),
     account: identity.name,
@@ -57,7 +59,10 @@ export async function openSession(
     seal: sealOf(cookie, identity.secret),
     appPasswordId,
     expiresAt: now() + (password === undefined ? LIFETIME_MS : UNWATCHED_LIFETIME_MS),
+    basis: { fingerprint: await fingerprintOf(identity), isAdmin },
   });
+  // A review that ran while this login was under way has not seen it. This one ends it if need be.
+  await findUser(dependencies, cookie, caller);
   return { cookie };
 }
 
@@ -93,6 +98,6 @@ export async function findUser(
 
   const { name, quota } = identity;
   const byAppPassword = session.appPasswordId !== null;
-  const isAdmin = !byAppPassword && config().http.admins.map(addressKey).includes(name);
+  const isAdmin = isAdminSession(config(), session);
   return { name, quota, isAdmin, byAppPassword, csrf: derive(cookie, "csrf") };
 }

@@ -7,6 +7,7 @@ import {
   type SaslResult,
 } from "../../accounts/sasl.ts";
 import { fromByteString } from "../../message/header.ts";
+import { TOO_MANY_FOR_USER } from "../../net/service.ts";
 import { formatCapabilities } from "../capabilities.ts";
 import { bad, no, ok, type Reply } from "../reply.ts";
 import type { ImapState, Request } from "../state.ts";
@@ -14,7 +15,8 @@ import type { ImapState, Request } from "../state.ts";
 const NEEDS_TLS = no("[PRIVACYREQUIRED] Use STARTTLS first");
 
 async function admit(state: ImapState, account: Account): Promise<Reply> {
-  const { store } = state;
+  const { store, visit } = state;
+  if (!visit.admitUser(account.name)) return no(`[LIMIT] ${TOO_MANY_FOR_USER}`);
   const known = await store.read("findAccountId", account.name);
   state.user = { account, accountId: known ?? (await store.write("ensureAccount", account.name)) };
   return ok(`[${formatCapabilities(state)}] Logged in`);

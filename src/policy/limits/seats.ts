@@ -4,6 +4,7 @@
 // - A connection that has logged in, or is exempt, is never made to give way.
 // - On a full listener the client with the most strangers gives way to one with fewer, so to hold
 //   connections open keeps no one out.
+// - One user has at most half of a listener, so neither does logging in.
 import type { Config } from "../../config/schema.ts";
 import { clientKey, inNetworks, isLoopback } from "../../message/ip.ts";
 import { Rates } from "./rates.ts";
@@ -22,6 +23,8 @@ export interface Seat {
   readonly isExempt: boolean;
   /** Ends the connection, to make room. */
   readonly evict: () => void;
+  /** Whose limit it counts toward. */
+  user?: string;
 }
 
 export interface SeatRefusal {
@@ -44,6 +47,7 @@ export class Seats {
   private readonly taken = new Set<Seat>();
   /** Oldest first. */
   private readonly strangers = new Map<Room, Map<string, Set<Seat>>>();
+  private readonly userCounts = new Map<Room, Map<string, number>>();
   /** Clients from which someone has logged in, the most recent last. */
   private readonly known = new Set<string>();
   private readonly connections: Rates;
@@ -95,8 +99,26 @@ export class Seats {
     return this.refuse(client, "limits", "tls_rate");
   }
 
-  noteLogin(seat: Seat): void {
+  /** Makes the seat a user's rather than a stranger's, unless that user has too many. */
+  assign(seat: Seat, user: string): SeatRefusal | undefined {
+    const { room } = seat;
+    // It had to give way while its password was checked.
+    if (!this.taken.has(seat)) return this.refuse(user, "listen", room.name, "max_connections");
+    this.forgetUser(seat);
+    const counts = this.userCounts.get(room) ?? new Map<string, number>();
+    const count = counts.get(user) ?? 0;
+    const limit = this.config().limits.user_connections;
+    if (limit > 0 && count >= limit) return this.refuse(user, "limits", "user_connections");
+    if (limit > 0 && count >= Math.max(1, Math.floor(room.settings.max_connections / 2))) {
+      return this.refuse(user, "listen", room.name, "max_connections");
+    }
+    seat.user = user;
+    this.userCounts.set(room, counts.set(user, count + 1));
     this.forgetStranger(seat);
+    return undefined;
+  }
+
+  noteLogin(seat: Seat): void {
     this.known.delete(seat.client);
     this.known.add(seat.client);
     const [oldest = ""] = this.known;
@@ -107,6 +129,7 @@ export class Seats {
   release(seat: Seat): void {
     if (this.taken.delete(seat)) seat.room.visitors--;
     this.forgetStranger(seat);
+    this.forgetUser(seat);
   }
 
   private refuse(client: string, ...key: string[]): SeatRefusal {
@@ -127,6 +150,17 @@ export class Seats {
     seats?.delete(seat);
     if (seats?.size === 0) clients?.delete(seat.client);
     if (clients?.size === 0) this.strangers.delete(seat.room);
+  }
+
+  private forgetUser(seat: Seat): void {
+    const { room, user } = seat;
+    const counts = this.userCounts.get(room);
+    if (user === undefined || !counts) return;
+    seat.user = undefined;
+    const left = (counts.get(user) ?? 0) - 1;
+    if (left > 0) counts.set(user, left);
+    else counts.delete(user);
+    if (counts.size === 0) this.userCounts.delete(room);
   }
 
   /** The oldest of the client with the most. */

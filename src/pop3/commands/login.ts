@@ -7,6 +7,7 @@ import {
   saslMechanisms,
 } from "../../accounts/sasl.ts";
 import { fromByteString } from "../../message/header.ts";
+import { TOO_MANY_FOR_USER } from "../../net/service.ts";
 import { Maildrop } from "../maildrop.ts";
 import { error, listing, ok, type Reply } from "../reply.ts";
 import type { Pop3State, Request } from "../state.ts";
@@ -17,6 +18,8 @@ async function conclude(state: Pop3State, result: SaslResult): Promise<Reply> {
   switch (result.outcome) {
     case "accepted": {
       const { account } = result;
+      // RFC 2449 §8.1.2: the password was right, so the client does not ask for another.
+      if (!state.visit.admitUser(account.name)) return error(`[IN-USE] ${TOO_MANY_FOR_USER}`);
       const maildrop = await Maildrop.open(state.dependencies.store, account.name);
       state.user = { account, maildrop };
       return ok("Logged in");

@@ -1,5 +1,6 @@
 // RFC 4954
 import { MAX_SASL_RESPONSE, mayLogInWithPassword, runSasl } from "../../accounts/sasl.ts";
+import { TOO_MANY_FOR_USER } from "../../net/service.ts";
 import { farewell, formatReply, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
@@ -24,6 +25,9 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
 
   switch (result.outcome) {
     case "accepted":
+      if (!state.visit.admitUser(result.account.name)) {
+        return farewell(reply(421, "4.7.0", TOO_MANY_FOR_USER));
+      }
       state.account = result.account;
       state.mechanism = mechanism.toUpperCase();
       return reply(235, "2.7.0", "Authentication successful");

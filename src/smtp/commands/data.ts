@@ -2,6 +2,7 @@
 import { tooLarge } from "../../intake/refusals.ts";
 import type { MailTransaction } from "../../intake/transaction.ts";
 import { isSuccess } from "../../message/verdict.ts";
+import { dismissal } from "../../net/service.ts";
 import { DataDecoder } from "../data-decoder.ts";
 import { farewell, formatReply, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
@@ -23,6 +24,9 @@ function cutOff(state: SmtpState, size: number): Reply | undefined {
 }
 
 async function finish(state: SmtpState, transaction: MailTransaction): Promise<Reply> {
+  // The login may have been revoked while the content arrived.
+  const reason = state.account && dismissal(state.visit);
+  if (reason) return farewell(reply(421, "4.7.0", reason));
   const verdict = await transaction.finish();
   await state.endTransaction();
   if (isSuccess(verdict)) state.errors = 0;

@@ -2,6 +2,7 @@
 import { parseAddress } from "../../message/address.ts";
 import { inNetworks } from "../../message/ip.ts";
 import { UNKNOWN_CLIENT } from "../../net/proxy-header.ts";
+import { TOO_MANY_FOR_USER } from "../../net/service.ts";
 import { parseAttributes } from "../attributes.ts";
 import { greet } from "../greeting.ts";
 import { farewell, type Reply, reply } from "../reply.ts";
@@ -47,7 +48,12 @@ export async function xclient(state: SmtpState, argument: string): Promise<Reply
     localPort: Number(given.DESTPORT || visit.connection.localPort),
   });
   if (!isAdmitted) return farewell(reply(421, "4.7.0", "Too many connections, try again later"));
-  if (account) visit.noteLogin();
+  if (account) {
+    if (!(await dependencies.accounts.admitFromProxy(account.name, visit))) {
+      return farewell(reply(550, "5.7.8", "LOGIN names a disabled account"));
+    }
+    if (!visit.admitUser(account.name)) return farewell(reply(421, "4.7.0", TOO_MANY_FOR_USER));
+  }
   state.xclient = given;
   state.account = account;
   state.mechanism = "XCLIENT";

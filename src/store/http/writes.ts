@@ -1,3 +1,8 @@
-export { addWebSession, removeWebSession } from "./sessions.ts";
+export {
+  addWebSession,
+  removeWebSession,
+  removeWebSessionsOf,
+  saveWebSessionBasis,
+} from "./sessions.ts";
 export { addToken, removeToken, removeTokensOf } from "./tokens.ts";
 export { addTraffic } from "./traffic.ts";

@@ -36,6 +36,19 @@ export function listGrants(snapshot: Snapshot, mailboxId: number): Promise<Grant
   return snapshot.all(query, mailboxId);
 }
 
+/** Every grant on the mailboxes of one owner. */
+export function listShares(
+  snapshot: Snapshot,
+  owner: string,
+): Promise<(Grant & { mailboxId: number; folder: string })[]> {
+  return snapshot.all(
+    `SELECT mailbox_id AS "mailboxId", mailboxes.name AS folder, grantee, rights
+     FROM grants JOIN mailboxes ON mailboxes.id = mailbox_id
+     JOIN accounts ON accounts.id = account_id WHERE accounts.name = ? ORDER BY 2, 3`,
+    owner,
+  );
+}
+
 /** The rights of an account that is not the owner. */
 export async function readRights(
   snapshot: Snapshot,

@@ -1,0 +1,151 @@
+// All that gives access to one user's account or sends their mail away, beside the password.
+import type { Config } from "../../config/schema.ts";
+import { formatServer, userOfPeer } from "../../config/sections/sync.ts";
+import { addressKey, parseAddressKey } from "../../message/address.ts";
+import type { ListedMessage } from "../../store/queue/reads.ts";
+import type { Store } from "../../store/store.ts";
+import { queuePages } from "../queue-changes.ts";
+
+export interface Access {
+  readonly kind:
+    | "app_password"
+    | "web_session"
+    | "connection"
+    | "token"
+    | "share"
+    | "sieve_script"
+    | "queued_message"
+    | "password"
+    | "sync"
+    | "alias"
+    | "role"
+    | "client_certificate";
+  readonly name: string;
+  readonly detail: string;
+  /** Destroys no mail and no script. Absent for what only the config or a directory can change. */
+  revoke?(): Promise<unknown>;
+}
+
+export interface Subject {
+  readonly config: Config;
+  readonly store: Store;
+  readonly account: string;
+}
+
+const MAX_NAMED = 5;
+
+/** The first few, each once. */
+export function someOf(texts: readonly string[]): string {
+  const all = [...new Set(texts)];
+  const more = all.length > MAX_NAMED ? ` and ${all.length - MAX_NAMED} more` : "";
+  return all.slice(0, MAX_NAMED).join(", ") + more;
+}
+
+function moment(time: number): string {
+  return new Date(time).toISOString().replace(/\.\d+/, "");
+}
+
+export async function findWebSessions({ store, account }: Subject): Promise<Access[]> {
+  const sessions = await store.read("listWebSessions", Date.now());
+  return sessions
+    .filter((session) => session.account === account)
+    .map(({ digest, expiresAt }) => ({
+      kind: "web_session",
+      name: digest.slice(0, 8),
+      detail: `until ${moment(expiresAt)}`,
+      revoke: () => store.write("removeWebSession", digest),
+    }));
+}
+
+export async function findAppPasswords({ store, account }: Subject): Promise<Access[]> {
+  return (await store.read("listAppPasswords", account)).map(({ device, createdAt }) => ({
+    kind: "app_password",
+    name: device,
+    detail: `made ${moment(createdAt)}`,
+    revoke: () => store.write("removeAppPasswords", { account, device }),
+  }));
+}
+
+export async function findTokens({ store, account }: Subject): Promise<Access[]> {
+  const tokens = await store.read("listTokens", undefined);
+  return tokens
+    .filter((token) => token.account === account)
+    .map(({ name, scope, createdAt }) => ({
+      kind: "token",
+      name,
+      detail: `may ${scope}, made ${moment(createdAt)}`,
+      revoke: () => store.write("removeToken", name),
+    }));
+}
+
+export async function findShares({ store, account }: Subject): Promise<Access[]> {
+  const shares = await store.read("listShares", account);
+  return shares.map(({ mailboxId, folder, grantee, rights }) => ({
+    kind: "share",
+    name: folder,
+    detail: `with ${grantee}, rights ${rights}`,
+    revoke: () => store.write("changeRights", { mailboxId, grantee, rights: "", mode: "replace" }),
+  }));
+}
+
+function isSentBy(account: string, { message, recipients }: ListedMessage): boolean {
+  if (message.client?.user !== undefined) return message.client.user === account;
+  if (message.vouched && parseAddressKey(message.sender) === account) return true;
+  // A redirect has no client, and names the user as its original recipient.
+  const isRedirect = !message.client && !message.vouched;
+  return isRedirect && recipients.some(({ original }) => original === account);
+}
+
+export async function findQueuedMail({ store, account }: Subject): Promise<Access[]> {
+  const found: Access[] = [];
+  const by = process.getuid?.();
+  for await (const page of queuePages(store)) {
+    for (const { message, recipients } of page.filter(
+      (one) => !one.held && isSentBy(account, one),
+    )) {
+      const isActive = recipients.some(({ active }) => active);
+      const remark = isActive ? "; an attempt is under way, and may still succeed" : "";
+      found.push({
+        kind: "queued_message",
+        name: message.id,
+        detail: `to ${someOf(recipients.map(({ address }) => address))}${remark}`,
+        revoke: () => store.write("changeQueued", { change: "held", ids: [message.id], by }),
+      });
+    }
+  }
+  return found;
+}
+
+/** What the admin has set up. No password can make any of it. */
+export function findInConfig(config: Config, account: string): Access[] {
+  const found: Access[] = [];
+  const add = (kind: Access["kind"], name: string, text: string, rule: string): void => {
+    found.push({ kind, name, detail: `${text} (${rule})` });
+  };
+  for (const [index, peer] of config.sync.entries()) {
+    if (peer.master_user === undefined && !userOfPeer(peer, account)) continue;
+    const text = `direction ${peer.direction}; change the password there too`;
+    add("sync", formatServer(peer.url), text, config.locate("sync", index));
+  }
+  const targets = config.aliases.get(account)?.targets.map(addressKey) ?? [];
+  const others = targets.filter((target) => target !== account);
+  if (others.length > 0) {
+    add("alias", account, `to ${someOf(others)}`, config.locate("aliases", account));
+  }
+  if (config.http.admins.map(addressKey).includes(account)) {
+    add("role", "admin", "may change the queue and bans", config.locate("http", "admins"));
+  }
+  if (config.login.master_users.map(addressKey).includes(account)) {
+    const text = "may act as any user, so check the others too";
+    add("role", "master", text, config.locate("login", "master_users"));
+  }
+  for (const [name, entry] of Object.entries(config.listen)) {
+    const asksForNoPassword = [entry ?? []]
+      .flat()
+      .some(({ client_certificate }) => client_certificate?.with_password === false);
+    if (!asksForNoPassword) continue;
+    const text = "a certificate in the user's name logs in without a password";
+    add("client_certificate", name, text, config.locate("listen", name, "client_certificate"));
+  }
+  return found;
+}

@@ -1,0 +1,166 @@
+// What `user access` and `user passwd` share: finding, revoking and printing.
+import type { Config } from "../../config/schema.ts";
+import { StoreRefusal } from "../../store/errors.ts";
+import { answerKind, type OpenConnection } from "../../store/logins/connections.ts";
+import { findRunningServer } from "../../store/server-lock.ts";
+import { CommandError, type Flag, type Invocation } from "../command.ts";
+import { withStore } from "../data-folder.ts";
+import { counted, jsonLine, print, tell } from "../output.ts";
+import {
+  type Access,
+  findAppPasswords,
+  findInConfig,
+  findQueuedMail,
+  findShares,
+  findTokens,
+  findWebSessions,
+  type Subject,
+} from "./access.ts";
+import { findScripts } from "./scripts.ts";
+
+export const ACCESS_FLAGS: Readonly<Record<string, Flag>> = {
+  "--revoke": { help: "Revoke what is listed. Scripts are switched off, and queued mail is held" },
+  "--json": { help: "A line of JSON for each thing that gives access or sends mail" },
+};
+
+/** The ways in come first, so that nothing new is made behind our back. */
+const FINDERS = [
+  findWebSessions,
+  findAppPasswords,
+  findTokens,
+  findShares,
+  findScripts,
+  findQueuedMail,
+];
+
+const ANSWER_WAIT_MS = 10_000;
+const POLL_MS = 50;
+
+interface Row extends Omit<Access, "revoke"> {
+  readonly revocable: boolean;
+  readonly revoked: boolean;
+}
+
+function toRow({ kind, name, detail, revoke }: Access, revoked: boolean): Row {
+  return { kind, name, detail, revocable: revoke !== undefined, revoked };
+}
+
+class Review {
+  /** A running server did not say what connections it has. */
+  isIncomplete = false;
+  private readonly rows = new Map<string, Row>();
+
+  get found(): Row[] {
+    return [...this.rows.values()];
+  }
+
+  /** Takes the place of an earlier row about the same thing. */
+  add(row: Row): void {
+    this.rows.set(`${row.kind} ${row.name} ${row.kind === "share" ? row.detail : ""}`, row);
+  }
+
+  async sweep(subject: Subject, finders: typeof FINDERS, revoke: boolean): Promise<void> {
+    for (const find of finders) {
+      for (const access of await find(subject)) {
+        if (revoke) await access.revoke?.().catch(ignoreIfGone);
+        this.add(toRow(access, revoke));
+      }
+    }
+  }
+
+  async askServers(subject: Subject, end: boolean): Promise<void> {
+    const { config, store, account } = subject;
+    const servers = store.isShared
+      ? (await store.read("listLiveNodes", undefined)).length
+      : Number((await findRunningServer(config.data_dir)) !== undefined);
+    const id = crypto.randomUUID();
+    if (servers > 0) await store.write("requestConnections", { id, account, end });
+    let answers: [string, string][] = [];
+    for (let waited = 0; answers.length < servers && waited < ANSWER_WAIT_MS; waited += POLL_MS) {
+      await Bun.sleep(POLL_MS);
+      answers = await store.read("listKept", answerKind(id));
+    }
+    this.isIncomplete = answers.length < servers;
+
+    const revoked = end && !this.isIncomplete;
+    for (const row of this.found) if (row.kind === "connection") this.add({ ...row, revoked });
+    const open = answers.flatMap(([, text]) => JSON.parse(text) as OpenConnection[]);
+    for (const [name, alike] of Map.groupBy(open, ({ listener, ip }) => `${listener} from ${ip}`)) {
+      this.add({
+        kind: "connection",
+        name,
+        detail: `${alike.length} open`,
+        revocable: true,
+        revoked,
+      });
+    }
+  }
+}
+
+function ignoreIfGone(error: unknown): void {
+  if (!(error instanceof StoreRefusal && error.reason === "nonexistent")) throw error;
+}
+
+/** A thief chose these names, and a terminal would obey control characters in them. */
+function formatRow({ kind, name, detail }: Row): string {
+  const text = `${kind.replace("_", " ").padEnd(14)}  ${name}: ${detail}`;
+  return `  ${text.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, "?")}`;
+}
+
+async function printRows(account: string, rows: readonly Row[]): Promise<void> {
+  const groups: [string, Row[]][] = [
+    ["Revoked:", rows.filter(({ revoked }) => revoked)],
+    [
+      `Still in force, until \`pillarbox user access ${account} --revoke\`:`,
+      rows.filter(({ revocable, revoked }) => revocable && !revoked),
+    ],
+    ["Still in force, and yours to change where it is set:", rows.filter((row) => !row.revocable)],
+  ];
+  for (const [heading, group] of groups) {
+    if (group.length > 0) await print([heading, ...group.map(formatRow)].join("\n"));
+  }
+  if (rows.length === 0) await print("Found nothing else that gives access or sends mail away.");
+  const held = rows.filter(({ kind, revoked }) => kind === "queued_message" && revoked).length;
+  if (held > 0) {
+    await print(`${counted(held, "message")} on hold: see \`queue release\` and \`queue delete\`.`);
+  }
+}
+
+/** With `applyPassword`, which puts a new password in force, logins end even without `--revoke`. */
+export async function reviewAccess(
+  { flags }: Invocation,
+  config: Config,
+  account: string,
+  applyPassword?: () => Promise<void>,
+): Promise<void> {
+  const revoke = flags.has("--revoke");
+  const review = new Review();
+  await withStore(config, async (store) => {
+    const subject = { config, store, account };
+    if (applyPassword) {
+      // The reload ends these, and they would go unmentioned.
+      await review.sweep(subject, [findWebSessions], true);
+      await review.askServers(subject, false);
+      await applyPassword();
+    }
+    if (revoke) await review.sweep(subject, FINDERS, true);
+    await review.askServers(subject, revoke || applyPassword !== undefined);
+    // Only now is it certain that no connection adds something.
+    await review.sweep(subject, FINDERS, revoke);
+  });
+  if (!config.users.has(account)) {
+    const detail = "kept in a directory: change it there first, or the thief logs in again";
+    review.add(toRow({ kind: "password", name: account, detail }, false));
+  }
+  for (const access of findInConfig(config, account)) review.add(toRow(access, false));
+
+  if (flags.has("--json")) {
+    for (const row of review.found) await print(jsonLine({ user: account, ...row }));
+  } else {
+    await printRows(account, review.found);
+  }
+  if (!review.isIncomplete) return;
+  const problem = "a running server has not answered, so connections may still be open; restart it";
+  if (revoke) throw new CommandError("temporary", problem);
+  await tell(problem);
+}
