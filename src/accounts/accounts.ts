@@ -4,19 +4,18 @@ import { userNamedBy } from "../certificates/client-certificates.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
-import { clientKey, inNetworks } from "../message/ip.ts";
+import { inNetworks } from "../message/ip.ts";
 import type { Visit } from "../net/service.ts";
 import type { Quota } from "../store/quota/limits.ts";
 import type { Store } from "../store/store.ts";
 import { Bans } from "./bans/bans.ts";
-import type { Guess } from "./bans/strikes.ts";
 import { DirectoryChain, type Identity } from "./directories/chain.ts";
 import { accountName } from "./directories/directory.ts";
-import { PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
+import { type Evidence, PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
 import type { ScramSalting } from "./schemes/scram-keys.ts";
 import { ScramSecrets } from "./scram-secrets.ts";
 import { type Session, Sessions } from "./sessions.ts";
-import { Turns } from "./turns.ts";
+import { type Hold, LoginThrottle } from "./throttle/throttle.ts";
 
 export interface Account {
   /** The account's address as an `addressKey`. The store knows it by this name. */
@@ -42,26 +41,21 @@ export type LoginResult =
   | { readonly outcome: "accepted"; readonly account: Account }
   | { readonly outcome: "refused" }
   /** Could not be decided now: the client should try again with the same password. */
-  | { readonly outcome: "unavailable" };
+  | { readonly outcome: "unavailable"; readonly hold?: Hold };
 
-/** For the admin. A client is told only "refused", or for the last three "unavailable". */
+/** For the admin. A client is told only "refused". */
 type Cause =
   | "unknown-user"
   | "disabled"
   | "wrong-network"
   | "wrong-certificate"
   | "acts-as-another"
-  | ProofFailure
-  | "cannot-check"
-  | "banned";
+  | Exclude<ProofFailure, "busy">;
 
-interface Failure {
-  readonly cause: Cause;
-  /** Only a name that exists: any other may be a password typed into the wrong box. */
-  readonly user?: string;
-  readonly error?: string;
-  readonly guess?: Guess;
-}
+type Check =
+  | { readonly verdict: "right"; readonly identity: Identity; readonly evidence: Evidence }
+  | { readonly verdict: "wrong"; readonly cause: Cause }
+  | { readonly verdict: "undecided" };
 
 interface Dependencies {
   readonly config: () => Config;
@@ -70,27 +64,35 @@ interface Dependencies {
   readonly now: () => number;
 }
 
-/** An attempt that stood in line for this long is behind a guesser, and is not checked at all. */
-const MAX_WAIT_MS = 10_000;
-
 /** The user whom the client's certificate names, if the listener trusts it. */
 export function certifiedUser({ clientCertificate, connection }: Visit): string | undefined {
   const certificate = clientCertificate && connection.trustedCertificate();
   return certificate && userNamedBy(certificate, clientCertificate.user_field);
 }
 
+function putOff({ log }: Visit, hold: Hold): LoginResult {
+  log.warn({ cause: hold.cause }, "login put off");
+  return { outcome: "unavailable", hold };
+}
+
+function cannotCheck({ log }: Visit, error: string): LoginResult {
+  log.warn({ cause: "cannot-check", error }, "login put off");
+  return { outcome: "unavailable" };
+}
+
 export class Accounts {
   readonly scram: ScramSecrets;
   readonly bans: Bans;
+  readonly throttle: LoginThrottle;
   private readonly passwords: PasswordProofs;
   private readonly sessions: Sessions;
-  private readonly attempts = new Map<string, Turns>();
   private chain?: DirectoryChain;
 
   constructor(private readonly dependencies: Dependencies) {
     const { config, store, log, now } = dependencies;
     this.scram = new ScramSecrets(config, store);
     this.bans = new Bans(dependencies);
+    this.throttle = new LoginThrottle(dependencies, this.bans);
     this.passwords = new PasswordProofs(store, now);
     this.sessions = new Sessions({ directories: () => this.directories, store, log });
   }
@@ -138,7 +140,7 @@ export class Accounts {
     try {
       return await this.scram.salting(name || user, await this.directories.identify(name));
     } catch (error) {
-      return this.fail({ cause: "cannot-check", error: errorText(error) }, visit);
+      return cannotCheck(visit, errorText(error));
     }
   }
 
@@ -148,34 +150,19 @@ export class Accounts {
     return this.admit({ ...claim, mechanism: "password" }, proof, visit);
   }
 
-  /**
-   * One client's attempts at one name run in turn, and a failure holds the turn for its delay, so
-   * opening more connections buys no more guesses. An admitted visit is dismissed when its account
-   * changes.
-   */
+  /** Every login comes through here. An admitted visit is dismissed when its account changes. */
   async admit(claim: Claim, proof: Proof, visit: Visit): Promise<LoginResult> {
-    const key = `${clientKey(visit.connection.remoteIp)} ${this.nameOf(claim.user)}`;
-    const turns = this.attempts.get(key) ?? new Turns();
-    this.attempts.set(key, turns);
-    const queuedAt = performance.now();
-    try {
-      return await turns.take(async () => {
-        const startedAt = performance.now();
-        if (startedAt - queuedAt > MAX_WAIT_MS) return this.fail({ cause: "busy" }, visit);
-        const result = await this.attempt(claim, proof, visit).catch(
-          (error: unknown): Failure => ({ cause: "cannot-check", error: errorText(error) }),
-        );
-        const name = this.nameOf(claim.user) || claim.user;
-        const guess = { name, password: claim.password };
-        if ("cause" in result) return this.fail({ ...result, guess }, visit, startedAt);
-        this.bans.noteLogin(visit, name);
-        visit.noteLogin();
-        visit.log.info({ user: result.name, mechanism: claim.mechanism }, "logged in");
-        return { outcome: "accepted", account: result };
-      });
-    } finally {
-      if (turns.length === 0) this.attempts.delete(key);
+    const startedAt = performance.now();
+    const result = await this.attempt(claim, proof, visit).catch((error: unknown) =>
+      cannotCheck(visit, errorText(error)),
+    );
+    const isHeld = result.outcome === "unavailable" && result.hold?.retryAfter !== undefined;
+    if (result.outcome === "refused" || isHeld) {
+      // Counted from the start, so that the time of the answer does not depend on the cause.
+      const { failure_delay } = this.dependencies.config().login;
+      await Bun.sleep(Math.max(0, failure_delay - (performance.now() - startedAt)));
     }
+    return result;
   }
 
   /** Those of the config in force. A reload starts with an empty cache. */
@@ -193,33 +180,69 @@ export class Accounts {
     return accountName(written, this.dependencies.config()) ?? "";
   }
 
-  private async attempt(claim: Claim, proof: Proof, visit: Visit): Promise<Account | Failure> {
+  private async attempt(claim: Claim, proof: Proof, visit: Visit): Promise<LoginResult> {
     const { directories } = this;
-    const { remoteIp } = visit.connection;
-    if (this.bans.has(remoteIp)) return { cause: "banned" };
+    if (this.bans.has(visit.connection.remoteIp)) return putOff(visit, { cause: "banned" });
     const name = this.nameOf(claim.user);
-    const identity = await directories.identify(name);
-    const objection = identity && this.objectionTo(identity, claim, visit);
-    const evidence = await proof(objection ? undefined : identity);
+    const found = await directories.identify(name);
+    // By the account's own name, so that other spellings of it buy no more guesses.
+    const target = { name: found?.name ?? (name || claim.user), secret: found?.secret };
+    const decision = await this.throttle.decide(
+      { ...target, visit, password: claim.password },
+      (unguessableOnly) => this.check(found, claim, visit, (one) => proof(one, unguessableOnly)),
+    );
+    if ("hold" in decision) return putOff(visit, decision.hold);
+    const { result, isRepeat } = decision;
+    if (result.verdict === "undecided") return putOff(visit, { cause: "busy" });
+    if (result.verdict === "wrong") {
+      // Only a name that exists: any other may be a password typed into the wrong box.
+      const user = found?.name ?? "unknown";
+      const repeated = isRepeat || undefined;
+      visit.log.warn({ user, cause: result.cause, repeated }, "login failed");
+      return { outcome: "refused" };
+    }
 
-    // Guesses that were under way when the ban came are not answered, right or wrong.
-    if (this.bans.has(remoteIp)) return { cause: "banned" };
-    const user = identity?.name;
-    if (evidence === "busy") return { cause: evidence, user };
-    if (!identity) return { cause: "unknown-user" };
-    if (objection) return { cause: objection, user };
-    if (typeof evidence === "string") return { cause: evidence, user };
+    const { identity, evidence } = result;
     const account = this.isMasterLogin(identity, claim)
       ? await directories.find(this.nameOf(claim.actAs ?? ""))
       : identity;
-    // The password was right, so this must not count toward a ban.
-    if (!account) return { cause: "cannot-check", error: `${user} acts as an unknown user` };
+    if (!account) return cannotCheck(visit, `${identity.name} acts as an unknown user`);
     // A reload meanwhile has reviewed the sessions without this one.
     if (directories !== this.directories) return this.attempt(claim, proof, visit);
-    const isMaster = account.name !== user;
+    const isMaster = account.name !== identity.name;
     this.sessions.add(visit, { ...evidence, name, identity, isMaster });
-    if (isMaster) visit.log.info({ user: account.name, master: user }, "master login");
-    return { name: account.name, quota: account.quota };
+    if (isMaster) visit.log.info({ user: account.name, master: identity.name }, "master login");
+    this.bans.noteLogin(visit);
+    visit.noteLogin();
+    visit.log.info({ user: account.name, mechanism: claim.mechanism }, "logged in");
+    return { outcome: "accepted", account: { name: account.name, quota: account.quota } };
+  }
+
+  private async check(
+    identity: Identity | undefined,
+    claim: Claim,
+    visit: Visit,
+    prove: (identity: Identity | undefined) => ReturnType<Proof>,
+  ): Promise<Check> {
+    const objection = identity && this.objectionTo(identity, claim, visit);
+    const evidence = await prove(objection ? undefined : identity);
+    if (evidence === "busy") return { verdict: "undecided" };
+    if (!identity) return { verdict: "wrong", cause: "unknown-user" };
+    if (objection) return { verdict: "wrong", cause: objection };
+    if (typeof evidence === "string") return { verdict: "wrong", cause: evidence };
+    // An app password lies on a device, and opens its own account alone, also a master's.
+    if (evidence.appPasswordId !== undefined && this.actsAsAnother(identity, claim)) {
+      return { verdict: "wrong", cause: "acts-as-another" };
+    }
+    return { verdict: "right", identity, evidence };
+  }
+
+  private isSelf(other: string, identity: Identity, { user }: Claim): boolean {
+    return [identity.name, this.nameOf(user)].includes(this.nameOf(other));
+  }
+
+  private actsAsAnother(identity: Identity, claim: Claim): boolean {
+    return claim.actAs ? !this.isSelf(claim.actAs, identity, claim) : false;
   }
 
   private isMasterLogin({ name }: Identity, { actAs, allowsMaster }: Claim): boolean {
@@ -228,33 +251,18 @@ export class Accounts {
   }
 
   private objectionTo(identity: Identity, claim: Claim, visit: Visit): Cause | undefined {
-    const { user, actAs } = claim;
-    const isSelf = (other: string): boolean =>
-      [identity.name, this.nameOf(user)].includes(this.nameOf(other));
     const { disabled, networks } = identity;
     const holder = certifiedUser(visit);
     if (disabled) return "disabled";
     if (networks && !inNetworks(visit.connection.remoteIp, networks)) return "wrong-network";
-    if (holder === undefined ? visit.clientCertificate?.required : !isSelf(holder)) {
+    if (
+      holder === undefined
+        ? visit.clientCertificate?.required
+        : !this.isSelf(holder, identity, claim)
+    ) {
       return "wrong-certificate";
     }
     if (this.isMasterLogin(identity, claim)) return undefined;
-    return actAs && !isSelf(actAs) ? "acts-as-another" : undefined;
-  }
-
-  /** Every login that fails ends here. One that is put off never counts toward a ban. */
-  private async fail(failure: Failure, visit: Visit, startedAt = 0): Promise<LoginResult> {
-    const { log, connection } = visit;
-    const { cause, user = "unknown", error, guess } = failure;
-    if (cause === "busy" || cause === "cannot-check" || cause === "banned") {
-      log.warn({ cause, error }, "login put off");
-      return { outcome: "unavailable" };
-    }
-    const repeated = guess && this.bans.noteFailure(connection.remoteIp, guess);
-    log.warn({ user, cause, repeated: repeated || undefined }, "login failed");
-    // Counted from the start, so that the time of the answer does not depend on the cause.
-    const { failure_delay } = this.dependencies.config().login;
-    await Bun.sleep(Math.max(0, failure_delay - (performance.now() - startedAt)));
-    return { outcome: "refused" };
+    return this.actsAsAnother(identity, claim) ? "acts-as-another" : undefined;
   }
 }

@@ -14,8 +14,14 @@ export interface Evidence {
 
 export type ProofFailure = "wrong-password" | "unusable-password" | "busy";
 
-/** Called for an unknown user too, for whom it should take as long. */
-export type Proof = (identity: Identity | undefined) => Promise<Evidence | ProofFailure>;
+/**
+ * Called for an unknown user too, for whom it should take as long. With `unguessableOnly`, the
+ * user's own password is not tried.
+ */
+export type Proof = (
+  identity: Identity | undefined,
+  unguessableOnly: boolean,
+) => Promise<Evidence | ProofFailure>;
 
 export class PasswordProofs {
   private readonly checker: PasswordChecker;
@@ -31,10 +37,11 @@ export class PasswordProofs {
 
   /** `decoy` is any real user's secret, for when no login has shown one yet. */
   proofOf(password: string, ip: string, decoy: string | undefined): Proof {
-    return async (identity) => {
+    return async (identity, unguessableOnly) => {
       if (!isPossiblePassword(password)) return "wrong-password";
       const appPasswordId = await findAppPassword(this.store, identity?.name ?? "", password);
       if (appPasswordId !== undefined) return { appPasswordId };
+      if (unguessableOnly) return "wrong-password";
       if (identity?.verify) {
         if (await identity.verify(password, ip)) return { password };
         // The directory has judged the guess, so it counts even if we are busy.

@@ -26,7 +26,6 @@ export const AFTER_LOGIN: Limits = {
 };
 
 export const MAX_COMMANDS_BEFORE_LOGIN = 30;
-export const MAX_FAILED_LOGINS = 5;
 /** Some clients never renew an IDLE, so it may outlast `idleMs` by far. */
 export const MAX_IDLE_COMMAND_MS = 24 * 3_600_000;
 export const MAX_LIST_ITEMS = 1000;

@@ -4,7 +4,7 @@ import { dismissal, type Service } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { formatCapabilities } from "./capabilities.ts";
 import { COMMANDS, type Command } from "./command-table.ts";
-import { MAX_COMMANDS_BEFORE_LOGIN, MAX_FAILED_LOGINS } from "./limits.ts";
+import { MAX_COMMANDS_BEFORE_LOGIN } from "./limits.ts";
 import { bad, CommandError, Farewell, no, type Reply, syntaxError } from "./reply.ts";
 import { RecentClaims } from "./selected/recent.ts";
 import { correctHighestModseq, sendUpdates } from "./selected/updates.ts";
@@ -65,7 +65,8 @@ function checkPatience(state: ImapState): void {
     throw new Farewell("Too many bad commands");
   }
   if (state.user) return;
-  if (state.failedLogins >= MAX_FAILED_LOGINS) throw new Farewell("Too many failed logins");
+  const { throttle } = state.dependencies.accounts;
+  if (throttle.hasFailedTooOften(state.visit)) throw new Farewell("Too many failed logins");
   if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) {
     throw new Farewell("Too many commands without a login");
   }

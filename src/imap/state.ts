@@ -56,7 +56,6 @@ export class ImapState {
   loggedOut = false;
   commandCount = 0;
   badCommandsInARow = 0;
-  failedLogins = 0;
 
   constructor(
     readonly dependencies: ImapDependencies,

@@ -12,7 +12,6 @@ const IDLE_BEFORE_LOGIN_MS = 60_000;
 /** §1.2 asks for at least this. */
 const IDLE_MS = 30 * 60_000;
 const MAX_COMMANDS_WITHOUT_LOGIN = 30;
-const MAX_FAILED_LOGINS = 5;
 const MAX_ERRORS_IN_A_ROW = 50;
 
 /** The response code (§1.3) for each reason of a StoreRefusal. */
@@ -26,7 +25,7 @@ const REFUSAL_CODES: Record<string, string> = {
 function reasonToHangUp(state: ManageSieveState): string | undefined {
   if (state.errorsInARow >= MAX_ERRORS_IN_A_ROW) return "Too many errors";
   if (state.account) return undefined;
-  if (state.failedLogins >= MAX_FAILED_LOGINS) return "Too many failed logins";
+  if (state.accounts.throttle.hasFailedTooOften(state.visit)) return "Too many failed logins";
   const isIdle = state.commandsWithoutLogin >= MAX_COMMANDS_WITHOUT_LOGIN;
   return isIdle ? "Too many commands without a login" : undefined;
 }
@@ -81,6 +80,6 @@ async function converse(state: ManageSieveState): Promise<void> {
 
 export function serve(dependencies: ManageSieveDependencies, visit: Visit): Promise<void> {
   const { config, store, accounts } = dependencies;
-  const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0, failedLogins: 0 };
+  const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0 };
   return converse({ ...start, config, store, accounts, visit });
 }

@@ -34,7 +34,6 @@ function conclude(state: ManageSieveState, result: SaslResult): Reply {
       state.account = result.account;
       return ok("Logged in");
     case "refused":
-      state.failedLogins++;
       return no("Wrong user name or password");
     case "unavailable":
       return no("Temporary authentication failure", "TRYLATER");

@@ -16,7 +16,6 @@ export interface ManageSieveState extends ManageSieveDependencies {
   hasLoggedOut: boolean;
   commandsWithoutLogin: number;
   errorsInARow: number;
-  failedLogins: number;
 }
 
 export interface Request {

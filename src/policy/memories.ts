@@ -10,7 +10,7 @@ const SAVES_PER_TRIM = 5000;
 type Kind = GateKey["kind"];
 
 /** Of one size, however long the addresses in it are. */
-function digest(key: string): string {
+export function digest(key: string): string {
   return new Bun.CryptoHasher("sha256").update(key).digest().toString("base64url", 0, 18);
 }
 

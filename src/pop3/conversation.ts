@@ -15,7 +15,6 @@ const IDLE_BEFORE_LOGIN_MS = 60_000;
 /** RFC 1939 §3 asks for at least ten minutes. */
 const IDLE_MS = 10 * 60_000;
 const MAX_COMMANDS_BEFORE_LOGIN = 30;
-const MAX_FAILED_LOGINS = 5;
 const MAX_ERRORS_IN_A_ROW = 20;
 
 async function runCommand(state: Pop3State, line: string): Promise<Reply | undefined> {
@@ -35,7 +34,8 @@ async function runCommand(state: Pop3State, line: string): Promise<Reply | undef
 function reasonToHangUp(state: Pop3State): string | undefined {
   if (state.errorsInARow >= MAX_ERRORS_IN_A_ROW) return "Too many errors";
   if (state.user) return undefined;
-  if (state.failedLogins >= MAX_FAILED_LOGINS) return "Too many failed logins";
+  const { throttle } = state.dependencies.accounts;
+  if (throttle.hasFailedTooOften(state.visit)) return "Too many failed logins";
   if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) return "Too many commands without a login";
   return undefined;
 }
@@ -70,7 +70,7 @@ async function converse(state: Pop3State): Promise<void> {
 /** Whatever is not caught here, a timeout included, closes without a word (RFC 1939 §3). */
 export async function serve(dependencies: Pop3Dependencies, visit: Visit): Promise<void> {
   const output = new Output(visit.connection);
-  const start = { hasQuit: false, commandCount: 0, errorsInARow: 0, failedLogins: 0 };
+  const start = { hasQuit: false, commandCount: 0, errorsInARow: 0 };
   try {
     await converse({ ...start, dependencies, visit, output });
   } catch (problem) {

@@ -20,7 +20,6 @@ export interface Pop3State {
   hasQuit: boolean;
   commandCount: number;
   errorsInARow: number;
-  failedLogins: number;
 }
 
 export interface Request {

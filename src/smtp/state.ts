@@ -31,7 +31,6 @@ export class SmtpState {
   chunking = false;
   /** Since the last accepted message. */
   errors = 0;
-  failedLogins = 0;
   checks: Checks;
 
   constructor(

@@ -59,7 +59,8 @@ async function compare(
   await using server = await spawnServer(folder.join("config.toml"));
   const times = { known: [], unknown: [], other: [] };
   const time = (name: string) => {
-    times[name].push(timeLogin(server, name));
+    // Attempts at one name are checked in turn, so the crowd has many.
+    times[name].push(timeLogin(server, name === "other" ? `other${clients}` : name));
     return times[name].at(-1);
   };
   for (let index = 0; index < rounds; index++) {

@@ -32,7 +32,7 @@ test("wrong passwords ban the client and not its proxy, and an admin lifts the b
   expect((await admin.post("/admin/bans", { network: "somewhere" })).status).toBe(400);
 });
 
-test("clients behind a proxy that is not named share a ban, and are told why", async () => {
+test("clients behind a proxy that is not named share a lock, and are told why", async () => {
   await using server = await startTestServer('bans.maxretry = 2\nlisten.https = "127.0.0.1:0"');
   const via = (ip: string) => ({ headers: from(ip), listener: "https" });
   const earlier = await logIn(server, via("192.0.2.1"));
@@ -49,6 +49,16 @@ test("clients behind a proxy that is not named share a ban, and are told why", a
   expect((await earlier.get("/account")).status).toBe(200);
   expect(server.logs.filter(({ msg }) => msg.includes("http.proxy_networks"))).toHaveLength(1);
   await eventually(async () => (await checkProxy(server.store)).length > 0, "doctor's warning");
+});
+
+test("until one of them has logged in, they share a ban", async () => {
+  await using server = await startTestServer('bans.maxretry = 1\nlisten.https = "127.0.0.1:0"');
+  const via = { headers: from("192.0.2.1"), listener: "https" };
+  expect(await checkProxy(server.store)).toEqual([]);
+  await postLogin(server, { ...via, password: "wrong" });
+  expect(await (await postLogin(server, via)).text()).toMatch(/is banned.*http\.proxy_networks/);
+  const warning = await eventually(async () => (await checkProxy(server.store))[0], "a warning");
+  expect(JSON.stringify(warning)).toContain("ban remove 0.0.0.0");
 });
 
 test("the API adds, lists and lifts bans", async () => {

@@ -1,13 +1,12 @@
 // Who is shut out. The store has the list; this copy follows it, so that asking costs no read.
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
-import { clientKey, inNetworks, isLoopback, parseNetwork, plainIp } from "../../message/ip.ts";
+import { inNetworks, isLoopback, parseNetwork, plainIp } from "../../message/ip.ts";
 import type { Visit } from "../../net/service.ts";
 import { type Ban, MAX_BANS } from "../../store/logins/bans.ts";
 import type { Store } from "../../store/store.ts";
 import { BanList } from "./list.ts";
 import { exemptNetworks, formatNetwork, readNetwork } from "./networks.ts";
-import { type Guess, Strikes } from "./strikes.ts";
 
 interface Dependencies {
   readonly config: () => Config;
@@ -20,7 +19,6 @@ export class Bans {
   private stored = new BanList();
   /** In force at once, and also if the store cannot write. */
   private readonly unsaved = new BanList();
-  private readonly strikes = new Strikes();
   /** Open connections that have not logged in. */
   private readonly strangers = new Set<Visit>();
   private loading: Promise<void> = Promise.resolve();
@@ -52,27 +50,22 @@ export class Bans {
     void visit.ended.then(() => this.strangers.delete(visit));
   }
 
-  noteLogin(visit: Visit, name: string): void {
+  noteLogin(visit: Visit): void {
     this.strangers.delete(visit);
-    this.strikes.noteLogin(clientKey(visit.connection.remoteIp), name);
   }
 
-  /** Counts a failed login, which may ban the client. Says whether it repeats an earlier one. */
-  noteFailure(ip: string, guess: Guess): boolean {
-    const config = this.dependencies.config();
-    const now = this.dependencies.now();
-    const { maxretry, findtime, bantime } = config.bans;
-    const client = readNetwork(ip);
-    if (!client || isLoopback(ip) || inNetworks(ip, exemptNetworks(config))) return false;
+  /** Whether failed logins never ban this address, which may speak for many people. */
+  spares(ip: string): boolean {
+    return isLoopback(ip) || inNetworks(ip, exemptNetworks(this.dependencies.config()));
+  }
 
-    const { count, isNew } = this.strikes.add(clientKey(ip), guess, now, now - findtime);
-    if (maxretry > 0 && count >= maxretry && !this.has(ip)) {
-      this.strikes.forget(clientKey(ip));
-      const times = { createdAt: now, expiresAt: now + bantime };
-      const reason = `${count} failed logins`;
-      void this.impose({ network: formatNetwork(client), automatic: true, reason, ...times });
-    }
-    return !isNew;
+  /** For `bantime`. */
+  banClient(ip: string, reason: string): void {
+    const { config, now } = this.dependencies;
+    const client = readNetwork(ip);
+    if (!client) return;
+    const times = { createdAt: now(), expiresAt: now() + config().bans.bantime };
+    void this.impose({ network: formatNetwork(client), automatic: true, reason, ...times });
   }
 
   private async impose(ban: Ban): Promise<void> {

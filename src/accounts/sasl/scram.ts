@@ -60,8 +60,9 @@ export async function runScram(
   const transcript = [first.bare, serverFirst, final.signed].join(",");
   const clientProof = Buffer.from(final.proof ?? "", "base64");
   let signature = "";
-  const proof: Proof = async (identity) => {
-    const secrets = identity ? await accounts.scram.secretsOf(identity, salting) : [];
+  const proof: Proof = async (identity, unguessableOnly) => {
+    const entry = identity && unguessableOnly ? { ...identity, secret: undefined } : identity;
+    const secrets = entry ? await accounts.scram.secretsOf(entry, salting) : [];
     const match = secrets.find(({ keys }) => isProven(clientProof, keys, transcript));
     if (!match) return secrets.length > 0 ? "wrong-password" : "unusable-password";
     signature = createHmac("sha256", match.keys.serverKey).update(transcript).digest("base64");

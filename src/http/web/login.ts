@@ -2,6 +2,7 @@ import { type Context, Hono } from "hono";
 import { deleteCookie, getCookie, setCookie } from "hono/cookie";
 import { html } from "hono/html";
 import type { CookieOptions } from "hono/utils/cookie";
+import type { Hold } from "../../accounts/throttle/throttle.ts";
 import type { App } from "../app.ts";
 import { type Caller, isPrivate, UNKNOWN_IP } from "../caller.ts";
 import type { HttpDependencies } from "../dependencies.ts";
@@ -57,10 +58,19 @@ function needsTls({ config, listening }: HttpDependencies): Html {
   return html`${notice("warn", "Passwords are taken only over HTTPS.")}${advice}`;
 }
 
-function describeBan({ ip }: Caller): string {
+function describeHold({ cause, retryAfter }: Hold, { ip }: Caller): string {
+  const minutes = Math.ceil((retryAfter ?? 0) / 60_000);
+  const time = minutes === 1 ? "a minute" : `${minutes} minutes`;
+  const advice = `Try again in ${time}, or use an app password.`;
+  if (cause === "slowed")
+    return `There were too many wrong passwords, so logins are slowed. ${advice}`;
+  const reason =
+    cause === "locked"
+      ? `Too many wrong passwords came from your network address, so this account is locked for it. ${advice}`
+      : "Your network address is banned. Try again later.";
   return ip === UNKNOWN_IP
-    ? "Everyone behind this proxy is banned. To tell its clients apart, the admin can name it in http.proxy_networks."
-    : "Your network address is banned.";
+    ? `${reason} Everyone behind this proxy shares one address. To tell them apart, the admin can name it in http.proxy_networks.`
+    : reason;
 }
 
 export function loginRoutes(dependencies: HttpDependencies): App {
@@ -91,8 +101,12 @@ export function loginRoutes(dependencies: HttpDependencies): App {
       if (result.outcome === "refused") {
         return context.html(page(loginForm(user, "Wrong address or password.")), 403);
       }
-      const isBanned = dependencies.accounts.bans.has(context.env.ip);
-      const cause = isBanned ? describeBan(context.env) : "Logins cannot be checked just now.";
-      return context.html(page(loginForm(user, `${cause} Try again later.`)), isBanned ? 429 : 503);
+      const hold = result.outcome === "unavailable" ? result.hold : undefined;
+      if (!hold || hold.cause === "busy") {
+        const problem = "Logins cannot be checked just now. Try again later.";
+        return context.html(page(loginForm(user, problem)), 503);
+      }
+      if (hold.retryAfter) context.header("Retry-After", `${Math.ceil(hold.retryAfter / 1000)}`);
+      return context.html(page(loginForm(user, describeHold(hold, context.env))), 429);
     });
 }

@@ -40,7 +40,7 @@ export async function openSession(
   dependencies: HttpDependencies,
   credentials: Credentials,
   caller: Caller,
-): Promise<{ cookie: string } | Pick<LoginResult, "outcome">> {
+): Promise<{ cookie: string } | LoginResult> {
   const { accounts, store, config, now } = dependencies;
   const ending = Promise.withResolvers<void>();
   using _ = { [Symbol.dispose]: ending.resolve };

@@ -27,7 +27,6 @@ async function conclude(state: ImapState, result: SaslResult): Promise<Reply> {
     case "accepted":
       return admit(state, result.account);
     case "refused":
-      state.failedLogins++;
       return no("[AUTHENTICATIONFAILED] Wrong user name or password");
     case "unavailable":
       return no("[UNAVAILABLE] Temporary authentication failure");

@@ -25,7 +25,6 @@ async function conclude(state: Pop3State, result: SaslResult): Promise<Reply> {
       return ok("Logged in");
     }
     case "refused":
-      state.failedLogins++;
       return error("[AUTH] Wrong user name or password");
     case "unavailable":
       return error("[SYS/TEMP] Temporary authentication failure");

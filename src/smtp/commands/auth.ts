@@ -4,8 +4,6 @@ import { TOO_MANY_FOR_USER } from "../../net/service.ts";
 import { farewell, formatReply, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
-const MAX_FAILED_LOGINS = 5;
-
 export async function auth(state: SmtpState, argument: string): Promise<Reply> {
   const { connection } = state.visit;
   if (state.role !== "submission") {
@@ -32,7 +30,7 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
       state.mechanism = mechanism.toUpperCase();
       return reply(235, "2.7.0", "Authentication successful");
     case "refused":
-      if (++state.failedLogins < MAX_FAILED_LOGINS) {
+      if (!state.dependencies.accounts.throttle.hasFailedTooOften(state.visit)) {
         return reply(535, "5.7.8", "Wrong user name or password");
       }
       return farewell(reply(421, "4.7.0", "Too many failed logins"));

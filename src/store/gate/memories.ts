@@ -1,7 +1,8 @@
-// What screening, greylisting and address verification remember. To lose a row only costs time.
+// What screening, greylisting, address verification and the login throttle remember.
+// To lose a row only costs time.
 import type { Snapshot, Transaction } from "../sql.ts";
 
-const KINDS = ["screened", "greylisted", "retried", "verified"] as const;
+const KINDS = ["screened", "greylisted", "retried", "verified", "logged-in"] as const;
 
 export interface GateKey {
   readonly kind: (typeof KINDS)[number];
