@@ -113,12 +113,12 @@ export async function neverRead(scene: Scene) {
   await linger(scene, wire);
 }
 
-/** Few enough addresses that a long soak gets some of them banned. */
+/** Few enough addresses that a long soak gets some banned. A new name each time is not slowed. */
 export async function guessPassword({ site, random }: Scene) {
   const guess = `guess-${random.below(1e9)}`;
   const [listener, commands, refusal] = random.pick([
-    ["submissions", `EHLO a.example\r\nAUTH PLAIN ${plainResponse(ALICE, guess)}`, /^535 /],
-    ["imaps", `a LOGIN ${ALICE} ${guess}`, /^a NO /],
+    ["submissions", `EHLO a.example\r\nAUTH PLAIN ${plainResponse(guess, guess)}`, /^535 /],
+    ["imaps", `a LOGIN ${guess} ${guess}`, /^a NO /],
     ["pop3s", `USER ${guess}@example.org\r\nPASS ${guess}`, /^-ERR /],
   ] as const);
   using wire = await Wire.connect(site.port(listener), { clientIp: PROXY_IP });
@@ -136,8 +136,9 @@ export async function guessPassword({ site, random }: Scene) {
   }
 }
 
+/** Too few different ones to slow Alice's logins, which come from loopback too. */
 export async function guessWebPassword({ site, random }: Scene) {
-  const password = `guess-${random.below(1e9)}`;
+  const password = `guess-${random.below(5)}`;
   const answer = await postLogin(site, { password, headers: { connection: "close" } });
   expect(answer.headers.has("set-cookie"), await answer.text()).toBe(false);
 }
