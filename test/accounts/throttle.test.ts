@@ -235,9 +235,10 @@ test.each([
   await imap(server, HOME, ALICE, PASSWORD);
   await server.restart();
   await guess(server, 14, (index) => imap(server, ipOf(index), user, `wrong ${index}`));
+  // First: had it waited, the pause would be short enough for the next to wait it out.
+  expect(await imap(server, HOME, ALICE, PASSWORD)).toBe("accepted");
   expect(await imap(server, ipOf(14), user, PASSWORD)).toBe("unavailable");
   expect(await (await post(server, ELSEWHERE, user, PASSWORD)).text()).toContain("are slowed");
-  expect(await imap(server, HOME, ALICE, PASSWORD)).toBe("accepted");
   expect(await imap(server, ELSEWHERE, BOB, PASSWORD)).toBe("accepted");
   server.advanceClock(60_000);
   expect(await imap(server, ELSEWHERE, ALICE, PASSWORD)).toBe("accepted");
