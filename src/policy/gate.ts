@@ -4,10 +4,10 @@ import { withCache } from "../dns/cache.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
+import { Memories } from "../store/gate/recall.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
 import { PolicyServices } from "./delegation.ts";
-import { Memories } from "./memories.ts";
 import { type Probe, Verifier } from "./verifier.ts";
 
 export interface GateDependencies {

@@ -6,8 +6,8 @@ import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/verdict.ts";
 import { destinationOf, type Route } from "../routing/route.ts";
 import type { Router } from "../routing/router.ts";
+import type { Memories } from "../store/gate/recall.ts";
 import { withDeadline } from "../tables/clients/deadline.ts";
-import type { Memories } from "./memories.ts";
 
 /** Goes as far as RCPT. */
 export type Probe = (route: Route) => Promise<Verdict>;

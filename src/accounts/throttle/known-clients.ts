@@ -1,7 +1,7 @@
 // Which clients have lately logged in, and to which accounts. The store has it, for restarts and
 // for other nodes; a copy in memory spares most logins the read and the write.
 import { errorText, type Logger } from "../../log/logger.ts";
-import { digest, Memories } from "../../policy/memories.ts";
+import { digest, Memories } from "../../store/gate/recall.ts";
 import type { Store } from "../../store/store.ts";
 import { setNewest } from "./failures.ts";
 

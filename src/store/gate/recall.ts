@@ -1,6 +1,6 @@
-import { errorText, type Logger } from "../log/logger.ts";
-import type { GateKey, GateMemory } from "../store/gate/memories.ts";
-import type { Store } from "../store/store.ts";
+import { errorText, type Logger } from "../../log/logger.ts";
+import type { Store } from "../store.ts";
+import type { GateKey, GateMemory } from "./memories.ts";
 
 /** While the disk is this far behind, nothing more is remembered. */
 const MAX_UNSAVED = 1000;
