@@ -8,9 +8,16 @@ import { leadingDomain, readLoosely } from "./loose-reading.ts";
 const MAX_FROM_SIZE = 8 * 1024;
 const MAX_AUTHOR_DOMAINS = 8;
 
-function domainsAfterAtSigns(text: string): string[] {
+export function domainsAfterAtSigns(text: string): string[] {
   const [, ...rests] = text.split("@");
   return rests.flatMap((rest) => leadingDomain(rest) ?? []);
+}
+
+/** Mail programs disagree on a malformed field, so whatever looks like an address in it counts. */
+export function looseDomains(value: string): string[] {
+  const words = withoutComments(tokenize(value, "<>@,;:")).map(({ text }) => text);
+  const closedUp = words.join(" ").replace(/ ?\. ?/g, ".");
+  return [value, readLoosely(value), readLoosely(closedUp)].flatMap(domainsAfterAtSigns);
 }
 
 function domainsIn(value: string): string[] {
@@ -24,13 +31,7 @@ function domainsIn(value: string): string[] {
     domains.length > 0 &&
     domains.length === addresses.length &&
     domains.length === tokens.filter((token) => isSpecial(token, "@")).length;
-  if (isWellFormed) return domains;
-
-  // Mail programs disagree on such a field, so whatever looks like an address in it counts.
-  const words = withoutComments(tokens).map(({ text }) => text);
-  const closedUp = words.join(" ").replace(/ ?\. ?/g, ".");
-  const readings = [value, readLoosely(value), readLoosely(closedUp)];
-  return [...domains, ...readings.flatMap(domainsAfterAtSigns)];
+  return isWellFormed ? domains : [...domains, ...looseDomains(value)];
 }
 
 /** Undefined if there is more than can be checked. */

@@ -52,6 +52,15 @@ export class BodyHash {
     return this.hasher.digest("base64");
   }
 
+  /** For a relaxed hash: what `digest` would give if the body ended with the last whole line. */
+  digestSoFar(): string {
+    const { hasher, length } = this.afterText;
+    return hasher
+      .copy()
+      .update(length > 0 ? CRLF : "")
+      .digest("base64");
+  }
+
   // mailauth calls these two to report where the MIME structure starts, which we have no use for.
   setContentType(): void {}
   getMimeStructureStart(): void {}

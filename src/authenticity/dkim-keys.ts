@@ -167,6 +167,17 @@ function toRecord({ domain, selector, algorithm, privateKey }: DkimKey): DkimRec
   return { domain, selector, algorithm, name: `${selector}._domainkey.${domain}`, value };
 }
 
+/** The record with this name, if we hold its key. Makes none. */
+export async function findDkimRecord(config: Config, name: string): Promise<string | undefined> {
+  const [, wanted, domain = ""] = /^(.+?)\._domainkey\.(.+)$/.exec(name.toLowerCase()) ?? [];
+  if (!signingDomains(config).includes(domain)) return undefined;
+  const files = hasAdminKeys(config, domain)
+    ? adminFiles(config, domain)
+    : (await listGenerations(config, domain)).flatMap((one) => ownFiles(config, domain, one));
+  const file = files.find(({ selector }) => selector.toLowerCase() === wanted);
+  return file && toRecord(await loadKey(file)).value;
+}
+
 /** Makes the keys of this generation, if they are missing. */
 export async function ownDkimRecords(
   config: Config,

@@ -4,10 +4,12 @@ import type { Resolver } from "../dns/resolver.ts";
 import type { HeaderField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { findAuthorDomains } from "./author-domains.ts";
+import { signingDomains } from "./dkim-keys.ts";
 import { checkDmarc } from "./dmarc.ts";
-import { Lookups } from "./lookups.ts";
-import { isOwnDomain } from "./own-domains.ts";
-import { type DmarcResult, formatResults, type Results } from "./results.ts";
+import { hasListFields, ListPost } from "./list-post.ts";
+import { Lookups, withOwnKeys } from "./lookups.ts";
+import { findOwnClaims, judgeOwnClaims } from "./own-domains.ts";
+import { type DmarcResult, formatResults, type Results, type SpfResult } from "./results.ts";
 import { type Client, checkSpf } from "./spf.ts";
 import { verifySignatures } from "./verify-signatures.ts";
 
@@ -61,27 +63,46 @@ export async function checkAuthenticity(
     return { refusal: verdict(550, "5.7.1", text, "DMARC") };
   }
 
+  const { fields } = message;
+  const claims = findOwnClaims(fields, config);
+  const post = claims.length > 0 && hasListFields(fields) ? new ListPost(fields) : undefined;
+  const body = post?.read(message.body) ?? message.body;
+
   using lookups = new Lookups(resolver, timeLimitMs);
   const pendingEvidence = Promise.all([
     checkSpf(message, { resolver: lookups.forCheck(), hostname }),
-    verifySignatures(message.fields, message.body, { resolver: lookups.forCheck(), now }),
+    verifySignatures(fields, body, { resolver: withOwnKeys(config, lookups.forCheck()), now }),
   ]).then(([spf, signatures]) => ({ spf, ...signatures }));
   const [evidence, ...dmarc] = await Promise.all([
     pendingEvidence,
     ...authors.map((domain) => checkDmarc(domain, pendingEvidence, lookups.forCheck())),
   ]);
 
-  const forgesOwnDomain = dmarc.some(
-    ({ domain = "", result }) => result !== "pass" && isOwnDomain(config, domain),
-  );
+  const listPost = await post?.check(evidence, {
+    domains: signingDomains(config),
+    ownKeys: withOwnKeys(config),
+    now,
+  });
+  const checkOwnSpf = (domain: string): Promise<SpfResult> =>
+    checkSpf(
+      { ...message, sender: { local: "postmaster", domain } },
+      { resolver: lookups.forCheck(), hostname },
+    );
+  const checks = { ...evidence, dmarc, listPost, checkSpf: checkOwnSpf };
+  const standing = await judgeOwnClaims(config, claims, checks);
+  const forgesOwnDomain = standing === "forged";
   observe?.({ ...evidence, dmarc, forgesOwnDomain });
   const refusal = findRefusal(dmarc);
   if (refusal) return { refusal };
+  if (standing === "unknown") {
+    const text = "DNS failure in the check of a From address in our own domain, try again later";
+    return { refusal: verdict(451, "4.4.3", text, "own domain") };
+  }
   if (dmarc.length === 0) dmarc.push({ result: "none", action: "none" });
   const results = { ...evidence, dmarc, forgesOwnDomain };
   return {
     results,
     field: formatResults(hostname, results),
-    junk: dmarc.some(({ action }) => action === "quarantine"),
+    junk: forgesOwnDomain || dmarc.some(({ action }) => action === "quarantine"),
   };
 }

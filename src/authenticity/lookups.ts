@@ -1,5 +1,7 @@
 // Our resolver in the shape that mailauth expects, with bounds.
+import type { Config } from "../config/schema.ts";
 import { DnsError, type Records, type Resolver } from "../dns/resolver.ts";
+import { findDkimRecord } from "./dkim-keys.ts";
 
 const MAX_LOOKUPS_PER_CHECK = 100;
 const RECORD_TYPES: readonly string[] = ["A", "AAAA", "MX", "TXT", "PTR"];
@@ -8,6 +10,23 @@ export type Lookup = (name: string, type: string) => Promise<unknown[]>;
 
 function absent(code: "ENODATA" | "ENOTFOUND"): Error {
   return Object.assign(new Error(code), { code });
+}
+
+/** Answers for the DKIM keys that we hold. Other names go to `fallback`, or do not exist. */
+export function withOwnKeys(config: Config, fallback?: Lookup): Lookup {
+  const records = new Map<string, Promise<string | undefined>>();
+  return async (name, type) => {
+    // A key that cannot be read is reported when we sign, and the DNS may still have it.
+    if (!records.has(name))
+      records.set(
+        name,
+        findDkimRecord(config, name).catch(() => undefined),
+      );
+    const record = await records.get(name);
+    if (record) return [[record]];
+    if (!fallback) throw absent("ENOTFOUND");
+    return fallback(name, type);
+  };
 }
 
 /** The DNS lookups of one message. Past a bound they fail as if the DNS were down. */

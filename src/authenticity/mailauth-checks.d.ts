@@ -24,7 +24,8 @@ declare module "mailauth/lib/dkim/dkim-verifier.js" {
     readonly signingDomain?: string;
     readonly selector?: string;
     readonly signature?: unknown;
-    readonly signingHeaders?: { readonly keys: string };
+    readonly signingHeaders?: { readonly keys: string; readonly headers: string[] };
+    readonly signTime?: string | null;
     readonly status: { result: string; comment?: string; underSized?: number };
   }
 

@@ -6,10 +6,11 @@ import {
   type SignatureResult,
 } from "mailauth/lib/dkim/dkim-verifier.js";
 import { normalizeDomain } from "../message/address.ts";
-import type { HeaderField } from "../message/header.ts";
+import { type HeaderField, parseHeader, toByteString } from "../message/header.ts";
 import { BodyHash } from "./body-hash.ts";
 import type { Lookup } from "./lookups.ts";
 import type { DkimResult } from "./results.ts";
+import { tagValue } from "./tags.ts";
 
 const MAX_SIGNATURES = 10;
 // For the fields that mailauth parses. A signature costs its `h=` times the number of fields.
@@ -46,6 +47,18 @@ class BoundedVerifier extends DkimVerifier {
   }
 }
 
+/** Takes the signature's word for the body hash. */
+class HeaderVerifier extends DkimVerifier {
+  bodyHash = "";
+
+  protected override addBodyHash(): string {
+    const hash = new BodyHash(true, "sha256");
+    hash.digest = (): string => this.bodyHash;
+    this.bodyHashes.set("claimed", hash);
+    return "claimed";
+  }
+}
+
 function isSafeToParse({ name, raw }: HeaderField): boolean {
   if (!SIGNATURE_FIELD.test(name)) return true;
   if (raw.length > MAX_PARSED_SIZE || LONG_GAP.test(raw)) return false;
@@ -55,6 +68,18 @@ function isSafeToParse({ name, raw }: HeaderField): boolean {
 function isTooComplex(fields: readonly HeaderField[]): boolean {
   const alsoParsed = fields.filter(({ name }) => name === "content-type" || name === "return-path");
   return fields.length > MAX_FIELDS || alsoParsed.some(({ raw }) => raw.length > MAX_PARSED_SIZE);
+}
+
+/** mailauth gets our reading of the header, so that what it verifies is what we judge and store. */
+function forVerifier(
+  fields: readonly HeaderField[],
+): Parameters<DkimVerifier["messageHeaders"]>[0] {
+  const parsed = fields.filter(isSafeToParse).map(({ name, raw }) => ({
+    key: name,
+    casedKey: name,
+    line: Buffer.from(raw.slice(0, -"\r\n".length), "latin1"),
+  }));
+  return { parsed };
 }
 
 function describe(found: SignatureResult, fromFields: number): DkimResult {
@@ -93,13 +118,7 @@ export async function verifySignatures(
 
   // RFC 8301 §3.1 forbids SHA-1.
   const verifier = new BoundedVerifier({ resolver, curTime: new Date(now), rejectRsaSha1: true });
-  // It gets our reading of the header, so that what it verifies is what we judge and store.
-  const parsed = fields.filter(isSafeToParse).map(({ name, raw }) => ({
-    key: name,
-    casedKey: name,
-    line: Buffer.from(raw.slice(0, -"\r\n".length), "latin1"),
-  }));
-  await verifier.messageHeaders({ parsed });
+  await verifier.messageHeaders(forVerifier(fields));
   for await (const chunk of body) await verifier.nextChunk(chunk);
   await verifier.finalChunk();
 
@@ -108,4 +127,33 @@ export async function verifySignatures(
     dkim: verifier.results.map((found) => describe(found, fromFields)),
     arc: (await arc(verifier.arc, { resolver })).status.result,
   };
+}
+
+export interface SignedHeader {
+  readonly domain: string;
+  readonly time: number;
+  readonly bodyHash: string;
+  /** Only those that the signature covers. */
+  readonly fields: readonly HeaderField[];
+}
+
+/** Verifies one signature over the header, whatever has become of the body. */
+export async function verifyHeader(
+  signature: HeaderField,
+  fields: readonly HeaderField[],
+  { resolver, now }: { resolver: Lookup; now: number },
+): Promise<SignedHeader | undefined> {
+  if (isTooComplex(fields)) return undefined;
+  const verifier = new HeaderVerifier({ resolver, curTime: new Date(now), rejectRsaSha1: true });
+  verifier.bodyHash = tagValue(signature.raw.slice(signature.raw.indexOf(":") + 1), "bh") ?? "";
+  const others = fields.filter(({ name }) => !SIGNATURE_FIELD.test(name));
+  await verifier.messageHeaders(forVerifier([signature, ...others]));
+  await verifier.finalChunk();
+
+  const [found] = verifier.results;
+  if (!found?.signTime || !found.signingHeaders) return undefined;
+  const { result, domain } = describe(found, fields.filter(({ name }) => name === "from").length);
+  if (result !== "pass" || !domain) return undefined;
+  const signed = parseHeader(toByteString(found.signingHeaders.headers.join("\r\n")));
+  return { domain, time: Date.parse(found.signTime), bodyHash: verifier.bodyHash, fields: signed };
 }

@@ -5,7 +5,7 @@ import type { Verdict } from "../message/verdict.ts";
 import { isFilterNote } from "../queue/filter-note.ts";
 import type { Arrival } from "./arrival.ts";
 import { readReturned } from "./filter-note.ts";
-import { checkAuthors, completeSubmission, findLoop } from "./header-rules.ts";
+import { checkAuthors, checkTrustedAuthors, completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs } from "./origin.ts";
 
 /** The fields to store in place of those that came, or the reason to refuse the message. */
@@ -33,5 +33,7 @@ export async function reviewHeader(
   const author = arrival.sender || (account?.name ?? `MAILER-DAEMON@${hostname}`);
   const completed = completeSubmission(fields, { author, hostname, now: now() });
   const refusal = account && (await checkAuthors(completed, account, router));
-  return refusal ?? router.rewriter.canonicalHeader(completed);
+  const isMachine = !account && !arrival.origin.reinjected;
+  const ambiguity = isMachine ? checkTrustedAuthors(completed, router) : undefined;
+  return refusal ?? ambiguity ?? router.rewriter.canonicalHeader(completed);
 }

@@ -61,9 +61,11 @@ export class JunkFilter {
     const { store } = this.dependencies;
     const config = this.dependencies.config();
     const { fields, body, results, listWeight } = candidate;
-    const reasons = [...authenticityReasons(results, config), ...listReasons(listWeight, config)];
+    const reasons = [...authenticityReasons(results), ...listReasons(listWeight, config)];
     const general = rate(reasons, config.junk.threshold);
     const personal: Record<string, JunkRating> = {};
+    // Neither a good learned score nor a known correspondent outweighs it.
+    if (results.forgesOwnDomain) return { general, personal };
 
     const trained = await this.trainedAccounts();
     if (trained.size === 0 && general.score === 0) return { general, personal };

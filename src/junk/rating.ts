@@ -5,12 +5,13 @@ import type { JunkRating } from "../store/queue/entries.ts";
 export type Reason = readonly [name: string, points: number];
 
 const FIELD_NAME = "X-Junk-Score";
+const CERTAIN_REASONS = ["dmarc-quarantine", "forged-own-domain"];
 
 export function rate(reasons: readonly Reason[], threshold: number): JunkRating {
   const sum = reasons.reduce((total, [, points]) => total + points, 0);
-  // Nothing outweighs the wish of the author's domain.
-  const isQuarantined = reasons.some(([name]) => name === "dmarc-quarantine");
-  const score = isQuarantined ? 100 : Math.max(0, Math.min(100, sum));
+  // Nothing outweighs the wish of the author's domain, or a forgery of ours.
+  const isCertain = reasons.some(([name]) => CERTAIN_REASONS.includes(name));
+  const score = isCertain ? 100 : Math.max(0, Math.min(100, sum));
   const written = reasons.map(([name, points]) => `${name}=${points > 0 ? "+" : ""}${points}`);
   return { score, junk: score >= threshold, reasons: written.join(" ") };
 }

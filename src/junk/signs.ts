@@ -10,21 +10,13 @@ import type { Reason } from "./rating.ts";
 const LIST_POINTS = 50;
 
 /** Honest mail that was forwarded fails SPF and often DMARC, so those two stay below 50. */
-export function authenticityReasons({ spf, dkim, dmarc }: Results, { domains }: Config): Reason[] {
-  if (dmarc.every(({ result }) => result === "pass")) return [];
-  const reasons: Reason[] = [];
+export function authenticityReasons({ spf, dmarc, forgesOwnDomain }: Results): Reason[] {
+  const reasons: Reason[] = forgesOwnDomain ? [["forged-own-domain", 100]] : [];
+  if (dmarc.every(({ result }) => result === "pass")) return reasons;
   if (dmarc.some(({ action }) => action === "quarantine")) reasons.push(["dmarc-quarantine", 100]);
   else if (dmarc.some(({ result }) => result === "fail")) reasons.push(["dmarc-fail", 15]);
   if (spf.result === "softfail") reasons.push(["spf-softfail", 10]);
   if (spf.result === "fail") reasons.push(["spf-fail", 25]);
-
-  const claimsOurDomain =
-    domains.includes(spf.domain ?? "") && dmarc.some(({ domain }) => domain === spf.domain);
-  // A user's own mail that is forwarded back to us fails SPF too, but has our signature.
-  const isSigned = dkim.some(({ result, domain }) => result === "pass" && domain === spf.domain);
-  if (spf.result === "fail" && claimsOurDomain && !isSigned) {
-    reasons.push(["forged-own-domain", 35]);
-  }
   return reasons;
 }
 

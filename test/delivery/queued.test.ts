@@ -1,6 +1,6 @@
 // The SMTP transport behind the real queue.
 import { expect, test } from "bun:test";
-import { startDns } from "../support/dns.ts";
+import { OWN_SPF, startDns } from "../support/dns.ts";
 import { startMx } from "../support/mx.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
@@ -28,7 +28,8 @@ test("submitted mail reaches the MX signed, with its lone dot", async () => {
 test("a stranger's mail that an alias forwards is not signed, whatever its From", async () => {
   using mx = await startMx();
   const alias = '[aliases]\n"away@example.org" = ["carol@example.net"]';
-  await using server = await startTestServer(mx.toml + alias);
+  using dns = await startDns(OWN_SPF);
+  await using server = await startTestServer(dns.toml + mx.toml + alias);
   const content = "From: alice@example.org\r\n\r\nForged.\r\n";
   await sendMail(server.port("smtp"), { to: "away@example.org", content });
   const [mail] = await mx.received();

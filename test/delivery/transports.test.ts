@@ -15,7 +15,13 @@ const STATES = ["delivered", "deferred", "failed"];
 async function verdicts(server, names: string[], mail = {}) {
   const to = names.map((name) => `${name}@desk.example`);
   const start = server.logs.length;
-  const reply = await sendMail(server.port("smtp"), { from: "alice@example.org", to, ...mail });
+  const content = "From: <carol@example.net>\r\nSubject: Hello\r\n\r\nHello.\r\n";
+  const reply = await sendMail(server.port("smtp"), {
+    from: "alice@example.org",
+    to,
+    content,
+    ...mail,
+  });
   expect(reply).toStartWith("250");
   const find = (address) =>
     server.logs.slice(start).find((line) => STATES.includes(line.msg) && line.to === address);

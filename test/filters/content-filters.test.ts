@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { OWN_SPF, startDns } from "../support/dns.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { type Mx, startMx } from "../support/mx.ts";
 import { runPillarbox } from "../support/process.ts";
@@ -33,7 +34,10 @@ test.each([
     script: (command) => (command.startsWith("XFORWARD") ? "250 OK" : undefined),
   });
   using outside = await startMx();
-  await using server = await startTestServer(REINJECT + ALIAS + toml(filter) + outside.toml);
+  using dns = await startDns(OWN_SPF);
+  await using server = await startTestServer(
+    REINJECT + ALIAS + toml(filter) + outside.toml + dns.toml,
+  );
 
   const forged = "X-Pillarbox-Filter: ours\r\nFrom: <bob@example.org>\r\n\r\n.Hello.\r\n";
   const reply = await sendMail(server.port("smtp"), { to: "info@example.org", content: forged });

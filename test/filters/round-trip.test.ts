@@ -1,5 +1,6 @@
 // What must still hold for mail that has gone through a content filter, or has been requeued.
 import { expect, test } from "bun:test";
+import { OWN_SPF, startDns } from "../support/dns.ts";
 import { openInbox } from "../support/imap.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { packet, startMilter } from "../support/milter.ts";
@@ -53,7 +54,8 @@ test("a stranger's mail that a pipe gives back is neither signed nor filtered ag
   using outside = await startMx();
   const rule = 'policy.header_checks = "regexp:header"\n';
   const pipe = 'transports.scan = { type = "pipe", command = ["/bin/cat"] }\n';
-  await using server = await startTestServer(FORWARD + rule + pipe + outside.toml, {
+  using dns = await startDns(OWN_SPF);
+  await using server = await startTestServer(FORWARD + rule + pipe + outside.toml + dns.toml, {
     header: "/^Subject:/ FILTER scan:\n",
   });
   const seen = Promise.withResolvers<string>();

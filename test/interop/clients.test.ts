@@ -14,7 +14,8 @@ describe("swaks", () => {
   const swaks = (listener: string, options: string[]) =>
     run([
       ...["swaks", "--server", `127.0.0.1:${server.port(listener)}`, "--helo", "client.test"],
-      ...["--from", "bob@example.org", "--to", "alice@example.org", ...options],
+      ...["--from", listener === "smtp" ? "bob@example.net" : "bob@example.org"],
+      ...["--to", "alice@example.org", ...options],
     ]);
   const login = (mechanism: string, password = PASSWORD) => [
     ...["--auth", mechanism, "--auth-user", "bob@example.org", "--auth-password", password],

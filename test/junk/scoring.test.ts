@@ -37,13 +37,15 @@ test("untrained, only what is quarantined or clearly forged is junk", async () =
   expect(await from("x@example.net")).toBe("INBOX: 0; good");
   expect(await from("x@moved.example")).toBe("INBOX: 40; good; dmarc-fail=+15 spf-fail=+25");
   expect(await from("x@bank.example")).toBe("Junk: 100; junk; dmarc-quarantine=+100");
-  expect(await from("bob@example.org")).toBe("Junk: 60; junk; spf-fail=+25 forged-own-domain=+35");
+  expect(await from("bob@example.org")).toBe(
+    "Junk: 100; junk; forged-own-domain=+100 spf-fail=+25",
+  );
   expect(read.mock.calls.map(([name]) => name)).not.toContain("readJunkEvidence");
   const forwardedBack = await sign(letter(MINUTES, "bob@example.org"), "example.org");
   expect(await deliver(server, forwardedBack, { from: "bob@example.org" })).toStartWith("INBOX");
   expect((await server.logged("scored", 4))[3]).toMatchObject({
     queue_id: expect.any(String),
-    score: 60,
+    score: 100,
     junk: true,
   });
 });
@@ -61,7 +63,7 @@ test("a forged score is removed, and our own senders' mail is not scored", async
 
 test("with the filter off, DMARC's quarantine still holds", async () => {
   await using rig = await start("junk.enabled = false");
-  expect(await rig.from("bob@example.org")).toBe("INBOX");
+  expect(await rig.from("x@moved.example")).toBe("INBOX");
   expect(await rig.from("x@bank.example")).toBe("Junk");
 });
 

@@ -49,3 +49,6 @@ export async function startDns(zone: Zone = {}, port = 0) {
     [Symbol.dispose]: () => socket.close(),
   };
 }
+
+/** Lets loopback send mail from example.org without a login. */
+export const OWN_SPF: Zone = { "example.org": { TXT: ["v=spf1 ip4:127.0.0.0/8 -all"] } };

@@ -1,0 +1,119 @@
+// Knows a user's post again after a mailing list has broken our signature with a subject tag or a
+// footer. Whoever has a copy of a signed header can put it on other text, so the header alone is not
+// enough: the signed body must still be there, or the sender must be a domain that it was sent to.
+import { parseMailboxes, toAddress } from "../message/address-list.ts";
+import { DAY_MS } from "../message/dates.ts";
+import { fieldValue, fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
+import { BodyHash } from "./body-hash.ts";
+import type { Evidence } from "./dmarc.ts";
+import type { Lookup } from "./lookups.ts";
+import { isWithin } from "./own-domains.ts";
+import { tagValue } from "./tags.ts";
+import { type SignedHeader, verifyHeader } from "./verify-signatures.ts";
+
+/** Time for a moderator to pass the post. */
+const MAX_AGE_MS = 3 * DAY_MS;
+const MAX_FOOTER_SIZE = 1024;
+/** Where the header of the first MIME part is looked for. */
+const START_SIZE = 4096;
+const MAX_SIGNATURES = 2;
+const MAX_TAGS = 2;
+const MAX_RECIPIENT_FIELD_SIZE = 16 * 1024;
+
+const SUBJECT_TAG = /\[[^[\]\r\n]{1,40}\][ \t]?/g;
+const FIRST_PART_HEADER = /^--.+\r\n((?:.+\r\n)+)\r\n/m;
+
+export function hasListFields(fields: readonly HeaderField[]): boolean {
+  return fields.some(({ name }) => name === "list-id" || name === "list-post");
+}
+
+/** The header as it may have been before the list tagged its subject. */
+function withoutTags(fields: readonly HeaderField[]): HeaderField[][] {
+  const at = fields.findIndex(({ name }) => name === "subject");
+  const raw = fields[at]?.raw ?? "";
+  return [...raw.matchAll(SUBJECT_TAG).take(MAX_TAGS)].map(({ 0: tag, index }) =>
+    fields.with(at, { name: "subject", raw: raw.slice(0, index) + raw.slice(index + tag.length) }),
+  );
+}
+
+function recipientDomains({ fields }: SignedHeader): string[] {
+  return [...fieldValues(fields, "to"), ...fieldValues(fields, "cc")]
+    .flatMap((value) => parseMailboxes(value.slice(0, MAX_RECIPIENT_FIELD_SIZE)))
+    .flatMap((mailbox) => toAddress(mailbox)?.domain ?? []);
+}
+
+export class ListPost {
+  private readonly hash = new BodyHash(true, "sha256");
+  private start = "";
+  /** The end of the body, which is not hashed yet. */
+  private end = Buffer.alloc(0);
+
+  constructor(private readonly fields: readonly HeaderField[]) {}
+
+  /** Passes the body on, and notes what `check` needs of it. */
+  async *read(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    for await (const chunk of body) {
+      this.start += chunk.toString("latin1", 0, START_SIZE - this.start.length);
+      const bytes = Buffer.concat([this.end, chunk]);
+      const cut = Math.max(0, bytes.length - MAX_FOOTER_SIZE);
+      this.hash.update(bytes.subarray(0, cut));
+      this.end = bytes.subarray(cut);
+      yield chunk;
+    }
+  }
+
+  /** Call it once, after `read`. Undefined if the header is no recent one of ours. */
+  async check(
+    { spf, dkim }: Evidence,
+    options: { domains: readonly string[]; ownKeys: Lookup; now: number },
+  ): Promise<{ domain: string; result: string } | undefined> {
+    const signed = await this.findSignedHeader(options);
+    if (!signed || options.now - signed.time > MAX_AGE_MS) return undefined;
+    const { domain } = signed;
+    if (this.hashesWithoutFooter().includes(signed.bodyHash)) return { domain, result: "pass" };
+
+    const addressed = recipientDomains(signed);
+    const results = [spf, ...dkim]
+      .filter(({ domain: sender = "" }) =>
+        addressed.some((list) => isWithin(list, sender) || isWithin(sender, list)),
+      )
+      .map(({ result }) => result);
+    const result = ["pass", "temperror"].find((one) => results.includes(one)) ?? "fail";
+    return { domain, result };
+  }
+
+  private async findSignedHeader({
+    domains,
+    ownKeys,
+    now,
+  }: Parameters<ListPost["check"]>[1]): Promise<SignedHeader | undefined> {
+    const signatures = this.fields.filter(
+      (field) =>
+        field.name === "dkim-signature" && domains.includes(tagValue(fieldValue(field), "d") ?? ""),
+    );
+    const headers = [this.fields, ...this.unwrapped()].flatMap((one) => [one, ...withoutTags(one)]);
+    for (const signature of signatures.slice(0, MAX_SIGNATURES)) {
+      for (const header of headers) {
+        const signed = await verifyHeader(signature, header, { resolver: ownKeys, now });
+        if (signed) return signed;
+      }
+    }
+    return undefined;
+  }
+
+  /** The header as it was, if the list made the post the first part and its footer the second. */
+  private unwrapped(): HeaderField[][] {
+    const isContent = ({ name }: HeaderField): boolean => name.startsWith("content-");
+    const inner = parseHeader(FIRST_PART_HEADER.exec(this.start)?.[1] ?? "").filter(isContent);
+    return inner.length > 0 ? [[...this.fields.filter((one) => !isContent(one)), ...inner]] : [];
+  }
+
+  /** The body hash up to each of the last lines. */
+  private hashesWithoutFooter(): string[] {
+    const lines = this.end.toString("latin1").split(/(?<=\n)/);
+    return lines.map((line) => {
+      this.hash.update(Buffer.from(line, "latin1"));
+      return this.hash.digestSoFar();
+    });
+  }
+}
