@@ -103,6 +103,14 @@ export class Accounts {
     return entry && { name: entry.name, quota: entry.quota };
   }
 
+  /** For sending in its name. Never from the cache, so that disabling it counts at once. */
+  async findEnabled(name: string): Promise<Account | undefined> {
+    const identity = await this.directories.identify(name);
+    return identity && !identity.disabled
+      ? { name: identity.name, quota: identity.quota }
+      : undefined;
+  }
+
   /** What a login of this visit rested on, for a session that is to outlast the connection. */
   sessionOf(visit: Visit): Session | undefined {
     return this.sessions.of(visit);

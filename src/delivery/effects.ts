@@ -1,5 +1,6 @@
 // What a delivery asks the queue to commit along with it. These only describe: the queue writes
 // the bodies (queue/effects.ts), since it may drop a result and ask again.
+import type { Permit } from "../policy/sending.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
 import type { Memory } from "../store/sieve/memories.ts";
@@ -16,6 +17,9 @@ export interface PlannedFiling extends Filing {
 export interface PlannedMail {
   /** For the log. */
   readonly kind: string;
+  /** The account whose script causes it. */
+  readonly account: string;
+  readonly permit: Permit;
   readonly sender: string;
   readonly recipients: readonly string[];
   /** Absent: the message's own body. */
@@ -26,6 +30,8 @@ export interface PlannedMail {
   readonly forwarder?: string;
   /** It is sent only if this is not remembered yet. */
   readonly once?: Memory;
+  /** Filed if other mail has used up the account's limit by the time of the commit. */
+  readonly otherwise?: Filing;
 }
 
 export interface Note {

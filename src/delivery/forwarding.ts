@@ -6,16 +6,33 @@ import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
+import { type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { contentOf, type LocalDependencies } from "./content.ts";
 import { deliverInGroups } from "./groups.ts";
 import { withCleanLines } from "./smtp/content.ts";
+import { permanent } from "./smtp/results.ts";
 import { goesToFilter } from "./smtp/xforward.ts";
-import type { Delivery, Transport } from "./transport.ts";
+import type { Delivery, DeliveryResult, Transport } from "./transport.ts";
 
 type Dependencies = LocalDependencies & { readonly store: KeptStore; readonly router: Router };
+
+const FORGED_FROM = permanent(
+  "5.7.1",
+  "The message claims a domain of ours without proof, and is not sent on",
+  "forged From",
+);
+
+/** The next server is asked for no receipt, which would go to a forged sender. */
+function withoutReceipts(delivery: Delivery): Delivery {
+  const recipients = delivery.recipients.map((recipient) => {
+    const notify = recipient.dsn.notify?.filter((condition) => condition === "FAILURE");
+    return { ...recipient, dsn: { ...recipient.dsn, notify } };
+  });
+  return { ...delivery, recipients };
+}
 
 /** The domain that forwards to this recipient. Mail that we only relay has none. */
 async function forwardingDomain(
@@ -56,17 +73,36 @@ export function withForwarding(
     return sealMessage(key, results, withCleanLines(contentOf(store.bodies, delivery)), now());
   }
 
-  async function asForwarded(delivery: Delivery, domain: string): Promise<Delivery> {
+  async function isAnyOutside({ recipients }: Delivery): Promise<boolean> {
+    for (const recipient of recipients) {
+      const address = parseAddress(recipient.address);
+      if (!address || (await router.classOf(address)) === "other") return true;
+    }
+    return false;
+  }
+
+  async function forward(
+    delivery: Delivery,
+    domain: string,
+    { forwardAs }: Standing,
+  ): Promise<DeliveryResult[]> {
+    // Intake has stopped such mail, unless it was held, or its way has changed since.
+    if (!forwardAs && (await isAnyOutside(delivery))) {
+      return delivery.recipients.map(() => FORGED_FROM);
+    }
     const { message } = delivery;
-    const sender = await returnAddress(message.sender, domain);
+    let sender = forwardAs === "null" ? "" : message.sender;
+    if (forwardAs === "srs") sender = await returnAddress(sender, domain);
     const trace = (await seal(delivery, domain)) + message.trace;
-    return { ...delivery, message: { ...message, sender, trace } };
+    return smtp.deliver({ ...delivery, message: { ...message, sender, trace } });
   }
 
   return {
-    async deliver(delivery) {
-      const { vouched, isProbe } = delivery.message;
-      if (vouched || isProbe || goesToFilter(delivery)) return smtp.deliver(delivery);
+    async deliver(given) {
+      const { vouched, isProbe } = given.message;
+      if (vouched || isProbe || goesToFilter(given)) return smtp.deliver(given);
+      const standing = await standingOf(given.message, config());
+      const delivery = standing.forgery || given.message.junk ? withoutReceipts(given) : given;
       const domains = new Map<QueuedRecipient, string | undefined>();
       for (const recipient of delivery.recipients) {
         domains.set(recipient, await forwardingDomain(config(), router, recipient));
@@ -74,7 +110,7 @@ export function withForwarding(
       return deliverInGroups(
         delivery,
         (recipient) => domains.get(recipient),
-        async (part, domain) => smtp.deliver(domain ? await asForwarded(part, domain) : part),
+        (part, domain) => (domain ? forward(part, domain, standing) : smtp.deliver(part)),
       );
     },
   };

@@ -2,13 +2,15 @@
 // Sieve asks for, and so local delivery happens exactly once however often this runs.
 
 import type { Config } from "../config/schema.ts";
-import { withRating } from "../junk/rating.ts";
+import { asSeenBy } from "../junk/rating.ts";
 import { parseAddress } from "../message/address.ts";
 import { joinFields, makeField } from "../message/header.ts";
 import { verdict } from "../message/verdict.ts";
+import type { SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
 import { Mail } from "../sieve/mail/mail.ts";
 import { Sieve } from "../sieve/sieve.ts";
+import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
 import { sieveResult } from "./sieve-result.ts";
@@ -18,31 +20,24 @@ interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
   readonly router: Router;
+  readonly sending: SendingPolicy;
   readonly now: () => number;
 }
 
-/** RFC 5321 §4.4, RFC 9228 §4 */
-function traceFor(account: string, message: QueuedMessage, recipient: QueuedRecipient): string {
+/** Where the message goes without Sieve. `original` is the address that its sender used. */
+export function plainFiling(account: string, message: QueuedMessage, original: string): Filing {
+  // RFC 5321 §4.4, RFC 9228 §4
   const fields = [
     makeField("Return-Path", `<${message.sender}>`),
     makeField("Delivered-To", account),
   ];
-  if (recipient.original.toLowerCase() !== account) {
-    fields.push(makeField("X-Original-To", recipient.original));
-  }
-  return joinFields(fields) + message.trace;
-}
-
-/** With the junk rating that is this user's own, if there is one. */
-function asSeenBy(account: string, message: QueuedMessage): QueuedMessage {
-  const rating = message.junkRatings?.[account];
-  if (!rating) return message;
-  const trace = withRating(message.trace, rating);
-  return { ...message, trace, junk: rating.junk, junkScore: rating.score };
+  if (original.toLowerCase() !== account) fields.push(makeField("X-Original-To", original));
+  const trace = joinFields(fields) + message.trace;
+  return { account, trace, specialUse: message.junk ? "\\Junk" : undefined };
 }
 
 export function createMailboxTransport(dependencies: Dependencies): Transport {
-  const { router, store } = dependencies;
+  const { router, store, sending } = dependencies;
   const sieve = new Sieve(dependencies);
 
   async function decide(
@@ -56,7 +51,7 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
     }
 
     const seen = asSeenBy(account.name, message);
-    const trace = traceFor(account.name, seen, recipient);
+    const filing = plainFiling(account.name, seen, recipient.original);
     let mail: Mail | undefined;
     const plan = await sieve.plan({
       user: account.name,
@@ -68,23 +63,15 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
       },
       junk: seen.junk,
       junkScore: seen.junkScore,
+      maySend: (request) => sending.decide({ ...request, account: account.name, cause: seen }),
       async openMail(): Promise<Mail> {
         const stream = (start?: number, end?: number): AsyncIterable<Buffer> =>
           store.bodies.stream(body, start, end);
-        mail = await Mail.open({ trace, size: body.size, stream });
+        mail = await Mail.open({ trace: filing.trace, size: body.size, stream });
         return mail;
       },
     });
-    if (plan && mail) {
-      const owns = router.owns.bind(router, account);
-      return sieveResult(plan, { account: account.name, message, mail, owns });
-    }
-
-    const filing = {
-      account: account.name,
-      trace,
-      specialUse: seen.junk ? "\\Junk" : undefined,
-    };
+    if (plan && mail) return sieveResult(plan, { message: seen, mail, filing });
     return { verdict: verdict(250, "2.0.0", "Delivered to mailbox", "mailbox"), filings: [filing] };
   }
 

@@ -1,10 +1,10 @@
 // Puts a Sieve plan in the terms of the queue.
-import { type Address, isAscii, parseAddress } from "../message/address.ts";
+import { isAscii } from "../message/address.ts";
 import { joinFields, makeField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Mail } from "../sieve/mail/mail.ts";
-import type { Letter } from "../sieve/outgoing/letter.ts";
 import type { Plan } from "../sieve/plan.ts";
+import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
 import type { Content, Note, PlannedFiling, PlannedMail } from "./effects.ts";
 import type { DeliveryResult } from "./transport.ts";
@@ -38,20 +38,26 @@ export function filingsOf(plan: Plan, account: string, mail: Mail): PlannedFilin
   }));
 }
 
-function redirectsOf(
-  plan: Plan,
-  account: string,
-  mail: Mail,
-  message: QueuedMessage,
-): PlannedMail[] {
+interface Circumstances {
+  /** With the user's own junk rating. */
+  readonly message: QueuedMessage;
+  readonly mail: Mail;
+  /** Where the message would go without Sieve. */
+  readonly filing: Filing;
+}
+
+function redirectsOf(plan: Plan, { message, mail, filing }: Circumstances): PlannedMail[] {
   const contentFor = contentFinder(mail);
   const { sender, eightBit, eightBitHeader, junk, junkScore } = message;
-  return plan.redirects.map(({ address, trace, header }) => ({
+  return plan.redirects.map(({ address, trace, header, permit }) => ({
     kind: "redirect",
+    account: filing.account,
+    permit,
     sender,
     recipients: [address],
     content: header === undefined ? undefined : contentFor(header),
-    forwarder: account,
+    forwarder: filing.account,
+    otherwise: plan.copies.length === 0 ? filing : undefined,
     details: {
       eightBit,
       eightBitHeader,
@@ -60,7 +66,7 @@ function redirectsOf(
       tls: message.tls,
       isPostmasterNotice: message.isPostmasterNotice,
       smtpUtf8: message.smtpUtf8 || !isAscii(address),
-      trace: trace + (header === undefined ? message.trace : ""),
+      trace: trace + message.trace,
       vouched: false,
     },
   }));
@@ -71,11 +77,6 @@ function rejectionOf({ reason, rule }: NonNullable<Plan["rejection"]>): Verdict 
   const plain = reason.normalize("NFKD").replace(/\p{M}/gu, "").replace(/\s+/g, " ").trim();
   const text = plain.replace(/[^ -~]/gu, "?").slice(0, MAX_REASON_LENGTH);
   return verdict(550, "5.7.1", text || "The recipient refuses this message", rule);
-}
-
-/** A report to a sender who may be forged would reach a stranger (RFC 5429 §2.1). */
-function mayBeForged({ vouched, junk, trace }: QueuedMessage): boolean {
-  return !vouched && (junk || /[\s;]spf=(?:soft)?fail\b/.test(trace));
 }
 
 function notesOf(plan: Plan, user: string): Note[] {
@@ -91,43 +92,30 @@ function notesOf(plan: Plan, user: string): Note[] {
   ];
 }
 
-interface Circumstances {
-  readonly account: string;
-  readonly message: QueuedMessage;
-  readonly mail: Mail;
-  /** Whether the user may send as this address. */
-  owns(address: Address): Promise<boolean>;
-}
-
-/** A script can name any author, so only the user's own addresses get our signature. */
-async function toMail(letter: Letter, { account, owns }: Circumstances): Promise<PlannedMail> {
-  const { kind, recipients, header, body, once } = letter;
-  const author = parseAddress(letter.author);
-  const vouched = author === undefined || (await owns(author));
+function toMail(letter: Plan["letters"][number], account: string): PlannedMail {
+  const { kind, permit, sender, recipients, header, body, once } = letter;
   return {
     kind,
-    sender: vouched ? letter.sender : "",
+    account,
+    permit,
+    sender,
     recipients,
     content: () => [Buffer.from(header, "latin1"), Buffer.from(`\r\n${body}`, "latin1")],
-    details: { vouched },
+    details: {},
     once: once && { account, ...once },
   };
 }
 
-export async function sieveResult(
-  plan: Plan,
-  circumstances: Circumstances,
-): Promise<DeliveryResult> {
-  const { account, message, mail } = circumstances;
-  const letters = await Promise.all(plan.letters.map((letter) => toMail(letter, circumstances)));
+export function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
+  const { account } = circumstances.filing;
+  const letters = plan.letters.map((letter) => toMail(letter, account));
   const effects = {
-    filings: filingsOf(plan, account, mail),
-    mails: [...redirectsOf(plan, account, mail, message), ...letters],
+    filings: filingsOf(plan, account, circumstances.mail),
+    mails: [...redirectsOf(plan, circumstances), ...letters],
     notes: notesOf(plan, account),
   };
   if (plan.rejection) {
-    const refusal = { byUser: true, unreported: mayBeForged(message) };
-    return { ...effects, ...refusal, verdict: rejectionOf(plan.rejection) };
+    return { ...effects, rejectedBy: account, verdict: rejectionOf(plan.rejection) };
   }
   // A sender who asks for a receipt learns nothing of what the script did.
   const delivered = verdict(250, "2.0.0", "Delivered to mailbox", "sieve");

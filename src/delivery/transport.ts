@@ -31,10 +31,8 @@ export interface DeliveryResult extends PlannedEffects {
   readonly unreachable?: boolean;
   /** Overrides that: the fault may lie in a login that other senders do not use. */
   readonly unreachableForSender?: boolean;
-  /** The recipient's own script refuses the message. */
-  readonly byUser?: boolean;
-  /** The sender is not to be told of this failure. */
-  readonly unreported?: boolean;
+  /** The account whose own script refuses the message. */
+  readonly rejectedBy?: string;
 }
 
 export interface Transport {

@@ -4,6 +4,7 @@ import type { Config } from "../config/schema.ts";
 import { findTransport, type TransportSettings } from "../config/sections/transports.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
+import type { SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
 import type { Tally } from "../store/reports/tally.ts";
 import type { Store } from "../store/store.ts";
@@ -25,6 +26,7 @@ export interface TransportDependencies {
   readonly store: Store;
   readonly tables: Tables;
   readonly router: Router;
+  readonly sending: SendingPolicy;
   readonly resolver: Resolver;
   readonly tally: Tally;
   readonly log: Logger;

@@ -3,8 +3,8 @@ import { followReturnAddress } from "../authenticity/srs.ts";
 import { type Address, formatAddress } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import { refuseIfFull } from "../policy/full-mailboxes.ts";
 import { type Arrival, maxSize } from "./arrival.ts";
-import { refuseIfFull } from "./full-mailboxes.ts";
 import { isOurs } from "./origin.ts";
 import { noSpace, tooLarge } from "./refusals.ts";
 

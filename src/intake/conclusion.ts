@@ -1,4 +1,5 @@
 // From the last byte of a message to its commit.
+
 import type { Findings } from "../authenticity/inbound.ts";
 import type { Results } from "../authenticity/results.ts";
 import { summarizeResults } from "../authenticity/summary.ts";
@@ -15,6 +16,7 @@ import type { Arrival } from "./arrival.ts";
 import { Content, storeRevised } from "./content.ts";
 import { filterAfterQueue, filterBeforeQueue, filterByRule } from "./content-filters.ts";
 import { withNote } from "./filter-note.ts";
+import { reviewForwards } from "./forwards.ts";
 import { rateEntry } from "./junk-rating.ts";
 import { isOurs, tlsWish } from "./origin.ts";
 import { protocolName, receivedField } from "./received.ts";
@@ -105,16 +107,16 @@ function noteSent(
   dependencies.junk.noteSent(origin.account.name, accepted, fields);
 }
 
-/** A verdict if the filter before the queue has taken or refused the message. */
+/** A verdict if the filter before the queue has taken the message, or if it is refused. */
 async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Verdict> {
   const config = arrival.dependencies.config();
   const entry = filterByRule(config, routed);
   const { reinjected, byLmtp, uid } = arrival.origin;
-  if (reinjected || byLmtp || uid !== undefined) return entry;
+  if (reinjected || byLmtp || uid !== undefined) return reviewForwards(arrival, entry);
   const { bodies } = arrival.dependencies.store;
   const { dryRun } = arrival.checks.peer;
   const rest = await filterBeforeQueue(config, bodies, entry, arrival.log, dryRun);
-  return "code" in rest ? rest : filterAfterQueue(config, rest);
+  return "code" in rest ? rest : reviewForwards(arrival, filterAfterQueue(config, rest));
 }
 
 /** For a dry run that has only an envelope, with no check of the content. */

@@ -144,13 +144,17 @@ class DryRun {
     for (const action of this.checks.actions) {
       this.add("action", describeAction(action), action.rule);
     }
+    if (entry.held) {
+      const to = entry.held.recipients.map(({ address }) => address);
+      this.add("action", `hold for the admin, in place of ${to.join(", ")}`, "forwarding");
+    }
     const rejections: (Verdict | undefined)[] = [];
     for (const recipient of entry.recipients) {
       await this.route(entry, recipient);
       const isLocal = recipient.destination === "mailbox:";
       rejections.push(isLocal ? await this.file(entry, recipient) : undefined);
     }
-    return !entry.hold && rejections.every(Boolean) ? rejections[0] : undefined;
+    return !entry.hold && !entry.held && rejections.every(Boolean) ? rejections[0] : undefined;
   }
 
   private async route({ message }: NewEntry, recipient: QueuedRecipient): Promise<void> {
@@ -185,7 +189,7 @@ class DryRun {
       this.add("folder", `${folder?.name ?? usual} of ${account}`);
     }
     if (!isSuccess(result.verdict)) this.reply(result.verdict);
-    return result.byUser ? result.verdict : undefined;
+    return result.rejectedBy ? result.verdict : undefined;
   }
 }
 

@@ -2,10 +2,11 @@ import { withoutForgedResults } from "../authenticity/forged-results.ts";
 import { isRatingField } from "../junk/rating.ts";
 import type { HeaderField } from "../message/header.ts";
 import type { Verdict } from "../message/verdict.ts";
+import { checkAuthors, checkTrustedAuthors } from "../policy/authors.ts";
 import { isFilterNote } from "../queue/filter-note.ts";
 import type { Arrival } from "./arrival.ts";
 import { readReturned } from "./filter-note.ts";
-import { checkAuthors, checkTrustedAuthors, completeSubmission, findLoop } from "./header-rules.ts";
+import { completeSubmission, findLoop } from "./header-rules.ts";
 import { isOurs } from "./origin.ts";
 
 /** The fields to store in place of those that came, or the reason to refuse the message. */

@@ -2,10 +2,10 @@
 import { isAscii as isAsciiBytes } from "node:buffer";
 import { isAscii, parseAddress } from "../message/address.ts";
 import type { OwnMail } from "../queue/dependencies.ts";
+import { newQueueId } from "../queue/queue-id.ts";
 import type { Router } from "../routing/router.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
-import { newQueueId } from "./queue-id.ts";
 import { RecipientList } from "./recipient-list.ts";
 
 interface Dependencies {
@@ -47,5 +47,10 @@ export async function prepareOwnMail(
     junk: false,
     dsn: {},
   };
-  return { message, body: await writer.finish(), recipients: recipients.all };
+  return {
+    message,
+    body: await writer.finish(),
+    recipients: recipients.all,
+    charge: mail.permit.charge,
+  };
 }

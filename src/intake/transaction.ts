@@ -8,6 +8,7 @@ import { type Address, formatAddress } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
 import { formatVerdict, isSuccess, soften, type Verdict, verdict } from "../message/verdict.ts";
 import { Checks } from "../policy/checks.ts";
+import { newQueueId } from "../queue/queue-id.ts";
 import type { NewEntry, Receipt } from "../store/queue/entries.ts";
 import { admitRecipient, admitSender } from "./admission.ts";
 import { type Arrival, maxSize } from "./arrival.ts";
@@ -16,7 +17,6 @@ import { Content } from "./content.ts";
 import type { IntakeDependencies } from "./dependencies.ts";
 import { reviewHeader } from "./header-review.ts";
 import type { MailRequest, Origin } from "./origin.ts";
-import { newQueueId } from "./queue-id.ts";
 import { RecipientList } from "./recipient-list.ts";
 import { refusalFor, tooLarge } from "./refusals.ts";
 

@@ -1,6 +1,6 @@
 // A score from 0 to 100 with its reasons, and the header field that shows them.
 import { type HeaderField, makeField } from "../message/header.ts";
-import type { JunkRating } from "../store/queue/entries.ts";
+import type { JunkRating, QueuedMessage } from "../store/queue/entries.ts";
 
 export type Reason = readonly [name: string, points: number];
 
@@ -31,7 +31,11 @@ export function isRatingField({ name }: HeaderField): boolean {
   return name === FIELD_NAME.toLowerCase();
 }
 
-/** `trace` with this rating in place of the one that it has. */
-export function withRating(trace: string, rating: JunkRating): string {
-  return trace.replace(new RegExp(`^${FIELD_NAME}: .*\r\n`, "m"), () => ratingField(rating));
+/** With the junk rating that is this user's own, if there is one. */
+export function asSeenBy(account: string, message: QueuedMessage): QueuedMessage {
+  const rating = message.junkRatings?.[account];
+  if (!rating) return message;
+  const field = new RegExp(`^${FIELD_NAME}: .*\r\n`, "m");
+  const trace = message.trace.replace(field, () => ratingField(rating));
+  return { ...message, trace, junk: rating.junk, junkScore: rating.score };
 }

@@ -1,10 +1,12 @@
 // Taking a new message into the server's care.
+
 import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
 import { commitBodies } from "../store/bodies/writer.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { EffectWriter } from "./effects.ts";
+import { logHeld } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
 
 /** More local recipients than this would keep the sender waiting, so the rest are queued. */
@@ -39,8 +41,8 @@ async function decideFilings(
  * told, and no report can go to a forged sender (RFC 5429 §2.1.1).
  */
 function findRefusal(entry: NewEntry, outcomes: readonly Outcome[]): Verdict | undefined {
-  if (!entry.message.client || entry.receipt || entry.wasAccepted) return undefined;
-  const rejected = outcomes.filter(({ state, result }) => state === "failed" && result.byUser);
+  if (!entry.message.client || entry.receipt || entry.wasAccepted || entry.held) return undefined;
+  const rejected = outcomes.filter(({ state, result }) => state === "failed" && result.rejectedBy);
   return rejected.length === entry.recipients.length ? rejected[0]?.result.verdict : undefined;
 }
 
@@ -64,6 +66,7 @@ export async function acceptEntry(
   const done = new Set(outcomes.map(({ recipient }) => recipient.position));
 
   await using effects = new EffectWriter(dependencies);
+  if (entry.held) effects.addFollowUp(entry.held);
   const change = {
     ...entry,
     ...(await effects.prepare(outcomes.map(({ result }) => result))),
@@ -77,5 +80,6 @@ export async function acceptEntry(
   if (!refusal) log.info(fields, "accepted");
   logOutcomes(log, outcomes, filed);
   effects.logMail(log, withheld);
+  if (entry.held) logHeld(log, entry.held);
   return refusal;
 }

@@ -10,16 +10,16 @@ import { commitBodies } from "../store/bodies/writer.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import {
   type Job,
-  type NewEntry,
   type QueuedRecipient,
   type Settlement,
   transportOf,
 } from "../store/queue/entries.ts";
+import { Aftermath, accountOf } from "./aftermath.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { EffectWriter } from "./effects.ts";
 import { asForFilter } from "./filter-note.ts";
+import type { Stopped } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
-import { owedReports, prepareReport } from "./reporting.ts";
 import { reroute } from "./reroute.ts";
 
 const SETTLE_RETRY_MS = 2000;
@@ -29,6 +29,9 @@ export class Attempt {
   private outcomes: Outcome[] = [];
   /** By position: what is queued, without an attempt, for recipients whose route has changed. */
   private moved = new Map<number, QueuedRecipient[]>();
+
+  /** Not tried, since their account may send no more. */
+  private stopped: Stopped[] = [];
 
   constructor(
     private readonly dependencies: QueueDependencies,
@@ -44,7 +47,8 @@ export class Attempt {
     let recipients = this.job.recipients;
     let results: DeliveryResult[] = [];
     try {
-      recipients = await this.checkRoutes();
+      recipients = await this.checkAccount();
+      recipients = await this.checkRoutes(recipients);
       results = foregone ? recipients.map(() => foregone) : await this.runTransport(recipients);
     } catch (error) {
       this.log.error({ err: error }, "delivery failed for a local reason");
@@ -78,7 +82,16 @@ export class Attempt {
     }
   }
 
-  private async checkRoutes(): Promise<QueuedRecipient[]> {
+  private async checkAccount(): Promise<readonly QueuedRecipient[]> {
+    const { message, recipients } = this.job;
+    const account = accountOf(message);
+    const decision = account && (await this.dependencies.sending.checkAccount(account));
+    if (!decision) return recipients;
+    this.stopped = recipients.map((recipient) => ({ recipient, reason: decision.refusal }));
+    return [];
+  }
+
+  private async checkRoutes(recipients: readonly QueuedRecipient[]): Promise<QueuedRecipient[]> {
     const staying: QueuedRecipient[] = [];
     const moved = new Map<number, QueuedRecipient[]>();
     const placed = new Set<string>();
@@ -89,7 +102,7 @@ export class Attempt {
       placed.add(key);
       return true;
     };
-    for (const recipient of this.job.recipients) {
+    for (const recipient of recipients) {
       const replacements = await reroute(this.dependencies, this.job.message, recipient);
       if (replacements) moved.set(recipient.position, replacements.filter(isNew));
       else staying.push(recipient);
@@ -113,28 +126,26 @@ export class Attempt {
   }
 
   private async commit(node: string): Promise<void> {
-    const { store, config } = this.dependencies;
     await using effects = new EffectWriter(this.dependencies);
-    const generated: NewEntry[] = [];
-    for (const owed of owedReports(config().queue, this.job.message, this.outcomes)) {
-      generated.push(await prepareReport(this.dependencies, this.job, owed, effects.newWriter()));
-    }
-    const final = this.outcomes.filter(({ state }) => state !== "deferred");
-    const prepared = await effects.prepare(final.map(({ result }) => result));
+    const aftermath = new Aftermath(this.dependencies, this.job, effects);
+    const outcomes = await aftermath.prepare(this.outcomes, this.stopped);
+    const final = outcomes.filter(({ state }) => state !== "deferred");
+    const plans = [...final.map(({ result }) => result), aftermath];
 
-    const settlement = { ...this.settlement(generated), ...prepared, node };
+    const settlement = { ...this.settlement(), ...(await effects.prepare(plans)), node };
     const { filed, withheld } = await commitBodies(effects.writers, () =>
-      store.write("settleJob", settlement),
+      this.dependencies.store.write("settleJob", settlement),
     );
-    logOutcomes(this.log, this.outcomes, filed);
+    logOutcomes(this.log, outcomes, filed);
     effects.logMail(this.log, withheld);
-    for (const { message } of generated) this.log.info({ report_id: message.id }, "report queued");
+    aftermath.log(this.log, withheld);
   }
 
-  private settlement(generated: NewEntry[]): Settlement {
-    const retired = this.outcomes
-      .filter(({ state }) => state !== "deferred")
-      .map(({ recipient }) => ({ position: recipient.position }));
+  private settlement(): Settlement {
+    const final = this.outcomes.filter(({ state }) => state !== "deferred");
+    const retired = [...final, ...this.stopped].map(({ recipient }) => ({
+      position: recipient.position,
+    }));
     const deferred = this.outcomes.flatMap(({ recipient, retryAt }) =>
       retryAt === undefined ? [] : { recipient, until: retryAt },
     );
@@ -143,7 +154,6 @@ export class Attempt {
       retired: [...retired, ...[...this.moved.keys()].map((position) => ({ position }))],
       deferred,
       added: [...this.moved.values()].flat(),
-      generated,
     };
   }
 }

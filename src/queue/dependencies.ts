@@ -1,6 +1,7 @@
 import type { Config } from "../config/schema.ts";
 import type { Transports } from "../delivery/transports.ts";
 import type { Logger } from "../log/logger.ts";
+import type { Permit, SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
@@ -9,6 +10,7 @@ import type { Tables } from "../tables/tables.ts";
 
 /** Mail that the server itself writes. */
 export interface OwnMail {
+  readonly permit: Permit;
   /** Empty for the null sender. */
   readonly sender: string;
   readonly recipients: readonly string[];
@@ -21,6 +23,7 @@ export interface QueueDependencies {
   readonly store: Store;
   readonly tables: Tables;
   readonly router: Router;
+  readonly sending: SendingPolicy;
   readonly transports: Transports;
   /** From intake/. Commits nothing, so the entry can be part of the caller's transaction. */
   readonly prepareOwnMail: (mail: OwnMail, writer: BodyWriter) => Promise<NewEntry>;

@@ -4,14 +4,15 @@ import type { Logger } from "../log/logger.ts";
 import type { NewBody } from "../store/bodies/body.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import type { Filing } from "../store/mail/filing.ts";
-import type { Effects, FollowUp } from "../store/queue/entries.ts";
+import type { Applied, Effects, FollowUp } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 
 /** For one commit. Use it with `await using`, and commit `writers` through `commitBodies`. */
 export class EffectWriter implements AsyncDisposable {
   readonly writers: BodyWriter[] = [];
   private readonly bodies = new Map<Content, NewBody>();
-  private readonly queued: { kind: string; id: string; to: readonly string[] }[] = [];
+  private readonly followUps: FollowUp[] = [];
+  private readonly queued: { id: string; kind: string; user: string; to: readonly string[] }[] = [];
 
   constructor(private readonly dependencies: Pick<QueueDependencies, "store" | "prepareOwnMail">) {}
 
@@ -21,25 +22,31 @@ export class EffectWriter implements AsyncDisposable {
     return writer;
   }
 
+  addFollowUp(followUp: FollowUp): void {
+    this.followUps.push(followUp);
+  }
+
   async prepare(plans: readonly PlannedEffects[]): Promise<Effects> {
     const filings: (Filing & { body?: NewBody })[] = [];
     for (const { content, ...filing } of plans.flatMap((plan) => plan.filings ?? [])) {
       filings.push(content ? { ...filing, body: await this.write(content) } : filing);
     }
-    const followUps: FollowUp[] = [];
+    const followUps = [...this.followUps];
     for (const mail of plans.flatMap((plan) => plan.mails ?? [])) {
       followUps.push(await this.prepareMail(mail));
     }
     return { filings, followUps, memories: plans.flatMap((plan) => plan.memories ?? []) };
   }
 
-  /** Call after the commit, with the queue ids of the mail that it held back. */
-  logMail(log: Logger, withheld: readonly string[]): void {
-    for (const { kind, id, to } of this.queued) {
-      if (withheld.includes(id)) {
-        log.info({ kind, to }, "not sent: another message caused it first");
+  /** Call after the commit, with the mail that it held back. */
+  logMail(log: Logger, withheld: Applied["withheld"]): void {
+    for (const { id, ...fields } of this.queued) {
+      if (withheld[id] === "limit") {
+        log.warn(fields, "not sent: other mail has used up the user's limit");
+      } else if (withheld[id]) {
+        log.info(fields, "not sent: another message caused it first");
       } else {
-        log.info({ kind, to, caused_id: id }, "mail queued");
+        log.info({ ...fields, caused_id: id }, "mail queued");
       }
     }
   }
@@ -59,16 +66,18 @@ export class EffectWriter implements AsyncDisposable {
   }
 
   private async prepareMail(mail: PlannedMail): Promise<FollowUp> {
-    const { kind, sender, recipients, content, details, forwarder, once } = mail;
-    const own = { sender, recipients, content: content?.() ?? [] };
+    const { kind, account, permit, sender, recipients, content, details, forwarder } = mail;
+    const own = { permit, sender, recipients, content: content?.() ?? [] };
     const entry = await this.dependencies.prepareOwnMail(own, this.newWriter());
-    this.queued.push({ kind, id: entry.message.id, to: recipients });
+    this.queued.push({ id: entry.message.id, kind, user: account, to: recipients });
     return {
       message: { ...entry.message, ...details },
       body: content && entry.body,
       // SRS tells forwarded mail by its original recipient.
       recipients: entry.recipients.map((one) => ({ ...one, original: forwarder ?? one.original })),
-      once,
+      charge: entry.charge,
+      once: mail.once,
+      otherwise: mail.otherwise,
     };
   }
 }

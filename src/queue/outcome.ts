@@ -29,7 +29,7 @@ export function decideOutcome(
   const { verdict, remote } = result;
   // RFC 5321 §4.5.5: nothing is ever reported to the null sender, so a bounce is never bounced.
   const owes = (condition: "SUCCESS" | "FAILURE" | "DELAY"): boolean =>
-    message.sender !== "" && !result.unreported && wantsNotice(recipient.dsn, condition);
+    message.sender !== "" && wantsNotice(recipient.dsn, condition);
 
   if (isSuccess(verdict)) {
     const report = owes("SUCCESS") && !result.passedDsnOn ? "success" : undefined;

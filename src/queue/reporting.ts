@@ -1,7 +1,9 @@
 // Who is told what, and the queue entries that tell them.
+
 import type { Config } from "../config/schema.ts";
 import { errorText } from "../log/logger.ts";
 import { formatAddress } from "../message/address.ts";
+import type { Permit } from "../policy/sending.ts";
 import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyWriter } from "../store/bodies/writer.ts";
 import type { NewEntry, QueuedMessage } from "../store/queue/entries.ts";
@@ -16,6 +18,14 @@ export interface OwedReport {
   readonly recipients: readonly ReportedRecipient[];
   /** Absent: it goes to the sender. A `copy` shows the postmaster only the header. */
   readonly postmaster?: "copy" | "instead";
+  /** The user whose script has rejected the message. */
+  readonly account?: string;
+}
+
+export function reportRecipient(config: Config, message: QueuedMessage, owed: OwedReport): string {
+  if (!owed.postmaster) return message.sender;
+  const [domain = config.hostname] = config.domains;
+  return formatAddress(config.queue.notice_recipient ?? { local: "postmaster", domain });
 }
 
 export function owedReports(
@@ -24,10 +34,17 @@ export function owedReports(
   outcomes: readonly Outcome[],
 ): OwedReport[] {
   const of = (kind: ReportKind): Outcome[] => outcomes.filter(({ report }) => report === kind);
-  const owed: OwedReport[] = (["failure", "delay", "success"] as const).map((kind) => ({
-    kind,
-    recipients: of(kind),
-  }));
+  // A script's rejection carries its user's words, so it is that user's mail.
+  const failures = Map.groupBy(of("failure"), ({ result }) => result.rejectedBy);
+  const owed: OwedReport[] = [
+    ...Array.from(failures, ([account, recipients]) => ({
+      kind: "failure" as const,
+      recipients,
+      account,
+    })),
+    { kind: "delay", recipients: of("delay") },
+    { kind: "success", recipients: of("success") },
+  ];
 
   const failed = outcomes.filter(({ state }) => state === "failed");
   if (message.sender !== "" && classes.includes("bounce")) {
@@ -56,13 +73,13 @@ export async function prepareReport(
   dependencies: QueueDependencies,
   { message, body }: { message: QueuedMessage; body: BodyContent },
   owed: OwedReport,
+  permit: Permit,
   writer: BodyWriter,
 ): Promise<NewEntry> {
   const { config, store, prepareOwnMail, now } = dependencies;
   const { hostname, domains, queue } = config();
   const [domain = hostname] = domains;
-  const postmaster = formatAddress(queue.notice_recipient ?? { local: "postmaster", domain });
-  const to = owed.postmaster ? postmaster : message.sender;
+  const to = reportRecipient(config(), message, owed);
   const waited = owed.recipients[0] ? timeWaited(owed.recipients[0].recipient, now()) : 0;
   const report = {
     ...owed,
@@ -76,7 +93,7 @@ export async function prepareReport(
     retryUntil: now() + queue.lifetime - waited,
   };
   const content = composeReport(report, store.bodies);
-  const entry = await prepareOwnMail({ sender: "", recipients: [to], content }, writer);
+  const entry = await prepareOwnMail({ permit, sender: "", recipients: [to], content }, writer);
   const tls = message.tls === "required" ? message.tls : undefined;
   const isPostmasterNotice = owed.postmaster && true;
   return { ...entry, message: { ...entry.message, tls, isPostmasterNotice } };

@@ -1,5 +1,6 @@
 import { resolveFolders } from "../config/sections/mailboxes.ts";
 import { errorText } from "../log/logger.ts";
+import { expireHeld } from "../queue/held.ts";
 import { reclaimSpace } from "../store/upkeep/reclaim-space.ts";
 import { JumpRecorder, timeAgo } from "./clock-jumps.ts";
 import type { Parts } from "./parts.ts";
@@ -49,6 +50,7 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   // For an hour after a jump the sweep goes by the old time, or a new file would look abandoned.
   await reclaimSpace(store, ago(config().mailboxes.undelete_time), ago(INTERVAL_MS) + INTERVAL_MS);
   await expireFolders(parts, ago);
+  await expireHeld(parts, ago);
   await store.write("expireHistory", ago(config().trace.keep_time));
   await store.write("trimGateMemories", { now });
   await applyDefaultFolders(parts);

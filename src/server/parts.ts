@@ -7,6 +7,7 @@ import { createResolver } from "../dns/resolver.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
 import { JunkFilter } from "../junk/junk-filter.ts";
 import type { Logger } from "../log/logger.ts";
+import { SendingPolicy } from "../policy/sending.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { Tally } from "../store/reports/tally.ts";
@@ -34,6 +35,7 @@ export function createParts(foundation: Foundation): Parts {
     accounts,
     tables,
     router,
+    sending: new SendingPolicy({ ...foundation, router, accounts }),
     tally: new Tally(foundation),
   };
   const parts: Omit<Parts, "checkers"> = {

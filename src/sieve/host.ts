@@ -1,5 +1,7 @@
 // All that a script can learn of the world besides the message. Nothing here changes anything.
+
 import type { SieveSettings } from "../config/sections/sieve.ts";
+import type { Decision, SendingRequest } from "../policy/sending.ts";
 import type { Include, Script } from "./language/definition.ts";
 
 export interface Folder {
@@ -41,6 +43,8 @@ export interface Host {
   remembers(key: string): Promise<boolean>;
   /** Whether mail to this address is sure to fail, as for a user of ours who does not exist. */
   isUnreachable?(address: string): Promise<boolean>;
+  /** The sending policy's decision on mail that the script would send. */
+  maySend(request: Omit<SendingRequest, "account" | "cause">): Promise<Decision>;
   /** May throw a CompileError. */
   findScript(location: Include["location"], name: string): Promise<Script | undefined>;
   /** `place` is `script:line`. */

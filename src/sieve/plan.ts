@@ -6,15 +6,18 @@ import {
   type HeaderField,
   joinFields,
   makeField,
+  parseHeader,
+  toByteString,
 } from "../message/header.ts";
+import { REDIRECT_FIELD } from "../message/server-fields.ts";
+import type { Decision, Permit } from "../policy/sending.ts";
 import { MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
 import { mailboxNameProblem } from "../store/sieve/folders.ts";
-import { type Action, type Filing, IMPLICIT_KEEP } from "./actions.ts";
+import { type Action, type Filing, IMPLICIT_KEEP, type Notify, type Vacation } from "./actions.ts";
 import { findFolder, INBOX } from "./folders.ts";
 import type { Host } from "./host.ts";
 import { LIMITS } from "./limits.ts";
 import type { Mail } from "./mail/mail.ts";
-import { REDIRECT_FIELD } from "./outgoing/fields.ts";
 import type { Letter } from "./outgoing/letter.ts";
 import { announce } from "./outgoing/notification.ts";
 import { answer } from "./outgoing/vacation.ts";
@@ -40,8 +43,9 @@ export interface Redirect {
   readonly address: string;
   /** Fields to put on top, as a byte string. */
   readonly trace: string;
-  /** As in a Copy. */
+  /** If it was edited: the header without the trace fields, as a byte string. */
   readonly header?: string;
+  readonly permit: Permit;
 }
 
 /** One decision, for people to read. */
@@ -55,7 +59,7 @@ export interface Step {
 export interface Plan {
   readonly copies: Copy[];
   readonly redirects: Redirect[];
-  readonly letters: Letter[];
+  readonly letters: (Letter & { readonly permit: Permit })[];
   rejection?: { readonly reason: string; readonly rule: string };
   readonly memories: ReadonlyMap<string, number>;
   readonly steps: Step[];
@@ -70,6 +74,10 @@ class Planner {
   /** By folder: where its copy and its step stand in the plan. */
   private readonly stored = new Map<string, { copy: number; step: number }>();
   private mustKeep = false;
+  /** A redirect was refused, so the message needs a copy here if it has none. */
+  private needsCopy = false;
+  /** The recipients of the mail that is planned so far. */
+  private pending = 0;
 
   constructor(
     private readonly host: Host,
@@ -83,7 +91,7 @@ class Planner {
 
   async make(): Promise<Plan> {
     for (const action of this.wishes.actions) await this.add(action);
-    if (this.mustKeep) {
+    if (this.mustKeep || (this.needsCopy && this.plan.copies.length === 0)) {
       await this.add({ kind: "store", flags: [], fields: this.mail.fields, rule: IMPLICIT_KEEP });
     }
     return this.plan;
@@ -115,9 +123,11 @@ class Planner {
         return this.note("discard", action, "discard");
       // Both look at the header as it came, so that no edit can provoke a reply to a robot.
       case "vacation":
-        return this.send(action, await answer(host, mail.fields, action));
+        return this.send(action, (from) => answer(host, mail.fields, { ...action, from }));
       case "notify":
-        return this.send(action, announce(host, mail.fields, action, this.notified));
+        return this.send(action, (from) =>
+          announce(host, mail.fields, { ...action, from }, this.notified),
+        );
     }
   }
 
@@ -161,20 +171,47 @@ class Planner {
     } else if (await host.isUnreachable?.(address)) {
       this.fail(action, `cannot redirect to ${address}: there is no such user`);
     } else if (!plan.redirects.some((redirect) => redirect.address === address)) {
-      const fields = action.fields.filter(({ name }) => name !== "return-path");
-      const trace = makeField(REDIRECT_FIELD, host.user).raw;
-      plan.redirects.push({
-        address,
-        trace,
-        header: this.edited(action.fields) && joinFields(fields),
-      });
-      this.note("redirect", action, `redirect to ${address}`);
+      await this.planRedirect(action, address);
     }
+  }
+
+  private async planRedirect(action: Action, address: string): Promise<void> {
+    const { mail, host } = this;
+    // The trace fields go with it as we wrote them, whatever the script did to them.
+    const traceFields = new Set(mail.fields.slice(0, parseHeader(mail.source.trace).length));
+    const originalHeader = mail.fields.filter((field) => !traceFields.has(field));
+    const header = action.fields.filter((field) => !traceFields.has(field));
+    const request = { kind: "redirect", recipients: [address], header, originalHeader } as const;
+    const decision = await this.ask(request);
+    if (decision.refusal) {
+      const text = `no redirect to ${address}: ${decision.refusal.text}`;
+      this.note("skip", action, text);
+      // Junk is expected, but of the others the user should find the reason in the message.
+      if (decision.guard !== "junk") this.plan.errors.push(`${action.rule}: ${text}`);
+      this.needsCopy = true;
+      return;
+    }
+    this.pending++;
+    this.plan.redirects.push({
+      address,
+      trace: makeField(REDIRECT_FIELD, host.user).raw,
+      header: this.edited(action.fields) && joinFields(header),
+      permit: decision,
+    });
+    this.note("redirect", action, `redirect to ${address}`);
+  }
+
+  private ask(request: Parameters<Host["maySend"]>[0]): Promise<Decision> {
+    return this.host.maySend({
+      originalHeader: this.mail.fields,
+      ...request,
+      pending: this.pending,
+    });
   }
 
   private reject(action: Action, reason: string): void {
     const { plan } = this;
-    if (plan.copies.length + plan.redirects.length > 0 || this.mustKeep) {
+    if (plan.copies.length + plan.redirects.length > 0 || this.mustKeep || this.needsCopy) {
       this.note("skip", action, "no reject: an earlier script has delivered the message");
     } else {
       plan.rejection = { reason, rule: action.rule };
@@ -182,17 +219,36 @@ class Planner {
     }
   }
 
-  private send(action: Action & { kind: Letter["kind"] }, letter: Letter | string): void {
+  /** `write` gives the letter with this author, or why there is none. */
+  private async send(
+    action: Action & (Vacation | Notify),
+    write: (from?: string) => Promise<Letter | string> | Letter | string,
+    from = action.from,
+  ): Promise<void> {
     const { kind } = action;
     const name = kind === "vacation" ? "vacation reply" : "notification";
-    if (typeof letter === "string") {
-      this.note("skip", action, `no ${name}: ${letter}`);
-    } else if (kind === "vacation" && this.plan.letters.some((other) => other.kind === kind)) {
-      this.note("skip", action, `no ${name}: an earlier script sends one`);
-    } else {
-      this.plan.letters.push(letter);
-      this.note(kind, action, `${name} to ${letter.recipients.join(", ")}`);
+    const letter = await write(from);
+    if (typeof letter === "string") return this.note("skip", action, `no ${name}: ${letter}`);
+    if (kind === "vacation" && this.plan.letters.some((other) => other.kind === kind)) {
+      return this.note("skip", action, `no ${name}: an earlier script sends one`);
     }
+
+    const { recipients } = letter;
+    const decision = await this.ask({ kind, recipients, header: parseHeader(letter.header) });
+    const user = toByteString(this.host.user);
+    if (decision.refusal && decision.guard === "ownership" && from !== user) {
+      // RFC 5230 §4.3 and RFC 5436 §2.3 leave it to the site which authors a script may name.
+      this.note("skip", action, `the ${name} is from the user instead: ${decision.refusal.text}`);
+      return this.send(action, write, user);
+    }
+    if (decision.refusal) return this.note("skip", action, `no ${name}: ${decision.refusal.text}`);
+
+    this.pending += recipients.length;
+    if (kind === "notify") {
+      for (const recipient of recipients) this.notified.add(recipient.toLowerCase());
+    }
+    this.plan.letters.push({ ...letter, permit: decision });
+    this.note(kind, action, `${name} to ${recipients.join(", ")}`);
   }
 }
 

@@ -22,7 +22,8 @@ interface Dependencies {
 /** The web page's vacation reply. It runs after the active script, so it need never replace that. */
 export const AWAY_SCRIPT = "pillarbox-vacation";
 
-export interface Question extends Pick<Host, "user" | "envelope" | "junk" | "junkScore"> {
+export interface Question
+  extends Pick<Host, "user" | "envelope" | "junk" | "junkScore" | "maySend"> {
   /** Called only if a script is to run. See `Mail.open` and `sourceOf`. */
   openMail(): Promise<Mail>;
 }

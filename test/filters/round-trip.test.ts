@@ -69,9 +69,12 @@ test("a stranger's mail that a pipe gives back is neither signed nor filtered ag
   });
   const content = "From: <bob@example.org>\r\nSubject: Pay\r\n\r\nNow.\r\n";
   await sendMail(server.port("smtp"), { to: "info@example.org", content });
-  await runPillarbox(["sendmail", "-C", server.configPath, "info@example.org"], {
-    input: (await seen.promise) + content,
-  });
+  await runPillarbox(
+    ["sendmail", "-C", server.configPath, "-f", "sender@example.net", "info@example.org"],
+    {
+      input: (await seen.promise) + content,
+    },
+  );
   expect((await outside.received())[0].content).not.toContain("DKIM-Signature");
 });
 

@@ -2,8 +2,8 @@
 import { expect, test } from "bun:test";
 import addressparser from "nodemailer/lib/addressparser";
 import { findOwnClaims } from "../../src/authenticity/own-domains.ts";
-import { checkAuthors } from "../../src/intake/header-rules.ts";
 import { fromByteString } from "../../src/message/header.ts";
+import { checkAuthors } from "../../src/policy/authors.ts";
 import { generateAuthorFields } from "../support/author-fields.ts";
 import { python } from "./support/programs.ts";
 

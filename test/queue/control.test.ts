@@ -44,7 +44,12 @@ test("a message held at intake does not reach a local mailbox", async () => {
   await using server = await startTestServer();
   const { parts } = server.running;
   await using writer = server.store.bodies.createWriter();
-  const mail = { sender: "", recipients: [user], content: [Buffer.from("Subject: x\r\n")] };
+  const mail = {
+    permit: {},
+    sender: "",
+    recipients: [user],
+    content: [Buffer.from("Subject: x\r\n")],
+  };
   await acceptEntry(
     parts,
     { ...(await parts.prepareOwnMail(mail, writer)), hold: true },

@@ -197,15 +197,16 @@ test("messages that arrive together cause one vacation reply, until its days are
   expect(await server.logged("mail queued", 2)).toHaveLength(2);
 });
 
-test("mail in another user's name is not signed, and has no sender", async () => {
+test("mail that a script writes in another user's name leaves in its own user's", async () => {
   await using rig = await start();
   const { server, mx, send } = rig;
   await activate(server, `notify :from "${BOB}" "mailto:dave@example.com?subject=New";`);
   await send();
   const [notice] = await mx.received();
-  expect(notice.mail).toStartWith("MAIL FROM:<>");
+  expect(notice.mail).toStartWith("MAIL FROM:<alice@example.org>");
   expect(notice.content).toContain("Subject: New");
-  expect(notice.content).not.toContain("DKIM-Signature");
+  expect(notice.content).toContain("From: <alice@example.org>");
+  expect(notice.content).not.toContain(BOB);
 });
 
 test("a commit that fails leaves nothing behind, so the next try is no duplicate", async () => {

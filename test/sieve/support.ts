@@ -37,6 +37,7 @@ export async function plan(
     settings: sieveSection.parse({}),
     folders: async () => [{ name: "INBOX" }],
     remembers: async () => false,
+    maySend: async () => ({}),
     findScript: async () => undefined,
     ...facts,
   };

@@ -80,7 +80,7 @@ test("a job is leased once, and a settlement that is repeated files once", async
     filings: [{ account: "alice@example.org", trace: "" }],
   };
   const settle = (node: string) =>
-    store.write("settleJob", { node, messageId: "A", ...done, deferred: [], generated: [] });
+    store.write("settleJob", { node, messageId: "A", ...done, deferred: [] });
   await expect(settle("a")).rejects.toBeInstanceOf(StoreRefusal);
   expect((await settle("b")).filed).toMatchObject([{ mailbox: "INBOX", uid: 1 }]);
   await expect(settle("b")).rejects.toBeInstanceOf(StoreRefusal);
@@ -144,7 +144,7 @@ test("the sweep takes released files only, and only after a while", async () => 
   await using unfinished = store.bodies.createWriter();
   await unfinished.write(LARGE);
   await lease(store);
-  const settlement = { messageId: "A", retired: [{ position: 0 }], deferred: [], generated: [] };
+  const settlement = { messageId: "A", retired: [{ position: 0 }], deferred: [] };
   await store.write("settleJob", { ...settlement, node: "a" });
 
   expect(await sweepBodyFiles(store, Date.now())).toBe(0);

@@ -24,7 +24,11 @@ async function writeTo(path: string, text: string): Promise<void> {
 }
 
 /** The same trial, with a real user's folders, memory and scripts. */
-async function realHost(trial: Host, user: string, { store, config }: Parts): Promise<Host> {
+async function realHost(
+  trial: Host,
+  user: string,
+  { store, config, sending }: Parts,
+): Promise<Host> {
   const { global } = await adminScripts(config());
   const stored = new UserScripts(store);
   return {
@@ -35,6 +39,7 @@ async function realHost(trial: Host, user: string, { store, config }: Parts): Pr
     settings: config().sieve,
     delimiters: config().routing.delimiters,
     hasEveryFolder: false,
+    maySend: (request) => sending.decide({ ...request, account: user }),
     findScript: async (location, name) =>
       (location === "global" ? global.get(name) : await stored.find(user, name)) ??
       trial.findScript(location, name),

@@ -1,6 +1,8 @@
 // `sieve test -e`: files for real, and shows outgoing mail in place of sending it.
+
 import { filingsOf } from "../../delivery/sieve-result.ts";
 import { fromByteString } from "../../message/header.ts";
+import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { EffectWriter } from "../../queue/effects.ts";
 import type { Parts } from "../../server/parts.ts";
 import type { Host } from "../../sieve/host.ts";
@@ -17,7 +19,7 @@ export async function fileCopies(
 ): Promise<void> {
   if (plan.copies.length === 0) return;
   await using effects = new EffectWriter(parts);
-  const own = { sender: "", recipients: [], content: mail.source.stream() };
+  const own = { permit: SERVER_PERMIT, sender: "", recipients: [], content: mail.source.stream() };
   const entry = await parts.prepareOwnMail(own, effects.newWriter());
   const prepared = await effects.prepare([{ filings: filingsOf(plan, account, mail) }]);
   await commitBodies(effects.writers, () =>

@@ -96,5 +96,6 @@ export function trialHost(invocation: Invocation, mail: Mail): Omit<Host, "findS
     hasEveryFolder: true,
     folders: async () => [{ name: "INBOX" }],
     remembers: async () => false,
+    maySend: async () => ({}),
   };
 }

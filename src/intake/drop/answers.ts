@@ -1,9 +1,11 @@
 // `sendmail` has exited long before the server decides, so the answer goes by mail.
+
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress } from "../../message/address.ts";
 import { formatDate, joinFields, makeField } from "../../message/header.ts";
 import { qualifyField } from "../../message/qualify.ts";
 import { formatVerdict, type Verdict } from "../../message/verdict.ts";
+import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { acceptEntry } from "../../queue/accept.ts";
 import type { QueueDependencies } from "../../queue/dependencies.ts";
 import { currentTemplates, prepareReport } from "../../queue/reporting.ts";
@@ -68,7 +70,7 @@ export async function returnRefused(
   const body = { size: data.length, data, file: null };
   const receipt = { file: dropped.name, positions: refused.map(({ position }) => position) };
   await send(dependencies, receipt, log, (writer) =>
-    prepareReport(dependencies, { message, body }, owed, writer),
+    prepareReport(dependencies, { message, body }, owed, SERVER_PERMIT, writer),
   );
 }
 
@@ -113,6 +115,9 @@ export async function reportRoutes(
     Buffer.from(`\r\n${paragraphs.join("\r\n\r\n")}\r\n`),
   ];
   await send(dependencies, receipt, log, (writer) =>
-    prepareOwnMail({ sender: "", recipients: [formatAddress(to)], content }, writer),
+    prepareOwnMail(
+      { permit: SERVER_PERMIT, sender: "", recipients: [formatAddress(to)], content },
+      writer,
+    ),
   );
 }

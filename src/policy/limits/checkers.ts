@@ -1,9 +1,11 @@
 // The limits on mail: for each client in a minute, and for each account in a day.
+
 import type { Config } from "../../config/schema.ts";
 import { clientKey } from "../../message/ip.ts";
 import { verdict } from "../../message/verdict.ts";
 import type { Store } from "../../store/store.ts";
 import type { Answer, Checker } from "../checker.ts";
+import type { SendingPolicy } from "../sending.ts";
 import { Rates } from "./rates.ts";
 
 interface Dependencies {
@@ -30,38 +32,36 @@ export function createRateChecker({ config, now }: Dependencies): Checker {
   };
 }
 
-export function createSendingChecker({ config, store, now }: Dependencies): Checker {
-  const limitOf = (account: string): number =>
-    config().limits.daily_recipients_by_user.get(account) ?? config().limits.daily_recipients;
-  const refuse = (account: string): Answer => {
-    const key = config().limits.daily_recipients_by_user.has(account)
-      ? "daily_recipients_by_user"
-      : "daily_recipients";
-    const text = `${account} may send to ${limitOf(account)} recipients a day, try again later`;
-    return { refusal: verdict(450, "4.7.1", text, config().locate("limits", key)) };
-  };
-
+/** Puts a user's own mail to the sending policy. The limit is told at RCPT already. */
+export function createSendingChecker({
+  store,
+  sending,
+  now,
+}: Dependencies & { readonly sending: SendingPolicy }): Checker {
   return (peer) => {
     if (peer.role !== "submission" && !peer.account) return undefined;
     let sent = 0;
     return {
       async mail(): Promise<undefined> {
         const account = peer.account?.name;
-        if (!account || limitOf(account) === 0) return;
+        if (!account || sending.limitOf(account) === 0) return;
         sent = await store.read("readSentCount", { account, now: now() });
       },
       rcpt({ accepted }): Answer | undefined {
         const account = peer.account?.name;
-        if (!account || limitOf(account) === 0) return undefined;
-        return sent + accepted.length < limitOf(account) ? undefined : refuse(account);
+        if (!account || sending.limitOf(account) === 0) return undefined;
+        const fits = sent + accepted.length < sending.limitOf(account);
+        return fits ? undefined : sending.refuseLimit(account);
       },
-      // Decided again in the store, since other connections may have sent meanwhile.
-      async end({ accepted }): Promise<Answer | undefined> {
+      async end({ accepted: recipients }): Promise<Answer | undefined> {
         const account = peer.account?.name;
-        if (!account || limitOf(account) === 0 || peer.dryRun) return undefined;
-        const day = { account, now: now(), limit: limitOf(account) };
-        const fits = await store.write("countSent", { ...day, recipients: accepted.length });
-        return fits ? undefined : refuse(account);
+        if (!account) return undefined;
+        const decision = await sending.decide({ kind: "submission", account, recipients });
+        if (decision.refusal) return decision;
+        if (!decision.charge || peer.dryRun) return undefined;
+        // Decided again in the store, since other connections may have sent meanwhile.
+        const fits = await store.write("countSent", decision.charge);
+        return fits ? undefined : sending.refuseLimit(account);
       },
     };
   };

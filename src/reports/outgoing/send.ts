@@ -1,5 +1,6 @@
 // Sends the reports for the days that are over. Counts are forgotten only after the report is
 // queued, so a crash in between sends it twice, under one id.
+
 import type { Config } from "../../config/schema.ts";
 import { httpsRequest } from "../../dns/https-request.ts";
 import type { Resolver } from "../../dns/resolver.ts";
@@ -7,6 +8,7 @@ import { errorText, type Logger } from "../../log/logger.ts";
 import { formatAddress } from "../../message/address.ts";
 import { DAY_MS } from "../../message/dates.ts";
 import { isPublicIp } from "../../message/public-ip.ts";
+import { type Permit, SERVER_PERMIT } from "../../policy/sending.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
 import { underLease } from "../../store/kept/shelf.ts";
 import type { NewEntry } from "../../store/queue/entries.ts";
@@ -25,7 +27,7 @@ export interface SendDependencies {
   readonly resolver: Resolver;
   readonly tally: Tally;
   readonly prepareOwnMail: (
-    mail: { sender: string; recipients: readonly string[]; content: Buffer[] },
+    mail: { permit: Permit; sender: string; recipients: readonly string[]; content: Buffer[] },
     writer: BodyWriter,
   ) => Promise<NewEntry>;
   /** In PEM, for reports that go by HTTPS. Undefined: the public authorities. */
@@ -63,7 +65,10 @@ async function queueMail(
   await using writer = store.bodies.createWriter();
   const content = composeReportMail(report, to, now());
   // From the null sender: nobody wants to hear that a report has bounced.
-  const entry = await prepareOwnMail({ sender: "", recipients: to, content }, writer);
+  const entry = await prepareOwnMail(
+    { permit: SERVER_PERMIT, sender: "", recipients: to, content },
+    writer,
+  );
   // RFC 8460 §5.3: the report of a broken policy must not be held up by that policy.
   const message = {
     ...entry.message,

@@ -1,11 +1,13 @@
 // RFC 5293
+
 import { isUtf8 } from "node:buffer";
 import type { HeaderField } from "../../message/header.ts";
+import { isServerField, REDIRECT_FIELD } from "../../message/server-fields.ts";
 import { type Definitions, KEYS, type Parameter } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import { REDIRECT_FIELD, textField } from "../outgoing/fields.ts";
+import { textField } from "../outgoing/fields.ts";
 import { INDEX, pickFields, readableValue } from "./header.ts";
 
 /** §6: these are what stops mail from going round in circles. */
@@ -38,6 +40,10 @@ export const headerEdits: Definitions = {
         throw new Fault(`the limit is ${LIMITS.addedFields} added fields`);
       }
       const field = textField(values.text("name"), values.text("value"));
+      // §6: an edit that the site forbids is ignored.
+      if (isServerField(field.name)) {
+        return run.trace("actions", () => `addheader ${quote(field.name)}: only the server may`);
+      }
       run.fields = await run.metered(() =>
         values.has(":last") ? [...run.fields.map(withLineEnd), field] : [field, ...run.fields],
       );

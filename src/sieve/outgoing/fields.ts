@@ -6,9 +6,6 @@ import { foldField, formatDate, type HeaderField, toByteString } from "../../mes
 import type { Host } from "../host.ts";
 import { truncate } from "../language/strings.ts";
 
-/** Dovecot's name for it, so that a loop through one of its servers is seen as well. */
-export const REDIRECT_FIELD = "X-Sieve-Redirected-From";
-
 const LINE_LENGTH = 76;
 /** Keeps an encoded word within the 75 characters of RFC 2047 §2. */
 const WORD_BYTES = 39;

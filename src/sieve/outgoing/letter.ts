@@ -3,8 +3,6 @@ export interface Letter {
   readonly kind: "vacation" | "notify";
   /** Empty for the null sender. */
   readonly sender: string;
-  /** The address in its From field, or empty if that is our postmaster. */
-  readonly author: string;
   readonly recipients: readonly string[];
   /** Byte strings. */
   readonly header: string;

@@ -1,4 +1,5 @@
 // The `mailto:` URI of a notification (RFC 6068, RFC 5436 §2). All text is in byte strings.
+import { isServerField } from "../../message/server-fields.ts";
 import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";
 import { addressProblem } from "../mail/addresses.ts";
@@ -15,7 +16,7 @@ const MAX_URI_LENGTH = 16 * 1024;
 const MAX_FIELDS = 100;
 /** RFC 5436 §2.7 and RFC 6068 §3: a URI does not get to set these. */
 const IGNORED =
-  /^(?:from|sender|bcc|date|received|return-path|message-id|auto-submitted|mime-version|dkim-signature|(?:content|resent)-.*)$/;
+  /^(?:from|sender|bcc|date|message-id|auto-submitted|mime-version|(?:content|resent)-.*)$/;
 
 export function percentDecode(text: string): string {
   return text.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
@@ -47,7 +48,7 @@ export function parseMailto(uri: string): Mailto {
     if (!/^[!-9;-~]+$/.test(name)) throw new Fault(`field name ${quote(written)} is invalid`);
     if (name === "to" || name === "cc") mailto[name].push(...readRecipients(value));
     else if (name === "subject" || name === "body") mailto[name] = value;
-    else if (!IGNORED.test(name)) mailto.fields.push([written, value]);
+    else if (!IGNORED.test(name) && !isServerField(name)) mailto.fields.push([written, value]);
   }
   if (mailto.to.length + mailto.cc.length > LIMITS.notificationRecipients) {
     throw new Fault(`a notification may have ${LIMITS.notificationRecipients} recipients`);

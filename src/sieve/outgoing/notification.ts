@@ -21,14 +21,15 @@ const PRIORITIES: Readonly<Record<string, readonly [number, string]>> = {
   3: [5, "Low"],
 };
 
-/** The notification, or why there is none. It adds its recipients to `notified`. */
+/** The notification, or why there is none. Those in `earlier` have had one, in lower case. */
 export function announce(
   host: Host,
   fields: readonly HeaderField[],
   { mailto, from, message, importance }: Notify,
-  notified: Set<string>,
+  earlier: ReadonlySet<string>,
 ): Letter | string {
   if (isAutoSubmitted(fields)) return "the sender is a robot";
+  const notified = new Set(earlier);
   const recipients: string[] = [];
   const isNew = (written: string): boolean => {
     const address = bareAddress(written) ?? "";
@@ -40,13 +41,12 @@ export function announce(
   const lists = { To: mailto.to.filter(isNew), Cc: mailto.cc.filter(isNew) };
   if (recipients.length === 0) return "there is nobody left to notify";
 
-  const postmaster = `postmaster${host.user.slice(host.user.lastIndexOf("@"))}`;
-  const author = bareAddress(from ?? "") ?? "";
+  const author = bareAddress(from ?? "") ?? host.user;
   const subject = toByteString(decodeHeaderText(firstValue(fields, "subject") ?? "Notification"));
   const [priority, word] = PRIORITIES[importance] as [number, string];
   const content = plainContent(mailto.body ?? "Notification of new message.");
   const header = joinFields([
-    addressField("From", [from ?? `Postmaster <${postmaster}>`]),
+    addressField("From", [from ?? toByteString(host.user)]),
     ...Object.entries(lists).flatMap(([name, list]) => (list[0] ? addressField(name, list) : [])),
     subjectField(message ?? mailto.subject ?? subject),
     plainField("Auto-Submitted", `auto-notified; owner-email="${toByteString(host.user)}"`),
@@ -57,6 +57,6 @@ export function announce(
     ...originFields(host),
     ...content.fields,
   ]);
-  const sender = host.envelope.from === "" ? "" : author || postmaster;
-  return { kind: "notify", sender, author, recipients, header, body: content.body };
+  const sender = host.envelope.from === "" ? "" : author;
+  return { kind: "notify", sender, recipients, header, body: content.body };
 }

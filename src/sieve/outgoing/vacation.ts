@@ -108,7 +108,6 @@ export async function answer(
   return {
     kind: "vacation",
     sender: "",
-    author: bareAddress(from) ?? host.user,
     recipients: [sender],
     header,
     body: content.body,

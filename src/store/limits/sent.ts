@@ -18,6 +18,12 @@ interface Day {
   readonly now: number;
 }
 
+/** Recipients to count against an account's limit. */
+export interface Charge extends Day {
+  readonly recipients: number;
+  readonly limit: number;
+}
+
 /** Hours that lie ahead were counted by a wrong clock, and are left out. */
 export async function readSentCount(snapshot: Snapshot, { account, now }: Day): Promise<number> {
   const hour = Math.floor(now / HOUR_MS);
@@ -34,7 +40,7 @@ export async function readSentCount(snapshot: Snapshot, { account, now }: Day): 
 /** False, and nothing is counted, if these recipients would go beyond the limit. */
 export async function countSent(
   transaction: Transaction,
-  { recipients, limit, ...day }: Day & { recipients: number; limit: number },
+  { recipients, limit, ...day }: Charge,
 ): Promise<boolean> {
   if ((await readSentCount(transaction, day)) + recipients > limit) return false;
   const hour = Math.floor(day.now / HOUR_MS);

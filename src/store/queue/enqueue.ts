@@ -1,10 +1,11 @@
 import type { NewBody } from "../bodies/body.ts";
 import { insertBody } from "../bodies/rows.ts";
+import { countSent, readSentCount } from "../limits/sent.ts";
 import { fileBody } from "../mail/filing.ts";
 import { remember } from "../sieve/memories.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestinations } from "./destinations.ts";
-import type { Applied, Effects, NewEntry, QueuedRecipient } from "./entries.ts";
+import type { Applied, Effects, FollowUp, NewEntry, QueuedRecipient } from "./entries.ts";
 import { applyHold } from "./hold.ts";
 import { insertReceipt } from "./receipts.ts";
 
@@ -60,21 +61,42 @@ export function bodyStorer(transaction: Transaction): (body: NewBody) => Promise
   };
 }
 
+/** Decided in the commit, so that messages that arrive together cause one reply, within the limit. */
+async function admit(
+  transaction: Transaction,
+  { recipients, once, charge }: FollowUp,
+): Promise<"repeated" | "limit" | undefined> {
+  if (charge && (await readSentCount(transaction, charge)) + charge.recipients > charge.limit) {
+    return "limit";
+  }
+  if (recipients.length === 0 || (once && !(await remember(transaction, once)))) return "repeated";
+  if (charge) await countSent(transaction, charge);
+  return undefined;
+}
+
 /** `stored` gives the row of a body, or without one, that of the message's own. */
 export async function applyEffects(
   transaction: Transaction,
   { filings = [], followUps = [], memories = [] }: Effects,
   stored: (body?: NewBody) => Promise<StoredBody>,
 ): Promise<Applied> {
-  const applied: Applied = { filed: [], withheld: [] };
+  const applied: Applied = { filed: [], withheld: {} };
   for (const filing of filings) {
     applied.filed.push(await fileBody(transaction, await stored(filing.body), filing));
   }
-  for (const { body, once, ...entry } of followUps) {
-    // Decided here, so that messages that arrive together cause one vacation reply.
-    const isDue = entry.recipients.length > 0 && (!once || (await remember(transaction, once)));
-    if (isDue) await insertEntry(transaction, (await stored(body)).id, entry);
-    else applied.withheld.push(entry.message.id);
+  const keptFor = new Set<string>();
+  for (const followUp of followUps) {
+    const { message, body, otherwise } = followUp;
+    const obstacle = await admit(transaction, followUp);
+    if (!obstacle) {
+      await insertEntry(transaction, (await stored(body)).id, followUp);
+      continue;
+    }
+    applied.withheld[message.id] = obstacle;
+    if (otherwise && !keptFor.has(otherwise.account)) {
+      keptFor.add(otherwise.account);
+      await fileBody(transaction, await stored(), otherwise);
+    }
   }
   for (const memory of memories) await remember(transaction, memory, true);
   return applied;

@@ -1,6 +1,8 @@
 // What the queue holds.
+
 import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
 import type { BodyContent, NewBody } from "../bodies/body.ts";
+import type { Charge } from "../limits/sent.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
 import type { Memory } from "../sieve/memories.ts";
 
@@ -97,14 +99,20 @@ export interface NewEntry {
   readonly wasAccepted?: boolean;
   readonly receipt?: Receipt;
   readonly recipients: readonly QueuedRecipient[];
+  /** For mail that a script causes: it is queued only if this fits the account's limit. */
+  readonly charge?: Charge;
+  /** The same message, for the recipients that it may not be sent on to. */
+  readonly held?: FollowUp;
 }
 
 /** Mail that a delivery causes. */
-export interface FollowUp extends Pick<NewEntry, "message" | "recipients"> {
+export interface FollowUp extends Pick<NewEntry, "message" | "recipients" | "hold" | "charge"> {
   /** Absent: that of the message that was delivered. */
   readonly body?: NewBody;
   /** It is queued only if this is not remembered yet. */
   readonly once?: Memory;
+  /** Filed if its charge does not fit, once for each account. */
+  readonly otherwise?: Filing;
 }
 
 /** What the local deliveries of one message commit. */
@@ -118,8 +126,8 @@ export interface Effects {
 export interface Applied {
   /** For each filing, in order. */
   readonly filed: Filed[];
-  /** The queue ids of follow-ups that were not queued. */
-  readonly withheld: string[];
+  /** By queue id: why a follow-up was not queued. */
+  readonly withheld: Record<string, "repeated" | "limit">;
 }
 
 /** Some recipients of one message at one destination, leased for one attempt. */
@@ -138,8 +146,6 @@ export interface Settlement extends Effects {
   readonly deferred: readonly { readonly recipient: QueuedRecipient; readonly until: number }[];
   /** Further recipients of the same message. They are given new positions. */
   readonly added?: readonly QueuedRecipient[];
-  /** Such as bounces. */
-  readonly generated: readonly NewEntry[];
 }
 
 export function transportOf(destination: string): string {

@@ -46,13 +46,14 @@ async function toListed(snapshot: Snapshot, row: MessageRow): Promise<ListedMess
 /** One page of the queue in order of arrival. Pass the last id seen to get the next. */
 export async function listQueue(
   snapshot: Snapshot,
-  { after = "", limit }: { after?: string; limit: number },
+  { after = "", limit, onlyHeld }: { after?: string; limit: number; onlyHeld?: boolean },
 ): Promise<ListedMessage[]> {
   const rows = await snapshot.all<MessageRow>(
     `SELECT queue_messages.id, details, size, held
      FROM queue_messages JOIN bodies ON bodies.id = body_id
-     WHERE queue_messages.id > ? ORDER BY queue_messages.id LIMIT ?`,
+     WHERE queue_messages.id > ? AND held >= ? ORDER BY queue_messages.id LIMIT ?`,
     after,
+    onlyHeld ? 1 : 0,
     limit,
   );
   const listed: ListedMessage[] = [];

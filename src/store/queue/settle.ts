@@ -2,7 +2,7 @@ import { releaseBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
 import { refreshDestination } from "./destinations.ts";
-import { applyEffects, bodyStorer, enqueue, insertRecipients } from "./enqueue.ts";
+import { applyEffects, bodyStorer, insertRecipients } from "./enqueue.ts";
 import type { Applied, Settlement } from "./entries.ts";
 import { applyHold } from "./hold.ts";
 
@@ -14,15 +14,7 @@ function requireLease(rowsChanged: number): void {
 /** Ends a lease. Filing, bouncing and retiring are one transaction: none happens without the rest. */
 export async function settleJob(
   transaction: Transaction,
-  {
-    node,
-    messageId,
-    retired,
-    deferred,
-    added,
-    generated,
-    ...effects
-  }: Settlement & { node: string },
+  { node, messageId, retired, deferred, added, ...effects }: Settlement & { node: string },
 ): Promise<Applied> {
   const body = await transaction.get<{ id: number; size: number }>(
     `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
@@ -77,8 +69,6 @@ export async function settleJob(
   }
 
   if (deferred.length > 0 || added?.length) await applyHold(transaction, messageId);
-
-  for (const entry of generated) await enqueue(transaction, entry);
 
   const finished = await transaction.run(
     `DELETE FROM queue_messages WHERE id = ?

@@ -59,6 +59,7 @@ export class World {
       junk: false,
       folders: async () => [...this.folders.keys()].map((name) => ({ name })),
       remembers: async () => false,
+      maySend: async () => ({}),
       findScript: async (location, name) => {
         const path = join(location === "global" ? "included-global" : "included", `${name}.sieve`);
         return existsSync(join(folder, path)) ? this.compile(path) : undefined;

@@ -1,13 +1,16 @@
-// Quota is enforced at RCPT and nowhere later: mail that got its 250 is delivered whatever it weighs,
+// Quota is enforced at RCPT, or when a script sends, and nowhere later: mail that got its 250 is delivered whatever it weighs,
 // so a full mailbox never makes a bounce.
+
+import type { Config } from "../config/schema.ts";
 import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Router } from "../routing/router.ts";
 import { hasRoom, isLimited } from "../store/quota/limits.ts";
-import type { IntakeDependencies } from "./dependencies.ts";
+import type { Store } from "../store/store.ts";
 
 /** A refusal if none of the addresses that one recipient expanded to can take the message. */
 export async function refuseIfFull(
-  { router, store, config }: IntakeDependencies,
+  { router, store, config }: { router: Router; store: Store; config: () => Config },
   targets: readonly Address[],
   declaredSize = 0,
 ): Promise<Verdict | undefined> {

@@ -1,0 +1,235 @@
+// The one decision on mail that the server sends on someone's behalf: a user's own, what an alias
+// forwards, what a script sends, and reports to senders. docs/security.md has the table of ways and
+// guards, and test/policy/sending.test.ts walks it.
+//
+// Invariants:
+// - Deciding changes nothing, so a dry run may ask. A permit's `charge` is counted by the commit.
+// - Mail that the server writes cannot be queued without a permit.
+// - Whoever gets a refusal keeps the mail or refuses it in turn, and logs the verdict.
+
+import type { Account, Accounts } from "../accounts/accounts.ts";
+import type { Config } from "../config/schema.ts";
+import { type Address, addressKey, parseAddress, parseAddressKey } from "../message/address.ts";
+import { readMailboxes, toAddress } from "../message/address-list.ts";
+import { fieldValues, type HeaderField, joinFields } from "../message/header.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Target } from "../routing/route.ts";
+import type { Router } from "../routing/router.ts";
+import type { Charge } from "../store/limits/sent.ts";
+import type { QueuedMessage } from "../store/queue/entries.ts";
+import type { Store } from "../store/store.ts";
+import { checkAuthors } from "./authors.ts";
+import { refuseIfFull } from "./full-mailboxes.ts";
+import { standingOf } from "./standing.ts";
+
+/** `forward` is by an alias or a rule. A `report` is for the sender, a `notice` for the postmaster. */
+export type SendingKind =
+  "submission" | "forward" | "redirect" | "vacation" | "notify" | "report" | "notice";
+
+export interface SendingRequest {
+  readonly kind: SendingKind;
+  /** Before aliases. */
+  readonly recipients: readonly string[];
+  /** The user whose login or script causes it. */
+  readonly account?: string;
+  /** The message that causes it, with that user's own junk rating. */
+  readonly cause?: QueuedMessage;
+  /** The header that a script gives it, and for a redirect the one that it came with. */
+  readonly header?: readonly HeaderField[];
+  readonly originalHeader?: readonly HeaderField[];
+  /** Recipients that the account was permitted, and that are not counted yet. */
+  readonly pending?: number;
+}
+
+export interface Permit {
+  readonly refusal?: undefined;
+  readonly charge?: Charge;
+}
+
+export interface Refusal {
+  readonly refusal: Verdict;
+  readonly guard: "account" | "ownership" | "junk" | "forged" | "quota" | "limit";
+}
+
+export type Decision = Permit | Refusal;
+
+/** For mail that no user and no stranger causes, of which no guard has anything to ask. */
+export const SERVER_PERMIT: Permit = {};
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly router: Router;
+  readonly accounts: Pick<Accounts, "findEnabled">;
+  readonly now: () => number;
+}
+
+const AUTHOR_FIELD = /^(?:resent-)?(?:from|sender)$/;
+/** Mail programs show none of the others. */
+const STANDARD_FIELD = /^(?!x-)/;
+const MAX_AUTHORS = 100;
+
+function refuse(guard: Refusal["guard"], text: string, rule: string): Refusal {
+  return { guard, refusal: verdict(550, "5.7.1", text, rule) };
+}
+
+function differs(
+  one: readonly HeaderField[],
+  other: readonly HeaderField[],
+  names: RegExp,
+): boolean {
+  const pick = (fields: readonly HeaderField[]): string =>
+    joinFields(fields.filter(({ name }) => names.test(name)));
+  return pick(one) !== pick(other);
+}
+
+function authorsOf(header: readonly HeaderField[]): Address[] {
+  const mailboxes = fieldValues(header, "from").values().flatMap(readMailboxes).take(MAX_AUTHORS);
+  return [...mailboxes].flatMap((mailbox) => toAddress(mailbox) ?? []);
+}
+
+export class SendingPolicy {
+  constructor(private readonly dependencies: Dependencies) {}
+
+  /** Throws if a directory or a table cannot answer now. */
+  async decide(request: SendingRequest): Promise<Decision> {
+    const { account: name, cause, recipients, pending = 0 } = request;
+    const refusal = cause && (await this.checkCause(request, cause));
+    if (refusal) return refusal;
+    if (name === undefined) return {};
+
+    const account = await this.dependencies.accounts.findEnabled(name);
+    if (!account) return this.refuseAccount(name);
+    return (
+      (await this.checkOwnership(request, account)) ??
+      (await this.checkQuota(request)) ??
+      this.checkLimit(name, recipients.length, pending)
+    );
+  }
+
+  /** For mail that has waited in the queue since it was permitted. */
+  async checkAccount(name: string): Promise<Refusal | undefined> {
+    const account = await this.dependencies.accounts.findEnabled(name);
+    return account ? undefined : this.refuseAccount(name);
+  }
+
+  /** The recipients that the account may send to in a day. 0 is no limit. */
+  limitOf(account: string): number {
+    const { limits } = this.dependencies.config();
+    return limits.daily_recipients_by_user.get(account) ?? limits.daily_recipients;
+  }
+
+  refuseLimit(account: string): Refusal {
+    const config = this.dependencies.config();
+    const isOwn = config.limits.daily_recipients_by_user.has(account);
+    const rule = config.locate("limits", isOwn ? "daily_recipients_by_user" : "daily_recipients");
+    const text = `${account} may send to ${this.limitOf(account)} recipients a day, try again later`;
+    return { guard: "limit", refusal: verdict(450, "4.7.1", text, rule) };
+  }
+
+  /** Whether an address, after aliases, is someone else's server's. In doubt it is. */
+  async isOutside(target: Target): Promise<boolean> {
+    return (await this.dependencies.router.route(target)).class === "other";
+  }
+
+  private refuseAccount(name: string): Refusal {
+    return refuse("account", `The account ${name} is disabled or removed`, "disabled account");
+  }
+
+  private async expand(recipient: string): Promise<Target[]> {
+    const address = parseAddress(recipient);
+    if (!address) return [];
+    const expansion = await this.dependencies.router.expand(address);
+    if (!("refusal" in expansion)) return expansion.addresses;
+    if (expansion.refusal.code >= 500) return [];
+    // The queue follows the aliases later, so they may lead anywhere.
+    return [{ local: address.local, domain: "unknown.invalid" }];
+  }
+
+  private async leaves({ kind, recipients }: SendingRequest): Promise<boolean> {
+    if (kind === "forward") return true;
+    for (const recipient of recipients) {
+      for (const target of await this.expand(recipient)) {
+        if (await this.isOutside(target)) return true;
+      }
+    }
+    return false;
+  }
+
+  private async checkCause(
+    request: SendingRequest,
+    cause: QueuedMessage,
+  ): Promise<Refusal | undefined> {
+    const config = this.dependencies.config();
+    const { kind, recipients, originalHeader = [] } = request;
+    const isAnswer = kind === "vacation" || kind === "report";
+    const isForward = kind === "forward" || kind === "redirect";
+
+    if (cause.junk && isAnswer) return refuse("junk", "Junk is not answered", "junk");
+    if (cause.junk && !(isForward && config.junk.forward) && (await this.leaves(request))) {
+      const text = "The message looks like junk, which is not sent on to other servers";
+      return refuse("junk", text, config.locate("junk", "forward"));
+    }
+
+    const { forgery, forwardAs } = await standingOf(cause, config);
+    // A script can take its recipients from the message.
+    const claimed = [parseAddressKey(cause.sender), ...authorsOf(originalHeader).map(addressKey)];
+    const isToSender = isAnswer || recipients.some((to) => claimed.includes(parseAddressKey(to)));
+    if (forgery && isToSender && kind !== "forward" && kind !== "notice") {
+      return refuse("forged", `The sender is likely forged: ${forgery}`, "forged sender");
+    }
+    if (isForward && !forwardAs && (await this.leaves(request))) {
+      const text = "The message claims a domain of ours without proof, and is not sent on";
+      return refuse("forged", text, "forged From");
+    }
+    return undefined;
+  }
+
+  private async checkOwnership(
+    { kind, header, originalHeader = [] }: SendingRequest,
+    account: Account,
+  ): Promise<Refusal | undefined> {
+    if (!header) return undefined;
+    if (kind === "redirect" && !(await this.isRewritten(header, originalHeader))) return undefined;
+    const refusal = await checkAuthors(header, account, this.dependencies.router);
+    return refusal && { guard: "ownership", refusal };
+  }
+
+  /** Whether a redirect has a new author, or puts new words under the name of one of our users. */
+  private async isRewritten(
+    header: readonly HeaderField[],
+    original: readonly HeaderField[],
+  ): Promise<boolean> {
+    if (differs(header, original, AUTHOR_FIELD)) return true;
+    if (!differs(header, original, STANDARD_FIELD)) return false;
+    for (const author of authorsOf(header)) {
+      const kind = await this.dependencies.router.classOf(author);
+      if (kind === "hosted" || kind === "alias") return true;
+    }
+    return false;
+  }
+
+  /** A submission has met this at RCPT. */
+  private async checkQuota({ kind, recipients }: SendingRequest): Promise<Refusal | undefined> {
+    if (kind !== "redirect" && kind !== "notify" && kind !== "vacation") return undefined;
+    for (const recipient of recipients) {
+      const refusal = await refuseIfFull(this.dependencies, await this.expand(recipient));
+      if (refusal) return { guard: "quota", refusal };
+    }
+    return undefined;
+  }
+
+  private async checkLimit(
+    account: string,
+    recipients: number,
+    pending: number,
+  ): Promise<Decision> {
+    const { store, now } = this.dependencies;
+    const limit = this.limitOf(account);
+    if (limit === 0) return {};
+    const day = { account, now: now() };
+    const sent = await store.read("readSentCount", day);
+    if (sent + pending + recipients > limit) return this.refuseLimit(account);
+    return { charge: { ...day, recipients, limit } };
+  }
+}
