@@ -4,11 +4,12 @@ import { dirname, join, relative, resolve } from "node:path";
 
 const ROWS: string[][] = [
   ["main.ts", "cli", "server"],
-  ["smtp", "imap", "pop3", "managesieve", "http", "migrate"],
-  ["intake", "queue", "delivery"],
+  ["smtp", "imap", "pop3", "managesieve", "http", "import", "sync"],
+  ["intake", "queue", "delivery", "backup"],
+  ["mailbox"],
   ["policy", "routing", "authenticity", "junk", "sieve", "accounts", "reports"],
   ["store", "tables", "net", "dns", "certificates"],
-  ["message", "config", "log"],
+  ["message", "config", "log", "base"],
 ];
 
 const RELATIVE_IMPORT = /(?:from|import)\s*\(?\s*"(\.[^"]*)"/g;

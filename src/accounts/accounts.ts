@@ -5,7 +5,7 @@ import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
 import { inNetworks } from "../message/ip.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { Quota } from "../store/quota/limits.ts";
 import type { Store } from "../store/store.ts";
 import { Bans } from "./bans/bans.ts";
@@ -65,17 +65,20 @@ interface Dependencies {
 }
 
 /** The user whom the client's certificate names, if the listener trusts it. */
-export function certifiedUser({ clientCertificate, connection }: Visit): string | undefined {
+export function certifiedUser({
+  clientCertificate,
+  connection,
+}: ClientConnection): string | undefined {
   const certificate = clientCertificate && connection.trustedCertificate();
   return certificate && userNamedBy(certificate, clientCertificate.user_field);
 }
 
-function putOff({ log }: Visit, hold: Hold): LoginResult {
+function putOff({ log }: ClientConnection, hold: Hold): LoginResult {
   log.warn({ cause: hold.cause }, "login put off");
   return { outcome: "unavailable", hold };
 }
 
-function cannotCheck({ log }: Visit, error: string): LoginResult {
+function cannotCheck({ log }: ClientConnection, error: string): LoginResult {
   log.warn({ cause: "cannot-check", error }, "login put off");
   return { outcome: "unavailable" };
 }
@@ -111,17 +114,17 @@ export class Accounts {
       : undefined;
   }
 
-  /** What a login of this visit rested on, for a session that is to outlast the connection. */
-  sessionOf(visit: Visit): Session | undefined {
-    return this.sessions.of(visit);
+  /** What a login of this connection rested on, for a session that is to outlast the connection. */
+  sessionOf(client: ClientConnection): Session | undefined {
+    return this.sessions.of(client);
   }
 
   /** A login that a proxy has checked. It too ends when the account changes. False if disabled. */
-  async admitFromProxy(name: string, visit: Visit): Promise<boolean> {
+  async admitFromProxy(name: string, client: ClientConnection): Promise<boolean> {
     const identity = await this.directories.identify(name);
     if (!identity || identity.disabled) return false;
-    this.sessions.add(visit, { name, identity });
-    visit.noteLogin();
+    this.sessions.add(client, { name, identity });
+    client.noteLogin();
     return true;
   }
 
@@ -143,26 +146,26 @@ export class Accounts {
     return scram === "auto" ? this.directories.allowsScram() : scram === "always";
   }
 
-  async scramSalting(user: string, visit: Visit): Promise<ScramSalting | LoginResult> {
+  async scramSalting(user: string, client: ClientConnection): Promise<ScramSalting | LoginResult> {
     const name = this.nameOf(user);
     try {
       return await this.scram.salting(name || user, await this.directories.identify(name));
     } catch (error) {
-      return cannotCheck(visit, errorText(error));
+      return cannotCheck(client, errorText(error));
     }
   }
 
-  logIn(claim: Credentials, visit: Visit): Promise<LoginResult> {
+  logIn(claim: Credentials, client: ClientConnection): Promise<LoginResult> {
     const decoy = this.dependencies.config().users.values().next().value?.password;
-    const proof = this.passwords.proofOf(claim.password, visit.connection.remoteIp, decoy);
-    return this.admit({ ...claim, mechanism: "password" }, proof, visit);
+    const proof = this.passwords.proofOf(claim.password, client.connection.remoteIp, decoy);
+    return this.admit({ ...claim, mechanism: "password" }, proof, client);
   }
 
-  /** Every login comes through here. An admitted visit is dismissed when its account changes. */
-  async admit(claim: Claim, proof: Proof, visit: Visit): Promise<LoginResult> {
+  /** Every login comes through here. An admitted connection is dismissed when its account changes. */
+  async admit(claim: Claim, proof: Proof, client: ClientConnection): Promise<LoginResult> {
     const startedAt = performance.now();
-    const result = await this.attempt(claim, proof, visit).catch((error: unknown) =>
-      cannotCheck(visit, errorText(error)),
+    const result = await this.attempt(claim, proof, client).catch((error: unknown) =>
+      cannotCheck(client, errorText(error)),
     );
     const isHeld = result.outcome === "unavailable" && result.hold?.retryAfter !== undefined;
     if (result.outcome === "refused" || isHeld) {
@@ -188,25 +191,29 @@ export class Accounts {
     return accountName(written, this.dependencies.config()) ?? "";
   }
 
-  private async attempt(claim: Claim, proof: Proof, visit: Visit): Promise<LoginResult> {
+  private async attempt(
+    claim: Claim,
+    proof: Proof,
+    client: ClientConnection,
+  ): Promise<LoginResult> {
     const { directories } = this;
-    if (this.bans.has(visit.connection.remoteIp)) return putOff(visit, { cause: "banned" });
+    if (this.bans.has(client.connection.remoteIp)) return putOff(client, { cause: "banned" });
     const name = this.nameOf(claim.user);
     const found = await directories.identify(name);
     // By the account's own name, so that other spellings of it buy no more guesses.
     const target = { name: found?.name ?? (name || claim.user), secret: found?.secret };
     const decision = await this.throttle.decide(
-      { ...target, visit, password: claim.password },
-      (unguessableOnly) => this.check(found, claim, visit, (one) => proof(one, unguessableOnly)),
+      { ...target, client, password: claim.password },
+      (unguessableOnly) => this.check(found, claim, client, (one) => proof(one, unguessableOnly)),
     );
-    if ("hold" in decision) return putOff(visit, decision.hold);
+    if ("hold" in decision) return putOff(client, decision.hold);
     const { result, isRepeat } = decision;
-    if (result.verdict === "undecided") return putOff(visit, { cause: "busy" });
+    if (result.verdict === "undecided") return putOff(client, { cause: "busy" });
     if (result.verdict === "wrong") {
       // Only a name that exists: any other may be a password typed into the wrong box.
       const user = found?.name ?? "unknown";
       const repeated = isRepeat || undefined;
-      visit.log.warn({ user, cause: result.cause, repeated }, "login failed");
+      client.log.warn({ user, cause: result.cause, repeated }, "login failed");
       return { outcome: "refused" };
     }
 
@@ -214,25 +221,25 @@ export class Accounts {
     const account = this.isMasterLogin(identity, claim)
       ? await directories.find(this.nameOf(claim.actAs ?? ""))
       : identity;
-    if (!account) return cannotCheck(visit, `${identity.name} acts as an unknown user`);
+    if (!account) return cannotCheck(client, `${identity.name} acts as an unknown user`);
     // A reload meanwhile has reviewed the sessions without this one.
-    if (directories !== this.directories) return this.attempt(claim, proof, visit);
+    if (directories !== this.directories) return this.attempt(claim, proof, client);
     const isMaster = account.name !== identity.name;
-    this.sessions.add(visit, { ...evidence, name, identity, isMaster });
-    if (isMaster) visit.log.info({ user: account.name, master: identity.name }, "master login");
-    this.bans.noteLogin(visit);
-    visit.noteLogin();
-    visit.log.info({ user: account.name, mechanism: claim.mechanism }, "logged in");
+    this.sessions.add(client, { ...evidence, name, identity, isMaster });
+    if (isMaster) client.log.info({ user: account.name, master: identity.name }, "master login");
+    this.bans.noteLogin(client);
+    client.noteLogin();
+    client.log.info({ user: account.name, mechanism: claim.mechanism }, "logged in");
     return { outcome: "accepted", account: { name: account.name, quota: account.quota } };
   }
 
   private async check(
     identity: Identity | undefined,
     claim: Claim,
-    visit: Visit,
+    client: ClientConnection,
     prove: (identity: Identity | undefined) => ReturnType<Proof>,
   ): Promise<Check> {
-    const objection = identity && this.objectionTo(identity, claim, visit);
+    const objection = identity && this.objectionTo(identity, claim, client);
     const evidence = await prove(objection ? undefined : identity);
     if (evidence === "busy") return { verdict: "undecided" };
     if (!identity) return { verdict: "wrong", cause: "unknown-user" };
@@ -258,14 +265,18 @@ export class Accounts {
     return Boolean(actAs && allowsMaster) && master_users.map(addressKey).includes(name);
   }
 
-  private objectionTo(identity: Identity, claim: Claim, visit: Visit): Cause | undefined {
+  private objectionTo(
+    identity: Identity,
+    claim: Claim,
+    client: ClientConnection,
+  ): Cause | undefined {
     const { disabled, networks } = identity;
-    const holder = certifiedUser(visit);
+    const holder = certifiedUser(client);
     if (disabled) return "disabled";
-    if (networks && !inNetworks(visit.connection.remoteIp, networks)) return "wrong-network";
+    if (networks && !inNetworks(client.connection.remoteIp, networks)) return "wrong-network";
     if (
       holder === undefined
-        ? visit.clientCertificate?.required
+        ? client.clientCertificate?.required
         : !this.isSelf(holder, identity, claim)
     ) {
       return "wrong-certificate";

@@ -1,8 +1,8 @@
 import { createHmac, randomBytes } from "node:crypto";
+import { Mutex } from "../base/mutex.ts";
 import { parseStoredPassword } from "../config/stored-password.ts";
 import { CryptThread } from "./schemes/crypt-thread.ts";
 import { verifyPassword } from "./schemes/verify.ts";
-import { Turns } from "./turns.ts";
 
 /** 19 MiB and two passes: the lightest Argon2id setting that OWASP advises, and fit for a Pi. */
 const ARGON2 = { algorithm: "argon2id", memoryCost: 19_456, timeCost: 2 } as const;
@@ -25,7 +25,7 @@ export function isPossiblePassword(password: string): boolean {
 
 /** Checks one password at a time, off the event loop, so memory holds one hash's worth at most. */
 export class PasswordChecker {
-  private readonly turns = new Turns();
+  private readonly turns = new Mutex();
   private readonly thread = new CryptThread();
   /** Keyed digests of recent matches, never the passwords. A new hash matches none of them. */
   private readonly remembered = new Map<string, number>();

@@ -1,7 +1,7 @@
 // The connections that are logged in, so that they can be ended when their right to be has gone.
 import { errorText, type Logger } from "../log/logger.ts";
 import { addressKey } from "../message/address.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import type { DirectoryChain, Identity } from "./directories/chain.ts";
 import { DirectoryError } from "./directories/directory.ts";
@@ -25,16 +25,16 @@ interface Dependencies {
 const REVIEW_EVERY_MS = 60_000;
 
 export class Sessions {
-  private readonly open = new Map<Visit, Session>();
+  private readonly open = new Map<ClientConnection, Session>();
   private timer?: Timer;
   private unsubscribe?: () => void;
   private isReviewing = false;
 
   constructor(private readonly dependencies: Dependencies) {}
 
-  add(visit: Visit, session: Session): void {
-    this.open.set(visit, session);
-    void visit.ended.then(() => this.remove(visit));
+  add(client: ClientConnection, session: Session): void {
+    this.open.set(client, session);
+    void client.ended.then(() => this.remove(client));
     this.timer ??= setInterval(() => this.reviewInTurn(), REVIEW_EVERY_MS).unref();
     if (session.appPasswordId === undefined) return;
     const review = (): void => void this.reviewAppPasswords();
@@ -43,8 +43,8 @@ export class Sessions {
     review();
   }
 
-  of(visit: Visit): Session | undefined {
-    return this.open.get(visit);
+  of(client: ClientConnection): Session | undefined {
+    return this.open.get(client);
   }
 
   /**
@@ -69,7 +69,7 @@ export class Sessions {
 
   private async reviewUser(
     name: string,
-    sessions: [Visit, Session][],
+    sessions: [ClientConnection, Session][],
     verifyAgain: boolean,
   ): Promise<void> {
     const directories = this.dependencies.directories();
@@ -77,18 +77,18 @@ export class Sessions {
     const masters = directories.config.login.master_users.map(addressKey);
     // Once for each password, since a directory may lock an account after a few wrong ones.
     const verdicts = new Map<string, boolean>();
-    for (const [visit, { identity, password, isMaster }] of sessions) {
+    for (const [client, { identity, password, isMaster }] of sessions) {
       let holds = current?.name === identity.name && !current.disabled;
       holds &&= current?.secret === identity.secret;
       holds &&= !isMaster || masters.includes(identity.name);
       if (holds && verifyAgain && password !== undefined) {
         holds =
           verdicts.get(password) ??
-          (await current?.verify?.(password, visit.connection.remoteIp)) ??
+          (await current?.verify?.(password, client.connection.remoteIp)) ??
           false;
         verdicts.set(password, holds);
       }
-      if (!holds) this.end(visit, identity);
+      if (!holds) this.end(client, identity);
     }
   }
 
@@ -103,8 +103,8 @@ export class Sessions {
     const sessions = [...this.open];
     try {
       const kept = new Set(await this.dependencies.store.read("listAppPasswordIds", undefined));
-      for (const [visit, { identity, appPasswordId }] of sessions) {
-        if (appPasswordId !== undefined && !kept.has(appPasswordId)) this.end(visit, identity);
+      for (const [client, { identity, appPasswordId }] of sessions) {
+        if (appPasswordId !== undefined && !kept.has(appPasswordId)) this.end(client, identity);
       }
     } catch (error) {
       this.warn(error);
@@ -115,14 +115,14 @@ export class Sessions {
     this.dependencies.log.warn({ error: errorText(error) }, "cannot review open connections");
   }
 
-  private end(visit: Visit, { name }: Identity): void {
-    if (!this.remove(visit)) return;
-    visit.log.info({ user: name }, "logged out: the account has changed");
-    visit.dismiss("The account has changed, log in again");
+  private end(client: ClientConnection, { name }: Identity): void {
+    if (!this.remove(client)) return;
+    client.log.info({ user: name }, "logged out: the account has changed");
+    client.dismiss("The account has changed, log in again");
   }
 
-  private remove(visit: Visit): boolean {
-    const wasOpen = this.open.delete(visit);
+  private remove(client: ClientConnection): boolean {
+    const wasOpen = this.open.delete(client);
     if (this.open.size === 0) {
       clearInterval(this.timer);
       this.unsubscribe?.();

@@ -9,12 +9,12 @@ import { MAX_CONFIG_BYTES, parseConfig } from "../config/load.ts";
 import { ConfigError } from "../config/problems.ts";
 import { hideSecrets } from "../config/secrets.ts";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
+import { mergePlan } from "../import/settings/merge.ts";
+import { Plan } from "../import/settings/plan.ts";
+import { formatReport, type Report } from "../import/settings/report.ts";
 import { errorText } from "../log/logger.ts";
 import { withoutTerminalControls } from "../log/terminal.ts";
 import { normalizeDomain } from "../message/address.ts";
-import { mergePlan } from "../migrate/settings/merge.ts";
-import { Plan } from "../migrate/settings/plan.ts";
-import { formatReport, type Report } from "../migrate/settings/report.ts";
 import {
   CommandError,
   EXIT,

@@ -1,14 +1,14 @@
 // What the commands that import and export mail share.
 import { basename, dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
+import { Directory } from "../import/mail/directory.ts";
+import { type Exporter, listFolders } from "../import/mail/exporter.ts";
+import { type FolderResult, type ImportContext, importFolder } from "../import/mail/importer.ts";
+import { currentRights, type Rights, setUserKeepingRights } from "../import/mail/rights.ts";
+import type { Report, SourceFolder } from "../import/mail/source.ts";
 import { errorCode } from "../log/logger.ts";
 import { withoutTerminalControls } from "../log/terminal.ts";
 import { toByteString } from "../message/header.ts";
-import { Directory } from "../migrate/mail/directory.ts";
-import { type Exporter, listFolders } from "../migrate/mail/exporter.ts";
-import { type FolderResult, type ImportContext, importFolder } from "../migrate/mail/importer.ts";
-import { currentRights, type Rights, setUserKeepingRights } from "../migrate/mail/rights.ts";
-import type { Report, SourceFolder } from "../migrate/mail/source.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";
 import { StoreRefusal } from "../store/errors.ts";

@@ -99,8 +99,8 @@ export function withForwarding(
 
   return {
     async deliver(given) {
-      const { vouched, isProbe } = given.message;
-      if (vouched || isProbe || goesToFilter(given)) return smtp.deliver(given);
+      const { internal, isProbe } = given.message;
+      if (internal || isProbe || goesToFilter(given)) return smtp.deliver(given);
       const standing = await standingOf(given.message, config());
       const delivery = standing.forgery || given.message.junk ? withoutReceipts(given) : given;
       const domains = new Map<QueuedRecipient, string | undefined>();

@@ -33,7 +33,7 @@ export async function probeRoute(
     smtpUtf8: !isAscii(address),
     eightBitHeader: false,
     eightBit: false,
-    vouched: false,
+    internal: false,
     junk: false,
     dsn: {},
     isProbe: true,

@@ -1,6 +1,6 @@
 // Reads DMARC and TLS reports. It is one more recipient of the message, so the reading happens
 // after the 250, and outlasts a crash.
-import { Turns } from "../accounts/turns.ts";
+import { Mutex } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import { addressKey, parseAddressKey } from "../message/address.ts";
 import { verdict } from "../message/verdict.ts";
@@ -42,7 +42,7 @@ export function withReportReader({ reports }: Config, entry: NewEntry): NewEntry
 
 export function createReportReader(dependencies: Dependencies): Transport {
   /** One at a time, since each may take tens of megabytes. */
-  const reading = new Turns();
+  const reading = new Mutex();
   return {
     async deliver({ body, recipients, log }) {
       const { readReports } = await import("../reports/incoming/read.ts");

@@ -67,7 +67,7 @@ function redirectsOf(plan: Plan, { message, mail, filing }: Circumstances): Plan
       isPostmasterNotice: message.isPostmasterNotice,
       smtpUtf8: message.smtpUtf8 || !isAscii(address),
       trace: trace + message.trace,
-      vouched: false,
+      internal: false,
     },
   }));
 }

@@ -3,18 +3,18 @@ import { isIP } from "node:net";
 import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
 import { inNetworks, isLoopback, plainIp } from "../message/ip.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 
 /** The connection that a request came by. */
 export interface Arrival {
-  readonly visit: Visit;
+  readonly client: ClientConnection;
   /** Its first request was not HTTP/1.1. A bare `proxy_pass` of nginx has no other mark. */
   isOldHttp: boolean;
 }
 
 /** A route finds it in `context.env`. */
 export interface Caller {
-  readonly visit: Visit;
+  readonly client: ClientConnection;
   readonly ip: string;
   /** The client itself speaks TLS, to us or to one of `http.proxy_networks`. */
   readonly secure: boolean;
@@ -60,11 +60,11 @@ export function identifyCaller(
   arrival: Arrival,
   { config, log }: { readonly config: () => Config; readonly log: Logger },
 ): Caller {
-  const { visit } = arrival;
-  const { remoteIp, tls } = visit.connection;
+  const { client } = arrival;
+  const { remoteIp, tls } = client.connection;
   const behind = (ip: string, secure: boolean): Caller => {
     const listener = tls ? "https" : "http";
-    return { visit, ip, secure, local: false, log: log.child({ listener, ip }) };
+    return { client, ip, secure, local: false, log: log.child({ listener, ip }) };
   };
   if (inNetworks(remoteIp, config().http.proxy_networks)) {
     const scheme = request.headers.get("x-forwarded-proto")?.split(",").at(-1)?.trim();
@@ -74,10 +74,10 @@ export function identifyCaller(
   if (local && (wasPassedOn(request, arrival) || !isMeantForLoopback(request))) {
     return behind(UNKNOWN_IP, tls !== undefined);
   }
-  return { visit, ip: remoteIp, secure: tls !== undefined, local, log: visit.log };
+  return { client, ip: remoteIp, secure: tls !== undefined, local, log: client.log };
 }
 
 /** Whether passwords, cookies and tokens may travel this way. */
-export function isPrivate({ secure, local, visit }: Caller): boolean {
-  return secure || (local && !visit.connection.requiresTls);
+export function isPrivate({ secure, local, client }: Caller): boolean {
+  return secure || (local && !client.connection.requiresTls);
 }

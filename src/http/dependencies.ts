@@ -20,7 +20,7 @@ export interface Listening {
   readonly name: ListenerName;
   readonly address: { readonly host: string; readonly port: number };
   /** Open connections. */
-  readonly visitors: number;
+  readonly clientCount: number;
 }
 
 export interface HttpDependencies extends SmtpDependencies {

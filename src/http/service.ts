@@ -4,7 +4,7 @@
 import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { ConnectionError } from "../net/connection-error.ts";
-import type { Service, Visit } from "../net/service.ts";
+import type { ClientConnection, Service } from "../net/service.ts";
 import type { Arrival } from "./caller.ts";
 
 export type Handler = (request: Request, arrival: Arrival) => Promise<Response> | Response;
@@ -23,11 +23,11 @@ class Relay implements Arrival {
   private ending?: Timer;
 
   constructor(
-    readonly visit: Visit,
+    readonly client: ClientConnection,
     private readonly inner: Socket,
   ) {}
 
-  /** Whichever side fails, the visit is over and there is nobody to tell. */
+  /** Whichever side fails, the connection is over and there is nobody to tell. */
   async run(): Promise<void> {
     void this.passRequests().catch(() => this.endAfterAnswer());
     await this.passResponses().catch(() => {});
@@ -36,7 +36,7 @@ class Relay implements Arrival {
   }
 
   private async passRequests(): Promise<void> {
-    const { connection, stopping } = this.visit;
+    const { connection, stopping } = this.client;
     for (;;) {
       const chunk = await connection.readChunk(undefined, stopping);
       if (this.start.length < MAX_REQUEST_LINE && !this.start.includes("\n")) {
@@ -49,7 +49,7 @@ class Relay implements Arrival {
   }
 
   private async passResponses(): Promise<void> {
-    const { connection } = this.visit;
+    const { connection } = this.client;
     for await (const chunk of this.inner) {
       this.isAnswerDue = false;
       connection.write(chunk as Buffer);
@@ -90,13 +90,13 @@ export function createHttpService(handle: Handler): Service & Disposable {
 
   return {
     busyReply: "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nContent-Length: 0\r\n\r\n",
-    async serve(visit: Visit): Promise<void> {
+    async serve(client: ClientConnection): Promise<void> {
       const inner = connect({ host: "127.0.0.1", port: server.port ?? 0, noDelay: true });
       await once(inner, "connect").catch(() => {
         throw new ConnectionError("closed", "the listener is closed");
       });
       const { localPort } = inner;
-      const relay = new Relay(visit, inner);
+      const relay = new Relay(client, inner);
       arrivals.set(localPort, relay);
       await relay.run();
       arrivals.delete(localPort);

@@ -27,8 +27,8 @@ export async function readStatus(dependencies: HttpDependencies): Promise<Status
     store.freeSpace().catch(unknown),
   ]);
   const connections: Record<string, number> = {};
-  for (const { name, visitors } of listening()) {
-    connections[name] = (connections[name] ?? 0) + visitors;
+  for (const { name, clientCount } of listening()) {
+    connections[name] = (connections[name] ?? 0) + clientCount;
   }
   const mailboxBytes = usages?.reduce((sum, { bytes }) => sum + bytes, 0);
   return { version, checks, queue, mailboxBytes, freeBytes, connections };

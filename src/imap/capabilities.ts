@@ -50,12 +50,12 @@ const ALWAYS = [
   "WITHIN",
 ];
 
-export function formatCapabilities({ user, visit, dependencies }: ImapState): string {
+export function formatCapabilities({ user, client, dependencies }: ImapState): string {
   const names = [...ALWAYS, `APPENDLIMIT=${dependencies.config().smtp.max_message_size}`];
   if (!user) {
-    if (!visit.connection.tls) names.push("STARTTLS");
-    if (!mayLogInWithPassword(visit.connection)) names.push("LOGINDISABLED");
-    const mechanisms = saslMechanisms(dependencies.accounts, visit);
+    if (!client.connection.tls) names.push("STARTTLS");
+    if (!mayLogInWithPassword(client.connection)) names.push("LOGINDISABLED");
+    const mechanisms = saslMechanisms(dependencies.accounts, client);
     names.push(...mechanisms.map((mechanism) => `AUTH=${mechanism}`));
   }
   return `CAPABILITY ${names.join(" ")}`;

@@ -3,7 +3,7 @@
 // Input is inflated only when a read needs it, a slice at a time. Deflate expands at most 1,032-fold,
 // so whatever a client sends, about 1 MiB is held beyond what the read asked for.
 import { constants, createDeflateRaw, createInflateRaw } from "node:zlib";
-import { ByteQueue } from "../net/byte-queue.ts";
+import { ByteQueue } from "../base/byte-queue.ts";
 import type { Connection } from "../net/connection.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import type { Channel } from "./channel.ts";

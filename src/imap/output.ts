@@ -1,4 +1,4 @@
-import { Turn } from "../net/turn.ts";
+import { TimeSlice } from "../base/time-slice.ts";
 import type { Channel } from "./channel.ts";
 import { ResponseWriter } from "./syntax/response-writer.ts";
 
@@ -6,11 +6,11 @@ const FLUSH_SIZE = 64 * 1024;
 /** A larger chunk is handed on as it is. */
 const MAX_COPIED_SIZE = 16 * 1024;
 /** Another user's STORE needs about five turns of the event loop, and waits this long for each. */
-const TURN_MS = 4;
+const SLICE_MS = 4;
 
 /** Gathers responses into few writes. */
 export class Output extends ResponseWriter {
-  private readonly turn = new Turn(TURN_MS);
+  private readonly slice = new TimeSlice(SLICE_MS);
 
   constructor(public channel: Channel) {
     super();
@@ -23,7 +23,7 @@ export class Output extends ResponseWriter {
 
   /** The same, for a loop that may work long and write little. */
   get isDue(): boolean {
-    return this.isFull || this.turn.isOver;
+    return this.isFull || this.slice.isOver;
   }
 
   untagged(text: string): void {
@@ -57,6 +57,6 @@ export class Output extends ResponseWriter {
     // Fresh memory costs more than filling it, so a long answer keeps to one buffer.
     if (this.isFull) this.channel.writeNow(this.take());
     await this.channel.drained();
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
   }
 }

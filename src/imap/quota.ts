@@ -16,7 +16,7 @@ export interface Standing {
 }
 
 async function findQuota(
-  { dependencies, visit }: ImapState,
+  { dependencies, client }: ImapState,
   name: string,
 ): Promise<Quota | undefined> {
   const address = parseAddress(name);
@@ -24,7 +24,7 @@ async function findQuota(
     return address && (await dependencies.accounts.find(address))?.quota;
   } catch (error) {
     if (!(error instanceof DirectoryError)) throw error;
-    visit.log.error({ error: error.message }, "cannot look up a quota");
+    client.log.error({ error: error.message }, "cannot look up a quota");
     throw new CommandError(no("[UNAVAILABLE] Cannot look up the quota, try again later"));
   }
 }

@@ -31,13 +31,13 @@ function readCommand(reader: CommandReader): Command {
   return command;
 }
 
-function replyToError({ visit }: ImapState, error: unknown): Reply {
+function replyToError({ client }: ImapState, error: unknown): Reply {
   if (error instanceof CommandError) return error.reply;
   if (error instanceof StoreRefusal) {
     return no(`[${REFUSAL_CODES[error.reason] ?? "CANNOT"}] ${error.message}`);
   }
   if (!(error instanceof StoreError)) throw error;
-  visit.log.error({ error: error.message }, "the store failed");
+  client.log.error({ error: error.message }, "the store failed");
   const cause = error.kind === "full" ? "The server's disk is full" : "Local problem";
   return no(`[UNAVAILABLE] ${cause}, try again later`);
 }
@@ -66,18 +66,18 @@ function checkPatience(state: ImapState): void {
   }
   if (state.user) return;
   const { throttle } = state.dependencies.accounts;
-  if (throttle.hasFailedTooOften(state.visit)) throw new Farewell("Too many failed logins");
+  if (throttle.hasFailedTooOften(state.client)) throw new Farewell("Too many failed logins");
   if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) {
     throw new Farewell("Too many commands without a login");
   }
 }
 
 function readCommandLine(state: ImapState): Promise<Buffer | undefined> {
-  const { notifier, limits, visit } = state;
-  visit.connection.timeoutMs = limits.idleMs;
+  const { notifier, limits, client } = state;
+  client.connection.timeoutMs = limits.idleMs;
   return notifier?.watchesAnything
     ? readLineWhilePushing(state, limits.commandBytes, notifier.pushesExpunges)
-    : state.channel.readLine(limits.commandBytes, visit.stopping);
+    : state.channel.readLine(limits.commandBytes, client.stopping);
 }
 
 async function serveCommand(state: ImapState): Promise<void> {
@@ -96,15 +96,15 @@ async function serveCommand(state: ImapState): Promise<void> {
   state.badCommandsInARow = reply?.status === "BAD" ? state.badCommandsInARow + 1 : 0;
 }
 
-function farewellFor({ visit }: ImapState, error: unknown): string {
+function farewellFor({ client }: ImapState, error: unknown): string {
   if (error instanceof Farewell) return error.message;
   if (!(error instanceof ConnectionError)) {
-    visit.log.error({ err: error }, "unexpected error");
+    client.log.error({ err: error }, "unexpected error");
     return "[SERVERBUG] Local problem, try again later";
   }
   if (error.kind === "line-too-long") return "[TOOBIG] Line too long";
   if (error.kind === "timeout") return "Idle for too long";
-  if (error.kind === "interrupted") return dismissal(visit) ?? "[UNAVAILABLE] Shutting down";
+  if (error.kind === "interrupted") return dismissal(client) ?? "[UNAVAILABLE] Shutting down";
   throw error;
 }
 
@@ -132,7 +132,7 @@ export function createImapService(dependencies: ImapDependencies): Service {
   const recentClaims = new RecentClaims(dependencies.store);
   const wakeQueue = new WakeQueue(dependencies.store);
   return {
-    serve: (visit) => converse(new ImapState(dependencies, visit, recentClaims, wakeQueue)),
+    serve: (client) => converse(new ImapState(dependencies, client, recentClaims, wakeQueue)),
     busyReply: "* BYE [UNAVAILABLE] Too many connections, try again later\r\n",
   };
 }

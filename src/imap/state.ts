@@ -1,6 +1,6 @@
 import type { Account, Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import type { Channel } from "./channel.ts";
 import type { DeflateChannel } from "./deflate.ts";
@@ -59,11 +59,11 @@ export class ImapState {
 
   constructor(
     readonly dependencies: ImapDependencies,
-    readonly visit: Visit,
+    readonly client: ClientConnection,
     readonly recentClaims: RecentClaims,
     readonly wakeQueue: WakeQueue,
   ) {
-    this.output = new Output(visit.connection);
+    this.output = new Output(client.connection);
     this.store = dependencies.store;
   }
 

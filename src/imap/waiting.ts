@@ -31,7 +31,7 @@ async function waitForLine(
   maxLength: number,
   timeoutMs: number,
 ): Promise<Buffer | undefined> {
-  const { stopping } = state.visit;
+  const { stopping } = state.client;
   const watched = listWatched(state);
   const interrupt = new AbortController();
   const wake = (): void => interrupt.abort();

@@ -12,7 +12,7 @@ import type { Origin } from "./origin.ts";
 export const FILTER_GROWTH = 1024 * 1024;
 
 /** Mail that has lost its note is a stranger's: to sign it would vouch for anyone's From. */
-const NO_NOTE: FilterNote = { vouched: false, junk: false, hold: false };
+const NO_NOTE: FilterNote = { internal: false, junk: false, hold: false };
 
 export interface Returned {
   readonly note: FilterNote;

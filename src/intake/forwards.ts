@@ -44,7 +44,7 @@ export async function reviewForwards(
 ): Promise<NewEntry | Verdict> {
   const { router, sending, now } = arrival.dependencies;
   const { message } = entry;
-  if (message.vouched || entry.hold) return entry;
+  if (message.internal || entry.hold) return entry;
 
   const stopped = new Map<QueuedRecipient, Stopped>();
   const sent: string[] = [];

@@ -1,5 +1,5 @@
+import { ByteQueue } from "../base/byte-queue.ts";
 import { type HeaderField, parseHeader, startsField } from "../message/header.ts";
-import { ByteQueue } from "../net/byte-queue.ts";
 
 export const MAX_HEADER_SIZE = 256 * 1024;
 

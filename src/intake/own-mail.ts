@@ -43,7 +43,7 @@ export async function prepareOwnMail(
     smtpUtf8: ![mail.sender, ...mail.recipients].every(isAscii),
     eightBitHeader: eightBitHeader ?? false,
     eightBit,
-    vouched: true,
+    internal: true,
     junk: false,
     dsn: {},
   };

@@ -2,7 +2,7 @@ import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { encodeOriginalRecipient, type RecipientDsn } from "../message/dsn-parameters.ts";
 import type { Verdict } from "../message/verdict.ts";
 import { destinationOf, type Target } from "../routing/route.ts";
-import { type Router, waitingWay } from "../routing/router.ts";
+import { type Router, retryTransport } from "../routing/router.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 
 /** The final recipients of one message. However many names lead to one, it gets one copy. */
@@ -29,7 +29,7 @@ export class RecipientList {
   /** For a recipient whose aliases cannot be followed now. The queue tries again. */
   addUnexpanded(given: Address, refusal: Verdict): void {
     const address = formatAddress(given);
-    const destination = destinationOf(waitingWay(refusal));
+    const destination = destinationOf(retryTransport(refusal));
     const details = { original: address, dsn: {}, attempts: 0, requeued: true, unexpanded: true };
     if (this.byTarget.has(address)) return;
     this.byTarget.set(address, { position: this.byTarget.size, address, destination, ...details });

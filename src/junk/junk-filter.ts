@@ -1,12 +1,12 @@
 // Scores a stranger's message: once for its origin, and again for each user who has taught it.
 import type { Results } from "../authenticity/results.ts";
+import { TimeSlice } from "../base/time-slice.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { isAutoSubmitted } from "../message/auto-submitted.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { HeaderField } from "../message/header.ts";
-import { Turn } from "../net/turn.ts";
 import type { NewBody } from "../store/bodies/body.ts";
 import type { JunkRating } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
@@ -82,9 +82,9 @@ export class JunkFilter {
 
     const tokens = learners.size > 0 ? await readStoredTokens(store.bodies, body) : [];
     const evidence = await store.read("readJunkEvidence", { accounts, tokens, author });
-    const turn = new Turn();
+    const slice = new TimeSlice();
     for (const [index, { name }] of accounts.entries()) {
-      if (turn.isOver) await turn.pass();
+      if (slice.isOver) await slice.pass();
       const { isCorrespondent, knowledge } = evidence[index] ?? {};
       if (isCorrespondent) personal[name] = CORRESPONDENT;
       if (!knowledge) continue;

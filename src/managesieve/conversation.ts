@@ -1,6 +1,6 @@
 // The command loop of a ManageSieve connection (RFC 5804).
 import { ConnectionError } from "../net/connection-error.ts";
-import { dismissal, type Visit } from "../net/service.ts";
+import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { COMMANDS } from "./command-table.ts";
 import { readWords } from "./reader.ts";
@@ -25,20 +25,20 @@ const REFUSAL_CODES: Record<string, string> = {
 function reasonToHangUp(state: ManageSieveState): string | undefined {
   if (state.errorsInARow >= MAX_ERRORS_IN_A_ROW) return "Too many errors";
   if (state.account) return undefined;
-  if (state.accounts.throttle.hasFailedTooOften(state.visit)) return "Too many failed logins";
+  if (state.accounts.throttle.hasFailedTooOften(state.client)) return "Too many failed logins";
   const isIdle = state.commandsWithoutLogin >= MAX_COMMANDS_WITHOUT_LOGIN;
   return isIdle ? "Too many commands without a login" : undefined;
 }
 
 async function serveCommand(state: ManageSieveState): Promise<Reply> {
-  const { visit, account } = state;
+  const { client, account } = state;
   const reason = reasonToHangUp(state);
   if (reason) return bye(reason);
   if (!account) state.commandsWithoutLogin++;
 
-  visit.connection.timeoutMs = account ? IDLE_MS : IDLE_BEFORE_LOGIN_MS;
+  client.connection.timeoutMs = account ? IDLE_MS : IDLE_BEFORE_LOGIN_MS;
   const maxScriptBytes = account && state.config().sieve.max_script_size;
-  const [name = "", ...words] = await readWords(visit, maxScriptBytes);
+  const [name = "", ...words] = await readWords(client, maxScriptBytes);
   // A web page can make a browser post to this port, with commands in the request's body.
   if (!account && words[1]?.startsWith("HTTP/")) return bye("This is a mail server");
 
@@ -52,22 +52,22 @@ async function serveCommand(state: ManageSieveState): Promise<Reply> {
   return command.run({ state, words });
 }
 
-function replyToError({ visit }: ManageSieveState, error: unknown): Reply {
+function replyToError({ client }: ManageSieveState, error: unknown): Reply {
   if (error instanceof Refusal) return error.reply;
   if (error instanceof StoreRefusal) return no(error.message, REFUSAL_CODES[error.reason]);
   if (error instanceof StoreError) {
-    visit.log.error({ error: error.message }, "the store failed");
+    client.log.error({ error: error.message }, "the store failed");
     return no("Local problem, try again later", "TRYLATER");
   }
   const kind = error instanceof ConnectionError && error.kind;
   if (kind === "line-too-long") return bye("Line too long");
   if (kind === "timeout") return bye("Idle for too long");
-  if (kind === "interrupted") return bye(dismissal(visit) ?? "Shutting down", "TRYLATER");
+  if (kind === "interrupted") return bye(dismissal(client) ?? "Shutting down", "TRYLATER");
   throw error;
 }
 
 async function converse(state: ManageSieveState): Promise<void> {
-  const { connection } = state.visit;
+  const { connection } = state.client;
   connection.write(formatReply(ok("Pillarbox ready", capabilities(state))));
   while (!state.hasLoggedOut) {
     await connection.drained();
@@ -78,8 +78,11 @@ async function converse(state: ManageSieveState): Promise<void> {
   }
 }
 
-export function serve(dependencies: ManageSieveDependencies, visit: Visit): Promise<void> {
+export function serve(
+  dependencies: ManageSieveDependencies,
+  client: ClientConnection,
+): Promise<void> {
   const { config, store, accounts } = dependencies;
   const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0 };
-  return converse({ ...start, config, store, accounts, visit });
+  return converse({ ...start, config, store, accounts, client });
 }

@@ -1,6 +1,6 @@
 // Reads one command, or one SASL response, with its literals (RFC 5804 §4).
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import { bye, no, Refusal, type Reply } from "./reply.ts";
 
 const MAX_LINE_BYTES = MAX_SASL_RESPONSE + 1024;
@@ -30,8 +30,11 @@ export function tooLarge(maxBytes: number): Reply {
  * As byte strings. Before a Refusal all of the command is read, so no literal is ever taken for
  * commands. Without `maxScriptBytes` nobody is logged in, and only short literals are taken.
  */
-export async function readWords(visit: Visit, maxScriptBytes?: number): Promise<string[]> {
-  const { connection, stopping } = visit;
+export async function readWords(
+  client: ClientConnection,
+  maxScriptBytes?: number,
+): Promise<string[]> {
+  const { connection, stopping } = client;
   const words: string[] = [];
   let problem: Reply | undefined;
   for (let literals = 0; literals <= MAX_WORDS; literals++) {

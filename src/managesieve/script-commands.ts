@@ -1,5 +1,5 @@
 // RFC 5804 §2.5 to §2.12
-import { Turns } from "../accounts/turns.ts";
+import { Mutex } from "../base/mutex.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { scriptNameProblem } from "../sieve/capabilities.ts";
 import { CompileError } from "../sieve/language/problems.ts";
@@ -8,7 +8,7 @@ import { formatLiteral, formatString, no, ok, Refusal, type Reply } from "./repl
 import type { ManageSieveState, UserRequest } from "./state.ts";
 
 /** For all connections, since a script takes many times its size while it is compiled. */
-const compiling = new Turns();
+const compiling = new Mutex();
 
 function readName(bytes = ""): string {
   const name = fromByteString(bytes).normalize();
@@ -55,7 +55,7 @@ export async function putScript({ state, account, words }: UserRequest): Promise
   const source = new Uint8Array(Buffer.from(text, "latin1"));
   const maxScripts = state.config().sieve.max_scripts;
   await state.store.write("putScript", { account, name, source, maxScripts });
-  state.visit.log.info({ user: account, script: name }, "script stored");
+  state.client.log.info({ user: account, script: name }, "script stored");
   return ok("Stored");
 }
 
@@ -81,7 +81,7 @@ export async function getScript({ state, account, words }: UserRequest): Promise
 export async function setActive({ state, account, words }: UserRequest): Promise<Reply> {
   const name = words[0] === "" ? "" : readName(words[0]);
   await state.store.write("activateScript", { account, name });
-  state.visit.log.info({ user: account, script: name }, "active script set");
+  state.client.log.info({ user: account, script: name }, "active script set");
   return ok(name === "" ? "No script is active" : "Activated");
 }
 

@@ -4,7 +4,7 @@ import type { ManageSieveDependencies } from "./state.ts";
 export function createManageSieveService(dependencies: ManageSieveDependencies): Service {
   return {
     // Loaded on first use: most servers never speak it.
-    serve: async (visit) => (await import("./conversation.ts")).serve(dependencies, visit),
+    serve: async (client) => (await import("./conversation.ts")).serve(dependencies, client),
     busyReply: 'BYE (TRYLATER) "Too many connections, try again later"\r\n',
   };
 }

@@ -13,14 +13,14 @@ import { formatReply, formatString, no, ok, type Reply } from "./reply.ts";
 import type { ManageSieveState, Request } from "./state.ts";
 
 /** §1.7 */
-export function capabilities({ accounts, visit, account, config }: ManageSieveState): string[] {
+export function capabilities({ accounts, client, account, config }: ManageSieveState): string[] {
   const offers: string[][] = [
     ["IMPLEMENTATION", "Pillarbox"],
     ["SIEVE", EXTENSIONS.join(" ")],
     ["NOTIFY", "mailto"],
     ["MAXREDIRECTS", String(config().sieve.max_redirects)],
-    account ? ["OWNER", account.name] : ["SASL", saslMechanisms(accounts, visit).join(" ")],
-    ...(account || visit.connection.tls ? [] : [["STARTTLS"]]),
+    account ? ["OWNER", account.name] : ["SASL", saslMechanisms(accounts, client).join(" ")],
+    ...(account || client.connection.tls ? [] : [["STARTTLS"]]),
     ["UNAUTHENTICATE"],
     ["VERSION", "1.0"],
   ];
@@ -30,7 +30,7 @@ export function capabilities({ accounts, visit, account, config }: ManageSieveSt
 function conclude(state: ManageSieveState, result: SaslResult): Reply {
   switch (result.outcome) {
     case "accepted":
-      if (!state.visit.admitUser(result.account.name)) return no(TOO_MANY_FOR_USER, "TRYLATER");
+      if (!state.client.admitUser(result.account.name)) return no(TOO_MANY_FOR_USER, "TRYLATER");
       state.account = result.account;
       return ok("Logged in");
     case "refused":
@@ -47,22 +47,22 @@ function conclude(state: ManageSieveState, result: SaslResult): Reply {
 }
 
 export async function authenticate({ state, words }: Request): Promise<Reply> {
-  const { visit, accounts } = state;
-  if (!mayLogInWithPassword(visit.connection)) return no("Use STARTTLS first", "ENCRYPT-NEEDED");
+  const { client, accounts } = state;
+  if (!mayLogInWithPassword(client.connection)) return no("Use STARTTLS first", "ENCRYPT-NEEDED");
   const [mechanism = "", initialResponse] = words;
   const challenge = async (text: string): Promise<string> => {
-    visit.connection.write(`${formatString(text)}\r\n`);
-    return (await readWords(visit)).join(" ");
+    client.connection.write(`${formatString(text)}\r\n`);
+    return (await readWords(client)).join(" ");
   };
   const exchange = { mechanism, initialResponse, challenge, allowsMaster: true };
-  return conclude(state, await runSasl(accounts, exchange, visit));
+  return conclude(state, await runSasl(accounts, exchange, client));
 }
 
 export async function startTls({ state }: Request): Promise<Reply> {
-  const { visit } = state;
-  if (visit.connection.tls) return no("TLS is already active");
-  visit.connection.write(formatReply(ok("Begin TLS now")));
-  await visit.startTls();
+  const { client } = state;
+  if (client.connection.tls) return no("TLS is already active");
+  client.connection.write(formatReply(ok("Begin TLS now")));
+  await client.startTls();
   return ok("TLS is active", capabilities(state));
 }
 

@@ -1,6 +1,6 @@
 import type { Account, Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 
 export interface ManageSieveDependencies {
@@ -11,7 +11,7 @@ export interface ManageSieveDependencies {
 
 /** One connection. */
 export interface ManageSieveState extends ManageSieveDependencies {
-  readonly visit: Visit;
+  readonly client: ClientConnection;
   account?: Account;
   hasLoggedOut: boolean;
   commandsWithoutLogin: number;

@@ -6,8 +6,9 @@
 // - Protocol code never sees ciphertext, nor, after STARTTLS, anything that was sent before it.
 import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler, TLSOptions } from "bun";
+import { ByteQueue } from "../base/byte-queue.ts";
+import { TimeSlice } from "../base/time-slice.ts";
 import { plainIp } from "../message/ip.ts";
-import { ByteQueue } from "./byte-queue.ts";
 import { ConnectionError } from "./connection-error.ts";
 import {
   channelBinding,
@@ -16,7 +17,6 @@ import {
   type Shown,
   type TlsSession,
 } from "./tls-session.ts";
-import { Turn } from "./turn.ts";
 import { Waiters } from "./waiters.ts";
 
 export type NativeSocket = Socket<Connection | undefined>;
@@ -50,7 +50,7 @@ export class Connection {
   private readonly input = new ByteQueue();
   private readonly output = new ByteQueue();
   private readonly waiters = new Waiters();
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
   private inputEnded = false;
   private paused = false;
   private flushScheduled = false;
@@ -319,7 +319,7 @@ export class Connection {
     // A peer that sends commands and reads no replies must not fill our memory.
     if (this.output.length > OUTPUT_HIGH_WATER) await this.drained();
     // Nor may one that sends thousands at once keep the event loop to itself.
-    if (this.hasInput && this.turn.isOver) await this.turn.pass();
+    if (this.hasInput && this.slice.isOver) await this.slice.pass();
     if (signal?.aborted) throw new ConnectionError("interrupted", "interrupted");
     if (ready()) return;
     const settled = (): boolean => {
@@ -328,7 +328,7 @@ export class Connection {
       return false;
     };
     await this.waitUntil(settled, this.timeoutMs, signal);
-    this.turn.restart();
+    this.slice.restart();
     if (!ready()) throw this.failure ?? new ConnectionError("closed", "connection closed");
   }
 

@@ -4,7 +4,7 @@ import type { Connection } from "./connection.ts";
 import type { Addresses } from "./proxy-header.ts";
 
 /** What a listener gives the protocol that it serves, for one connection. */
-export interface Visit {
+export interface ClientConnection {
   readonly connection: Connection;
   /** Carries the listener's name and the client's address. */
   readonly log: Logger;
@@ -22,12 +22,12 @@ export interface Visit {
   noteLogin(): void;
   /**
    * From now on the connection counts as this user's, and never has to give way to another. False
-   * if the user has too many: the visit is then dismissed, and the login must be refused.
+   * if the user has too many: the connection is then dismissed, and the login must be refused.
    */
   admitUser(user: string): boolean;
   /** Takes a proxy's word for who the client is. False if that client is not admitted. */
   becomeClient(addresses: Partial<Addresses>): boolean;
-  /** Ends this visit alone. `reason` is fit for the client to read. */
+  /** Ends this connection alone. `reason` is fit for the client to read. */
   dismiss(reason: string): void;
   /** Sends what was written, then upgrades with the listener's certificate. */
   startTls(): Promise<void>;
@@ -35,14 +35,14 @@ export interface Visit {
 
 export const TOO_MANY_FOR_USER = "Too many connections for this user, try again later";
 
-/** Why the visit was dismissed, if it was. */
-export function dismissal({ stopping }: Visit): string | undefined {
+/** Why the connection was dismissed, if it was. */
+export function dismissal({ stopping }: ClientConnection): string | undefined {
   return typeof stopping.reason === "string" ? stopping.reason : undefined;
 }
 
 export interface Service {
   /** Talks to one client. The listener closes the connection afterwards, also after an error. */
-  serve(visit: Visit): Promise<void>;
+  serve(client: ClientConnection): Promise<void>;
   /** The line for a client that is turned away because the listener is full. */
   readonly busyReply: string;
 }

@@ -7,7 +7,7 @@ import type { Address } from "../message/address.ts";
 import type { NotifyCondition } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
 import type { Verdict } from "../message/verdict.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { TlsSession } from "../net/tls-session.ts";
 
 /** The other side. A live view: greeting, TLS and login change as the conversation goes on. */
@@ -28,7 +28,7 @@ export interface Peer {
   readonly trusted: boolean;
   readonly log: Logger;
   /** Absent for `sendmail` and in a dry run. */
-  readonly visit?: Visit;
+  readonly client?: ClientConnection;
   /** Present only in a dry run, in which a checker stores, sends, counts and waits for nothing. */
   readonly dryRun?: DryRun;
 }

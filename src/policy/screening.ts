@@ -17,12 +17,12 @@ interface Screened {
 /** `gone` is also for a wait that the server's stopping cut short. */
 async function awaitEarlyTalk(
   gate: Gate,
-  { visit }: Peer,
+  { client }: Peer,
   spared: AbortSignal,
 ): Promise<"talked" | "silent" | "gone"> {
   const { hostname, policy } = gate.config();
-  if (!visit || policy.screen.greet_wait === 0) return "silent";
-  const { connection, stopping } = visit;
+  if (!client || policy.screen.greet_wait === 0) return "silent";
+  const { connection, stopping } = client;
   // The first line of a greeting that goes on (RFC 5321 §4.2.1). Careless programs answer it.
   connection.write(`220-${hostname} ESMTP\r\n`);
   const over = new AbortController();

@@ -34,7 +34,7 @@ function readChecks(trace: string): Check[] {
 }
 
 export async function standingOf(message: QueuedMessage, config: Config): Promise<Standing> {
-  const checks = message.vouched ? [] : readChecks(message.trace);
+  const checks = message.internal ? [] : readChecks(message.trace);
   if (checks.length === 0) return UNCHECKED;
 
   // DMARC aligns by organizational domain (RFC 7489 §3.1). The host name is SPF's identity for

@@ -2,7 +2,7 @@
 // other way leaves the mailbox as it was.
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import { ConnectionError } from "../net/connection-error.ts";
-import { dismissal, type Visit } from "../net/service.ts";
+import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError } from "../store/errors.ts";
 import { COMMANDS } from "./command-table.ts";
 import { Output } from "./output.ts";
@@ -26,7 +26,7 @@ async function runCommand(state: Pop3State, line: string): Promise<Reply | undef
   } catch (problem) {
     if (problem instanceof CommandError) return error(problem.message);
     if (!(problem instanceof StoreError)) throw problem;
-    state.visit.log.error({ error: problem.message }, "the store failed");
+    state.client.log.error({ error: problem.message }, "the store failed");
     return error("[SYS/TEMP] Local problem, try again later");
   }
 }
@@ -35,7 +35,7 @@ function reasonToHangUp(state: Pop3State): string | undefined {
   if (state.errorsInARow >= MAX_ERRORS_IN_A_ROW) return "Too many errors";
   if (state.user) return undefined;
   const { throttle } = state.dependencies.accounts;
-  if (throttle.hasFailedTooOften(state.visit)) return "Too many failed logins";
+  if (throttle.hasFailedTooOften(state.client)) return "Too many failed logins";
   if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) return "Too many commands without a login";
   return undefined;
 }
@@ -43,7 +43,7 @@ function reasonToHangUp(state: Pop3State): string | undefined {
 /** The next command, or else the last words of the connection. */
 async function readCommand(state: Pop3State): Promise<string | Reply> {
   const { user } = state;
-  const { connection, stopping } = state.visit;
+  const { connection, stopping } = state.client;
   const reason = reasonToHangUp(state);
   if (reason) return error(reason);
 
@@ -68,18 +68,21 @@ async function converse(state: Pop3State): Promise<void> {
 }
 
 /** Whatever is not caught here, a timeout included, closes without a word (RFC 1939 §3). */
-export async function serve(dependencies: Pop3Dependencies, visit: Visit): Promise<void> {
-  const output = new Output(visit.connection);
+export async function serve(
+  dependencies: Pop3Dependencies,
+  client: ClientConnection,
+): Promise<void> {
+  const output = new Output(client.connection);
   const start = { hasQuit: false, commandCount: 0, errorsInARow: 0 };
   try {
-    await converse({ ...start, dependencies, visit, output });
+    await converse({ ...start, dependencies, client, output });
   } catch (problem) {
     const kind = problem instanceof ConnectionError && problem.kind;
     if (kind === "line-too-long") output.line("-ERR Line too long");
     else if (kind === "interrupted") {
-      output.line(`-ERR ${dismissal(visit) ?? "[SYS/TEMP] Shutting down"}`);
+      output.line(`-ERR ${dismissal(client) ?? "[SYS/TEMP] Shutting down"}`);
     } else if (problem instanceof StoreError) {
-      visit.log.error({ error: problem.message }, "the store failed");
+      client.log.error({ error: problem.message }, "the store failed");
     } else throw problem;
   }
 }

@@ -1,10 +1,10 @@
+import { TimeSlice } from "../base/time-slice.ts";
 import { withDotsStuffed } from "../message/dot-stuffing.ts";
 import type { Connection } from "../net/connection.ts";
-import { Turn } from "../net/turn.ts";
 import type { Reply } from "./reply.ts";
 
 export class Output {
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
 
   constructor(private readonly connection: Connection) {}
 
@@ -31,6 +31,6 @@ export class Output {
   /** Waits for a slow reader, and lets other connections have a turn. */
   private async pace(): Promise<void> {
     await this.connection.drained();
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
   }
 }

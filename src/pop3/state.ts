@@ -1,5 +1,5 @@
 import type { Account, Accounts } from "../accounts/accounts.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import type { Maildrop } from "./maildrop.ts";
 import type { Output } from "./output.ts";
@@ -12,7 +12,7 @@ export interface Pop3Dependencies {
 /** One connection. It is in the TRANSACTION state once it has a `user` (RFC 1939 §3). */
 export interface Pop3State {
   readonly dependencies: Pop3Dependencies;
-  readonly visit: Visit;
+  readonly client: ClientConnection;
   readonly output: Output;
   /** From USER, until PASS. */
   userName?: string;

@@ -41,15 +41,17 @@ export class Attempt {
     this.log = dependencies.log.child({ queue_id: job.message.id });
   }
 
-  /** Never throws. With `foregone`, nothing is tried and every recipient gets that result. */
-  async deliver(foregone?: DeliveryResult): Promise<DeliveryResult[]> {
+  /** Never throws. With `knownResult`, nothing is tried and every recipient gets that result. */
+  async deliver(knownResult?: DeliveryResult): Promise<DeliveryResult[]> {
     const { config, now } = this.dependencies;
     let recipients = this.job.recipients;
     let results: DeliveryResult[] = [];
     try {
       recipients = await this.checkAccount();
       recipients = await this.checkRoutes(recipients);
-      results = foregone ? recipients.map(() => foregone) : await this.runTransport(recipients);
+      results = knownResult
+        ? recipients.map(() => knownResult)
+        : await this.runTransport(recipients);
     } catch (error) {
       this.log.error({ err: error }, "delivery failed for a local reason");
     }

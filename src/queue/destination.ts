@@ -26,8 +26,8 @@ function resultIfDown(streak: Streak | undefined): DeliveryResult | undefined {
 }
 
 /** Strangers count as one: whatever sender they claim, they get no login of their own. */
-function senderOf({ vouched, sender }: QueuedMessage): string | undefined {
-  return vouched ? sender : undefined;
+function senderOf({ internal, sender }: QueuedMessage): string | undefined {
+  return internal ? sender : undefined;
 }
 
 /** How hard to press one destination. Forgotten once it has nothing due, under way or to wait for. */
@@ -49,7 +49,7 @@ export class Destination {
   }
 
   /** While it is down, its backlog gets this result instead of one time-out after another. */
-  foregoneResult(message: QueuedMessage): DeliveryResult | undefined {
+  resultWhileDown(message: QueuedMessage): DeliveryResult | undefined {
     return (
       resultIfDown(this.failures) ?? resultIfDown(this.failuresBySender.get(senderOf(message)))
     );

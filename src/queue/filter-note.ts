@@ -11,7 +11,7 @@ const RATING = /^for=([\w-]+),(\d{1,3}),(junk|good),([\w-]*)$/;
 type Standing = Pick<NewEntry, "hold" | "wasAccepted">;
 
 export type FilterNote = Standing &
-  Pick<QueuedMessage, "vouched" | "junk" | "junkScore" | "junkRatings" | "verp" | "tls">;
+  Pick<QueuedMessage, "internal" | "junk" | "junkScore" | "junkRatings" | "verp" | "tls">;
 
 export function isFilterNote({ name }: HeaderField): boolean {
   return name === NAME.toLowerCase();
@@ -31,8 +31,8 @@ function readRating(word: string): [string, JunkRating][] {
 }
 
 function writeFilterNote(message: QueuedMessage, { hold, wasAccepted }: Standing): string {
-  const { id, vouched, junk, junkScore, junkRatings = {}, verp, tls } = message;
-  const words = [`id=${id}`, vouched && "ours", junk && "junk", hold && "hold"];
+  const { id, internal, junk, junkScore, junkRatings = {}, verp, tls } = message;
+  const words = [`id=${id}`, internal && "ours", junk && "junk", hold && "hold"];
   if (wasAccepted) words.push("accepted");
   if (junkScore !== undefined) words.push(`score=${junkScore}`);
   if (tls) words.push(`tls=${tls}`);
@@ -48,7 +48,7 @@ export function readFilterNote(fields: readonly HeaderField[]): FilterNote | und
   const score = /\bscore=([\d.]{1,20})/.exec(text)?.[1];
   const ratings = words.flatMap(readRating);
   return {
-    vouched: words.includes("ours"),
+    internal: words.includes("ours"),
     junk: words.includes("junk"),
     hold: words.includes("hold"),
     wasAccepted: words.includes("accepted"),

@@ -46,7 +46,7 @@ export async function expireHeld(
   do {
     const page = await store.read("listQueue", { after, limit: PAGE_SIZE, onlyHeld: true });
     const ids = page
-      .filter(({ message }) => !message.vouched && message.arrivedAt < ago(hold_time))
+      .filter(({ message }) => !message.internal && message.arrivedAt < ago(hold_time))
       .filter(({ recipients }) => recipients.every((one) => one.delayReason?.startsWith(HELD)))
       .map(({ message }) => message.id);
     if (ids.length > 0) await store.write("changeQueued", { change: "deleted", ids });

@@ -3,7 +3,7 @@ import { REPORT_READER } from "../delivery/report-reader.ts";
 import { type Address, addressKey, formatAddress, parseAddress } from "../message/address.ts";
 import { isPermanent } from "../message/verdict.ts";
 import { destinationOf, isFixedDestination, type Target } from "../routing/route.ts";
-import { type Router, waitingWay } from "../routing/router.ts";
+import { type Router, retryTransport } from "../routing/router.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 
@@ -11,8 +11,9 @@ import type { QueueDependencies } from "./dependencies.ts";
 async function successors(router: Router, address: Address, was: string): Promise<Target[]> {
   const expansion = await router.followAliases(address);
   if ("refusal" in expansion) return isPermanent(expansion.refusal) ? [address] : [];
-  const fixed = expansion.addresses.filter(({ fixedWay }) => fixedWay);
-  if (fixed.some(({ fixedWay }) => fixedWay && destinationOf(fixedWay) === was)) return [];
+  const fixed = expansion.addresses.filter(({ fixedTransport }) => fixedTransport);
+  if (fixed.some(({ fixedTransport }) => fixedTransport && destinationOf(fixedTransport) === was))
+    return [];
   return fixed.length > 0 ? fixed : expansion.addresses;
 }
 
@@ -27,19 +28,19 @@ export async function reroute(
   if (recipient.destination === `${REPORT_READER}:`) return undefined;
   const filter = forFilter && config().filters.after_queue;
   if (filter) return [{ ...recipient, requeued: undefined, destination: destinationOf(filter) }];
-  const next = await findWays(router, message, unpinned);
+  const next = await findRoutes(router, message, unpinned);
   // The pin has to come off even where the route leads the same way.
   return next ?? (filtered ? [unpinned] : undefined);
 }
 
-async function findWays(
+async function findRoutes(
   router: Router,
   message: QueuedMessage,
   { requeued, unexpanded, ...recipient }: QueuedRecipient,
 ): Promise<QueuedRecipient[] | undefined> {
   const address = parseAddress(recipient.address);
   if (!address) return undefined;
-  const sender = message.vouched ? message.sender : undefined;
+  const sender = message.internal ? message.sender : undefined;
   const place = async (target: Target): Promise<QueuedRecipient> => ({
     ...recipient,
     address: formatAddress(target),
@@ -67,13 +68,13 @@ async function findWays(
   // It may have become an alias.
   const expansion = await (requeued ? router.expand(address) : router.followAliases(address));
   if ("refusal" in expansion && !isPermanent(expansion.refusal)) {
-    const destination = destinationOf(waitingWay(expansion.refusal));
+    const destination = destinationOf(retryTransport(expansion.refusal));
     return ifChanged([{ ...recipient, requeued, unexpanded, destination }]);
   }
   const targets = "refusal" in expansion ? undefined : expansion.addresses;
   // With alice -> [alice, bob], bob was given his copy when the alias was first followed.
   const isItself = (target: Target): boolean =>
-    !target.fixedWay && addressKey(target) === addressKey(address);
+    !target.fixedTransport && addressKey(target) === addressKey(address);
   const isEnd = !targets || (requeued && !unexpanded && targets.some(isItself));
   const next = isEnd ? asItIs : await Promise.all(targets.map(place));
   return requeued ? next : ifChanged(next);

@@ -142,10 +142,10 @@ export class Scheduler {
 
   private async runJob(job: Job, destination: Destination, node: string): Promise<void> {
     const attempt = new Attempt(this.dependencies, job, this.abandon.signal);
-    const foregone = destination.foregoneResult(job.message);
+    const knownResult = destination.resultWhileDown(job.message);
     destination.active++;
-    const results = await attempt.deliver(foregone);
-    if (!foregone) destination.record(job.message, results);
+    const results = await attempt.deliver(knownResult);
+    if (!knownResult) destination.record(job.message, results);
     await attempt.settle(node);
     destination.active--;
   }

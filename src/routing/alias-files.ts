@@ -7,7 +7,7 @@ import { TableName } from "../config/table-name.ts";
 import type { Address } from "../message/address.ts";
 import type { Found } from "../tables/table.ts";
 import { type Lookups, misconfigured } from "./lookups.ts";
-import { NULL_DEVICE, type Target, type Way } from "./route.ts";
+import { NULL_DEVICE, type Target, type TransportChoice } from "./route.ts";
 import { addressTexts, readAddress, splitItems } from "./table-values.ts";
 
 const MAX_INCLUDES = 100;
@@ -23,7 +23,7 @@ function unquote(item: string): string {
   return quoted === undefined ? item : bar + quoted.replace(/\\(.)/gs, "$1");
 }
 
-function fixedWayOf(text: string, rule: string): Way | undefined {
+function fixedTransportOf(text: string, rule: string): TransportChoice | undefined {
   if (text === NULL_DEVICE.nextHop) return { ...NULL_DEVICE, rule };
   if (text.startsWith("/")) return { transport: "alias-file", nextHop: text, rule };
   if (!text.startsWith("|")) return undefined;
@@ -46,9 +46,9 @@ export async function findInAliasFiles(
   for (const { value, rule } of lists) {
     for (const item of splitItems(value)) {
       const [, path] = /^:include:\s*(.+)$/i.exec(unquote(item)) ?? [];
-      const fixedWay = fixedWayOf(unquote(item), rule);
-      if (fixedWay) {
-        targets.push({ local: address.local, domain: address.domain, fixedWay });
+      const fixedTransport = fixedTransportOf(unquote(item), rule);
+      if (fixedTransport) {
+        targets.push({ local: address.local, domain: address.domain, fixedTransport });
       } else if (!path) {
         for (const text of addressTexts(item)) {
           const target = readAddress(text.replace(/^\\/, ""), rule, config.domains[0]);

@@ -4,8 +4,8 @@ import type { Config } from "../config/schema.ts";
 import { type Address, addressKey, parseAddress } from "../message/address.ts";
 import { type AliasTarget, findInAliasFiles } from "./alias-files.ts";
 import type { Lookups } from "./lookups.ts";
+import type { AddressResolver } from "./resolve.ts";
 import { mappedAddresses } from "./table-values.ts";
-import type { Ways } from "./ways.ts";
 
 export interface AliasEntry {
   readonly targets: readonly AliasTarget[];
@@ -15,7 +15,7 @@ export interface AliasEntry {
 export interface AliasContext {
   readonly config: Config;
   readonly lookups: Lookups;
-  readonly ways: Ways;
+  readonly addressResolver: AddressResolver;
   /** Exactly this address, detail and all. */
   findAccount(address: Address): Promise<Account | undefined>;
 }
@@ -24,14 +24,17 @@ type AliasSource = (context: AliasContext, address: Address) => Promise<AliasEnt
 
 /** Whether mail for a hosted address has somewhere to go without an alias. */
 export async function hasOwnPlace(context: AliasContext, address: Address): Promise<boolean> {
-  const { lookups, ways, findAccount } = context;
+  const { lookups, addressResolver, findAccount } = context;
   const { base, extension } = lookups.split(address);
   if ((await findAccount(address)) || (extension && (await findAccount(base)))) return true;
-  return ways.isTakenByTransport(address);
+  return addressResolver.isTakenByTransport(address);
 }
 
 /** The most exact name wins: with its detail, then without. */
-const fromConfig: AliasSource = async ({ config, lookups, ways, findAccount }, address) => {
+const fromConfig: AliasSource = async (
+  { config, lookups, addressResolver, findAccount },
+  address,
+) => {
   const exact = config.aliases.get(addressKey(address));
   if (exact) return exact;
   const { base, extension } = lookups.split(address);
@@ -39,7 +42,7 @@ const fromConfig: AliasSource = async ({ config, lookups, ways, findAccount }, a
   if (!plain || (await findAccount(address))) return undefined;
   // Other servers may not know `+detail`, so only hosted targets carry it on.
   const extend = (target: Address): Address =>
-    ways.isHosted(target) && !lookups.split(target).extension
+    addressResolver.isHosted(target) && !lookups.split(target).extension
       ? { ...target, local: target.local + extension }
       : target;
   return { targets: plain.targets.map(extend), rule: plain.rule };
@@ -63,11 +66,12 @@ function defaultPostmaster({ users, domains }: Config, domain: string): AliasEnt
 
 /** For an address that nothing else claims: the domain's catch-all, or the postmaster. */
 const asLastResort: AliasSource = async (context, address) => {
-  const { config, lookups, ways } = context;
+  const { config, lookups, addressResolver } = context;
   const catchAll = config.aliases.get(`@${address.domain}`);
   const isPostmaster = lookups.split(address).base.local.toLowerCase() === "postmaster";
   if (!catchAll && !isPostmaster) return undefined;
-  const isOurs = ways.isHosted(address) || (await ways.classOf(address)) === "alias";
+  const isOurs =
+    addressResolver.isHosted(address) || (await addressResolver.classOf(address)) === "alias";
   if (!isOurs || (await hasOwnPlace(context, address))) return undefined;
   if (await lookups.address(config.routing.relocated_maps, address)) return undefined;
   return catchAll ?? defaultPostmaster(config, address.domain);

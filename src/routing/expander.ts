@@ -32,14 +32,16 @@ export class Expander {
     const key = addressKey(target);
     // An alias that leads back to itself, as in alice -> [alice, bob], means what lies behind it.
     const firstSource = isFinal ? ALIAS_SOURCES.length : (this.underWay.get(key) ?? 0);
-    const visit = target.fixedWay ? destinationOf(target.fixedWay) : `${firstSource} ${key}`;
+    const visit = target.fixedTransport
+      ? destinationOf(target.fixedTransport)
+      : `${firstSource} ${key}`;
     if (this.visited.has(visit)) return;
     this.visited.add(visit);
     if (this.visited.size > MAX_EXPANSION) {
       throw misconfigured(this.rule ?? key, "Alias expands to too many addresses");
     }
     if (depth > MAX_DEPTH) throw misconfigured(this.rule ?? key, "Aliases are nested too deeply");
-    if (target.fixedWay) return this.endAt(visit, target);
+    if (target.fixedTransport) return this.endAt(visit, target);
 
     for (const [index, source] of ALIAS_SOURCES.entries()) {
       const alias = index >= firstSource && (await source(this.context, target));
@@ -61,8 +63,8 @@ export class Expander {
   }
 
   private async exists(address: Address): Promise<boolean> {
-    const { config, lookups, ways } = this.context;
-    const kind = await ways.classOf(address);
+    const { config, lookups, addressResolver } = this.context;
+    const kind = await addressResolver.classOf(address);
     if (kind === "hosted") return hasOwnPlace(this.context, address);
     // The list guards against backscatter; where the admin's own alias leads is not in doubt.
     const known = config.routing.relay_recipient_maps;

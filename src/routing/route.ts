@@ -3,7 +3,7 @@ import type { Address } from "../message/address.ts";
 /** Postfix's address classes. `hosted` is its local and virtual mailbox class in one. */
 export type AddressClass = "hosted" | "alias" | "relay" | "other";
 
-export interface Way {
+export interface TransportChoice {
   /** Built in, or declared in [transports]. */
   readonly transport: string;
   /** Empty for the transport's usual one, which for smtp is `relay_host`. */
@@ -12,7 +12,7 @@ export interface Way {
   readonly rule: string;
 }
 
-export interface Route extends Way {
+export interface Route extends TransportChoice {
   readonly recipient: Address;
   readonly class: AddressClass;
 }
@@ -20,12 +20,12 @@ export interface Route extends Way {
 /** Where an expansion ends. */
 export interface Target extends Address {
   /** The command or file of the alias at this address. Only alias-files.ts makes one. */
-  readonly fixedWay?: Way;
+  readonly fixedTransport?: TransportChoice;
 }
 
 export const NULL_DEVICE = { transport: "discard", nextHop: "/dev/null" };
 
-export function destinationOf({ transport, nextHop }: Omit<Way, "rule">): string {
+export function destinationOf({ transport, nextHop }: Omit<TransportChoice, "rule">): string {
   return `${transport}:${nextHop}`;
 }
 

@@ -7,9 +7,9 @@ import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { Expander } from "./expander.ts";
 import { type LookupDependencies, Lookups, RoutingDeferred } from "./lookups.ts";
+import { AddressResolver } from "./resolve.ts";
 import { Rewriter } from "./rewriter.ts";
-import type { AddressClass, Route, Target, Way } from "./route.ts";
-import { Ways } from "./ways.ts";
+import type { AddressClass, Route, Target, TransportChoice } from "./route.ts";
 
 export type Expansion =
   | {
@@ -27,7 +27,7 @@ interface Dependencies extends LookupDependencies {
 const ROUTING_CHARACTER = /[%!@]/;
 
 /** Keeps mail in the queue, where each attempt asks the way again. */
-export function waitingWay({ status, text, rule }: Verdict): Way {
+export function retryTransport({ status, text, rule }: Verdict): TransportChoice {
   return { transport: "retry", nextHop: `${status} ${text}`, rule };
 }
 
@@ -43,33 +43,37 @@ function verdictOf(error: unknown): Verdict {
 export class Router {
   readonly rewriter: Rewriter;
   private readonly lookups: Lookups;
-  private readonly ways: Ways;
+  private readonly addressResolver: AddressResolver;
 
   constructor(private readonly dependencies: Dependencies) {
     this.rewriter = new Rewriter(dependencies);
     this.lookups = new Lookups(dependencies);
-    this.ways = new Ways(dependencies);
+    this.addressResolver = new AddressResolver(dependencies);
   }
 
   /** Whether the address is in one of `domains`. */
   isHosted(address: Address): boolean {
-    return this.ways.isHosted(address);
+    return this.addressResolver.isHosted(address);
   }
 
   /** Taking a stranger's mail for an address of the class `other` would be open relaying. */
   classOf(address: Address): Promise<AddressClass> {
-    return this.ways.classOf(address);
+    return this.addressResolver.classOf(address);
   }
 
   /** `sender` is empty for the null sender, and absent for a stranger, who could claim any. */
-  async route({ fixedWay, ...recipient }: Target, sender?: string): Promise<Route> {
-    if (fixedWay) return { ...fixedWay, recipient, class: "hosted" };
+  async route({ fixedTransport, ...recipient }: Target, sender?: string): Promise<Route> {
+    if (fixedTransport) return { ...fixedTransport, recipient, class: "hosted" };
     let kind: AddressClass = "other";
     try {
-      kind = await this.ways.classOf(recipient);
-      return { ...(await this.ways.wayOf(recipient, kind, sender)), recipient, class: kind };
+      kind = await this.addressResolver.classOf(recipient);
+      return {
+        ...(await this.addressResolver.resolve(recipient, kind, sender)),
+        recipient,
+        class: kind,
+      };
     } catch (error) {
-      return { ...waitingWay(verdictOf(error)), recipient, class: kind };
+      return { ...retryTransport(verdictOf(error)), recipient, class: kind };
     }
   }
 
@@ -90,15 +94,15 @@ export class Router {
   /** `expand`, for an address that has been rewritten already. */
   async followAliases(recipient: Address): Promise<Expansion> {
     try {
-      const { lookups, ways } = this;
+      const { lookups, addressResolver } = this;
       const findAccount = (one: Address): Promise<Account | undefined> => this.findExactly(one);
       const config = this.dependencies.config();
-      const expander = new Expander({ config, lookups, ways, findAccount });
+      const expander = new Expander({ config, lookups, addressResolver, findAccount });
       const addresses = await expander.expand(recipient);
       const { rule, leadsSomewhere } = expander;
 
       // A refusal now spares a bounce to a sender who may be forged.
-      const refusal = await this.foregoneRefusal(addresses);
+      const refusal = await this.errorTransportRefusal(addresses);
       if (refusal) return { refusal };
       if (leadsSomewhere) return { addresses, rule };
       // An alias that leads nowhere is the admin's slip: the sender keeps the mail meanwhile.
@@ -143,7 +147,8 @@ export class Router {
       return false;
     }
     for (const target of expansion.addresses) {
-      if (!target.fixedWay && (await this.findAccount(target))?.name === account.name) return true;
+      if (!target.fixedTransport && (await this.findAccount(target))?.name === account.name)
+        return true;
     }
     return false;
   }
@@ -159,9 +164,12 @@ export class Router {
   }
 
   /** What the error transport would say later, if the only target is routed there. */
-  private async foregoneRefusal([target, ...others]: Target[]): Promise<Verdict | undefined> {
-    if (!target || target.fixedWay || others.length > 0) return undefined;
-    const { transport, nextHop, rule } = await this.ways.wayOf(target, await this.classOf(target));
+  private async errorTransportRefusal([target, ...others]: Target[]): Promise<Verdict | undefined> {
+    if (!target || target.fixedTransport || others.length > 0) return undefined;
+    const { transport, nextHop, rule } = await this.addressResolver.resolve(
+      target,
+      await this.classOf(target),
+    );
     const settings = findTransport(this.dependencies.config().transports, transport);
     if (settings?.type !== "error") return undefined;
     const reason = nextHop || (settings.text ?? "");

@@ -6,7 +6,7 @@ import { addressKey, formatAddress, normalizeDomain, parseAddress } from "../mes
 import { inNetworks, isLoopback } from "../message/ip.ts";
 import { isPermanent } from "../message/verdict.ts";
 import { NetstringError, netstring, readNetstring } from "../net/netstring.ts";
-import type { Service, Visit } from "../net/service.ts";
+import type { ClientConnection, Service } from "../net/service.ts";
 import { MAX_SOCKETMAP_BYTES } from "../tables/services/sockets.ts";
 import { RoutingDeferred } from "./lookups.ts";
 import type { Target } from "./route.ts";
@@ -77,7 +77,7 @@ async function answer(dependencies: Dependencies, request: string): Promise<stri
 export function createSocketmapService(dependencies: Dependencies): Service {
   const { config } = dependencies;
 
-  async function serve({ connection, stopping, log }: Visit): Promise<void> {
+  async function serve({ connection, stopping, log }: ClientConnection): Promise<void> {
     // The protocol has no login, and its answers tell who has an account.
     const { remoteIp } = connection;
     if (!isLoopback(remoteIp) && !inNetworks(remoteIp, config().smtp.trusted_networks)) {

@@ -3,11 +3,11 @@ import type { Config } from "../config/schema.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
 import { errorCode, errorText, type Logger } from "../log/logger.ts";
 import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/listen.ts";
-import type { Door } from "./visits.ts";
+import type { Listener } from "./client-connections.ts";
 
 export class ListenError extends Error {}
 
-export interface Listener extends Door {
+export interface ConfiguredListener extends Listener {
   readonly name: ListenerName;
   readonly wanted: ListenAddress;
   /** `file:line` */
@@ -19,7 +19,7 @@ export interface Listener extends Door {
 export interface BoundListener {
   readonly name: ListenerName;
   readonly address: ListenAddress;
-  readonly visitors: number;
+  readonly clientCount: number;
 }
 
 const REBIND_MS = 2000;
@@ -29,15 +29,15 @@ const BIND_ADVICE: Record<string, string> = {
   EACCES: "ports below 1024 need root or CAP_NET_BIND_SERVICE",
 };
 
-function listenersOf(config: Config): Map<string, Listener> {
-  const listeners = new Map<string, Listener>();
+function listenersOf(config: Config): Map<string, ConfiguredListener> {
+  const listeners = new Map<string, ConfiguredListener>();
   for (const name of Object.keys(config.listen) as ListenerName[]) {
     const rule = config.locate("listen", name);
     for (const settings of config.listen[name] ?? []) {
       for (const written of settings.address as ListenAddress[]) {
         const wanted = { ...written, path: written.path && config.resolvePath(written.path) };
         const key = `${name} ${formatListenAddress(wanted)}`;
-        listeners.set(key, { name, wanted, rule, settings, visitors: 0 });
+        listeners.set(key, { name, wanted, rule, settings, clientCount: 0 });
       }
     }
   }
@@ -47,17 +47,17 @@ function listenersOf(config: Config): Map<string, Listener> {
 export class Listeners {
   /** Once root is given up, a port below this that is closed cannot be had again. */
   lowestPort = 0;
-  private readonly current = new Map<string, Listener>();
+  private readonly current = new Map<string, ConfiguredListener>();
   private readonly rebinding = setInterval(() => this.rebind(), REBIND_MS).unref();
 
   constructor(
-    private readonly open: (listener: Listener) => ListeningSocket,
+    private readonly open: (listener: ConfiguredListener) => ListeningSocket,
     private readonly log: Logger,
   ) {}
 
   get bound(): BoundListener[] {
-    return [...this.current.values()].flatMap(({ name, socket, visitors }) =>
-      socket ? { name, address: socket.address, visitors } : [],
+    return [...this.current.values()].flatMap(({ name, socket, clientCount }) =>
+      socket ? { name, address: socket.address, clientCount } : [],
     );
   }
 
@@ -90,7 +90,7 @@ export class Listeners {
     }
   }
 
-  private refuseLowPort({ rule, wanted: { port } }: Listener): void {
+  private refuseLowPort({ rule, wanted: { port } }: ConfiguredListener): void {
     if (port === 0 || port >= this.lowestPort) return;
     throw new ListenError(`${rule}: root is given up, so port ${port} needs a restart`);
   }
@@ -103,13 +103,13 @@ export class Listeners {
     }
   }
 
-  private bind(listener: Listener): void {
+  private bind(listener: ConfiguredListener): void {
     listener.socket = this.open(listener);
     const address = formatListenAddress(listener.socket.address);
     this.log.info({ listener: listener.name, address }, "listening");
   }
 
-  private bindFirst(listener: Listener): void {
+  private bindFirst(listener: ConfiguredListener): void {
     const { name, wanted, rule } = listener;
     try {
       this.bind(listener);

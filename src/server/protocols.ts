@@ -11,20 +11,24 @@ import { type ListeningSocket, listen } from "../net/listen.ts";
 import { createPop3Service } from "../pop3/service.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
 import { createSmtpService } from "../smtp/service.ts";
-import type { Listener } from "./listeners.ts";
+import type { ClientConnections, Protocol } from "./client-connections.ts";
+import type { ConfiguredListener } from "./listeners.ts";
 import type { Parts } from "./parts.ts";
-import type { Protocol, Visits } from "./visits.ts";
 
-/** What takes a listener's visitors. It can be made after the ports are bound. */
-export interface Reception {
+/** What takes a listener's clients. It can be made after the ports are bound. */
+export interface Protocols {
   readonly handle: Handler;
-  readonly visits: Visits;
+  readonly clients: ClientConnections;
   readonly protocols: Record<Exclude<ListenerName, "http" | "https">, Protocol>;
 }
 
 type Admit = (connection: Connection, protocol: Protocol | undefined) => void;
 
-function listenForHttp(handle: Handler, listener: Listener, admit: Admit): ListeningSocket {
+function listenForHttp(
+  handle: Handler,
+  listener: ConfiguredListener,
+  admit: Admit,
+): ListeningSocket {
   using undo = new DisposableStack();
   const service = undo.use(createHttpService(handle));
   const protocol = { service, implicitTls: listener.name === "https" };
@@ -34,11 +38,14 @@ function listenForHttp(handle: Handler, listener: Listener, admit: Admit): Liste
   return { address: socket.address, stop: () => open.dispose() };
 }
 
-export function createReception(parts: Parts & HttpDependencies, visits: Visits): Reception {
+export function createProtocols(
+  parts: Parts & HttpDependencies,
+  clients: ClientConnections,
+): Protocols {
   const submission = createSmtpService(parts, "submission");
   const imap = createImapService(parts);
   const pop3 = createPop3Service(parts);
-  const protocols: Reception["protocols"] = {
+  const protocols: Protocols["protocols"] = {
     smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
     submission: { service: submission, implicitTls: false },
     submissions: { service: submission, implicitTls: true },
@@ -51,19 +58,19 @@ export function createReception(parts: Parts & HttpDependencies, visits: Visits)
     managesieve: { service: createManageSieveService(parts), implicitTls: false },
     socketmap: { service: createSocketmapService(parts), implicitTls: false },
   };
-  return { handle: createHttpHandler(parts), visits, protocols };
+  return { handle: createHttpHandler(parts), clients, protocols };
 }
 
-/** Until there is a reception, visitors are turned away as if nobody listened yet. */
+/** Until there is a reception, clients are turned away as if nobody listened yet. */
 export function openListener(
-  listener: Listener,
-  reception: () => Reception | undefined,
+  listener: ConfiguredListener,
+  reception: () => Protocols | undefined,
 ): ListeningSocket {
   const { name, wanted } = listener;
   const handle: Handler = (request, arrival) =>
     reception()?.handle(request, arrival) ?? new Response("starting\n", { status: 503 });
   const admit: Admit = (connection, protocol) => {
-    if (protocol && reception()) reception()?.visits.admit(connection, listener, protocol);
+    if (protocol && reception()) reception()?.clients.admit(connection, listener, protocol);
     else connection.destroy();
   };
   if (name === "http" || name === "https") return listenForHttp(handle, listener, admit);

@@ -10,23 +10,23 @@ import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
 import type { Logger } from "../log/logger.ts";
 import { tapLog } from "../log/tap.ts";
-import { Seats } from "../policy/limits/seats.ts";
+import { ConnectionLimiter } from "../policy/limits/connections.ts";
 import { Scheduler } from "../queue/scheduler.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { Store } from "../store/store.ts";
 import { watchCertificates } from "./certificate-upkeep.ts";
 import { startChores } from "./chores.ts";
+import { ClientConnections } from "./client-connections.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
 import { dropPrivileges } from "./privileges.ts";
-import { createReception, openListener, type Reception } from "./protocols.ts";
+import { createProtocols, openListener, type Protocols } from "./protocols.ts";
 import { prepareSnapshot } from "./snapshot.ts";
 import { checkSyncFiles, Syncing } from "./syncing.ts";
 import { answerConnectionRequests } from "./user-connections.ts";
-import { Visits } from "./visits.ts";
 
 export interface ServerOptions {
   readonly config: Config;
@@ -51,7 +51,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   await using undo = new AsyncDisposableStack();
   let stopGraceMs = 0;
 
-  let reception: Reception | undefined;
+  let reception: Protocols | undefined;
   const listeners = new Listeners((listener) => openListener(listener, () => reception), output);
   undo.defer(() => listeners.stop());
   listeners.lowestPort = await dropPrivileges(config, output, () => listeners.apply(config));
@@ -80,17 +80,17 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   const webSessions = undo.use(new SessionReview(store, () => parts.accounts.directories, now));
   await webSessions.follow(log);
   const scheduler = new Scheduler(parts);
-  const visits = new Visits(
+  const clients = new ClientConnections(
     () => snapshot.certificate,
-    new Seats(parts.config, now),
+    new ConnectionLimiter(parts.config, now),
     log,
     parts.accounts.bans,
   );
   undo.defer(async () => {
-    await Promise.all([visits.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
+    await Promise.all([clients.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });
 
-  undo.defer(await answerConnectionRequests(parts, visits));
+  undo.defer(await answerConnectionRequests(parts, clients));
 
   const syncing = undo.use(new Syncing(parts));
   const checkHealth = createHealthCheck({
@@ -100,7 +100,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
     certificate: () => snapshot.certificate,
   });
   const listening = (): BoundListener[] => listeners.bound;
-  reception = createReception({ ...parts, checkHealth, counters, listening }, visits);
+  reception = createProtocols({ ...parts, checkHealth, counters, listening }, clients);
   // Again, because the ports must close before anything else stops.
   undo.defer(() => listeners.stop());
   listeners.apply(config);

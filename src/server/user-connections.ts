@@ -8,13 +8,13 @@ import {
   REQUEST_KIND,
   REQUEST_LIFETIME_MS,
 } from "../store/logins/connections.ts";
+import type { ClientConnections } from "./client-connections.ts";
 import type { Parts } from "./parts.ts";
-import type { Visits } from "./visits.ts";
 
 /** Returns the function that stops it. */
 export async function answerConnectionRequests(
   { store, accounts, log, now }: Parts,
-  visits: Visits,
+  clients: ClientConnections,
 ): Promise<() => void> {
   // Those from before the start are about connections that are gone.
   let seen = new Map(await store.read("listKept", REQUEST_KIND));
@@ -27,16 +27,20 @@ export async function answerConnectionRequests(
 
   async function answer({ id, account, end }: ConnectionRequest): Promise<void> {
     // A master's connection belongs to the master too, not only to the user whom it acts as.
-    const own = visits.loggedIn.filter(
-      ({ visit, user }) => user === account || accounts.sessionOf(visit)?.identity.name === account,
+    const own = clients.loggedIn.filter(
+      ({ client, user }) =>
+        user === account || accounts.sessionOf(client)?.identity.name === account,
     );
-    const listed = own.map(({ visit, listener }) => ({ listener, ip: visit.connection.remoteIp }));
+    const listed = own.map(({ client, listener }) => ({
+      listener,
+      ip: client.connection.remoteIp,
+    }));
     if (end) {
-      for (const { visit } of own.filter(({ visit }) => !visit.stopping.aborted)) {
-        visit.log.info({ user: account }, "logged out by a command");
-        visit.dismiss("The account has changed, log in again");
+      for (const { client } of own.filter(({ client }) => !client.stopping.aborted)) {
+        client.log.info({ user: account }, "logged out by a command");
+        client.dismiss("The account has changed, log in again");
       }
-      await Promise.all(own.map(({ visit }) => visit.ended));
+      await Promise.all(own.map(({ client }) => client.ended));
     }
     const answers = new Shelf<OpenConnection[]>(store, answerKind(id));
     await answers.put(crypto.randomUUID(), listed, now() + REQUEST_LIFETIME_MS);

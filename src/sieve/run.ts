@@ -1,7 +1,8 @@
 // One script at work on one message.
+
+import { TimeSlice } from "../base/time-slice.ts";
 import type { HeaderField } from "../message/header.ts";
 import type { MimePart } from "../message/mime.ts";
-import { Turn } from "../net/turn.ts";
 import { type Action, addAction, type Request } from "./actions.ts";
 import type { Host, TraceLevel } from "./host.ts";
 import type { Call, Jump, Script } from "./language/definition.ts";
@@ -40,7 +41,7 @@ export class Run {
   private readonly globals = new Map<string, string>();
   private steps = 0;
   private readonly deadline = performance.now() + LIMITS.runMs;
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
 
   constructor(
     readonly host: Host,
@@ -134,11 +135,11 @@ export class Run {
   }
 
   private async pause(): Promise<void> {
-    if (!this.turn.isOver) return;
+    if (!this.slice.isOver) return;
     if (performance.now() > this.deadline) {
       throw new Fault(`the limit is ${LIMITS.runMs / 1000} seconds`);
     }
-    await this.turn.pass();
+    await this.slice.pass();
   }
 
   private home(key: string): Map<string, string> {

@@ -8,12 +8,12 @@ import type { SmtpState } from "./state.ts";
 export function peerOf(state: SmtpState): Peer {
   return {
     role: state.role === "reinject" ? "lmtp" : state.role,
-    visit: state.visit,
+    client: state.client,
     get log() {
-      return state.visit.log;
+      return state.client.log;
     },
     get ip() {
-      return state.visit.connection.remoteIp;
+      return state.client.connection.remoteIp;
     },
     get helo() {
       return state.greeting?.name ?? "";
@@ -22,7 +22,7 @@ export function peerOf(state: SmtpState): Peer {
       return state.greeting?.extended ?? false;
     },
     get tls() {
-      return state.visit.connection.tls;
+      return state.client.connection.tls;
     },
     get account() {
       return state.account;
@@ -44,15 +44,15 @@ export function peerOf(state: SmtpState): Peer {
 
 /** Gives the refusal, which it has logged. */
 export async function askCheckers(
-  { checks, visit, greeting, dependencies }: SmtpState,
+  { checks, client, greeting, dependencies }: SmtpState,
   stage: (checker: Stages) => Answered,
 ): Promise<Verdict | undefined> {
   const forget = checks.mark();
-  const found = await checks.ask(stage).catch((error: unknown) => refusalFor(error, visit.log));
+  const found = await checks.ask(stage).catch((error: unknown) => refusalFor(error, client.log));
   if (!found) return undefined;
   forget();
   const refusal = dependencies.config().queue.soft_bounce ? soften(found) : found;
   const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-  visit.log.info({ helo: greeting?.name, ...reason }, "refused");
+  client.log.info({ helo: greeting?.name, ...reason }, "refused");
   return refusal;
 }

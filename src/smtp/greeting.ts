@@ -5,8 +5,8 @@ import type { SmtpState } from "./state.ts";
 
 /** The first reply of a connection, and again after XCLIENT. */
 export async function greet(state: SmtpState): Promise<Reply> {
-  const { role, visit, dependencies } = state;
-  if (role === "reinject" && !state.trusted && !isLoopback(visit.connection.remoteIp)) {
+  const { role, client, dependencies } = state;
+  if (role === "reinject" && !state.trusted && !isLoopback(client.connection.remoteIp)) {
     return farewell(reply(554, "5.7.1", "This port is for content filters"));
   }
   const refusal = await askCheckers(state, (checker) => checker.connect?.());

@@ -2,11 +2,11 @@
 import { inNetworks } from "../message/ip.ts";
 import type { SmtpState } from "./state.ts";
 
-export function isHidden({ dependencies, visit }: SmtpState, keyword: string): boolean {
-  if (visit.hiddenKeywords?.includes(keyword)) return true;
+export function isHidden({ dependencies, client }: SmtpState, keyword: string): boolean {
+  if (client.hiddenKeywords?.includes(keyword)) return true;
   const { hide_keywords: entries } = dependencies.config().smtp;
   return entries.some(
     ({ network, keywords }) =>
-      keywords.includes(keyword) && inNetworks(visit.connection.remoteIp, [network]),
+      keywords.includes(keyword) && inNetworks(client.connection.remoteIp, [network]),
   );
 }

@@ -17,7 +17,7 @@ export function reviewReply(state: SmtpState, line: Buffer, answer: Reply): Repl
   if ("rule" in answer) return given;
 
   const [, keyword = "", address] = /^\w+\s+(from|to):\s*<?([^>\s]*)/i.exec(command) ?? [];
-  state.visit.log.info(
+  state.client.log.info(
     {
       queue_id: state.transaction?.queueId,
       helo: state.greeting?.name,

@@ -41,15 +41,15 @@ async function runCommand(state: SmtpState, line: Buffer): Promise<Reply | undef
   return command(state, text.slice(verb.length).trimStart());
 }
 
-function replyToStop({ visit }: SmtpState): Reply {
-  const reason = dismissal(visit);
+function replyToStop({ client }: SmtpState): Reply {
+  const reason = dismissal(client);
   return farewell(reason ? reply(421, "4.7.0", reason) : reply(421, "4.3.2", "Shutting down"));
 }
 
 function replyToError(state: SmtpState, error: unknown): Reply {
   if (error instanceof CommandError) return error.reply;
   if (!(error instanceof ConnectionError)) {
-    state.visit.log.error({ err: error }, "unexpected error");
+    state.client.log.error({ err: error }, "unexpected error");
     return farewell(reply(421, "4.3.0", "Local problem, try again later"));
   }
   if (error.kind === "line-too-long") return farewell(LINE_TOO_LONG);
@@ -59,14 +59,14 @@ function replyToError(state: SmtpState, error: unknown): Reply {
 }
 
 async function nextReply(state: SmtpState): Promise<Reply | undefined> {
-  const { connection, stopping } = state.visit;
+  const { connection, stopping } = state.client;
   if (state.errors >= MAX_ERRORS) return farewell(reply(421, "4.7.0", "Too many errors"));
   connection.timeoutMs = state.dependencies.config().smtp.idle_timeout;
   try {
     // A message that is under way may finish when the server stops.
     const interrupt = state.transaction ? undefined : stopping;
     const line = await connection.readLine(MAX_SKIPPED_LENGTH, interrupt);
-    if (dismissal(state.visit)) return replyToStop(state);
+    if (dismissal(state.client)) return replyToStop(state);
     const answer = await runCommand(state, line).catch((error) => replyToError(state, error));
     return answer && reviewReply(state, line, answer);
   } catch (error) {
@@ -81,7 +81,7 @@ async function tarpit(state: SmtpState, answer: Reply): Promise<void> {
 }
 
 async function converse(state: SmtpState): Promise<void> {
-  const { connection } = state.visit;
+  const { connection } = state.client;
   const isInner = state.role === "lmtp" || state.role === "reinject";
   try {
     const greeting = await greet(state);
@@ -104,7 +104,7 @@ async function converse(state: SmtpState): Promise<void> {
 
 export function createSmtpService(dependencies: SmtpDependencies, role: SmtpRole): Service {
   return {
-    serve: (visit) => converse(new SmtpState(dependencies, visit, role)),
+    serve: (client) => converse(new SmtpState(dependencies, client, role)),
     busyReply: formatReply(reply(421, "4.3.2", "Too many connections, try again later")),
   };
 }

@@ -2,7 +2,7 @@ import type { Account, Accounts } from "../accounts/accounts.ts";
 import type { IntakeDependencies } from "../intake/dependencies.ts";
 import type { MailTransaction } from "../intake/transaction.ts";
 import { inNetworks } from "../message/ip.ts";
-import type { Visit } from "../net/service.ts";
+import type { ClientConnection } from "../net/service.ts";
 import { Checks } from "../policy/checks.ts";
 import type { Attributes } from "./attributes.ts";
 import { peerOf } from "./checks.ts";
@@ -35,7 +35,7 @@ export class SmtpState {
 
   constructor(
     readonly dependencies: SmtpDependencies,
-    readonly visit: Visit,
+    readonly client: ClientConnection,
     readonly role: SmtpRole,
   ) {
     this.checks = this.openChecks();
@@ -49,7 +49,7 @@ export class SmtpState {
     // The server in front hands on strangers' mail, whatever network it is in.
     if (this.role === "lmtp") return false;
     const networks = this.dependencies.config().smtp.trusted_networks;
-    return inNetworks(this.visit.connection.remoteIp, networks);
+    return inNetworks(this.client.connection.remoteIp, networks);
   }
 
   /** For a new client on the same connection. */

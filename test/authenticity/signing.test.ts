@@ -14,7 +14,7 @@ async function startSigning(domains?: string[]) {
   return Object.assign(rig, {
     /** The message as the other server got it. */
     async send(content: string) {
-      await rig.deliver({ content, vouched: true, trace: "Received: by us\r\n" });
+      await rig.deliver({ content, internal: true, trace: "Received: by us\r\n" });
       return rig.first.messages.at(-1).content;
     },
     /** The domain of each signature that holds. */
@@ -84,7 +84,7 @@ test("mail waits while its key is missing or damaged", async () => {
   const key = readFileSync(path);
   for (const spoil of [() => rmSync(path), () => writeFileSync(path, "junk")]) {
     spoil();
-    expect(await rig.attempt({ vouched: true })).toEqual(["451 4.3.0"]);
+    expect(await rig.attempt({ internal: true })).toEqual(["451 4.3.0"]);
   }
   expect(rig.first.connections).toBe(0);
   expect(rig.logs.join()).toContain("example.org.ed1.pem");

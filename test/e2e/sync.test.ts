@@ -2,7 +2,6 @@
 // STEPS=2000 is the long form.
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
-import { startLine, syncTable } from "../migrate/sync/support.ts";
 import { testConfig } from "../support/config.ts";
 import { newStoreUrl } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -11,6 +10,7 @@ import { add, listFolders, listMail, readTree } from "../support/mail-tree.ts";
 import { spawnServer } from "../support/process.ts";
 import { seededRandom } from "../support/random.ts";
 import { eventually } from "../support/wait.ts";
+import { startLine, syncTable } from "../sync/support.ts";
 
 const STEPS = Number(process.env.STEPS ?? 120);
 

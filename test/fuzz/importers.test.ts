@@ -1,12 +1,12 @@
 // Damaged mail files, imported in this process. Damage is reported, and never ends the import.
 import { afterAll, expect } from "bun:test";
-import { Directory } from "../../src/migrate/mail/directory.ts";
-import { importFolder } from "../../src/migrate/mail/importer.ts";
-import { currentRights } from "../../src/migrate/mail/rights.ts";
-import { maildirFolders, maildirSubscriptions } from "../../src/migrate/maildir/read.ts";
-import { mboxFolders } from "../../src/migrate/mbox/read.ts";
+import { Directory } from "../../src/import/mail/directory.ts";
+import { importFolder } from "../../src/import/mail/importer.ts";
+import { currentRights } from "../../src/import/mail/rights.ts";
+import { maildirFolders, maildirSubscriptions } from "../../src/import/maildir/read.ts";
+import { mboxFolders } from "../../src/import/mbox/read.ts";
 import { StoreRefusal } from "../../src/store/errors.ts";
-import { mail, writeTree } from "../migrate/support.ts";
+import { mail, writeTree } from "../import/support.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { startTestServer } from "../support/server.ts";
 import { fuzz } from "./harness.ts";

@@ -1,9 +1,9 @@
 // Other servers' settings, damaged. They may be refused, but only by an error of ours.
-import { planDovecot } from "../../src/migrate/dovecot/import.ts";
-import { planPostfix } from "../../src/migrate/postfix/import.ts";
-import { mergePlan } from "../../src/migrate/settings/merge.ts";
-import { Plan } from "../../src/migrate/settings/plan.ts";
-import { writeTree } from "../migrate/support.ts";
+import { planDovecot } from "../../src/import/dovecot/import.ts";
+import { planPostfix } from "../../src/import/postfix/import.ts";
+import { mergePlan } from "../../src/import/settings/merge.ts";
+import { Plan } from "../../src/import/settings/plan.ts";
+import { writeTree } from "../import/support.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { fuzz } from "./harness.ts";
 

@@ -1,8 +1,8 @@
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
-import { allLines, readConf } from "../../src/migrate/dovecot/conf.ts";
-import { Parameters } from "../../src/migrate/postfix/main-cf.ts";
-import { readServices } from "../../src/migrate/postfix/master-cf.ts";
+import { allLines, readConf } from "../../src/import/dovecot/conf.ts";
+import { Parameters } from "../../src/import/postfix/main-cf.ts";
+import { readServices } from "../../src/import/postfix/master-cf.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { seededRandom } from "../support/random.ts";
 import { run } from "./support/programs.ts";

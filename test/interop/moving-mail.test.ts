@@ -11,7 +11,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
-import { ALICE, listNames, look, mail, move, writeTree } from "../migrate/support.ts";
+import { ALICE, listNames, look, mail, move, writeTree } from "../import/support.ts";
 import { PASSWORD, testConfig } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { generateMessage } from "../support/generated-mail.ts";

@@ -155,7 +155,7 @@ test("python3-dkim verifies the seals of two forwarders in a row", async () => {
   expect((await verify(content.replace("Two", "Six"))).status).toBe("fail");
   expect((await verify(content.replace("arc=none", "arc=pass"))).status).toBe("fail");
 
-  // A chain that was broken on the way is ended, not vouched for.
+  // A chain that was broken on the way is ended, not attested.
   const firstSetOnly = content.slice(content.indexOf("ARC-Seal: i=1")).replace("Two", "Six");
   await sendMail(second.port("smtp"), { to: "on@second.example", content: firstSetOnly });
   expect((await mx.received(2))[1].content).toMatch(/^ARC-Seal: i=2;[^:]*cv=fail/);

@@ -17,7 +17,7 @@ const REFUSALS = {
 
 function untilOpen(server: TestServer, listener: string, count: number) {
   const find = () => server.running.listening().find(({ name }) => name === listener);
-  return eventually(() => find()?.visitors === count, `${count} connections`);
+  return eventually(() => find()?.clientCount === count, `${count} connections`);
 }
 
 test.each(PROTOCOLS)("%s: one login too many is put off, and is no failure", async (protocol) => {

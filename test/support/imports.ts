@@ -2,10 +2,10 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { parse } from "smol-toml";
-import { planDovecot } from "../../src/migrate/dovecot/import.ts";
-import { planPostfix } from "../../src/migrate/postfix/import.ts";
-import { mergePlan } from "../../src/migrate/settings/merge.ts";
-import { Plan } from "../../src/migrate/settings/plan.ts";
+import { planDovecot } from "../../src/import/dovecot/import.ts";
+import { planPostfix } from "../../src/import/postfix/import.ts";
+import { mergePlan } from "../../src/import/settings/merge.ts";
+import { Plan } from "../../src/import/settings/plan.ts";
 import { scratchFolder } from "./folder.ts";
 
 type Files = Record<string, string>;

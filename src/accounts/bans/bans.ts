@@ -2,7 +2,7 @@
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { inNetworks, isLoopback, parseNetwork, plainIp } from "../../message/ip.ts";
-import type { Visit } from "../../net/service.ts";
+import type { ClientConnection } from "../../net/service.ts";
 import { type Ban, MAX_BANS } from "../../store/logins/bans.ts";
 import type { Store } from "../../store/store.ts";
 import { BanList } from "./list.ts";
@@ -20,7 +20,7 @@ export class Bans {
   /** In force at once, and also if the store cannot write. */
   private readonly unsaved = new BanList();
   /** Open connections that have not logged in. */
-  private readonly strangers = new Set<Visit>();
+  private readonly strangers = new Set<ClientConnection>();
   private loading: Promise<void> = Promise.resolve();
   private isLoadWaiting = false;
 
@@ -44,14 +44,14 @@ export class Bans {
     return ban !== undefined && !inNetworks(ip, exemptNetworks(config()));
   }
 
-  /** Until it logs in, the visit is dismissed if its client is banned. */
-  watch(visit: Visit): void {
-    this.strangers.add(visit);
-    void visit.ended.then(() => this.strangers.delete(visit));
+  /** Until it logs in, the connection is dismissed if its client is banned. */
+  watch(client: ClientConnection): void {
+    this.strangers.add(client);
+    void client.ended.then(() => this.strangers.delete(client));
   }
 
-  noteLogin(visit: Visit): void {
-    this.strangers.delete(visit);
+  noteLogin(client: ClientConnection): void {
+    this.strangers.delete(client);
   }
 
   /** Whether failed logins never ban this address, which may speak for many people. */
@@ -102,10 +102,10 @@ export class Bans {
   }
 
   private dismissBanned(): void {
-    for (const visit of this.strangers) {
-      if (!this.has(visit.connection.remoteIp)) continue;
-      this.strangers.delete(visit);
-      visit.dismiss("Your address is banned, try again later");
+    for (const client of this.strangers) {
+      if (!this.has(client.connection.remoteIp)) continue;
+      this.strangers.delete(client);
+      client.dismiss("Your address is banned, try again later");
     }
   }
 }

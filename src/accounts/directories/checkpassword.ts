@@ -1,8 +1,9 @@
 // D. J. Bernstein's checkpassword interface, with Dovecot's extension for looking users up.
+
+import { Mutex } from "../../base/mutex.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { inNetworks } from "../../message/ip.ts";
 import { withDeadline } from "../../tables/clients/deadline.ts";
-import { Turns } from "../turns.ts";
 import {
   DIRECTORY_TIMEOUT_MS,
   type Directory,
@@ -56,7 +57,7 @@ export function openCheckpassword(
 ): Directory {
   const cwd = config.resolvePath(".");
   if (!Bun.which(command[0] ?? "", { cwd })) throw new Error(`cannot run ${command[0]}`);
-  const lanes = Array.from({ length: MAX_RUNNING }, () => new Turns());
+  const lanes = Array.from({ length: MAX_RUNNING }, () => new Mutex());
 
   function ask(name: string, password: string, variables: Record<string, string>): Promise<Answer> {
     const lane = lanes.reduce((one, other) => (other.length < one.length ? other : one));

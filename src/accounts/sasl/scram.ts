@@ -1,7 +1,7 @@
 // SCRAM-SHA-256 and SCRAM-SHA-256-PLUS, as the server (RFC 5802, RFC 7677).
 import { createHash, createHmac, randomBytes } from "node:crypto";
 import type { ScramKeys } from "../../config/stored-password.ts";
-import type { Visit } from "../../net/service.ts";
+import type { ClientConnection } from "../../net/service.ts";
 import type { Accounts, LoginResult } from "../accounts.ts";
 import type { Proof } from "../proofs.ts";
 import { isSameSecret } from "../schemes/verify.ts";
@@ -22,7 +22,7 @@ function decodeName(text: string): string {
 }
 
 /** RFC 5802 §6 */
-function channelData(flag: string, binding: Binding, { connection }: Visit): Buffer {
+function channelData(flag: string, binding: Binding, { connection }: ClientConnection): Buffer {
   let data: Buffer | undefined;
   if (binding === "chosen") data = connection.channelBinding(flag.slice(2));
   // `y` says that the client saw no -PLUS. If we offered it, someone has cut it from the list.
@@ -40,15 +40,15 @@ function isProven(proof: Buffer, { storedKey }: ScramKeys, transcript: string): 
 export async function runScram(
   accounts: Accounts,
   exchange: SaslExchange,
-  visit: Visit,
+  client: ClientConnection,
   binding: Binding,
 ): Promise<LoginResult> {
   const first = CLIENT_FIRST.exec(await ask(exchange, "", exchange.initialResponse))?.groups;
   if (!first) throw new ExchangeEnded("malformed");
-  const channel = channelData(first.flag ?? "", binding, visit);
+  const channel = channelData(first.flag ?? "", binding, client);
   const claim = { user: decodeName(first.user ?? ""), actAs: decodeName(first.actAs ?? "") };
 
-  const salting = await accounts.scramSalting(claim.user, visit);
+  const salting = await accounts.scramSalting(claim.user, client);
   if ("outcome" in salting) return salting;
   const nonce = first.nonce + randomBytes(18).toString("base64");
   const serverFirst = `r=${nonce},s=${salting.salt.toString("base64")},i=${salting.iterations}`;
@@ -68,7 +68,7 @@ export async function runScram(
     signature = createHmac("sha256", match.keys.serverKey).update(transcript).digest("base64");
     return match.evidence;
   };
-  const result = await accounts.admit({ ...claim, mechanism: exchange.mechanism }, proof, visit);
+  const result = await accounts.admit({ ...claim, mechanism: exchange.mechanism }, proof, client);
   // Not every protocol can carry data with its OK, so it is one more challenge (RFC 4422 §5).
   if (result.outcome === "accepted" && (await ask(exchange, `v=${signature}`)) !== "") {
     throw new ExchangeEnded("malformed");

@@ -5,13 +5,13 @@
 // - A password that is held back is not checked, or the answer would confirm a guess.
 // - Nothing here knows whether a name exists.
 import { setTimeout as sleep } from "node:timers/promises";
+import { Mutex } from "../../base/mutex.ts";
 import type { Config } from "../../config/schema.ts";
 import type { Logger } from "../../log/logger.ts";
 import { clientKey } from "../../message/ip.ts";
-import type { Visit } from "../../net/service.ts";
+import type { ClientConnection } from "../../net/service.ts";
 import type { Store } from "../../store/store.ts";
 import type { Bans } from "../bans/bans.ts";
-import { Turns } from "../turns.ts";
 import { Failures } from "./failures.ts";
 import { KnownClients } from "./known-clients.ts";
 
@@ -28,7 +28,7 @@ const LONGEST_KNOWN_PAUSE_MS = 15_000;
 const MAX_WAIT_MS = 20_000;
 
 export interface Attempt {
-  readonly visit: Visit;
+  readonly client: ClientConnection;
   /** The account's name, or else what the client gave. */
   readonly name: string;
   /** Absent where the mechanism does not show it, as in SCRAM. */
@@ -76,8 +76,8 @@ interface Dependencies {
 export class LoginThrottle {
   private readonly failures: Failures;
   private readonly known: KnownClients;
-  private readonly lines = new Map<string, Turns>();
-  private readonly refusals = new WeakMap<Visit, number>();
+  private readonly lines = new Map<string, Mutex>();
+  private readonly refusals = new WeakMap<ClientConnection, number>();
 
   constructor(
     private readonly dependencies: Dependencies,
@@ -88,8 +88,8 @@ export class LoginThrottle {
   }
 
   /** Whether the connection should be ended, in the words of its protocol. */
-  hasFailedTooOften(visit: Visit): boolean {
-    return (this.refusals.get(visit) ?? 0) >= MAX_FAILURES_PER_CONNECTION;
+  hasFailedTooOften(client: ClientConnection): boolean {
+    return (this.refusals.get(client) ?? 0) >= MAX_FAILURES_PER_CONNECTION;
   }
 
   /**
@@ -100,7 +100,7 @@ export class LoginThrottle {
     attempt: Attempt,
     check: (unguessableOnly: boolean) => Promise<Result>,
   ): Promise<Decision<Result>> {
-    const { stopping, connection } = attempt.visit;
+    const { stopping, connection } = attempt.client;
     const deadline = performance.now() + MAX_WAIT_MS;
     await this.known.load(this.standingOf(attempt).client, attempt.name);
     for (;;) {
@@ -123,7 +123,7 @@ export class LoginThrottle {
   /** One at a time, so that more connections buy no more guesses. No turn is spent in waiting. */
   private async inTurn<Value>(attempt: Attempt, task: () => Promise<Value>): Promise<Value> {
     const { line } = this.standingOf(attempt);
-    const turns = this.lines.get(line) ?? new Turns();
+    const turns = this.lines.get(line) ?? new Mutex();
     this.lines.set(line, turns);
     try {
       return await turns.take(task);
@@ -144,9 +144,9 @@ export class LoginThrottle {
     return after ? { hold: after } : this.record(attempt, result);
   }
 
-  private standingOf({ visit, name, password, secret }: Attempt): Standing {
+  private standingOf({ client: { connection }, name, password, secret }: Attempt): Standing {
     const { failures } = this;
-    const ip = visit.connection.remoteIp;
+    const ip = connection.remoteIp;
     const isExempt = this.bans.spares(ip);
     // An exempt IPv6 address must not use up what the rest of its /64 may try.
     const client = isExempt ? `exempt ${clientKey(ip)}` : clientKey(ip);
@@ -165,7 +165,7 @@ export class LoginThrottle {
   }
 
   private holdOn(attempt: Attempt): Hold | undefined {
-    if (this.bans.has(attempt.visit.connection.remoteIp)) return { cause: "banned" };
+    if (this.bans.has(attempt.client.connection.remoteIp)) return { cause: "banned" };
     const { failures } = this;
     const { isKnown, mayShutOut, pair, allNames, line } = this.standingOf(attempt);
     const lock = Math.max(failures.lockedFor(pair), isKnown ? 0 : failures.lockedFor(allNames));
@@ -191,7 +191,7 @@ export class LoginThrottle {
     const standing = this.standingOf(attempt);
     if (result.verdict === "right") this.known.add(standing.client, attempt.name);
     if (result.verdict !== "wrong") return { result };
-    this.refusals.set(attempt.visit, (this.refusals.get(attempt.visit) ?? 0) + 1);
+    this.refusals.set(attempt.client, (this.refusals.get(attempt.client) ?? 0) + 1);
     return { result, isRepeat: this.countFailure(attempt, standing) };
   }
 
@@ -211,12 +211,15 @@ export class LoginThrottle {
       failures.add(line, guess);
       failures.add(allNames, guess);
     }
-    if (standing.mayShutOut) this.shutOutIfDue(attempt.visit, standing);
+    if (standing.mayShutOut) this.shutOutIfDue(attempt.client, standing);
     return isRepeat;
   }
 
   /** A stranger is banned. A client that has logged in loses only the names that it guesses at. */
-  private shutOutIfDue({ connection, log }: Visit, { client, pair, allNames }: Standing): void {
+  private shutOutIfDue(
+    { connection, log }: ClientConnection,
+    { client, pair, allNames }: Standing,
+  ): void {
     const { failures } = this;
     const { maxretry, bantime } = this.dependencies.config().bans;
     if (!this.known.has(client)) {

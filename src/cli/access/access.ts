@@ -90,9 +90,9 @@ export async function findShares({ store, account }: Subject): Promise<Access[]>
 
 function isSentBy(account: string, { message, recipients }: ListedMessage): boolean {
   if (message.client?.user !== undefined) return message.client.user === account;
-  if (message.vouched && parseAddressKey(message.sender) === account) return true;
+  if (message.internal && parseAddressKey(message.sender) === account) return true;
   // A redirect has no client, and names the user as its original recipient.
-  const isRedirect = !message.client && !message.vouched;
+  const isRedirect = !message.client && !message.internal;
   return isRedirect && recipients.some(({ original }) => original === account);
 }
 

@@ -35,7 +35,7 @@ function* sendingIn(calls: readonly Call[]): Generator<string> {
 
 async function sendingFrom(find: Finder, name: string): Promise<string[]> {
   const top: Target = { location: "personal", name };
-  // A Map visits what is added during the loop, and each key once.
+  // A Map connections what is added during the loop, and each key once.
   const reached = new Map([[`personal ${name}`, top]]);
   const found: string[] = [];
   for (const [key, target] of reached) {

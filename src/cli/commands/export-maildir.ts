@@ -1,4 +1,4 @@
-import { maildirExporter } from "../../migrate/maildir/write.ts";
+import { maildirExporter } from "../../import/maildir/write.ts";
 import type { Command } from "../command.ts";
 import { exportMail, JSON_FLAG } from "../moving-mail.ts";
 

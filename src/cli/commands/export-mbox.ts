@@ -1,4 +1,4 @@
-import { mboxExporter } from "../../migrate/mbox/write.ts";
+import { mboxExporter } from "../../import/mbox/write.ts";
 import type { Command } from "../command.ts";
 import { exportMail, JSON_FLAG } from "../moving-mail.ts";
 

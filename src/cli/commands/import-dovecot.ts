@@ -1,4 +1,4 @@
-import { planDovecot } from "../../migrate/dovecot/import.ts";
+import { planDovecot } from "../../import/dovecot/import.ts";
 import type { Command } from "../command.ts";
 import { IMPORT_FLAGS, importSettings } from "../importing-settings.ts";
 

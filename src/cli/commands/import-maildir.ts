@@ -1,8 +1,8 @@
 import { basename, dirname } from "node:path";
-import { Directory } from "../../migrate/mail/directory.ts";
-import { subscribe } from "../../migrate/mail/subscriptions.ts";
-import { isMaildir, maildirFolders, maildirSubscriptions } from "../../migrate/maildir/read.ts";
-import { importScripts } from "../../migrate/maildir/scripts.ts";
+import { Directory } from "../../import/mail/directory.ts";
+import { subscribe } from "../../import/mail/subscriptions.ts";
+import { isMaildir, maildirFolders, maildirSubscriptions } from "../../import/maildir/read.ts";
+import { importScripts } from "../../import/maildir/scripts.ts";
 import { type Command, CommandError } from "../command.ts";
 import { importFolders, JSON_FLAG, moveMail, openGiven } from "../moving-mail.ts";
 

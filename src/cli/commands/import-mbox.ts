@@ -1,22 +1,22 @@
 import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
-import { toByteString } from "../../message/header.ts";
-import { Directory } from "../../migrate/mail/directory.ts";
-import { joinLevels } from "../../migrate/mail/names.ts";
-import { attempt, type SourceFolder } from "../../migrate/mail/source.ts";
+import { Directory } from "../../import/mail/directory.ts";
+import { joinLevels } from "../../import/mail/names.ts";
+import { attempt, type SourceFolder } from "../../import/mail/source.ts";
 import {
   MAX_SUBSCRIPTIONS_BYTES,
   parseSubscriptions,
   subscribe,
-} from "../../migrate/mail/subscriptions.ts";
-import type { FolderFor } from "../../migrate/mbox/labels.ts";
+} from "../../import/mail/subscriptions.ts";
+import type { FolderFor } from "../../import/mbox/labels.ts";
 import {
   MBOX_FILE,
   type MboxSearch,
   mboxFolders,
   nameOfPath,
   readMbox,
-} from "../../migrate/mbox/read.ts";
+} from "../../import/mbox/read.ts";
+import { toByteString } from "../../message/header.ts";
 import type { Command } from "../command.ts";
 import { importFolders, JSON_FLAG, type Move, moveMail, openGiven } from "../moving-mail.ts";
 

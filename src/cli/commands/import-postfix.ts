@@ -1,4 +1,4 @@
-import { planPostfix } from "../../migrate/postfix/import.ts";
+import { planPostfix } from "../../import/postfix/import.ts";
 import type { Command } from "../command.ts";
 import { IMPORT_FLAGS, importSettings } from "../importing-settings.ts";
 

@@ -3,12 +3,12 @@ import { formatServer, type SyncPeer, syncPeer } from "../../config/sections/syn
 import { DnsError } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { withoutTerminalControls } from "../../log/terminal.ts";
-import type { Changes } from "../../migrate/sync/job.ts";
-import type { Login } from "../../migrate/sync/remote/dial.ts";
-import { SyncError } from "../../migrate/sync/side.ts";
-import { loginOf, type SyncResult, syncUser } from "../../migrate/sync/sync.ts";
 import { applyDefaultFolders } from "../../server/housekeeping.ts";
 import type { Parts } from "../../server/parts.ts";
+import type { Changes } from "../../sync/job.ts";
+import type { Login } from "../../sync/remote/dial.ts";
+import { SyncError } from "../../sync/side.ts";
+import { loginOf, type SyncResult, syncUser } from "../../sync/sync.ts";
 import { withAccount } from "../account.ts";
 import { type Command, CommandError, type Invocation } from "../command.ts";
 import { counted, jsonLine, print, tell } from "../output.ts";

@@ -48,7 +48,7 @@ export async function rewriteForOutside(
   );
   const delivery = { ...original, message, recipients };
   // A stranger's header stays, or their signature would break.
-  if (!message.vouched) return { ...untouched, delivery };
+  if (!message.internal) return { ...untouched, delivery };
   const stored = await readHeader(bodies.stream(original.body));
   const header = joinFields(await rewriter.genericHeader(parseHeader(stored)));
   return { delivery, header, replaces: stored.length };

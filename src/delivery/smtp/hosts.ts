@@ -104,10 +104,10 @@ async function listRelays(relay: Relay, config: Config, resolver: Resolver): Pro
 /** IPv4 first: receivers are stricter over IPv6, where a sender often has no reverse name. */
 function alternate({ ipv4, ipv6 }: HostAddresses): string[] {
   const families = [shuffled(ipv4), shuffled(ipv6)];
-  const inTurns = Array.from({ length: MAX_ADDRESSES_PER_HOST }).flatMap((_, turn) =>
+  const alternating = Array.from({ length: MAX_ADDRESSES_PER_HOST }).flatMap((_, turn) =>
     families.flatMap((addresses) => addresses[turn] ?? []),
   );
-  return inTurns.slice(0, MAX_ADDRESSES_PER_HOST);
+  return alternating.slice(0, MAX_ADDRESSES_PER_HOST);
 }
 
 function explainLookup(error: unknown): DeliveryResult {

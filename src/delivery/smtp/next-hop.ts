@@ -3,7 +3,7 @@ import type { Config } from "../../config/schema.ts";
 import { parseRelayHost, type RelayHost } from "../../config/sections/delivery.ts";
 import { parseAddress } from "../../message/address.ts";
 import { type LookupDependencies, Lookups, misconfigured } from "../../routing/lookups.ts";
-import { Ways } from "../../routing/ways.ts";
+import { AddressResolver } from "../../routing/resolve.ts";
 import type { Found } from "../../tables/table.ts";
 import type { Delivery } from "../transport.ts";
 import type { Login } from "./login.ts";
@@ -56,10 +56,13 @@ async function findLogin(
 ): Promise<Login | undefined> {
   const tables = dependencies.config().routing.relay_login_maps;
   if (tables.length === 0) return undefined;
-  const ways = new Ways(dependencies);
+  const addressResolver = new AddressResolver(dependencies);
   const isOwnRelay =
-    message.vouched && nextHop === ((await ways.senderRelay(message.sender))?.value ?? "");
-  const own = isOwnRelay ? await ways.bySender("relay_login_maps", message.sender) : undefined;
+    message.internal &&
+    nextHop === ((await addressResolver.senderRelay(message.sender))?.value ?? "");
+  const own = isOwnRelay
+    ? await addressResolver.bySender("relay_login_maps", message.sender)
+    : undefined;
   const entry = own ?? (await new Lookups(dependencies).first(tables, keys));
   return entry && readLogin(entry);
 }

@@ -55,7 +55,7 @@ export function createSmtpTransport(
     }
     let signatures = "";
     try {
-      if (message.vouched && !goesToFilter(delivery)) {
+      if (message.internal && !goesToFilter(delivery)) {
         signatures = await signer.sign(config, withCleanLines(stored("")), now());
       }
     } catch (error) {

@@ -12,7 +12,7 @@ export async function forwardClient(session: Session, message: QueuedMessage): P
     HELO: helo?.replace(/[^\w.-]/g, "_"),
     PROTO: protocol,
     IDENT: message.id,
-    SOURCE: message.vouched ? "LOCAL" : "REMOTE",
+    SOURCE: message.internal ? "LOCAL" : "REMOTE",
   };
   const words = Object.entries(attributes)
     .filter(([name]) => wanted.includes(name))

@@ -69,8 +69,8 @@ export async function submit(
   account: Account,
   submission: Submission,
 ): Promise<string> {
-  const { ip, visit } = call.context.env;
-  const { tls } = visit.connection;
+  const { ip, client } = call.context.env;
+  const { tls } = client.connection;
   const log = call.log.child({ user: account.name });
   // Where a request comes from earns it nothing: the token alone decides.
   const origin = {

@@ -2,7 +2,7 @@
 import { createHmac } from "node:crypto";
 import type { Account, Credentials, LoginResult } from "../../accounts/accounts.ts";
 import { inNetworks } from "../../message/ip.ts";
-import type { Visit } from "../../net/service.ts";
+import type { ClientConnection } from "../../net/service.ts";
 import type { StoredSession } from "../../store/http/sessions.ts";
 import type { Caller } from "../caller.ts";
 import type { HttpDependencies } from "../dependencies.ts";
@@ -29,10 +29,10 @@ function sealOf(cookie: string, secret = ""): string {
   return derive(cookie, `password ${secret}`);
 }
 
-/** One request as a visit of its own, by the client rather than by its proxy. */
-function visitOf({ visit, ip, log }: Caller, ended: Promise<void>): Visit {
-  const connection = Object.create(visit.connection, { remoteIp: { value: ip } });
-  return { ...visit, connection, log, ended, dismiss: () => {} };
+/** One request as a connection of its own, by the client rather than by its proxy. */
+function clientOf({ client, ip, log }: Caller, ended: Promise<void>): ClientConnection {
+  const connection = Object.create(client.connection, { remoteIp: { value: ip } });
+  return { ...client, connection, log, ended, dismiss: () => {} };
 }
 
 /** Gives the cookie, or how the login ended without one. */
@@ -44,9 +44,9 @@ export async function openSession(
   const { accounts, store, config, now } = dependencies;
   const ending = Promise.withResolvers<void>();
   using _ = { [Symbol.dispose]: ending.resolve };
-  const visit = visitOf(caller, ending.promise);
-  const result = await accounts.logIn(credentials, visit);
-  const session = accounts.sessionOf(visit);
+  const client = clientOf(caller, ending.promise);
+  const result = await accounts.logIn(credentials, client);
+  const session = accounts.sessionOf(client);
   if (!session) return result;
 
   const { name, identity, appPasswordId = null, password } = session;

@@ -69,7 +69,7 @@ async function change(request: UserRequest, takesRights: boolean): Promise<Reply
     return keepsAll ? ok() : no("[CANNOT] The owner always has every right");
   }
   await state.store.write("changeRights", { mailboxId: mailbox.id, grantee, mode, rights });
-  state.visit.log.info({ owner, mailbox: mailbox.name, grantee, mode, rights }, "rights changed");
+  state.client.log.info({ owner, mailbox: mailbox.name, grantee, mode, rights }, "rights changed");
   return ok();
 }
 

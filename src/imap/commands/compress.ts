@@ -11,7 +11,7 @@ export async function compress({ state, reader, tag }: UserRequest): Promise<Rep
   const { DeflateChannel } = await import("../deflate.ts");
   state.output.text(`${tag} OK Compressing\r\n`);
   state.output.flush();
-  state.compression = new DeflateChannel(state.visit.connection);
+  state.compression = new DeflateChannel(state.client.connection);
   state.output.channel = state.compression;
   return undefined;
 }

@@ -41,7 +41,7 @@ async function readTransfer(request: SelectedRequest, isMove: boolean): Promise<
     expectedCount: byUid ? undefined : countInRanges(view.numbering.selectUids(ranges)),
     droppedFlags: ~changeableFlags(target.rights),
     dropsKeywords: !target.rights.includes("w"),
-    teacherId: state.dependencies.config().junk.enabled ? user.accountId : undefined,
+    learnAccountId: state.dependencies.config().junk.enabled ? user.accountId : undefined,
   });
   return { selection, target, describe };
 }

@@ -15,8 +15,8 @@ import type { ImapState, Request } from "../state.ts";
 const NEEDS_TLS = no("[PRIVACYREQUIRED] Use STARTTLS first");
 
 async function admit(state: ImapState, account: Account): Promise<Reply> {
-  const { store, visit } = state;
-  if (!visit.admitUser(account.name)) return no(`[LIMIT] ${TOO_MANY_FOR_USER}`);
+  const { store, client } = state;
+  if (!client.admitUser(account.name)) return no(`[LIMIT] ${TOO_MANY_FOR_USER}`);
   const known = await store.read("findAccountId", account.name);
   state.user = { account, accountId: known ?? (await store.write("ensureAccount", account.name)) };
   return ok(`[${formatCapabilities(state)}] Logged in`);
@@ -40,16 +40,16 @@ async function conclude(state: ImapState, result: SaslResult): Promise<Reply> {
 }
 
 export async function login({ state, reader }: Request): Promise<Reply> {
-  if (!mayLogInWithPassword(state.visit.connection)) return NEEDS_TLS;
+  if (!mayLogInWithPassword(state.client.connection)) return NEEDS_TLS;
   const user = fromByteString(await reader.space().string());
   const password = fromByteString(await reader.space().string());
   reader.end();
   const { accounts } = state.dependencies;
-  return conclude(state, await accounts.logIn({ user, password }, state.visit));
+  return conclude(state, await accounts.logIn({ user, password }, state.client));
 }
 
 export async function authenticate({ state, reader }: Request): Promise<Reply> {
-  const { connection, stopping } = state.visit;
+  const { connection, stopping } = state.client;
   if (!mayLogInWithPassword(connection)) return NEEDS_TLS;
   const mechanism = reader.space().word("a mechanism");
   const initialResponse = reader.hasMore() ? await reader.string() : undefined;
@@ -60,5 +60,5 @@ export async function authenticate({ state, reader }: Request): Promise<Reply> {
     return (await connection.readLine(MAX_SASL_RESPONSE, stopping)).toString("latin1");
   };
   const exchange = { mechanism, initialResponse, challenge, allowsMaster: true };
-  return conclude(state, await runSasl(state.dependencies.accounts, exchange, state.visit));
+  return conclude(state, await runSasl(state.dependencies.accounts, exchange, state.client));
 }

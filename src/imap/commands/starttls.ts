@@ -4,9 +4,9 @@ import type { Request } from "../state.ts";
 
 export async function startTls({ state, reader, tag }: Request): Promise<Reply | undefined> {
   reader.end();
-  if (state.visit.connection.tls) return bad("TLS is already active");
+  if (state.client.connection.tls) return bad("TLS is already active");
   state.output.text(`${tag} OK Begin TLS now\r\n`);
   state.output.flush();
-  await state.visit.startTls();
+  await state.client.startTls();
   return undefined;
 }

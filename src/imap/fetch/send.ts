@@ -40,13 +40,13 @@ async function markSeen(
     }
   } catch (error) {
     if (!(error instanceof StoreError)) throw error;
-    state.visit.log.error({ error: error.message }, "cannot mark messages as seen");
+    state.client.log.error({ error: error.message }, "cannot mark messages as seen");
   }
   return marked;
 }
 
 async function findProblem(
-  { visit }: ImapState,
+  { client }: ImapState,
   message: Message,
   items: ContentItem[],
 ): Promise<Reply | undefined> {
@@ -57,7 +57,7 @@ async function findProblem(
     await message.checkReadable();
     return undefined;
   } catch (error) {
-    visit.log.error({ uid: message.uid, error: errorText(error) }, "cannot read a message");
+    client.log.error({ uid: message.uid, error: errorText(error) }, "cannot read a message");
     return no("[UNAVAILABLE] Some of the messages cannot be read just now");
   }
 }
@@ -70,7 +70,7 @@ function writeSlice(output: Output, item: ContentItem, message: Message): void {
 }
 
 async function sendContent(
-  { output, visit }: ImapState,
+  { output, client }: ImapState,
   item: ContentItem,
   message: Message,
 ): Promise<void> {
@@ -85,7 +85,7 @@ async function sendContent(
   } catch (error) {
     if (error instanceof ConnectionError) throw error;
     // In the middle of a response, whatever we said next would be taken for the message.
-    visit.log.error({ uid: message.uid, error: errorText(error) }, "cannot read a message");
+    client.log.error({ uid: message.uid, error: errorText(error) }, "cannot read a message");
     throw new ConnectionError("closed", "a response could not be finished");
   }
 }

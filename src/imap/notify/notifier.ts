@@ -65,7 +65,7 @@ export class Notifier {
       return true;
     } catch (error) {
       if (!(error instanceof StoreError)) throw error;
-      state.visit.log.error({ error: error.message }, "the store failed");
+      state.client.log.error({ error: error.message }, "the store failed");
       this.stale = true;
       return false;
     }

@@ -197,7 +197,7 @@ export async function sendUpdates(state: ImapState, mayExpunge: boolean): Promis
     return true;
   } catch (error) {
     if (!(error instanceof StoreError)) throw error;
-    state.visit.log.error({ error: error.message }, "the store failed");
+    state.client.log.error({ error: error.message }, "the store failed");
     view.stale = true;
     return false;
   }

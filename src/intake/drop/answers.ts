@@ -56,7 +56,7 @@ export async function returnRefused(
     smtpUtf8: false,
     eightBitHeader: eightBit,
     eightBit,
-    vouched: true,
+    internal: true,
     junk: false,
     dsn: { ret: dropped.size > MAX_RETURNED ? "HDRS" : ret, envelopeId },
   } as const;

@@ -1,5 +1,6 @@
 // header_checks(5) and body_checks.
 
+import { TimeSlice } from "../../base/time-slice.ts";
 import type { TableName } from "../../config/table-name.ts";
 import {
   fromByteString,
@@ -8,7 +9,6 @@ import {
   toByteString,
 } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
-import { Turn } from "../../net/turn.ts";
 import { Lookups } from "../../routing/lookups.ts";
 import type { Action, Answer, Arrived, Checker, Mail, Peer } from "../checker.ts";
 import type { Gate } from "../gate.ts";
@@ -45,7 +45,7 @@ class Inspection {
   private readonly actions: Action[] = [];
   /** What takes the place of a piece of the body, by its number. */
   private readonly edits = new Map<number, string>();
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
   private pieceCount = 0;
   private refusal?: Verdict;
   private isOver = false;
@@ -103,7 +103,7 @@ class Inspection {
 
   /** Gives what takes the piece's place. */
   private async inspect({ kind, raw }: Piece): Promise<string> {
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
     const key = fromByteString(raw).replace(/\r\n$/, "").replaceAll("\r\n", "\n");
     const found = await new Lookups(this.gate).first(this.tablesFor(kind), [key]);
     if (!found) return raw;

@@ -10,7 +10,7 @@ import { commonName, keyBitsOf } from "../tls-facts.ts";
 export type Macros = Readonly<Record<string, string | number | undefined>>;
 
 export function connectionMacros(peer: Peer, hostname: string, name: ClientName): Macros {
-  const connection = peer.visit?.connection;
+  const connection = peer.client?.connection;
   const certificate = connection?.trustedCertificate();
   const cipher = peer.tls?.cipher;
   return {

@@ -39,10 +39,10 @@ function encodePath(address: Address | undefined, ...parameters: string[]): Buff
   return encodeStrings(toByteString(`<${address ? formatAddress(address) : ""}>`), ...parameters);
 }
 
-function encodeClient({ ip, visit }: Peer, name: ClientName): Buffer {
+function encodeClient({ ip, client }: Peer, name: ClientName): Buffer {
   if (ip === "") return Buffer.concat([encodeStrings("localhost"), Buffer.from("U")]);
   const familyAndPort = Buffer.from(isIPv6(ip) ? "6\0\0" : "4\0\0");
-  familyAndPort.writeUInt16BE(visit?.connection.remotePort ?? 0, 1);
+  familyAndPort.writeUInt16BE(client?.connection.remotePort ?? 0, 1);
   const host = encodeStrings(toByteString(name.confirmed ?? `[${ip}]`));
   return Buffer.concat([host, familyAndPort, encodeStrings(ip)]);
 }

@@ -8,7 +8,7 @@ import type { Question } from "./question.ts";
 export async function attributesOf(question: Question): Promise<Attributes> {
   const { peer, stage, mail, recipient } = question;
   const { confirmed = "unknown", reverse = "unknown" } = await question.clientName();
-  const connection = peer.visit?.connection;
+  const connection = peer.client?.connection;
   const certificate = certificateOf(peer);
   const [fingerprint, keyFingerprint] = certificate ? fingerprintsOf(certificate) : [];
   const hasAllRecipients = stage === "DATA" || stage === "END-OF-MESSAGE";

@@ -2,8 +2,8 @@ import type { X509Certificate } from "node:crypto";
 import type { Peer } from "../checker.ts";
 
 /** Only one that an authority of the listener's has signed. */
-export function certificateOf({ visit }: Peer): X509Certificate | undefined {
-  return visit?.clientCertificate && visit.connection.trustedCertificate();
+export function certificateOf({ client }: Peer): X509Certificate | undefined {
+  return client?.clientCertificate && client.connection.trustedCertificate();
 }
 
 /** Of the certificate and of its public key, by SHA-256, as Postfix writes them. */

@@ -85,7 +85,7 @@ class RestrictionStages implements Stages {
 
   /** At a command that must be the last of a group (RFC 2920 §3.1). */
   private noticePipelining(): void {
-    this.spokeEarly ||= this.peer.visit?.connection.hasInput ?? false;
+    this.spokeEarly ||= this.peer.client?.connection.hasInput ?? false;
   }
 
   private clientName(): Promise<ClientName> {

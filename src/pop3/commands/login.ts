@@ -19,7 +19,7 @@ async function conclude(state: Pop3State, result: SaslResult): Promise<Reply> {
     case "accepted": {
       const { account } = result;
       // RFC 2449 §8.1.2: the password was right, so the client does not ask for another.
-      if (!state.visit.admitUser(account.name)) return error(`[IN-USE] ${TOO_MANY_FOR_USER}`);
+      if (!state.client.admitUser(account.name)) return error(`[IN-USE] ${TOO_MANY_FOR_USER}`);
       const maildrop = await Maildrop.open(state.dependencies.store, account.name);
       state.user = { account, maildrop };
       return ok("Logged in");
@@ -39,40 +39,45 @@ async function conclude(state: Pop3State, result: SaslResult): Promise<Reply> {
 
 /** The answer is the same for every name, so it tells nobody which ones exist. */
 export function user({ state, text }: Request): Reply {
-  if (!mayLogInWithPassword(state.visit.connection)) return NEEDS_TLS;
+  if (!mayLogInWithPassword(state.client.connection)) return NEEDS_TLS;
   state.userName = fromByteString(text).trim();
   return state.userName ? ok("Send PASS") : error("Expected a user name");
 }
 
 /** Spaces are part of the password. */
 export async function pass({ state, text }: Request): Promise<Reply> {
-  const { userName, visit, dependencies } = state;
-  if (!mayLogInWithPassword(visit.connection)) return NEEDS_TLS;
+  const { userName, client, dependencies } = state;
+  if (!mayLogInWithPassword(client.connection)) return NEEDS_TLS;
   if (!userName) return error("Send USER first");
   state.userName = undefined;
   const credentials = { user: userName, password: fromByteString(text) };
-  return conclude(state, await dependencies.accounts.logIn(credentials, visit));
+  return conclude(state, await dependencies.accounts.logIn(credentials, client));
 }
 
 export async function auth({ state, words }: Request): Promise<Reply> {
-  const { visit, output } = state;
+  const { client, output } = state;
   const { accounts } = state.dependencies;
   const [mechanism, initialResponse] = words;
   // No RFC has this form, but Outlook asks it in place of CAPA.
-  if (!mechanism) return listing("Mechanisms follow", saslMechanisms(accounts, visit));
-  if (!mayLogInWithPassword(visit.connection)) return NEEDS_TLS;
+  if (!mechanism) return listing("Mechanisms follow", saslMechanisms(accounts, client));
+  if (!mayLogInWithPassword(client.connection)) return NEEDS_TLS;
 
   const challenge = async (text: string): Promise<string> => {
     output.line(`+ ${text}`);
-    return (await visit.connection.readLine(MAX_SASL_RESPONSE, visit.stopping)).toString("latin1");
+    return (await client.connection.readLine(MAX_SASL_RESPONSE, client.stopping)).toString(
+      "latin1",
+    );
   };
-  return conclude(state, await runSasl(accounts, { mechanism, initialResponse, challenge }, visit));
+  return conclude(
+    state,
+    await runSasl(accounts, { mechanism, initialResponse, challenge }, client),
+  );
 }
 
 export async function startTls({ state }: Request): Promise<Reply | undefined> {
-  if (state.visit.connection.tls) return error("TLS is already active");
+  if (state.client.connection.tls) return error("TLS is already active");
   state.userName = undefined;
   state.output.line("+OK Begin TLS now");
-  await state.visit.startTls();
+  await state.client.startTls();
   return undefined;
 }

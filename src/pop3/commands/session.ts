@@ -6,12 +6,12 @@ import type { Request } from "../state.ts";
 const ALWAYS = ["TOP", "UIDL", "RESP-CODES", "AUTH-RESP-CODE", "PIPELINING", "EXPIRE NEVER"];
 
 export function capabilities({ state }: Request): Reply {
-  const { visit, dependencies } = state;
+  const { client, dependencies } = state;
   const names = [...ALWAYS];
-  if (!visit.connection.tls && !state.user) names.push("STLS");
+  if (!client.connection.tls && !state.user) names.push("STLS");
   // What is offered before login is listed after it too (RFC 2449 §5).
-  if (mayLogInWithPassword(visit.connection)) names.push("USER");
-  const mechanisms = saslMechanisms(dependencies.accounts, visit);
+  if (mayLogInWithPassword(client.connection)) names.push("USER");
+  const mechanisms = saslMechanisms(dependencies.accounts, client);
   if (mechanisms.length > 0) names.push(`SASL ${mechanisms.join(" ")}`);
   return listing("Capabilities follow", names);
 }

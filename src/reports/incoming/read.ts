@@ -1,10 +1,10 @@
 // Finds the reports in a message, and keeps those that are about our domains.
 import { signingDomains } from "../../authenticity/dkim-keys.ts";
+import { inTimeSlices } from "../../base/time-slice.ts";
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { MimeParser, type MimePart } from "../../message/mime.ts";
 import { createTransferDecoder } from "../../message/transfer-decoding.ts";
-import { inTurns } from "../../net/turn.ts";
 import type { BodyContent } from "../../store/bodies/body.ts";
 import { StoreError } from "../../store/errors.ts";
 import type { ReceivedReport } from "../../store/reports/tables.ts";
@@ -31,7 +31,7 @@ async function readPart(part: MimePart, content: AsyncIterable<Buffer>): Promise
   }
   const decoder = createTransferDecoder(part.encoding);
   const chunks: Buffer[] = [];
-  for await (const chunk of inTurns(content)) chunks.push(decoder.write(chunk));
+  for await (const chunk of inTimeSlices(content)) chunks.push(decoder.write(chunk));
   return readDocument(await unpack(Buffer.concat([...chunks, decoder.end()])));
 }
 
@@ -46,7 +46,7 @@ export async function readReports(
   log: Logger,
 ): Promise<void> {
   const parser = new MimeParser();
-  for await (const chunk of inTurns(store.bodies.stream(body))) parser.write(chunk);
+  for await (const chunk of inTimeSlices(store.bodies.stream(body))) parser.write(chunk);
 
   for (const part of attachments(parser.end()).slice(0, MAX_ATTACHMENTS)) {
     const content = store.bodies.stream(body, part.bodyStart, part.end);

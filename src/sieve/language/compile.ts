@@ -1,6 +1,7 @@
 // Checks a parsed script against the definitions of its commands.
+
+import { TimeSlice } from "../../base/time-slice.ts";
 import { didYouMean } from "../../config/nearest.ts";
-import { Turn } from "../../net/turn.ts";
 import { EXTENSIONS } from "../capabilities.ts";
 import { DEFINITIONS } from "../commands/table.ts";
 import { bindArguments } from "./bind.ts";
@@ -62,7 +63,7 @@ class Compiler {
   readonly problems: Problem[] = [];
   readonly scope: Scope;
   private mayRequire = true;
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
 
   constructor(private readonly dialect: Dialect) {
     this.scope = new Scope(new Set(dialect.extensions));
@@ -108,7 +109,7 @@ class Compiler {
   }
 
   private async call(node: Node, role: "run" | "test"): Promise<Call> {
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
     try {
       return await this.compileCall(node, this.find(node.name, role));
     } catch (error) {

@@ -1,5 +1,5 @@
 // The grammar of RFC 5228 §8.2, which knows no command by name.
-import { Turn } from "../../net/turn.ts";
+import { TimeSlice } from "../../base/time-slice.ts";
 import { Lexer, type Token } from "./lexer.ts";
 import { Fault, type Place } from "./problems.ts";
 
@@ -26,7 +26,7 @@ const MAX_ARGUMENTS = 50;
 class Parser {
   private token: Token;
   private calls = 0;
-  private readonly turn = new Turn();
+  private readonly slice = new TimeSlice();
 
   constructor(private readonly lexer: Lexer) {
     this.token = lexer.next();
@@ -96,7 +96,7 @@ class Parser {
   }
 
   private async argument(): Promise<Argument | undefined> {
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
     const { kind, line, column } = this.token;
     if (kind === "tag" || kind === "number" || kind === "string") {
       return { kind, line, column, texts: [this.advance().text] };
@@ -104,7 +104,7 @@ class Parser {
     if (!this.accept("[")) return undefined;
     const texts: string[] = [];
     do {
-      if (this.turn.isOver) await this.turn.pass();
+      if (this.slice.isOver) await this.slice.pass();
       if (this.token.kind !== "string") throw this.expected("a string");
       texts.push(this.advance().text);
     } while (this.accept(","));

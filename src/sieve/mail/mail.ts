@@ -1,7 +1,8 @@
 // The message as a script sees it. Only its header is held; the rest streams when a test asks.
+
+import { inTimeSlices } from "../../base/time-slice.ts";
 import { type HeaderField, parseHeader } from "../../message/header.ts";
 import { MimeParser, type MimePart } from "../../message/mime.ts";
-import { inTurns } from "../../net/turn.ts";
 
 export interface MailSource {
   /** Header fields that stand before the stored bytes, as a byte string. */
@@ -60,7 +61,7 @@ export class Mail {
   }
 
   stream(start?: number, end?: number): AsyncIterable<Buffer> {
-    return inTurns(this.source.stream(start, end));
+    return inTimeSlices(this.source.stream(start, end));
   }
 
   async structure(): Promise<MimePart> {

@@ -1,8 +1,9 @@
 // The match types (RFC 5228 §2.7, RFC 5231), shared by every test that compares strings.
+
+import { TimeSlice } from "../../base/time-slice.ts";
 import { didYouMean } from "../../config/nearest.ts";
 import { errorText } from "../../log/logger.ts";
 import { SideThread } from "../../net/side-thread.ts";
-import { Turn } from "../../net/turn.ts";
 import type { Parameter, Parameters } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";
 import type { Scope } from "../language/scope.ts";
@@ -58,10 +59,10 @@ export async function checkMatch(values: Values, scope: Scope): Promise<void> {
     throw new Fault(`${type} cannot be used with the comparator ${name}`);
   }
   if (type !== ":regex") return;
-  const turn = new Turn();
+  const slice = new TimeSlice();
   let size = 0;
   for (const key of values.list("keys")) {
-    if (turn.isOver) await turn.pass();
+    if (slice.isOver) await slice.pass();
     size += compileRegex(key, name === DEFAULT_COMPARATOR).programSize();
     if (size > LIMITS.patternsSize) {
       throw new Fault("these regular expressions are too large for one test");

@@ -1,4 +1,6 @@
 // Whether a vacation reply is due, and its text (RFC 5230 §4.5 to §5, RFC 3834).
+
+import { inTimeSlices } from "../../base/time-slice.ts";
 import { addressKey, formatAddress, parseAddress, parseAddressKey } from "../../message/address.ts";
 import { readMailboxes, toAddress } from "../../message/address-list.ts";
 import { isAutoSubmitted } from "../../message/auto-submitted.ts";
@@ -11,7 +13,6 @@ import {
   parseHeader,
   toByteString,
 } from "../../message/header.ts";
-import { inTurns } from "../../net/turn.ts";
 import type { Vacation } from "../actions.ts";
 import type { Host } from "../host.ts";
 import { bareAddress } from "../mail/addresses.ts";
@@ -48,7 +49,7 @@ async function findMention(
   keys: ReadonlySet<string>,
 ): Promise<string | undefined> {
   const values = names.flatMap((name) => fieldValues(fields, name));
-  for await (const mailbox of inTurns(values.values().flatMap(readMailboxes))) {
+  for await (const mailbox of inTimeSlices(values.values().flatMap(readMailboxes))) {
     const address = toAddress(mailbox);
     if (!address || !keys.has(addressKey(address))) continue;
     const name = mailbox.name ? `"${mailbox.name.replace(/["\\]/g, "\\$&")}" ` : "";

@@ -5,7 +5,7 @@ import { farewell, formatReply, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";
 
 export async function auth(state: SmtpState, argument: string): Promise<Reply> {
-  const { connection } = state.visit;
+  const { connection } = state.client;
   if (state.role !== "submission") {
     return reply(503, "5.5.1", "No logins on this port: use the submission port");
   }
@@ -19,18 +19,18 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
     return (await connection.readLine(MAX_SASL_RESPONSE)).toString("latin1");
   };
   const exchange = { mechanism, initialResponse, challenge };
-  const result = await runSasl(state.dependencies.accounts, exchange, state.visit);
+  const result = await runSasl(state.dependencies.accounts, exchange, state.client);
 
   switch (result.outcome) {
     case "accepted":
-      if (!state.visit.admitUser(result.account.name)) {
+      if (!state.client.admitUser(result.account.name)) {
         return farewell(reply(421, "4.7.0", TOO_MANY_FOR_USER));
       }
       state.account = result.account;
       state.mechanism = mechanism.toUpperCase();
       return reply(235, "2.7.0", "Authentication successful");
     case "refused":
-      if (!state.dependencies.accounts.throttle.hasFailedTooOften(state.visit)) {
+      if (!state.dependencies.accounts.throttle.hasFailedTooOften(state.client)) {
         return reply(535, "5.7.8", "Wrong user name or password");
       }
       return farewell(reply(421, "4.7.0", "Too many failed logins"));

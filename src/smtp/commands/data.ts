@@ -25,7 +25,7 @@ function cutOff(state: SmtpState, size: number): Reply | undefined {
 
 async function finish(state: SmtpState, transaction: MailTransaction): Promise<Reply> {
   // The login may have been revoked while the content arrived.
-  const reason = state.account && dismissal(state.visit);
+  const reason = state.account && dismissal(state.client);
   if (reason) return farewell(reply(421, "4.7.0", reason));
   const verdict = await transaction.finish();
   await state.endTransaction();
@@ -44,7 +44,7 @@ export async function data(
   argument: string,
   transaction: MailTransaction,
 ): Promise<Reply> {
-  const { connection } = state.visit;
+  const { connection } = state.client;
   if (argument !== "") return reply(501, "5.5.4", "Syntax: DATA");
   if (transaction.accepted.length === 0) return noRecipients(state);
   const start = await transaction.beginContent(false);
@@ -74,7 +74,7 @@ export async function bdat(state: SmtpState, argument: string): Promise<Reply> {
   const transaction = state.transaction?.accepted.length ? state.transaction : undefined;
   const start = state.chunking ? undefined : await transaction?.beginContent(true);
   const isTaken = !start || isSuccess(start);
-  for await (const chunk of state.visit.connection.readCounted(size)) {
+  for await (const chunk of state.client.connection.readCounted(size)) {
     if (isTaken) await transaction?.write(chunk);
   }
   if (!state.transaction) return reply(503, "5.5.1", "Send MAIL first");

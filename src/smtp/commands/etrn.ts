@@ -27,11 +27,11 @@ export async function etrn(state: SmtpState, argument: string): Promise<Reply> {
       return reply(459, "4.7.1", `Node ${domain} not allowed: no mail is relayed for it`);
     }
     const recipients = await flushQueue(store, domain);
-    state.visit.log.info({ domain, recipients }, "flushed by ETRN");
+    state.client.log.info({ domain, recipients }, "flushed by ETRN");
     // The same whether or not any waits, which is no stranger's business (RFC 1985 §5.1).
     return reply(250, "2.0.0", `Queuing for node ${domain} started`);
   } catch (error) {
-    state.visit.log.error({ error: errorText(error) }, "ETRN failed");
+    state.client.log.error({ error: errorText(error) }, "ETRN failed");
     return reply(458, "4.3.0", `Unable to queue messages for node ${domain}`);
   }
 }

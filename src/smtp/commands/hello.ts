@@ -9,11 +9,11 @@ import { offersXclient, offersXforward, XCLIENT_NAMES, XFORWARD_NAMES } from "./
 const MAX_NAME_LENGTH = 255;
 
 function extensions(state: SmtpState): string[] {
-  const { dependencies, visit, role } = state;
-  const { connection } = visit;
+  const { dependencies, client, role } = state;
+  const { connection } = client;
   const offered = ["PIPELINING", `SIZE ${dependencies.config().smtp.max_message_size}`];
   offered.push(connection.tls ? "REQUIRETLS" : "STARTTLS");
-  const mechanisms = role === "submission" ? saslMechanisms(dependencies.accounts, visit) : [];
+  const mechanisms = role === "submission" ? saslMechanisms(dependencies.accounts, client) : [];
   if (mechanisms.length > 0) offered.push(`AUTH ${mechanisms.join(" ")}`);
   if (offersEtrn(state)) offered.push("ETRN");
   if (state.trusted) offered.push("XVERP");

@@ -56,8 +56,8 @@ function parseRequest(
 }
 
 export async function mail(state: SmtpState, argument: string): Promise<Reply> {
-  const { dependencies, visit, account, trusted, greeting } = state;
-  const { remoteIp: ip, tls, requiresTls, requiresLogin } = visit.connection;
+  const { dependencies, client, account, trusted, greeting } = state;
+  const { remoteIp: ip, tls, requiresTls, requiresLogin } = client.connection;
   if (requiresTls && !tls) return NEEDS_TLS;
   if (state.role === "submission" && !account && (requiresLogin || !trusted)) {
     return reply(530, "5.7.0", "Authentication required");
@@ -69,7 +69,7 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { name: helo = "", extended = false } = greeting ?? {};
   const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
   if (state.role === "reinject") Object.assign(origin, { trusted: true, reinjected: true });
-  let log = account ? visit.log.child({ user: account.name }) : visit.log;
+  let log = account ? client.log.child({ user: account.name }) : client.log;
   if (state.forwarded) {
     const { ADDR: ip = "", HELO: helo = "", PROTO: protocol = "", IDENT: id } = state.forwarded;
     Object.assign(origin, { forwarded: { ip, helo, protocol } });

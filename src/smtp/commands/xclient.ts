@@ -15,15 +15,15 @@ const NOT_AUTHORIZED = reply(550, "5.7.0", "Insufficient authorization");
 const UNDER_WAY = reply(503, "5.5.1", "A message is under way: send RSET first");
 
 /** Once the client's address is given, it is the client who speaks, whatever that address is. */
-export function offersXclient({ xclient, dependencies, visit, role }: SmtpState): boolean {
+export function offersXclient({ xclient, dependencies, client, role }: SmtpState): boolean {
   if (role !== "mx" && role !== "submission") return false;
   if (xclient) return xclient.ADDR === undefined;
-  return inNetworks(visit.connection.remoteIp, dependencies.config().smtp.xclient_networks);
+  return inNetworks(client.connection.remoteIp, dependencies.config().smtp.xclient_networks);
 }
 
-export function offersXforward({ dependencies, visit, role }: SmtpState): boolean {
+export function offersXforward({ dependencies, client, role }: SmtpState): boolean {
   const networks = dependencies.config().smtp.xforward_networks;
-  return role === "reinject" || inNetworks(visit.connection.remoteIp, networks);
+  return role === "reinject" || inNetworks(client.connection.remoteIp, networks);
 }
 
 export async function xclient(state: SmtpState, argument: string): Promise<Reply> {
@@ -33,7 +33,7 @@ export async function xclient(state: SmtpState, argument: string): Promise<Reply
   if (given.PROTO && !/^E?SMTP$/i.test(given.PROTO)) {
     return reply(501, "5.5.4", "Bad PROTO attribute");
   }
-  const { dependencies, visit } = state;
+  const { dependencies, client } = state;
   const { LOGIN: login } = given;
   const [domain] = dependencies.config().domains;
   const address = login && parseAddress(login.includes("@") ? login : `${login}@${domain}`);
@@ -41,18 +41,18 @@ export async function xclient(state: SmtpState, argument: string): Promise<Reply
   // A proxy that went on regardless would pass its client off as itself.
   if (login && !account) return farewell(reply(550, "5.7.8", "LOGIN names no account"));
 
-  const isAdmitted = visit.becomeClient({
+  const isAdmitted = client.becomeClient({
     remoteIp: given.ADDR || UNKNOWN_CLIENT.remoteIp,
     remotePort: Number(given.PORT ?? 0),
-    localIp: given.DESTADDR || visit.connection.localIp,
-    localPort: Number(given.DESTPORT || visit.connection.localPort),
+    localIp: given.DESTADDR || client.connection.localIp,
+    localPort: Number(given.DESTPORT || client.connection.localPort),
   });
   if (!isAdmitted) return farewell(reply(421, "4.7.0", "Too many connections, try again later"));
   if (account) {
-    if (!(await dependencies.accounts.admitFromProxy(account.name, visit))) {
+    if (!(await dependencies.accounts.admitFromProxy(account.name, client))) {
       return farewell(reply(550, "5.7.8", "LOGIN names a disabled account"));
     }
-    if (!visit.admitUser(account.name)) return farewell(reply(421, "4.7.0", TOO_MANY_FOR_USER));
+    if (!client.admitUser(account.name)) return farewell(reply(421, "4.7.0", TOO_MANY_FOR_USER));
   }
   state.xclient = given;
   state.account = account;

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
+import { ByteQueue } from "../../base/byte-queue.ts";
+import { TimeSlice } from "../../base/time-slice.ts";
 import { MimeParser } from "../../message/mime.ts";
-import { ByteQueue } from "../../net/byte-queue.ts";
-import { Turn } from "../../net/turn.ts";
 import { StoreRefusal, toStoreError } from "../errors.ts";
 import type { NewBody } from "./body.ts";
 import type { BodyFiles } from "./files.ts";
@@ -31,9 +31,9 @@ export class BodyWriter implements AsyncDisposable {
 
   /** Await each call before the next: that is the backpressure. */
   async write(chunk: Buffer): Promise<void> {
-    const turn = new Turn();
+    const slice = new TimeSlice();
     for (let at = 0; at < chunk.length; at += PARSED_AT_ONCE) {
-      if (turn.isOver) await turn.pass();
+      if (slice.isOver) await slice.pass();
       this.mime.write(chunk.subarray(at, at + PARSED_AT_ONCE));
     }
     this.hash.update(chunk);

@@ -15,28 +15,28 @@ function hasUse({ specialUse }: Mailbox, use: string): boolean {
 }
 
 /** Only a user's own move among their own folders teaches, so sharing lets no one else do it. */
-function kindTaught(teacherId: number, source: Mailbox, target: Mailbox): Kind | undefined {
-  if (target.accountId !== teacherId) return undefined;
+function kindTaught(learnAccountId: number, source: Mailbox, target: Mailbox): Kind | undefined {
+  if (target.accountId !== learnAccountId) return undefined;
   if (hasUse(target, "\\Junk")) return hasUse(source, "\\Junk") ? undefined : "junk";
-  if (source.accountId !== teacherId || !hasUse(source, "\\Junk")) return undefined;
+  if (source.accountId !== learnAccountId || !hasUse(source, "\\Junk")) return undefined;
   return hasUse(target, "\\Trash") || WASTEBASKET.test(target.name) ? undefined : "good";
 }
 
 /** After a copy. `target` is as it was before, so the copies are those from its `uidNext`. */
 export async function noteLessons(
   transaction: Transaction,
-  teacherId: number,
+  learnAccountId: number,
   source: Mailbox,
   target: Mailbox,
 ): Promise<void> {
-  const kind = kindTaught(teacherId, source, target);
+  const kind = kindTaught(learnAccountId, source, target);
   if (!kind) return;
   await transaction.run(
     `INSERT INTO junk_lessons (email_id, account_id, wanted)
      SELECT DISTINCT email_id, CAST(? AS BIGINT), CAST(? AS TEXT) FROM messages
      WHERE mailbox_id = ? AND uid >= ?
      ON CONFLICT (email_id, account_id) DO UPDATE SET wanted = excluded.wanted`,
-    teacherId,
+    learnAccountId,
     kind,
     target.id,
     target.uidNext,

@@ -20,7 +20,7 @@ export interface Copying extends MessageRanges {
   /** That of the target's owner. Leave it out for a move within one account. */
   readonly quota?: Quota;
   /** The account of the user who does it, whose junk filter may learn from it. */
-  readonly teacherId?: number;
+  readonly learnAccountId?: number;
 }
 
 export interface Copied {
@@ -30,7 +30,7 @@ export interface Copied {
 }
 
 export async function copyMessages(transaction: Transaction, copying: Copying): Promise<Copied> {
-  const { mailboxId, ranges, targetId, expectedCount, quota, teacherId } = copying;
+  const { mailboxId, ranges, targetId, expectedCount, quota, learnAccountId } = copying;
   const { droppedFlags = 0, dropsKeywords } = copying;
   const target = await requireMailbox(transaction, targetId);
   const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
@@ -68,9 +68,9 @@ export async function copyMessages(transaction: Transaction, copying: Copying): 
     await recordChange(transaction, target, sourceUids.length);
     await addUsage(transaction, target.accountId, { bytes, messages: sourceUids.length });
     await requireWithinQuota(transaction, target.accountId, quota);
-    if (teacherId !== undefined) {
+    if (learnAccountId !== undefined) {
       const origin = await requireMailbox(transaction, mailboxId);
-      await noteLessons(transaction, teacherId, origin, target);
+      await noteLessons(transaction, learnAccountId, origin, target);
     }
   }
   return { sourceUids, firstUid: target.uidNext };

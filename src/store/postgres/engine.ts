@@ -1,4 +1,5 @@
 // The store in PostgreSQL, which several nodes share. Nothing here is loaded for SQLite.
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseStoreUrl, type StoreUrl } from "../../config/store-url.ts";
 import { type Call, type Commit, type Engine, failedCommit, type Outcome } from "../engine.ts";
@@ -10,7 +11,7 @@ import { StoreThread } from "../thread.ts";
 import { ChunkStorage } from "./chunks.ts";
 import type { PostgresDriver } from "./driver.ts";
 import { type Mark, wasCommitted } from "./marks.ts";
-import { NewsListener } from "./news.ts";
+import { NewsListener } from "./notify.ts";
 import { DriverPool } from "./pool.ts";
 import { Primary } from "./primary.ts";
 import { beginAlone, ensureSchema, hasSchema } from "./schema.ts";

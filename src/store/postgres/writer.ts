@@ -1,5 +1,6 @@
 // Commits for one node. One lock lets the commits of all nodes run one at a time, so an operation may
 // read and then write, and ids, UIDs and modseqs become visible in order.
+
 import type { StoreUrl } from "../../config/store-url.ts";
 import { type Call, type Commit, failedCommit, type Outcome } from "../engine.ts";
 import { refuseNewerStore } from "../format.ts";
@@ -7,7 +8,7 @@ import { outcomeOf, perform } from "../operations.ts";
 import * as writes from "../writes.ts";
 import type { PostgresDriver } from "./driver.ts";
 import { forgetOldMarks, leaveMark, type Mark } from "./marks.ts";
-import { announce } from "./news.ts";
+import { announce } from "./notify.ts";
 import { DriverPool } from "./pool.ts";
 import { Primary } from "./primary.ts";
 import { beginAlone } from "./schema.ts";

@@ -37,7 +37,8 @@ async function insertEntry(
   bodyId: number,
   { message, recipients, hold }: Omit<NewEntry, "body">,
 ): Promise<void> {
-  const { id, ...details } = message;
+  const { id, internal, ...rest } = message;
+  const details = { ...rest, vouched: internal };
   await transaction.run(
     "INSERT INTO queue_messages (id, body_id, held, details) VALUES (?, ?, ?, ?)",
     id,

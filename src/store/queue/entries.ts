@@ -26,8 +26,8 @@ export interface QueuedMessage {
   /** Whether there are bytes beyond ASCII in the header, and anywhere at all. */
   readonly eightBitHeader: boolean;
   readonly eightBit: boolean;
-  /** It came from a user, a trusted network or ourselves, so we vouch for it with DKIM. */
-  readonly vouched: boolean;
+  /** It came from a user, a trusted network or ourselves, so we sign it with DKIM. */
+  readonly internal: boolean;
   readonly junk: boolean;
   /** From 0 to 100, if it was scored. Sieve's spamtest reads it. */
   readonly junkScore?: number;

@@ -7,7 +7,8 @@ export interface RecipientRow {
 }
 
 export function toMessage(id: string, details: string): QueuedMessage {
-  return { ...(JSON.parse(details) as QueuedMessage), id };
+  const { vouched, ...message } = JSON.parse(details) as QueuedMessage & { vouched: boolean };
+  return { ...message, internal: vouched, id };
 }
 
 export function toRecipient({ position, destination, details }: RecipientRow): QueuedRecipient {

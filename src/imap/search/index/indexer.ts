@@ -1,8 +1,8 @@
 // Decides when to index. A search reads whatever has no signature yet, so there is never a hurry.
 import { setTimeout } from "node:timers/promises";
+import { TimeSlice } from "../../../base/time-slice.ts";
 import type { Config } from "../../../config/schema.ts";
 import { errorText, type Logger } from "../../../log/logger.ts";
-import { Turn } from "../../../net/turn.ts";
 import type { Store } from "../../../store/store.ts";
 import { indexBatch } from "./build.ts";
 
@@ -13,7 +13,7 @@ const MIN_BATCH_COUNT = 32;
 /** …but no longer than this, which is also how long a burst of mail can hold indexing off. */
 const MAX_WAIT_MS = 300_000;
 /** How long it may keep the event loop to itself. */
-const TURN_MS = 2;
+const SLICE_MS = 2;
 
 export interface IndexerDependencies {
   readonly config: () => Config;
@@ -28,7 +28,7 @@ class Indexer {
   private passedEmailId = 0;
   private waitingSince?: number;
   private isCatchingUp = false;
-  private readonly turn = new Turn(TURN_MS);
+  private readonly slice = new TimeSlice(SLICE_MS);
 
   constructor(
     private readonly dependencies: IndexerDependencies,
@@ -78,7 +78,7 @@ class Indexer {
 
   private async pace(): Promise<void> {
     this.stopping.throwIfAborted();
-    if (this.turn.isOver) await this.turn.pass();
+    if (this.slice.isOver) await this.slice.pass();
   }
 }
 

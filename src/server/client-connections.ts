@@ -1,0 +1,203 @@
+// The life of each client connection, whatever its protocol.
+
+import type { Bans } from "../accounts/bans/bans.ts";
+import type { ServerCertificate } from "../certificates/server-certificate.ts";
+import type { ListenerSettings } from "../config/sections/listen.ts";
+import type { Logger } from "../log/logger.ts";
+import { inNetworks } from "../message/ip.ts";
+import type { Connection } from "../net/connection.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import { type Addresses, readProxyHeader } from "../net/proxy-header.ts";
+import { type ClientConnection, type Service, TOO_MANY_FOR_USER } from "../net/service.ts";
+import type {
+  ConnectionLimiter,
+  ConnectionRefusal,
+  ConnectionSlot,
+} from "../policy/limits/connections.ts";
+
+export interface Protocol {
+  readonly service: Service;
+  /** TLS comes first, rather than by STARTTLS. */
+  readonly implicitTls: boolean;
+}
+
+export interface Listener {
+  readonly name: string;
+  /** Replaced by a reload. */
+  settings: ListenerSettings;
+  clientCount: number;
+}
+
+interface OpenConnection {
+  readonly stop: AbortController;
+  readonly ended: Promise<void>;
+}
+
+export interface UserConnection {
+  readonly client: ClientConnection;
+  readonly user: string;
+  readonly listener: string;
+}
+
+/** A dismissed client that is in the middle of a command has this long to finish it. */
+const DISMISSAL_GRACE_MS = 2000;
+const MAX_LEAVING = 200;
+
+function logRefusal(log: Logger, { setting, rule, isRepeat }: ConnectionRefusal): void {
+  // Once a minute, or a flood would fill the log.
+  if (!isRepeat) log.warn({ limit: setting, rule }, "too many connections");
+}
+
+export class ClientConnections {
+  private readonly open = new Map<Connection, OpenConnection>();
+  private readonly users = new Map<ClientConnection, UserConnection>();
+  private failedHandshakes = 0;
+  private leaving = 0;
+
+  constructor(
+    private readonly certificate: () => ServerCertificate,
+    private readonly limiter: ConnectionLimiter,
+    private readonly log: Logger,
+    private readonly bans: Bans,
+  ) {}
+
+  admit(connection: Connection, listener: Listener, protocol: Protocol): void {
+    connection.requiresTls = listener.settings.require_tls;
+    connection.requiresLogin = listener.settings.require_login ?? false;
+    const stop = new AbortController();
+    const ended = this.serve(connection, listener, protocol, stop).finally(() => {
+      this.open.delete(connection);
+    });
+    this.open.set(connection, { stop, ended });
+  }
+
+  /** Those that have logged in and are not closed yet. */
+  get loggedIn(): UserConnection[] {
+    return [...this.users.values()];
+  }
+
+  /** Asks every connection to end, and cuts off those that outlast `graceMs`. */
+  async stop(graceMs: number): Promise<void> {
+    const deadline = setTimeout(() => {
+      for (const connection of this.open.keys()) connection.destroy();
+    }, graceMs);
+    const clients = [...this.open.values()];
+    for (const { stop } of clients) stop.abort();
+    await Promise.all(clients.map(({ ended }) => ended));
+    clearTimeout(deadline);
+  }
+
+  /** Never throws: whatever happens on one connection ends only that connection. */
+  private async serve(
+    connection: Connection,
+    listener: Listener,
+    { service, implicitTls }: Protocol,
+    stop: AbortController,
+  ): Promise<void> {
+    const ending = Promise.withResolvers<void>();
+    let log = this.log.child({ listener: listener.name, ip: connection.remoteIp });
+    let slot: ConnectionSlot | undefined;
+    const enter = (): boolean => {
+      if (this.bans.has(connection.remoteIp)) {
+        log.debug("banned client turned away");
+        connection.destroy();
+        return false;
+      }
+      if (slot) this.limiter.release(slot);
+      const taken = this.limiter.take(listener, connection.remoteIp, () => this.evict(client));
+      slot = "rule" in taken ? undefined : taken;
+      if ("rule" in taken) logRefusal(log, taken);
+      return slot !== undefined;
+    };
+    const client: ClientConnection = {
+      connection,
+      get log(): Logger {
+        return log;
+      },
+      stopping: stop.signal,
+      ended: ending.promise,
+      get clientCertificate(): ClientConnection["clientCertificate"] {
+        return listener.settings.client_certificate;
+      },
+      get hiddenKeywords(): ClientConnection["hiddenKeywords"] {
+        return listener.settings.hide_keywords;
+      },
+      noteLogin: () => slot && this.limiter.noteLogin(slot),
+      admitUser: (user: string): boolean => {
+        if (!slot) return false;
+        const refusal = this.limiter.assign(slot, user);
+        if (!refusal) {
+          this.users.set(client, { client, user, listener: listener.name });
+          return true;
+        }
+        logRefusal(log.child({ user }), refusal);
+        // At once, or the refused connections would fill the listener in their turn.
+        this.limiter.release(slot);
+        slot = undefined;
+        client.dismiss(TOO_MANY_FOR_USER);
+        return false;
+      },
+      becomeClient: (addresses: Partial<Addresses>): boolean => {
+        const { remoteIp: ip } = Object.assign(connection, addresses);
+        log = this.log.child({ listener: listener.name, ip, proxy });
+        return enter();
+      },
+      startTls: async () => {
+        const refusal = slot && this.limiter.refuseHandshake(slot);
+        if (!refusal) return this.startTls(connection, listener.settings);
+        logRefusal(log, refusal);
+        throw new ConnectionError("closed", "too many TLS handshakes");
+      },
+      dismiss(reason: string): void {
+        stop.abort(reason);
+        const deadline = setTimeout(() => connection.destroy(), DISMISSAL_GRACE_MS);
+        void ending.promise.then(() => clearTimeout(deadline));
+      },
+    };
+
+    const proxy = connection.remoteIp;
+    try {
+      const isProxied = inNetworks(proxy, listener.settings.proxy_networks ?? []);
+      if (isProxied ? client.becomeClient(await readProxyHeader(connection)) : enter()) {
+        this.bans.watch(client);
+        if (implicitTls) await client.startTls();
+        await service.serve(client);
+      } else if (!implicitTls) {
+        connection.write(service.busyReply);
+      }
+    } catch (error) {
+      if (!(error instanceof ConnectionError)) log.error({ err: error }, "unexpected error");
+      else if (error.kind === "proxy") log.warn(error.message);
+      else if (error.kind !== "tls") log.debug({ error: error.message }, "connection ended");
+      else log.info({ failed_handshakes: ++this.failedHandshakes }, error.message);
+    }
+    const closed = connection.close();
+    if (!slot) this.seeOff(connection, closed);
+    await closed;
+    if (slot) this.limiter.release(slot);
+    this.users.delete(client);
+    ending.resolve();
+  }
+
+  private evict(client: ClientConnection): void {
+    client.log.debug("dismissed to make room");
+    client.dismiss("Too many connections, try again later");
+    this.seeOff(client.connection, client.ended);
+  }
+
+  /** Those without a slot hold a file descriptor until they hang up, so only so many may. */
+  private seeOff(connection: Connection, gone: Promise<void>): void {
+    if (++this.leaving > MAX_LEAVING) connection.destroy();
+    void gone.then(() => this.leaving--);
+  }
+
+  private async startTls(connection: Connection, settings: ListenerSettings): Promise<void> {
+    const { client_certificate } = settings;
+    const certificate = this.certificate();
+    const contextFor = (name?: string): unknown => certificate.context(settings, name);
+    await connection.acceptTls(contextFor(), client_certificate !== undefined, contextFor);
+    if (!client_certificate?.required || connection.trustedCertificate()) return;
+    const problem = connection.tls?.certificateProblem ?? "none was shown";
+    throw new ConnectionError("tls", `a trusted client certificate is required: ${problem}`);
+  }
+}

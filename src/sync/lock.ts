@@ -1,0 +1,72 @@
+// One sync of a user at a time, among the server, commands and other nodes.
+import { hostname } from "node:os";
+import { join } from "node:path";
+import { makePrivateFolder, readOrCreatePrivateFile } from "../store/private-files.ts";
+import { tryLockFile } from "../store/server-lock.ts";
+import { createDatabaseFile } from "../store/sqlite/engine.ts";
+import type { Store } from "../store/store.ts";
+import { SyncError } from "./side.ts";
+
+const LOCKS_FOLDER = "server.sync";
+const LEASE_MS = 120_000;
+const RENEW_EVERY_MS = 20_000;
+
+function busy(account: string): SyncError {
+  return new SyncError(`another sync of ${account} is running`, "busy");
+}
+
+/** The kernel gives it up when its holder dies, and taking it writes nothing. */
+async function lockFile(dataDir: string, account: string): Promise<AsyncDisposable> {
+  const folder = join(dataDir, LOCKS_FOLDER);
+  const path = join(folder, Bun.CryptoHasher.hash("sha256", account, "hex").slice(0, 32));
+  // To close a file would end this process's locks on it, so one that exists is left to SQLite.
+  if (!(await Bun.file(path).exists())) {
+    await makePrivateFolder(folder);
+    await createDatabaseFile(path);
+  }
+  const lock = tryLockFile(path, 0);
+  if (!lock) throw busy(account);
+  return { [Symbol.asyncDispose]: async () => lock.close() };
+}
+
+/** The same after a restart, so that a node which was killed need not wait out its own lease. */
+async function holderOf(dataDir: string): Promise<string> {
+  const path = join(dataDir, LOCKS_FOLDER, "holder");
+  return `${hostname()} ${await readOrCreatePrivateFile(path, () => crypto.randomUUID())}`;
+}
+
+async function lease(
+  store: Store,
+  account: string,
+  holder: string,
+  onLoss: () => void,
+): Promise<AsyncDisposable> {
+  const work = { name: `sync ${account}`, holder };
+  const take = (ms: number): Promise<boolean> => store.write("leaseWork", { ...work, ms });
+  if (!(await take(LEASE_MS))) throw busy(account);
+  // Work stops well before the lease ends, also if the database just does not answer.
+  const expiry = setTimeout(onLoss, LEASE_MS / 2);
+  const renewal = setInterval(async () => {
+    if (await take(LEASE_MS).catch(() => false)) expiry.refresh();
+  }, RENEW_EVERY_MS);
+  return {
+    async [Symbol.asyncDispose](): Promise<void> {
+      clearInterval(renewal);
+      clearTimeout(expiry);
+      await take(0).catch(() => {});
+    },
+  };
+}
+
+export async function lockAccount(
+  store: Store,
+  dataDir: string,
+  account: string,
+  onLoss: () => void,
+): Promise<AsyncDisposable> {
+  await using held = new AsyncDisposableStack();
+  // The file decides among the processes of one data folder, and the lease among folders.
+  held.use(await lockFile(dataDir, account));
+  if (store.isShared) held.use(await lease(store, account, await holderOf(dataDir), onLoss));
+  return held.move();
+}

@@ -1,0 +1,155 @@
+// An IMAP4rev1 client: one command at a time, with messages streamed both ways.
+import { formatQuoted } from "../../imap/syntax/strings.ts";
+import type { Connection } from "../../net/connection.ts";
+import { type Content, Refusal, SyncError } from "../side.ts";
+import {
+  type Access,
+  bePatient,
+  dial,
+  encrypt,
+  loginRefused,
+  plainResponse,
+  tlsLevel,
+} from "./dial.ts";
+import {
+  type BodyReader,
+  malformed,
+  quoteServer,
+  readLine,
+  readValues,
+  textOf,
+  type Value,
+} from "./values.ts";
+
+/** Text is sent as it is, content as a literal, and an `answer` when the server asks for one. */
+export type Piece = string | Content | { readonly answer: string };
+
+export interface Listener {
+  /** `kind` is in upper case. `number` is what stood before it, as in `3 EXISTS`. */
+  data?(kind: string, values: Value[], number: number): void | Promise<void>;
+  /** The text of an untagged OK. */
+  notice?(text: string): void;
+  body?: BodyReader;
+}
+
+const MAX_RESPONSES_PER_COMMAND = 5_000_000;
+const MAX_CAPABILITIES = 1000;
+const STATUS = /^(\S+) (OK|NO|BAD|BYE|PREAUTH)(?: (.*))?$/is;
+const DATA = /^\* (?:(\d+) )?([a-z]+)/i;
+
+function literalOf(text: string): Content {
+  const bytes = Buffer.from(text);
+  return { size: bytes.length, chunks: [bytes] };
+}
+
+/** RFC 3501 §4.3 */
+export function stringPiece(text: string): Piece {
+  return /^[ -~]*$/.test(text) ? formatQuoted(text) : literalOf(text);
+}
+
+export class ImapClient {
+  private capabilities = new Set<string>();
+  private commands = 0;
+
+  private constructor(private readonly connection: Connection) {}
+
+  /** Logged in, for as long as `stack` lasts. */
+  static async open(access: Access, stack: DisposableStack): Promise<ImapClient> {
+    const { url } = access.peer;
+    const connection = await dial(access, url.port, stack);
+    const client = new ImapClient(connection);
+    if (url.implicitTls) await encrypt(connection, access);
+    // PREAUTH would be a way round STARTTLS, and into a mailbox that we did not name.
+    const greeting = await readLine(connection);
+    if (!/^\* OK\b/i.test(greeting)) throw malformed(`no IMAP greeting: ${quoteServer(greeting)}`);
+    if (!url.implicitTls && tlsLevel(access.peer) !== "none") {
+      await client.run(["STARTTLS"]).catch((error: unknown) => {
+        throw error instanceof Refusal ? new SyncError(`${url.host} offers no STARTTLS`) : error;
+      });
+      await encrypt(connection, access);
+    }
+    await client.readCapabilities();
+    await client.logIn(access);
+    bePatient(connection);
+    await client.readCapabilities();
+    return client;
+  }
+
+  has(capability: string): boolean {
+    return this.capabilities.has(capability);
+  }
+
+  /** Returns the text of the OK. A NO or BAD is thrown as a Refusal. */
+  async run(pieces: readonly Piece[], listener: Listener = {}): Promise<string> {
+    const { connection } = this;
+    const tag = `s${++this.commands}`;
+    connection.write(`${tag} `);
+    for (const piece of pieces) {
+      if (typeof piece === "string") {
+        connection.write(piece);
+        continue;
+      }
+      connection.write("size" in piece ? `{${piece.size}}\r\n` : "\r\n");
+      if ((await this.readReplies(tag, listener)) !== undefined) throw malformed("an early OK");
+      for await (const chunk of "size" in piece ? piece.chunks : [piece.answer]) {
+        connection.write(chunk);
+        await connection.drained();
+      }
+    }
+    connection.write("\r\n");
+    const text = await this.readReplies(tag, listener);
+    if (text === undefined) throw malformed("a go-ahead that nothing waited for");
+    return text;
+  }
+
+  /** All is done by now, so it does not matter how this ends. */
+  async logOut(): Promise<void> {
+    this.connection.write("end LOGOUT\r\n");
+    await this.connection.close();
+  }
+
+  /** Undefined for a go-ahead. */
+  private async readReplies(tag: string, listener: Listener): Promise<string | undefined> {
+    for (let count = 0; count < MAX_RESPONSES_PER_COMMAND; count++) {
+      const line = await readLine(this.connection);
+      if (line.startsWith("+")) return undefined;
+      const [, lineTag, word = "", text = ""] = STATUS.exec(line) ?? [];
+      const status = word.toUpperCase();
+      if (lineTag === tag && status === "OK") return text;
+      if (lineTag === tag) throw new Refusal(`the other server said: ${quoteServer(text)}`);
+      if (status === "BYE") throw new SyncError("the other server ended the connection");
+      if (lineTag === "*") {
+        if (status === "OK") listener.notice?.(text);
+        continue;
+      }
+      const [start, number, kind] = DATA.exec(line) ?? [];
+      if (!start || !kind) throw malformed("a line that is no IMAP response");
+      const values = await readValues(this.connection, line.slice(start.length), listener.body);
+      await listener.data?.(kind.toUpperCase(), values, Number(number));
+    }
+    throw malformed("responses without end");
+  }
+
+  private async readCapabilities(): Promise<void> {
+    await this.run(["CAPABILITY"], {
+      data: (kind, values) => {
+        if (kind !== "CAPABILITY") return;
+        const names = values.slice(0, MAX_CAPABILITIES).map((name) => textOf(name).toUpperCase());
+        this.capabilities = new Set(names);
+      },
+    });
+  }
+
+  private async logIn({ login }: Access): Promise<void> {
+    let pieces: Piece[] = ["AUTHENTICATE PLAIN", { answer: plainResponse(login) }];
+    if (!this.has("AUTH=PLAIN")) {
+      if (login.master !== undefined || this.has("LOGINDISABLED")) {
+        throw new SyncError("the other server offers no PLAIN login on this connection", "login");
+      }
+      pieces = ["LOGIN ", stringPiece(login.user), " ", stringPiece(login.password)];
+    }
+    await this.run(pieces).catch((error: unknown) => {
+      throw error instanceof Refusal ? loginRefused("IMAP", login) : error;
+    });
+  }
+}

@@ -1,0 +1,157 @@
+// One run of sync, for one user.
+import { formatServer, type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
+import { errorText } from "../log/logger.ts";
+import { ConnectionError } from "../net/connection-error.ts";
+import type { Store } from "../store/store.ts";
+import { SYNC_KINDS } from "../store/sync/state.ts";
+import { addProblem, type Changes, isRefusal, type Job } from "./job.ts";
+import { LocalSide } from "./local.ts";
+import { lockAccount } from "./lock.ts";
+import { Memory } from "./memory.ts";
+import { claimPeer } from "./mutual.ts";
+import { ImapClient } from "./remote/client.ts";
+import type { Access, Login } from "./remote/dial.ts";
+import { RemoteScripts } from "./remote/managesieve.ts";
+import { RemoteSide } from "./remote/remote.ts";
+import { isInStep, listTrees, runRound } from "./round.ts";
+import { localScripts, mergeScripts } from "./scripts.ts";
+import { type Both, SyncError } from "./side.ts";
+import { haveChanged, mergeSubscriptions, readSubscriptions } from "./subscriptions.ts";
+
+export interface SyncRequest extends Access, Pick<Job, "note" | "progress"> {
+  readonly store: Store;
+  readonly account: string;
+}
+
+export interface SyncResult extends Both<Changes> {
+  readonly problems: string[];
+}
+
+const MAX_ROUNDS = 8;
+
+/** Work was found while only looking. */
+class LockNeeded extends Error {}
+
+/** Undefined if the config has no way to log in as this user. */
+export function loginOf(peer: SyncPeer, account: string): Login | undefined {
+  const { login: user = account, password } = userOfPeer(peer, account) ?? {};
+  if (password !== undefined) return { user, password };
+  const { master_user: master, master_password } = peer;
+  return master_password === undefined ? undefined : { user, master, password: master_password };
+}
+
+function noChanges(): Changes {
+  return { added: 0, flags_changed: 0, expunged: 0, folders_changed: 0, scripts_changed: 0 };
+}
+
+export function countChanges({ local, remote }: Both<Changes>): number {
+  return [...Object.values(local), ...Object.values(remote)].reduce((sum, one) => sum + one, 0);
+}
+
+/** What was deleted on the target of a one-way sync was never meant to reach its source. */
+async function noteDirection({ memory, direction, note }: Job): Promise<void> {
+  const before = await memory.recall<Job["direction"]>(SYNC_KINDS.direction);
+  if (before === direction) return;
+  if (before === "pull" || before === "push") {
+    note(`the last run was a ${before}: what a side lacks now is not taken as deleted`);
+    await memory.doubt([]);
+  }
+  await memory.keep(SYNC_KINDS.direction, direction);
+}
+
+/** Until a round changes nothing, since each round must see what the one before it did. */
+async function syncMail(job: Job): Promise<void> {
+  await noteDirection(job);
+  let hasMore = false;
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    const before = countChanges(job.changes);
+    job.problems.clear();
+    hasMore = await runRound(job, await listTrees(job));
+    // What was refused may only have been moved meanwhile.
+    const triesAgain = round === 0 && job.problems.size > 0;
+    if (!hasMore && !triesAgain && countChanges(job.changes) === before) break;
+  }
+  if (hasMore) addProblem(job, `work was left after ${MAX_ROUNDS} rounds; run it again`);
+  await mergeSubscriptions(job);
+}
+
+/** A server without ManageSieve must not keep the mail from being reported as synced. */
+async function syncScripts(
+  job: Job,
+  request: SyncRequest,
+  port: number,
+  lock: { isHeld: boolean; take(): Promise<void> },
+): Promise<void> {
+  using stack = new DisposableStack();
+  try {
+    const remote = await RemoteScripts.open(request, port, stack);
+    const sides = { local: localScripts(job, request.account), remote };
+    const merge = (): Promise<void> =>
+      mergeScripts(job, sides, () => {
+        if (!lock.isHeld) throw new LockNeeded();
+      });
+    await merge().catch(async (error: unknown) => {
+      if (!(error instanceof LockNeeded)) throw error;
+      await lock.take();
+      await merge();
+    });
+    await remote.logOut();
+  } catch (error) {
+    const isOfServer = error instanceof SyncError && error.kind !== "busy";
+    if (!isOfServer && !isRefusal(error) && !(error instanceof ConnectionError)) throw error;
+    addProblem(job, `Sieve scripts: ${errorText(error)}`);
+  }
+}
+
+async function run(request: SyncRequest, abort: (reason: Error) => void): Promise<SyncResult> {
+  const { store, config, account, peer, login } = request;
+  await using locks = new AsyncDisposableStack();
+  using stack = new DisposableStack();
+  const client = await ImapClient.open(request, stack);
+  if (peer.direction !== "pull" && !client.has("UIDPLUS")) {
+    throw new SyncError("the other server lacks UIDPLUS, so mail can only be pulled from it");
+  }
+  await claimPeer(client, request, store, account);
+  const accountId =
+    (await store.read("findAccountId", account)) ?? (await store.write("ensureAccount", account));
+  const job: Job = {
+    ...request,
+    direction: peer.direction,
+    sides: { local: new LocalSide(store, accountId), remote: await RemoteSide.open(client) },
+    memory: new Memory(store, { accountId, peer: `${formatServer(peer.url)} ${login.user}` }),
+    changes: { local: noChanges(), remote: noChanges() },
+    problems: new Set(),
+  };
+  // It is taken only when there is work, because a lease is a write.
+  const lock = {
+    isHeld: false,
+    async take(): Promise<void> {
+      const onLoss = (): void => abort(new SyncError("the lease on this user was lost"));
+      locks.use(await lockAccount(store, config.data_dir, account, onLoss));
+      lock.isHeld = true;
+    },
+  };
+
+  if (!(await isInStep(job, await listTrees(job))) || haveChanged(await readSubscriptions(job))) {
+    await lock.take();
+    await syncMail(job);
+  }
+  await client.logOut();
+  if (peer.sieve_port) await syncScripts(job, request, peer.sieve_port, lock);
+  return { ...job.changes, problems: [...job.problems] };
+}
+
+/** Whatever is the other server's fault is thrown as a SyncError. */
+export async function syncUser(request: SyncRequest): Promise<SyncResult> {
+  const own = new AbortController();
+  const signal = AbortSignal.any([request.signal, own.signal]);
+  try {
+    return await run({ ...request, signal }, (reason) => own.abort(reason));
+  } catch (error) {
+    signal.throwIfAborted();
+    if (error instanceof ConnectionError) {
+      throw new SyncError(`the connection to the other server failed: ${error.message}`);
+    }
+    throw isRefusal(error) ? new SyncError(error.message) : error;
+  }
+}
