@@ -1,6 +1,6 @@
 // Header text as a forgiving mail program might read it. A forger writes for that reader.
 import { normalizeDomain } from "../message/address.ts";
-import { decodeHeaderText } from "../message/encoded-words.ts";
+import { decodeHeaderText } from "../message/decoding.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 
 const MAX_LABELS = 127;

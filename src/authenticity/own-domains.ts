@@ -2,7 +2,7 @@
 // to show that it comes from them, whatever their DMARC records say.
 import type { Config } from "../config/schema.ts";
 import { readAuthorField } from "../message/author-field.ts";
-import { decodeHeaderText } from "../message/encoded-words.ts";
+import { decodeHeaderText } from "../message/decoding.ts";
 import { fieldValues, type HeaderField } from "../message/header.ts";
 import { tokenize, withoutComments } from "../message/tokens.ts";
 import { domainsAfterAtSigns, looseDomains } from "./author-domains.ts";

@@ -10,7 +10,7 @@ import { DeliveryFailure } from "../delivery/smtp/results.ts";
 import { Session, TIMEOUTS } from "../delivery/smtp/session.ts";
 import { forwardClient } from "../delivery/smtp/xforward.ts";
 import type { Logger } from "../log/logger.ts";
-import { withDotsStuffed } from "../message/dot-stuffing.ts";
+import { withDotsStuffed } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection-error.ts";
 import type { DryRun } from "../policy/checker.ts";

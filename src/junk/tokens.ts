@@ -1,12 +1,15 @@
 // The features of a message that the filter counts. Undoing a lesson finds them again, so they
 // depend on the stored bytes alone.
-import { createCharsetDecoder } from "../message/charsets.ts";
+
 import { findParameter } from "../message/content-fields.ts";
-import { decodeHeaderText } from "../message/encoded-words.ts";
+import {
+  createCharsetDecoder,
+  createTransferDecoder,
+  decodeHeaderText,
+} from "../message/decoding.ts";
 import { fieldValue, type HeaderField, parseHeader } from "../message/header.ts";
 import { htmlToText } from "../message/html-text.ts";
 import type { MimePart } from "../message/mime.ts";
-import { createTransferDecoder } from "../message/transfer-decoding.ts";
 import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 

@@ -1,6 +1,6 @@
 // Addresses in header fields such as From and To (RFC 5322 §3.4, with the obsolete forms of §4.4).
 import { type Address, formatAddress, parseAddress } from "./address.ts";
-import { fromByteString } from "./header.ts";
+import { fieldValue, foldField, fromByteString, type HeaderField } from "./header.ts";
 import {
   isSpecial,
   joinTokens,
@@ -150,4 +150,45 @@ export function toAddress({ local, domain, malformed }: HeaderMailbox): Address 
   return parseAddress(
     formatAddress({ local: fromByteString(local), domain: fromByteString(domain) }),
   );
+}
+
+const MAX_FIELD_LENGTH = 64 * 1024;
+
+function formatName(name: string): string {
+  const isPhrase = /^[\w !#$%&'*+/=?^`{|}~\x80-\xff-]+$/.test(name);
+  return isPhrase ? name : `"${name.replace(/["\\]/g, "\\$&")}"`;
+}
+
+export function formatMailbox({ name, local, domain }: HeaderMailbox): string {
+  const address = formatAddress({ local, domain });
+  return name ? `${formatName(name)} <${address}>` : address;
+}
+
+/**
+ * Gives a domain to the bare names in a field, as in `From: root (Cron Daemon)`.
+ * `namesToReplace` are domains that count as none. A field with nothing to complete, or one that
+ * is too long or cannot be read with certainty, stays as it is.
+ */
+export function qualifyField(
+  field: HeaderField,
+  domain: string,
+  namesToReplace: readonly string[] = [],
+): HeaderField {
+  const isBare = (mailbox: HeaderMailbox): boolean =>
+    mailbox.domain === "" || namesToReplace.includes(mailbox.domain.toLowerCase());
+  if (field.raw.length > MAX_FIELD_LENGTH) return field;
+  const written = parseAddressList(fieldValue(field));
+  const mailboxes = written.flatMap((entry) => ("group" in entry ? entry.members : entry));
+  if (!mailboxes.some(isBare)) return field;
+  if (mailboxes.some(({ local, malformed }) => malformed || local === "")) return field;
+
+  const format = (mailbox: HeaderMailbox): string =>
+    formatMailbox(isBare(mailbox) ? { ...mailbox, domain } : mailbox);
+  const entries = written.map((entry) =>
+    "group" in entry
+      ? `${formatName(entry.group)}: ${entry.members.map(format).join(", ")};`
+      : format(entry),
+  );
+  const name = field.raw.slice(0, field.raw.indexOf(":"));
+  return foldField({ name: field.name, raw: `${name}: ${entries.join(",\r\n ")}\r\n` });
 }

@@ -94,3 +94,18 @@ export function splitDetail(
     detail: local.slice(plus + 1),
   };
 }
+
+export const DEFAULT_VERP_DELIMITERS = "+=";
+export const VERP_DELIMITERS = /^[-=+]{2}$/;
+
+/**
+ * A variable envelope return path, so that a bounce names who was not reached: `list@example.org`
+ * and `ann@example.net` give `list+ann=example.net@example.org`.
+ */
+export function verpSender(sender: string, recipient: string, delimiters: string): string {
+  const from = parseAddress(sender);
+  const to = parseAddress(recipient);
+  if (!from || !to) return sender;
+  const local = `${from.local}${delimiters[0]}${to.local}${delimiters[1]}${to.domain}`;
+  return formatAddress({ local, domain: from.domain });
+}

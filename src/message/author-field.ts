@@ -1,8 +1,7 @@
 // From, Sender and their Resent- forms, read strictly. Parsers agree only on the plain forms
 // `address`, `Name <address>` and `address (Name)`: each mends anything else in its own way.
 import { type Address, parseAddress } from "./address.ts";
-import { decodeUnlabelled, findCharsetDecoder } from "./charsets.ts";
-import { decodeHeaderText } from "./encoded-words.ts";
+import { decodeHeaderText, decodeUnlabelled, findCharsetDecoder } from "./decoding.ts";
 import { toByteString } from "./header.ts";
 
 export interface AuthorField {

@@ -1,8 +1,69 @@
 // Finds the parts of a message as it streams by (RFC 2046 §5). Every input has a structure: what
 // is broken, or lies past a limit, is left as the content of the part around it.
+import { type AddressListEntry, parseAddressList } from "./address-list.ts";
 import { type ContentFields, findParameter, readContentFields } from "./content-fields.ts";
-import { createAddressBudget, type Envelope, readEnvelope } from "./envelope.ts";
-import { parseHeader } from "./header.ts";
+import { fieldValues, firstValue, type HeaderField, parseHeader } from "./header.ts";
+
+/** The fields that clients list messages by (RFC 3501 §7.4.2), as byte strings. */
+export interface Envelope {
+  date?: string;
+  subject?: string;
+  from?: AddressListEntry[];
+  sender?: AddressListEntry[];
+  replyTo?: AddressListEntry[];
+  to?: AddressListEntry[];
+  cc?: AddressListEntry[];
+  bcc?: AddressListEntry[];
+  inReplyTo?: string;
+  messageId?: string;
+  /** No part of IMAP's ENVELOPE. It is here so that THREAD reads no bodies. */
+  references?: string;
+}
+
+/** In one field. */
+const MAX_ADDRESSES = 2000;
+
+/** What is left for the envelopes of one message. Each address is stored, at some 30 bytes. */
+interface AddressBudget {
+  addresses: number;
+  /** Of the fields that they are read from. */
+  bytes: number;
+}
+
+export function createAddressBudget(): AddressBudget {
+  return { addresses: 6 * MAX_ADDRESSES, bytes: 256 * 1024 };
+}
+
+export function readEnvelope(fields: readonly HeaderField[], budget: AddressBudget): Envelope {
+  const addresses = (name: string): AddressListEntry[] | undefined => {
+    const entries: AddressListEntry[] = [];
+    let room = Math.min(budget.addresses, MAX_ADDRESSES);
+    for (const value of fieldValues(fields, name)) {
+      const text = value.slice(0, room > 0 ? budget.bytes : 0);
+      budget.bytes -= text.length;
+      for (const entry of parseAddressList(text, room)) {
+        const count = "group" in entry ? 1 + entry.members.length : 1;
+        room -= count;
+        budget.addresses -= count;
+        entries.push(entry);
+      }
+    }
+    return entries.length > 0 ? entries : undefined;
+  };
+  return {
+    date: firstValue(fields, "date"),
+    subject: firstValue(fields, "subject"),
+    from: addresses("from"),
+    sender: addresses("sender"),
+    replyTo: addresses("reply-to"),
+    to: addresses("to"),
+    cc: addresses("cc"),
+    bcc: addresses("bcc"),
+    inReplyTo: firstValue(fields, "in-reply-to"),
+    messageId: firstValue(fields, "message-id"),
+    references: firstValue(fields, "references"),
+  };
+}
 
 export interface MimePart extends ContentFields {
   /** Byte offsets into the whole message. The header includes the empty line that ends it. */

@@ -9,7 +9,7 @@ import {
 } from "../message/address.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
 import { readAuthorField } from "../message/author-field.ts";
-import { decodeHeaderText } from "../message/encoded-words.ts";
+import { decodeHeaderText } from "../message/decoding.ts";
 import { fieldValues, type HeaderField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Router } from "../routing/router.ts";

@@ -1,5 +1,5 @@
 import { TimeSlice } from "../base/time-slice.ts";
-import { withDotsStuffed } from "../message/dot-stuffing.ts";
+import { withDotsStuffed } from "../message/line-ends.ts";
 import type { Connection } from "../net/connection.ts";
 import type { Reply } from "./reply.ts";
 

@@ -2,9 +2,9 @@
 
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { isAscii } from "../message/address.ts";
+import { qualifyField } from "../message/address-list.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { formatDate, joinFields, makeField } from "../message/header.ts";
-import { qualifyField } from "../message/qualify.ts";
 import { formatVerdict } from "../message/verdict.ts";
 import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";

@@ -7,9 +7,9 @@ import {
   joinFields,
   makeField,
   parseHeader,
+  REDIRECT_FIELD,
   toByteString,
 } from "../message/header.ts";
-import { REDIRECT_FIELD } from "../message/server-fields.ts";
 import type { Decision, Permit } from "../policy/sending.ts";
 import { MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
 import { mailboxNameProblem } from "../store/sieve/folders.ts";

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { withCleanLines } from "../../src/delivery/smtp/content.ts";
-import { withDotsStuffed } from "../../src/message/dot-stuffing.ts";
+import { withDotsStuffed } from "../../src/message/line-ends.ts";
 import { seededRandom } from "../support/random.ts";
 
 async function onTheWire(chunks: Buffer[]) {

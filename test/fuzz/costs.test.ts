@@ -3,7 +3,7 @@ import { expect, test } from "bun:test";
 import { leadingDomain } from "../../src/authenticity/loose-reading.ts";
 import { parseAddressList } from "../../src/message/address-list.ts";
 import { parseParameterized } from "../../src/message/content-fields.ts";
-import { decodeHeaderText } from "../../src/message/encoded-words.ts";
+import { decodeHeaderText } from "../../src/message/decoding.ts";
 import type { Connection } from "../../src/net/connection.ts";
 import { listen } from "../../src/net/listen.ts";
 import { parseReports } from "../../src/reports/incoming/parse.ts";

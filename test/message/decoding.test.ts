@@ -1,8 +1,6 @@
 import { expect, test } from "bun:test";
-import { decodeText } from "../../src/message/charsets.ts";
 import { parseHeaderDate } from "../../src/message/dates.ts";
-import { decodeHeaderText } from "../../src/message/encoded-words.ts";
-import { createTransferDecoder } from "../../src/message/transfer-decoding.ts";
+import { createTransferDecoder, decodeHeaderText, decodeText } from "../../src/message/decoding.ts";
 import { seededRandom } from "../support/random.ts";
 
 function decode(encoding: string, chunks: Buffer[]) {

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { isPublicIp } from "../../src/message/public-ip.ts";
+import { isPublicIp } from "../../src/message/ip.ts";
 
 const words = (text: string) => text.trim().split(/\s+/);
 

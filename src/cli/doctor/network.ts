@@ -6,8 +6,7 @@ import type { RelayHost } from "../../config/sections/delivery.ts";
 import { resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
 import { reverseLabels } from "../../dns/client-name.ts";
 import { errorText } from "../../log/logger.ts";
-import { inNetworks } from "../../message/ip.ts";
-import { CARRIER, networks, PRIVATE } from "../../message/public-ip.ts";
+import { CARRIER, inNetworks, networks, PRIVATE } from "../../message/ip.ts";
 import { withKeys } from "../data-folder.ts";
 import { type Finding, findingsOf, type Surroundings } from "./finding.ts";
 

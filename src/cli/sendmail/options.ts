@@ -1,6 +1,7 @@
 // The command line of sendmail(1), which is older than ours and has rules of its own.
+
+import { DEFAULT_VERP_DELIMITERS, VERP_DELIMITERS } from "../../message/address.ts";
 import type { MessageDsn, NotifyCondition } from "../../message/dsn-parameters.ts";
-import { DEFAULT_VERP_DELIMITERS, VERP_DELIMITERS } from "../../message/verp.ts";
 import { CommandError } from "../command.ts";
 
 export interface Options {

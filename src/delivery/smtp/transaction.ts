@@ -6,7 +6,7 @@
 //   which has no message, ends after RCPT.
 // - The final dot is written only after the whole message.
 
-import { withDotsStuffed } from "../../message/dot-stuffing.ts";
+import { withDotsStuffed } from "../../message/line-ends.ts";
 import { isPermanent } from "../../message/verdict.ts";
 import { ConnectionError } from "../../net/connection-error.ts";
 import type { QueuedMessage, QueuedRecipient } from "../../store/queue/entries.ts";

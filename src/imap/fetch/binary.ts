@@ -1,5 +1,5 @@
 // The content of a part with its transfer encoding undone (RFC 3516 §4.2).
-import { createTransferDecoder } from "../../message/transfer-decoding.ts";
+import { createTransferDecoder } from "../../message/decoding.ts";
 import { syntaxError } from "../reply.ts";
 import type { Message, Span } from "../selected/message.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";

@@ -1,6 +1,6 @@
 // ENVELOPE (RFC 3501 §7.4.2)
 import type { AddressListEntry, HeaderMailbox } from "../../message/address-list.ts";
-import type { Envelope } from "../../message/envelope.ts";
+import type { Envelope } from "../../message/mime.ts";
 import type { ResponseWriter } from "../syntax/response-writer.ts";
 
 /** NIL in place of a missing half would mark a group. The stand-ins are those of Dovecot. */

@@ -1,5 +1,5 @@
 // Reads the keys of a search (RFC 3501 §6.4.4) into a tree.
-import { findCharsetDecoder } from "../../message/charsets.ts";
+import { findCharsetDecoder } from "../../message/decoding.ts";
 import { MAX_SEARCH_DEPTH, MAX_SEARCH_KEYS } from "../limits.ts";
 import { CommandError, no, syntaxError } from "../reply.ts";
 import type { SelectedRequest } from "../state.ts";

@@ -1,11 +1,13 @@
 // Looks for a string in a message as its reader would see it, in any letter case.
 import type { AddressListEntry } from "../../message/address-list.ts";
-import { createCharsetDecoder } from "../../message/charsets.ts";
 import { findParameter } from "../../message/content-fields.ts";
-import { decodeHeaderText } from "../../message/encoded-words.ts";
+import {
+  createCharsetDecoder,
+  createTransferDecoder,
+  decodeHeaderText,
+} from "../../message/decoding.ts";
 import { fieldValues, type HeaderField } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
-import { createTransferDecoder } from "../../message/transfer-decoding.ts";
 import type { Message } from "../selected/message.ts";
 import type { Pace } from "./criterion.ts";
 

@@ -1,5 +1,5 @@
 // Google Takeout puts all mail in one file, and says in X-Gmail-Labels where each message belongs.
-import { decodeHeaderText } from "../../message/encoded-words.ts";
+import { decodeHeaderText } from "../../message/decoding.ts";
 import { FLAG, type Flags } from "../../store/mail/flags.ts";
 import { joinLevels } from "../mail/names.ts";
 import { toKeywords } from "../mail/source.ts";

@@ -2,8 +2,8 @@
 
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress } from "../../message/address.ts";
+import { qualifyField } from "../../message/address-list.ts";
 import { formatDate, joinFields, makeField } from "../../message/header.ts";
-import { qualifyField } from "../../message/qualify.ts";
 import { formatVerdict, type Verdict } from "../../message/verdict.ts";
 import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { acceptEntry } from "../../queue/accept.ts";

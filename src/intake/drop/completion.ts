@@ -2,9 +2,9 @@
 import { hostname as machineName } from "node:os";
 import type { Config } from "../../config/schema.ts";
 import { type Address, isAscii, parseAddress } from "../../message/address.ts";
+import { formatMailbox, qualifyField } from "../../message/address-list.ts";
 import { type HeaderField, joinFields, makeField } from "../../message/header.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
-import { formatMailbox, qualifyField } from "../../message/qualify.ts";
 import { HeaderReader, type ReadHeader } from "../header-reader.ts";
 import type { DropEnvelope } from "./format.ts";
 

@@ -3,7 +3,7 @@ import { type FileHandle, open } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
 import { errorCode } from "../../log/logger.ts";
-import { VERP_DELIMITERS } from "../../message/verp.ts";
+import { VERP_DELIMITERS } from "../../message/address.ts";
 import { OPEN_WARILY } from "./folder.ts";
 import { type DropEnvelope, MAX_ENVELOPE_SIZE } from "./format.ts";
 

@@ -7,7 +7,7 @@ import type { Resolver } from "../../dns/resolver.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { formatAddress } from "../../message/address.ts";
 import { DAY_MS } from "../../message/dates.ts";
-import { isPublicIp } from "../../message/public-ip.ts";
+import { isPublicIp } from "../../message/ip.ts";
 import { type Permit, SERVER_PERMIT } from "../../policy/sending.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
 import { underLease } from "../../store/kept/shelf.ts";

@@ -1,8 +1,7 @@
 // RFC 5293
 
 import { isUtf8 } from "node:buffer";
-import type { HeaderField } from "../../message/header.ts";
-import { isServerField, REDIRECT_FIELD } from "../../message/server-fields.ts";
+import { type HeaderField, isServerField, REDIRECT_FIELD } from "../../message/header.ts";
 import { type Definitions, KEYS, type Parameter } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";

@@ -1,7 +1,7 @@
 // Tests on header fields: RFC 5228 §5, with :index (RFC 5260 §6) and :mime (RFC 5703 §4).
-import { decodeText } from "../../message/charsets.ts";
+
 import { joinContinuations, parseParameterized } from "../../message/content-fields.ts";
-import { decodeHeaderText } from "../../message/encoded-words.ts";
+import { decodeHeaderText, decodeText } from "../../message/decoding.ts";
 import { fieldValue, type HeaderField, toByteString, trimBlanks } from "../../message/header.ts";
 import {
   type Definitions,

@@ -1,9 +1,9 @@
 // The content of body parts, as UTF-8 byte strings that stream.
-import { createCharsetDecoder } from "../../message/charsets.ts";
+
 import { findParameter, parseParameterized } from "../../message/content-fields.ts";
+import { createCharsetDecoder, createTransferDecoder } from "../../message/decoding.ts";
 import { firstValue, toByteString } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
-import { createTransferDecoder } from "../../message/transfer-decoding.ts";
 import { HtmlText } from "./html-text.ts";
 import type { Mail } from "./mail.ts";
 

@@ -1,7 +1,7 @@
 // Header fields for the mail that scripts write. Values come as byte strings.
 import { formatAddress, isAscii } from "../../message/address.ts";
 import { parseMailboxes, toAddress } from "../../message/address-list.ts";
-import { decodeHeaderText } from "../../message/encoded-words.ts";
+import { decodeHeaderText } from "../../message/decoding.ts";
 import { foldField, formatDate, type HeaderField, toByteString } from "../../message/header.ts";
 import type { Host } from "../host.ts";
 import { truncate } from "../language/strings.ts";

@@ -1,5 +1,5 @@
 // The `mailto:` URI of a notification (RFC 6068, RFC 5436 §2). All text is in byte strings.
-import { isServerField } from "../../message/server-fields.ts";
+import { isServerField } from "../../message/header.ts";
 import { Fault, quote } from "../language/problems.ts";
 import { LIMITS } from "../limits.ts";
 import { addressProblem } from "../mail/addresses.ts";

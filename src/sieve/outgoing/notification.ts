@@ -1,7 +1,13 @@
 // RFC 5436 §2.7
-import { isAutoSubmitted } from "../../message/auto-submitted.ts";
-import { decodeHeaderText } from "../../message/encoded-words.ts";
-import { firstValue, type HeaderField, joinFields, toByteString } from "../../message/header.ts";
+
+import { decodeHeaderText } from "../../message/decoding.ts";
+import {
+  firstValue,
+  type HeaderField,
+  isAutoSubmitted,
+  joinFields,
+  toByteString,
+} from "../../message/header.ts";
 import type { Notify } from "../actions.ts";
 import type { Host } from "../host.ts";
 import { bareAddress } from "../mail/addresses.ts";

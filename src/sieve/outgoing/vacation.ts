@@ -3,12 +3,12 @@
 import { inTimeSlices } from "../../base/time-slice.ts";
 import { addressKey, formatAddress, parseAddress, parseAddressKey } from "../../message/address.ts";
 import { readMailboxes, toAddress } from "../../message/address-list.ts";
-import { isAutoSubmitted } from "../../message/auto-submitted.ts";
-import { decodeHeaderText } from "../../message/encoded-words.ts";
+import { decodeHeaderText } from "../../message/decoding.ts";
 import {
   fieldValues,
   firstValue,
   type HeaderField,
+  isAutoSubmitted,
   joinFields,
   parseHeader,
   toByteString,

@@ -1,9 +1,8 @@
 import type { MailRequest } from "../../intake/origin.ts";
 import { MailTransaction } from "../../intake/transaction.ts";
-import { formatAddress, parseAddress } from "../../message/address.ts";
+import { DEFAULT_VERP_DELIMITERS, formatAddress, parseAddress } from "../../message/address.ts";
 import { decodeXtext, type MessageDsn } from "../../message/dsn-parameters.ts";
 import { isSuccess } from "../../message/verdict.ts";
-import { DEFAULT_VERP_DELIMITERS } from "../../message/verp.ts";
 import { allowOnly, parsePathArgument, readParameter } from "../path.ts";
 import { CommandError, type Reply, reply } from "../reply.ts";
 import type { SmtpState } from "../state.ts";

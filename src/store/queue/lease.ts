@@ -1,4 +1,4 @@
-import { verpSender } from "../../message/verp.ts";
+import { verpSender } from "../../message/address.ts";
 import type { BodyContent } from "../bodies/body.ts";
 import type { SqlValue, Transaction } from "../sql.ts";
 import { refreshDestination, refreshDestinations } from "./destinations.ts";

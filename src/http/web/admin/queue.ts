@@ -1,5 +1,5 @@
 import { html } from "hono/html";
-import { decodeHeaderText } from "../../../message/encoded-words.ts";
+import { decodeHeaderText } from "../../../message/decoding.ts";
 import { firstValue, parseHeader } from "../../../message/header.ts";
 import { queueName } from "../../../queue/queue-name.ts";
 import type { ListedMessage, ListedRecipient } from "../../../store/queue/reads.ts";

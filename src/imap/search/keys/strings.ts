@@ -1,5 +1,5 @@
 // The search keys that look for a string.
-import { decodeText, decodeUnlabelled } from "../../../message/charsets.ts";
+import { decodeText, decodeUnlabelled } from "../../../message/decoding.ts";
 import { MAX_SEARCH_STRING_BYTES } from "../../limits.ts";
 import { syntaxError } from "../../reply.ts";
 import type { Criterion } from "../criterion.ts";

@@ -1,8 +1,8 @@
 // Who replies to whom: steps 1 to 3 of REFERENCES (RFC 5256 §3). Nothing here recurses, since a
 // thread can be as deep as its mailbox is large.
 
-import type { Envelope } from "../../../message/envelope.ts";
-import { parseMessageIds } from "../../../message/message-ids.ts";
+import type { Envelope } from "../../../message/mime.ts";
+import { parseMessageIds } from "../../../message/threading.ts";
 import { visitInSteps } from "../../long-work.ts";
 import type { Output } from "../../output.ts";
 

@@ -1,9 +1,9 @@
 // The order of SORT (RFC 5256 §3), with the display keys of RFC 5957.
 import type { AddressListEntry } from "../../../message/address-list.ts";
 import { parseHeaderDate } from "../../../message/dates.ts";
-import { decodeHeaderText } from "../../../message/encoded-words.ts";
+import { decodeHeaderText } from "../../../message/decoding.ts";
 import { toByteString } from "../../../message/header.ts";
-import { type BaseSubject, findBaseSubject } from "../../../message/subject.ts";
+import { type BaseSubject, findBaseSubject } from "../../../message/threading.ts";
 import type { Detail } from "../../../store/mail/message-reads.ts";
 import { sortInSteps } from "../../long-work.ts";
 import { syntaxError } from "../../reply.ts";
