@@ -1,7 +1,6 @@
 // Compares the DNS with the records that it should hold. A record that differs but works passes.
 import type { Config } from "../config/schema.ts";
-import { resolveAddresses } from "../dns/addresses.ts";
-import { DnsError, type Resolver } from "../dns/resolver.ts";
+import { DnsError, type Resolver, resolveAddresses } from "../dns/resolver.ts";
 import { inNetworks, parseNetwork } from "../message/ip.ts";
 import { type WantedRecord, wantedRecords, zoneLine } from "./dns-records.ts";
 import { Lookups } from "./lookups.ts";

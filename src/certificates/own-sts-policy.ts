@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import type { Config } from "../config/schema.ts";
 
-export interface OwnStsPolicy {
+interface OwnStsPolicy {
   /** For `https://mta-sts.DOMAIN/.well-known/mta-sts.txt`. */
   readonly text: string;
   /** The TXT record for `_mta-sts.DOMAIN`. Its id changes with the policy. */

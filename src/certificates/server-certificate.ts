@@ -1,17 +1,17 @@
 // The certificates that listeners show. They are swapped as a whole, between two handshakes.
-import { constants } from "node:crypto";
+import { constants, type X509Certificate } from "node:crypto";
 import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { createSecureContext } from "node:tls";
 import type { Config } from "../config/schema.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorCode } from "../log/logger.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { DAY_MS } from "../message/dates.ts";
+import { ConnectionError } from "../net/connection.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
-import { CURRENT, issuedCertificates } from "./acme/state.ts";
+import { CURRENT, issuedCertificates } from "./acme/challenges.ts";
 import { readClientAuthorities } from "./client-certificates.ts";
-import { type CertificateHealth, judgeCertificates } from "./health.ts";
 import { type KeyPair, parseKeyPair, readKeyPair, validity } from "./pem.ts";
 
 interface Dependencies {
@@ -160,4 +160,27 @@ export class ServerCertificate {
     const isAwaited = this.sources.some(({ pair }) => !pair);
     return judgeCertificates(leaves, this.now(), isAwaited ? "none from ACME yet" : undefined);
   }
+}
+
+const WARNING_MS = 14 * DAY_MS;
+
+interface CertificateHealth {
+  readonly ok: boolean;
+  readonly problem?: string;
+  readonly warning?: string;
+}
+
+/** Only a certificate that has expired fails. `remark` is the warning if there is no worse one. */
+function judgeCertificates(
+  leaves: readonly X509Certificate[],
+  now: number,
+  remark?: string,
+): CertificateHealth {
+  const periods = leaves.map(validity).sort((one, other) => one.to - other.to);
+  if (periods.some(({ to }) => to <= now)) return { ok: false, problem: "expired" };
+  // One that lasts only days is in good health until its renewal is overdue.
+  const ending = periods.find(({ from, to }) => to - now < Math.min(WARNING_MS, (to - from) / 4));
+  if (!ending) return { ok: true, warning: remark };
+  const days = Math.ceil((ending.to - now) / DAY_MS);
+  return { ok: true, warning: `expires within ${days} ${days === 1 ? "day" : "days"}` };
 }

@@ -1,6 +1,6 @@
 // What `verify`, `backup` and `restore` share.
 import type { Config } from "../config/schema.ts";
-import { withoutTerminalControls } from "../log/terminal.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import type { Store } from "../store/store.ts";
 import type { Damage } from "../store/verify/reads.ts";
 import { verifyStore } from "../store/verify/verify.ts";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { hashPassword } from "../accounts/passwords.ts";
 import type { Config } from "../config/schema.ts";
 import { isLoopback } from "../message/ip.ts";
-import { formatListenAddress } from "../net/listen.ts";
+import { formatListenAddress } from "../net/sockets.ts";
 import type { BoundListener } from "../server/listeners.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { CommandError } from "./command.ts";

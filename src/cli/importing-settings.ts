@@ -12,8 +12,7 @@ import { readTextFile, TextFileError } from "../config/text-file.ts";
 import { mergePlan } from "../import/settings/merge.ts";
 import { Plan } from "../import/settings/plan.ts";
 import { formatReport, type Report } from "../import/settings/report.ts";
-import { errorText } from "../log/logger.ts";
-import { withoutTerminalControls } from "../log/terminal.ts";
+import { errorText, withoutTerminalControls } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import {
   CommandError,

@@ -4,7 +4,7 @@ import { openDirectories } from "../accounts/directories/chain.ts";
 import type { Config } from "../config/schema.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { errorText } from "../log/logger.ts";
-import { readReloadResult } from "../server/reload-result.ts";
+import { readReloadResult } from "../server/notify.ts";
 import { findRunningServer } from "../store/server-lock.ts";
 import { DATABASE_FILE } from "../store/store.ts";
 import { CommandError } from "./command.ts";

@@ -2,10 +2,9 @@
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Log, openLog } from "../log/logger.ts";
+import { reportToSystemd, writeReloadResult } from "../server/notify.ts";
 import { isRoot } from "../server/privileges.ts";
-import { writeReloadResult } from "../server/reload-result.ts";
 import { type Server, startServer } from "../server/server.ts";
-import { reportToSystemd } from "../server/systemd.ts";
 import { CommandError } from "./command.ts";
 import { Demo } from "./demo.ts";
 import { tell } from "./output.ts";

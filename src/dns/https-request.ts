@@ -2,11 +2,9 @@
 // certificate must be valid for it, no redirect is followed, and size and time are bounded.
 import { isIPv6 } from "node:net";
 import { errorCode, errorText } from "../log/logger.ts";
-import { readResponseText } from "../net/response-text.ts";
-import { resolveAddresses } from "./addresses.ts";
-import type { Resolver } from "./resolver.ts";
+import { type Resolver, resolveAddresses } from "./resolver.ts";
 
-export interface HttpsRequest {
+interface HttpsRequest {
   readonly url: URL;
   /** In PEM. Absent: the public authorities. */
   readonly authorities?: string;
@@ -17,7 +15,7 @@ export interface HttpsRequest {
   readonly isPublic?: (ip: string) => boolean;
 }
 
-export interface HttpsResponse {
+interface HttpsResponse {
   readonly status: number;
   /** In lower case, without parameters. */
   readonly type: string;
@@ -69,4 +67,16 @@ export async function httpsRequest(
     }
   }
   throw new Error(`cannot fetch from ${url.hostname}: ${problem}`);
+}
+
+/** The body of another server's HTTP response. Throws if it is larger than `maxBytes`. */
+export async function readResponseText({ body }: Response, maxBytes: number): Promise<string> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of body ?? []) {
+    size += chunk.length;
+    if (size > maxBytes) throw new Error(`the answer is larger than ${maxBytes} bytes`);
+    chunks.push(chunk);
+  }
+  return new TextDecoder().decode(Buffer.concat(chunks));
 }

@@ -1,4 +1,5 @@
-import { Resolver as NodeResolver } from "node:dns/promises";
+// DNS lookups through the servers of `[dns]`, and a short cache for them.
+import { lookup, Resolver as NodeResolver } from "node:dns/promises";
 import type { Config } from "../config/schema.ts";
 import { errorCode, errorText } from "../log/logger.ts";
 
@@ -64,4 +65,67 @@ export function createResolver(config: () => Config): Resolver {
       }
     },
   };
+}
+
+/** The resolver does not tell most records' TTL, and few are shorter than this. */
+const KEEP_MS = 60_000;
+const MAX_ENTRIES = 2000;
+/** A stranger's zone can give 64 KB for each name. */
+const MAX_KEPT_LENGTH = 4096;
+
+interface Entry {
+  readonly askedAt: number;
+  readonly answer: Promise<Answer<keyof Records>>;
+}
+
+/** Asks the same question once a minute at most. Failures and huge answers are not remembered. */
+export function withCache(resolver: Resolver, now: () => number): Resolver {
+  const entries = new Map<string, Entry>();
+  return {
+    resolve<Type extends keyof Records>(name: string, type: Type): Promise<Answer<Type>> {
+      const key = `${type} ${name.toLowerCase()}`;
+      const known = entries.get(key);
+      if (known && Math.abs(now() - known.askedAt) < KEEP_MS) {
+        return known.answer as Promise<Answer<Type>>;
+      }
+      const answer = resolver.resolve(name, type);
+      entries.delete(key);
+      entries.set(key, { askedAt: now(), answer });
+      if (entries.size > MAX_ENTRIES) entries.delete(entries.keys().next().value ?? "");
+      answer.then(
+        ({ records }) => JSON.stringify(records).length > MAX_KEPT_LENGTH && entries.delete(key),
+        () => entries.delete(key),
+      );
+      return answer;
+    },
+  };
+}
+
+export interface HostAddresses {
+  readonly ipv4: string[];
+  readonly ipv6: string[];
+}
+
+/** Throws a DnsError if none was found and a lookup failed. So an empty result is final. */
+export async function resolveAddresses(resolver: Resolver, name: string): Promise<HostAddresses> {
+  const answers = await Promise.allSettled([
+    resolver.resolve(name, "A"),
+    resolver.resolve(name, "AAAA"),
+  ]);
+  const [ipv4 = [], ipv6 = []] = answers.map((answer) =>
+    answer.status === "fulfilled" ? answer.value.records : [],
+  );
+  const failed = answers.find((answer) => answer.status === "rejected");
+  if (failed && ipv4.length + ipv6.length === 0) throw failed.reason;
+  return { ipv4, ipv6 };
+}
+
+/** As other programs on this machine find a name, /etc/hosts included. Throws if there is none. */
+export async function systemAddresses(name: string): Promise<HostAddresses> {
+  const found = await lookup(name, { all: true }).catch((error: unknown) => {
+    throw new DnsError(`Lookup of ${name} failed: ${errorCode(error) ?? errorText(error)}`);
+  });
+  const of = (wanted: number): string[] =>
+    found.filter(({ family }) => family === wanted).map(({ address }) => address);
+  return { ipv4: of(4), ipv6: of(6) };
 }

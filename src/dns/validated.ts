@@ -8,7 +8,7 @@ import type { DecodedPacket, Answer as ResourceRecord } from "dns-packet";
 import type { Config } from "../config/schema.ts";
 import { type HostAndPort, parseHostAndPort } from "../config/values.ts";
 import { errorCode, errorText } from "../log/logger.ts";
-import { connect } from "../net/connect.ts";
+import { connect } from "../net/sockets.ts";
 import { DnsError, type Records } from "./resolver.ts";
 
 /** RFC 6698 §2.1 */
@@ -28,7 +28,7 @@ interface ValidatedRecords {
 
 type RecordType = keyof ValidatedRecords;
 
-export interface ValidatedAnswer<Type extends RecordType> {
+interface ValidatedAnswer<Type extends RecordType> {
   readonly exists: boolean;
   readonly records: ValidatedRecords[Type][];
   /** The records, or that there are none, and every alias on the way. */

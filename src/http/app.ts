@@ -1,14 +1,16 @@
 // Which part answers a request. All but health and /.well-known are loaded on first use.
+
 import { Hono } from "hono";
 import { bodyLimit } from "hono/body-limit";
+import { challengeAnswers, isToken } from "../certificates/acme/challenges.ts";
+import { ownStsPolicy } from "../certificates/own-sts-policy.ts";
+import type { Config } from "../config/schema.ts";
+import type { KeptStore } from "../store/kept/shelf.ts";
+import { isHealthy } from "./admin.ts";
 import { type Caller, identifyCaller } from "./caller.ts";
-import type { HttpDependencies } from "./dependencies.ts";
-import { answerInText } from "./failure.ts";
+import type { App } from "./route.ts";
+import { answerInText, type HttpDependencies } from "./route.ts";
 import type { Handler } from "./service.ts";
-import { isHealthy } from "./status.ts";
-import { wellKnownRoutes } from "./well-known.ts";
-
-export type App = Hono<{ Bindings: Caller }>;
 
 type Part = () => Promise<{ createRoutes(dependencies: HttpDependencies): App }>;
 
@@ -73,4 +75,25 @@ export function createHttpHandler(dependencies: HttpDependencies): Handler {
       : new Request(`http://unknown.invalid/${given.url.replace(/^\//, "")}`, given);
     return app.fetch(request, identifyCaller(request, arrival, dependencies));
   };
+}
+
+interface WellKnownDependencies {
+  readonly config: () => Config;
+  readonly store: KeptStore;
+}
+
+/** What other servers fetch from us. */
+export function wellKnownRoutes({ config, store }: WellKnownDependencies): Hono {
+  return new Hono()
+    .get("/acme-challenge/:token", async (context) => {
+      const token = context.req.param("token");
+      const isAsked = config().acme !== undefined && isToken(token);
+      const answer = isAsked ? await challengeAnswers(store).get(token) : undefined;
+      return answer === undefined ? context.notFound() : context.text(answer);
+    })
+    .get("/mta-sts.txt", (context) => {
+      // Whatever the host: a web server in front may not pass it on.
+      const policy = ownStsPolicy(config());
+      return policy ? context.text(policy.text) : context.notFound();
+    });
 }

@@ -3,7 +3,7 @@
 // which a process that has given up root cannot do. Nor does Bun show a request's HTTP version.
 import { once } from "node:events";
 import { connect, type Socket } from "node:net";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import type { ClientConnection, Service } from "../net/service.ts";
 import type { Arrival } from "./caller.ts";
 

@@ -1,6 +1,16 @@
+// API tokens, and the secrets of tokens and sessions. Those are too random to guess, so a fast
+// digest keeps them safe.
+import { createHash, randomBytes } from "node:crypto";
 import type { StoredToken } from "../store/http/tokens.ts";
 import type { Store } from "../store/store.ts";
-import { digestOf, newSecret } from "./secrets.ts";
+
+export function newSecret(): string {
+  return randomBytes(32).toString("base64url");
+}
+
+export function digestOf(secret: string): string {
+  return createHash("sha256").update(secret).digest("hex");
+}
 
 export const SCOPES = ["metrics", "read", "admin", "send"] as const;
 

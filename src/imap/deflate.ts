@@ -4,8 +4,7 @@
 // so whatever a client sends, about 1 MiB is held beyond what the read asked for.
 import { constants, createDeflateRaw, createInflateRaw } from "node:zlib";
 import { ByteQueue } from "../base/byte-queue.ts";
-import type { Connection } from "../net/connection.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { type Connection, ConnectionError } from "../net/connection.ts";
 import type { Channel } from "./channel.ts";
 import { Farewell } from "./reply.ts";
 

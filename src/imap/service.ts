@@ -1,5 +1,5 @@
 // The command loop of an IMAP connection (RFC 3501). Commands run one at a time, in order.
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import { dismissal, type Service } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { formatCapabilities } from "./capabilities.ts";

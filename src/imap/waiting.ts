@@ -1,5 +1,5 @@
 // Waiting for a client's next line while telling it of changes: in IDLE, and after NOTIFY.
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import { MAX_IDLE_COMMAND_MS } from "./limits.ts";
 import { Farewell } from "./reply.ts";
 import { correctHighestModseq, sendUpdates } from "./selected/updates.ts";

@@ -12,7 +12,7 @@ import { forwardClient } from "../delivery/smtp/xforward.ts";
 import type { Logger } from "../log/logger.ts";
 import { withDotsStuffed } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import type { DryRun } from "../policy/checker.ts";
 import { connectToFilter, defaultAnswer } from "../policy/filter-connection.ts";
 import { asForFilter } from "../queue/filter-note.ts";

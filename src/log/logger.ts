@@ -1,9 +1,9 @@
+// The log: pino's JSON lines, written without blocking, and rewritten as text for a terminal.
 import pino, { type Logger } from "pino";
-import { formatForTerminal } from "./terminal.ts";
 
 export type { Logger };
 
-export interface LogSettings {
+interface LogSettings {
   readonly level: string;
   readonly format: "auto" | "json" | "text";
 }
@@ -71,4 +71,58 @@ export function errorText(error: unknown): string {
 export function errorCode(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === "string" ? code : undefined;
+}
+
+const LEVEL_START = '{"level":"'.length;
+
+interface TappedLog {
+  readonly log: Logger;
+  setLevel(level: string): void;
+}
+
+/**
+ * A logger that writes what `output` would. `listener` gets each line from `info` up, as JSON,
+ * whatever the level is.
+ */
+export function tapLog(output: Logger, listener: (line: string) => void): TappedLog {
+  const stream: pino.DestinationStream = Reflect.get(output, pino.symbols.streamSym);
+  const log = createLogger("info", (line) => {
+    const level = line.slice(LEVEL_START, line.indexOf('"', LEVEL_START));
+    if (level !== "debug") listener(line);
+    if (output.isLevelEnabled(level)) stream.write(line);
+  });
+  const setLevel = (level: string): void => {
+    output.level = level;
+    log.level = level === "debug" ? level : "info";
+  };
+  setLevel(output.level);
+  return { log, setLevel };
+}
+
+const COLORS: Record<string, number> = { debug: 90, info: 32, warn: 33, error: 31, fatal: 31 };
+
+/** JSON leaves these as they are, but a terminal would obey them. */
+const TERMINAL_CONTROLS = /[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g;
+
+export function withoutTerminalControls(text: string): string {
+  return text.replace(TERMINAL_CONTROLS, "?");
+}
+
+export function formatLogValue(value: unknown): string {
+  const isPlainWord = typeof value === "string" && /^[^\s"]+$/.test(value);
+  return withoutTerminalControls(isPlainWord ? value : JSON.stringify(value));
+}
+
+/** Rewrites one JSON log line as `12:00:00 info  message key=value …`. */
+export function formatForTerminal(line: string, colored: boolean): string {
+  const { time, level, msg, ...fields } = JSON.parse(line) as Record<string, unknown>;
+  const paint = (color: number, text: string): string =>
+    colored ? `\x1b[${color}m${text}\x1b[0m` : text;
+  const words = [
+    paint(90, new Date(String(time)).toTimeString().slice(0, 8)),
+    paint(COLORS[String(level)] ?? 0, String(level).padEnd(5)),
+    withoutTerminalControls(String(msg ?? "")),
+    ...Object.entries(fields).map(([key, value]) => paint(90, `${key}=`) + formatLogValue(value)),
+  ];
+  return `${words.join(" ")}\n`;
 }

@@ -1,5 +1,5 @@
 // The command loop of a ManageSieve connection (RFC 5804).
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { COMMANDS } from "./command-table.ts";

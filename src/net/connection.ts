@@ -9,7 +9,6 @@ import type { Socket, SocketHandler, TLSOptions } from "bun";
 import { ByteQueue } from "../base/byte-queue.ts";
 import { TimeSlice } from "../base/time-slice.ts";
 import { plainIp } from "../message/ip.ts";
-import { ConnectionError } from "./connection-error.ts";
 import {
   channelBinding,
   readSession,
@@ -17,9 +16,52 @@ import {
   type Shown,
   type TlsSession,
 } from "./tls-session.ts";
-import { Waiters } from "./waiters.ts";
 
-export type NativeSocket = Socket<Connection | undefined>;
+type ConnectionFailure =
+  "closed" | "timeout" | "line-too-long" | "tls" | "proxy" | "unreachable" | "interrupted";
+
+/** The peer, or the way to it, failed. Expected on the open internet, so never a bug of ours. */
+export class ConnectionError extends Error {
+  constructor(
+    readonly kind: ConnectionFailure,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Those who wait for something to become true of one connection. */
+class Waiters {
+  private readonly checks = new Set<(failure?: ConnectionError) => void>();
+
+  /** Call after each change. Whoever still has to wait gets the `failure`, if there is one. */
+  wake(failure?: ConnectionError): void {
+    for (const check of this.checks) check(failure);
+  }
+
+  until(isReady: () => boolean, timeoutMs: number, signal?: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const settle = (error?: ConnectionError): void => {
+        clearTimeout(timer);
+        this.checks.delete(check);
+        signal?.removeEventListener("abort", interrupt);
+        if (error) reject(error);
+        else resolve();
+      };
+      const check = (failure?: ConnectionError): void => {
+        if (isReady()) settle();
+        else if (failure) settle(failure);
+      };
+      const interrupt = (): void => settle(new ConnectionError("interrupted", "interrupted"));
+      const expire = (): void => settle(new ConnectionError("timeout", "timed out"));
+      const timer = setTimeout(expire, timeoutMs);
+      this.checks.add(check);
+      signal?.addEventListener("abort", interrupt);
+    });
+  }
+}
+
+type NativeSocket = Socket<Connection | undefined>;
 
 const INPUT_HIGH_WATER = 256 * 1024;
 const OUTPUT_HIGH_WATER = 256 * 1024;

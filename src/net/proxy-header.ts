@@ -1,7 +1,6 @@
 // The header with which a proxy names its client: HAProxy's proxy-protocol.txt, versions 1 and 2.
 import { isIP } from "node:net";
-import type { Connection } from "./connection.ts";
-import { ConnectionError } from "./connection-error.ts";
+import { type Connection, ConnectionError } from "./connection.ts";
 
 export interface Addresses {
   readonly remoteIp: string;
@@ -22,7 +21,7 @@ const [V2_LOCAL, V2_PROXY] = [0x20, 0x21];
 const V2_ADDRESS_SIZES: Record<number, number> = { 17: 4, 33: 16 };
 const TIMEOUT_MS = 5000;
 
-export interface ProxyHeader {
+interface ProxyHeader {
   readonly length: number;
   readonly addresses: Partial<Addresses>;
 }

@@ -1,7 +1,7 @@
 // What a checker sees of a conversation, and what it may answer.
 
 import type { Account } from "../accounts/accounts.ts";
-import type { ClientName } from "../dns/client-name.ts";
+import type { ClientName } from "../dns/client-lookups.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
 import type { NotifyCondition } from "../message/dsn-parameters.ts";

@@ -3,8 +3,8 @@ import type { Config } from "../config/schema.ts";
 import type { DefaultAction } from "../config/sections/filters.ts";
 import type { HostAndPort } from "../config/values.ts";
 import { verdict } from "../message/verdict.ts";
-import { connect } from "../net/connect.ts";
 import type { Connection } from "../net/connection.ts";
+import { connect } from "../net/sockets.ts";
 import type { Answer } from "./checker.ts";
 
 export function connectToFilter(

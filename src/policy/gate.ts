@@ -1,7 +1,6 @@
 // What the checkers of [policy] share.
 import type { Config } from "../config/schema.ts";
-import { withCache } from "../dns/cache.ts";
-import type { Resolver } from "../dns/resolver.ts";
+import { type Resolver, withCache } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Router } from "../routing/router.ts";
 import { Memories } from "../store/gate/recall.ts";

@@ -1,5 +1,4 @@
-import { reverseLabels } from "../dns/client-name.ts";
-import { findListing } from "../dns/lists.ts";
+import { findListing, reverseLabels } from "../dns/client-lookups.ts";
 import type { Peer } from "./checker.ts";
 import type { Gate } from "./gate.ts";
 

@@ -2,7 +2,7 @@
 
 import { inNetworks } from "../message/ip.ts";
 import { formatVerdict, isPermanent, soften, type Verdict, verdict } from "../message/verdict.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import type { Checker, Peer } from "./checker.ts";
 import type { Gate } from "./gate.ts";
 import { greylist } from "./greylist.ts";

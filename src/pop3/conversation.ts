@@ -1,7 +1,7 @@
 // The command loop of a POP3 connection (RFC 1939). Only QUIT deletes: a connection that ends in any
 // other way leaves the mailbox as it was.
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError } from "../store/errors.ts";
 import { COMMANDS } from "./command-table.ts";

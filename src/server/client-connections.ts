@@ -3,10 +3,9 @@
 import type { Bans } from "../accounts/bans/bans.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
-import type { Logger } from "../log/logger.ts";
+import { errorText, type Logger } from "../log/logger.ts";
 import { inNetworks } from "../message/ip.ts";
-import type { Connection } from "../net/connection.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { type Connection, ConnectionError } from "../net/connection.ts";
 import { type Addresses, readProxyHeader } from "../net/proxy-header.ts";
 import { type ClientConnection, type Service, TOO_MANY_FOR_USER } from "../net/service.ts";
 import type {
@@ -14,6 +13,15 @@ import type {
   ConnectionRefusal,
   ConnectionSlot,
 } from "../policy/limits/connections.ts";
+import { Shelf } from "../store/kept/shelf.ts";
+import {
+  answerKind,
+  type ConnectionRequest,
+  type OpenConnection,
+  REQUEST_KIND,
+  REQUEST_LIFETIME_MS,
+} from "../store/logins/connections.ts";
+import type { Parts } from "./parts.ts";
 
 export interface Protocol {
   readonly service: Service;
@@ -28,12 +36,12 @@ export interface Listener {
   clientCount: number;
 }
 
-interface OpenConnection {
+interface RunningConnection {
   readonly stop: AbortController;
   readonly ended: Promise<void>;
 }
 
-export interface UserConnection {
+interface UserConnection {
   readonly client: ClientConnection;
   readonly user: string;
   readonly listener: string;
@@ -49,7 +57,7 @@ function logRefusal(log: Logger, { setting, rule, isRepeat }: ConnectionRefusal)
 }
 
 export class ClientConnections {
-  private readonly open = new Map<Connection, OpenConnection>();
+  private readonly open = new Map<Connection, RunningConnection>();
   private readonly users = new Map<ClientConnection, UserConnection>();
   private failedHandshakes = 0;
   private leaving = 0;
@@ -200,4 +208,59 @@ export class ClientConnections {
     const problem = connection.tls?.certificateProblem ?? "none was shown";
     throw new ConnectionError("tls", `a trusted client certificate is required: ${problem}`);
   }
+}
+
+/**
+ * Lists or ends one user's connections when a command asks through the store. Returns the function
+ * that stops it.
+ */
+export async function answerConnectionRequests(
+  { store, accounts, log, now }: Parts,
+  clients: ClientConnections,
+): Promise<() => void> {
+  // Those from before the start are about connections that are gone.
+  let seen = new Map(await store.read("listKept", REQUEST_KIND));
+  let looking = Promise.resolve();
+  let isStopped = false;
+
+  function warn(error: unknown): void {
+    if (!isStopped) log.warn({ error: errorText(error) }, "cannot answer a command");
+  }
+
+  async function answer({ id, account, end }: ConnectionRequest): Promise<void> {
+    // A master's connection belongs to the master too, not only to the user whom it acts as.
+    const own = clients.loggedIn.filter(
+      ({ client, user }) =>
+        user === account || accounts.sessionOf(client)?.identity.name === account,
+    );
+    const listed = own.map(({ client, listener }) => ({
+      listener,
+      ip: client.connection.remoteIp,
+    }));
+    if (end) {
+      for (const { client } of own.filter(({ client }) => !client.stopping.aborted)) {
+        client.log.info({ user: account }, "logged out by a command");
+        client.dismiss("The account has changed, log in again");
+      }
+      await Promise.all(own.map(({ client }) => client.ended));
+    }
+    const answers = new Shelf<OpenConnection[]>(store, answerKind(id));
+    await answers.put(crypto.randomUUID(), listed, now() + REQUEST_LIFETIME_MS);
+  }
+
+  async function look(): Promise<void> {
+    const requests = new Map(await store.read("listKept", REQUEST_KIND));
+    for (const [id, text] of requests) {
+      if (!seen.has(id)) answer(JSON.parse(text) as ConnectionRequest).catch(warn);
+    }
+    seen = requests;
+  }
+
+  const unsubscribe = store.events.subscribe("connection-requests", () => {
+    looking = looking.then(look).catch(warn);
+  });
+  return () => {
+    isStopped = true;
+    unsubscribe();
+  };
 }

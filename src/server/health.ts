@@ -1,6 +1,6 @@
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
-import type { HealthChecks } from "../http/dependencies.ts";
+import type { HealthChecks } from "../http/route.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Store } from "../store/store.ts";
 

@@ -1,10 +1,17 @@
+// The hourly housekeeping: expiry, reclaiming space and quota warnings. Time that the clock skipped
+// does not count as age, so that nothing is deleted early.
 import { resolveFolders } from "../config/sections/mailboxes.ts";
 import { errorText } from "../log/logger.ts";
+import { parseAddress } from "../message/address.ts";
+import { DAY_MS } from "../message/dates.ts";
+import { formatDate } from "../message/header.ts";
 import { expireHeld } from "../queue/held.ts";
+import { formatUsage } from "../store/quota/format.ts";
+import { fullness, type Quota } from "../store/quota/limits.ts";
+import type { AccountUsage } from "../store/quota/usage.ts";
+import type { ClockGap } from "../store/upkeep/clock-gaps.ts";
 import { reclaimSpace } from "../store/upkeep/reclaim-space.ts";
-import { JumpRecorder, timeAgo } from "./clock-jumps.ts";
 import type { Parts } from "./parts.ts";
-import { sendQuotaWarnings, watchQuotas } from "./quota-warnings.ts";
 
 const FIRST_RUN_MS = 60_000;
 const INTERVAL_MS = 3_600_000;
@@ -74,6 +81,129 @@ export function startHousekeeping(parts: Parts): () => void {
   return () => {
     stopped = true;
     stopWatchingQuotas();
+    clearTimeout(timer);
+  };
+}
+
+/** Less than this is drift, or its correction. */
+const MIN_JUMP_MS = 5 * 60_000;
+/** At a start, a wrong clock looks just like a long rest. Both count as a jump from this length. */
+const MIN_ABSENCE_MS = DAY_MS;
+
+/** The time before which all is at least `age` old, if the gaps never passed. */
+function timeAgo(now: number, age: number, gaps: readonly ClockGap[]): number {
+  let time = now - age;
+  for (const { beganAt, endedAt } of gaps) {
+    if (endedAt > time) time -= Math.max(0, Math.min(endedAt, now) - beganAt);
+  }
+  return time;
+}
+
+export class JumpRecorder {
+  private wall: number;
+  private steady = performance.now();
+  /** Asked at once, since the first delivery changes the answer. */
+  private lastActivity?: Promise<number | undefined>;
+
+  constructor(private readonly parts: Pick<Parts, "store" | "log" | "now">) {
+    this.wall = parts.now();
+    this.lastActivity = parts.store.read("readLastActivity", undefined).catch(() => undefined);
+  }
+
+  /** The time, once any jump that led to it is on record. */
+  async read(): Promise<number> {
+    const lastActivity = await this.lastActivity;
+    if (lastActivity && Math.abs(this.wall - lastActivity) > MIN_ABSENCE_MS) {
+      await this.parts.store.write("recordClockJump", { from: lastActivity, to: this.wall });
+    }
+    this.lastActivity = undefined;
+
+    const wall = this.parts.now();
+    const steady = performance.now();
+    const expected = Math.round(this.wall + steady - this.steady);
+    if (Math.abs(wall - expected) > MIN_JUMP_MS) {
+      await this.parts.store.write("recordClockJump", { from: expected, to: wall });
+      this.parts.log.warn({ seconds: Math.round((wall - expected) / 1000) }, "the clock jumped");
+    }
+    this.wall = wall;
+    this.steady = steady;
+    return wall;
+  }
+}
+
+/** Changes within this time are looked at together, off the path to the 250. */
+const GATHER_MS = 250;
+/** A change bears the time at which its commit began, and shows only after the sync. */
+const OVERLAP_MS = 15_000;
+
+function composeWarning({ config, now }: Parts, usage: AccountUsage, quota: Quota): Buffer {
+  const { hostname } = config();
+  const percent = Math.floor(fullness(usage, quota) * 100);
+  const lines = [
+    `From: Mail System <postmaster@${hostname}>`,
+    `To: <${usage.name}>`,
+    `Subject: Your mailbox is ${percent}% full`,
+    `Date: ${formatDate(now())}`,
+    `Message-ID: <${crypto.randomUUID()}@${hostname}>`,
+    "Auto-Submitted: auto-generated",
+    "MIME-Version: 1.0",
+    "Content-Type: text/plain; charset=us-ascii",
+    "",
+    `Your mailbox holds ${formatUsage(usage, quota)}.`,
+    "While it is full, new mail is turned away.",
+    "",
+    "To make room, delete what you no longer need, and then empty the trash.",
+  ];
+  return Buffer.from(`${lines.join("\r\n")}\r\n`);
+}
+
+/** Warns a user once each time that their mailbox passes the mark. */
+async function review(parts: Parts, usage: AccountUsage): Promise<void> {
+  const { store, accounts, config, log } = parts;
+  const address = parseAddress(usage.name);
+  const account = address && (await accounts.find(address));
+  if (!account) return;
+  const mark = config().mailboxes.quota_warning_percent / 100;
+  const isNear = mark > 0 && fullness(usage, account.quota) >= mark;
+  if (isNear === Boolean(usage.warned)) return;
+  if (!isNear) return store.write("rearmQuotaWarning", usage.name);
+
+  await using writer = store.bodies.createWriter();
+  await writer.write(composeWarning(parts, usage, account.quota));
+  if (await store.write("fileQuotaWarning", { account: usage.name, body: await writer.finish() })) {
+    log.info({ user: usage.name, bytes: usage.bytes, messages: usage.messages }, "quota warning");
+  }
+}
+
+/** Looks at each account whose usage has changed since then. */
+export async function sendQuotaWarnings(parts: Parts, changedSince = 0): Promise<void> {
+  for (const usage of await parts.store.read("listUsage", changedSince)) await review(parts, usage);
+}
+
+/** Returns the function that stops it. What a crash makes it miss, housekeeping makes up for. */
+function watchQuotas(parts: Parts): () => void {
+  let lastLook = parts.now();
+  let timer: Timer | undefined;
+  let looks = Promise.resolve();
+  let stopped = false;
+
+  const look = async (): Promise<void> => {
+    timer = undefined;
+    if (stopped) return;
+    const since = Math.min(lastLook, parts.now()) - OVERLAP_MS;
+    lastLook = parts.now();
+    await sendQuotaWarnings(parts, since).catch((error: unknown) => {
+      if (!stopped) parts.log.error({ error: errorText(error) }, "cannot send quota warnings");
+    });
+  };
+  const unsubscribe = parts.store.events.subscribe("usage", () => {
+    timer ??= setTimeout(() => {
+      looks = looks.then(look);
+    }, GATHER_MS);
+  });
+  return () => {
+    stopped = true;
+    unsubscribe();
     clearTimeout(timer);
   };
 }

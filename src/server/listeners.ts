@@ -2,7 +2,7 @@
 import type { Config } from "../config/schema.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
 import { errorCode, errorText, type Logger } from "../log/logger.ts";
-import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/listen.ts";
+import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/sockets.ts";
 import type { Listener } from "./client-connections.ts";
 
 export class ListenError extends Error {}

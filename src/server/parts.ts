@@ -2,18 +2,26 @@
 
 import { Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
+import { probeRoute } from "../delivery/probe.ts";
 import { createTransports } from "../delivery/transports.ts";
 import { createResolver } from "../dns/resolver.ts";
+import type { IntakeDependencies } from "../intake/dependencies.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
 import { JunkFilter } from "../junk/junk-filter.ts";
 import type { Logger } from "../log/logger.ts";
+import type { Checker } from "../policy/checker.ts";
+import { createContentChecks } from "../policy/content/checker.ts";
+import { createGate } from "../policy/gate.ts";
+import { createRateChecker, createSendingChecker } from "../policy/limits/checkers.ts";
+import { createMilterChecker } from "../policy/milter/checker.ts";
+import { createRestrictions } from "../policy/restrictions/checker.ts";
+import { createScreening } from "../policy/screening.ts";
 import { SendingPolicy } from "../policy/sending.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { Tally } from "../store/reports/tally.ts";
 import type { Store } from "../store/store.ts";
 import { Tables } from "../tables/tables.ts";
-import { createCheckers } from "./checkers.ts";
 
 export interface Foundation {
   readonly config: () => Config;
@@ -45,4 +53,17 @@ export function createParts(foundation: Foundation): Parts {
     prepareOwnMail: (mail, writer) => prepareOwnMail(decisions, mail, writer),
   };
   return { ...parts, checkers: createCheckers(parts) };
+}
+
+/** In the order in which they are asked. */
+function createCheckers(parts: Omit<IntakeDependencies, "checkers">): Checker[] {
+  const gate = createGate({ ...parts, probe: (route) => probeRoute(parts, route) });
+  return [
+    createRateChecker(parts),
+    createScreening(gate),
+    createRestrictions(gate),
+    createContentChecks(gate),
+    createMilterChecker(parts),
+    createSendingChecker(parts),
+  ];
 }

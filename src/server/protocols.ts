@@ -2,12 +2,12 @@
 
 import type { ListenerName } from "../config/sections/listen.ts";
 import { createHttpHandler } from "../http/app.ts";
-import type { HttpDependencies } from "../http/dependencies.ts";
+import type { HttpDependencies } from "../http/route.ts";
 import { createHttpService, type Handler } from "../http/service.ts";
 import { createImapService } from "../imap/service.ts";
 import { createManageSieveService } from "../managesieve/service.ts";
 import type { Connection } from "../net/connection.ts";
-import { type ListeningSocket, listen } from "../net/listen.ts";
+import { type ListeningSocket, listen } from "../net/sockets.ts";
 import { createPop3Service } from "../pop3/service.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
 import { createSmtpService } from "../smtp/service.ts";

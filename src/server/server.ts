@@ -1,34 +1,69 @@
 // Starting, reloading and stopping the whole server.
 
 import { checkDirectories } from "../accounts/directories/chain.ts";
+import { readSaltKey } from "../accounts/scram-secrets.ts";
+import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
+import { srsSecret } from "../authenticity/srs.ts";
+import { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
+import { readTlsFiles } from "../delivery/smtp/security/files.ts";
 import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
-import type { Logger } from "../log/logger.ts";
-import { tapLog } from "../log/tap.ts";
+import { type Logger, tapLog } from "../log/logger.ts";
 import { ConnectionLimiter } from "../policy/limits/connections.ts";
 import { Scheduler } from "../queue/scheduler.ts";
+import { readTemplates } from "../queue/templates.ts";
+import { adminScripts } from "../sieve/admin-scripts.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";
+import { withSharedKeys } from "../store/shared-keys.ts";
 import { Store } from "../store/store.ts";
-import { watchCertificates } from "./certificate-upkeep.ts";
-import { startChores } from "./chores.ts";
-import { ClientConnections } from "./client-connections.ts";
+import { watchCertificates } from "./certificates.ts";
+import { answerConnectionRequests, ClientConnections } from "./client-connections.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
+import { startPeriodicTasks } from "./periodic-tasks.ts";
 import { dropPrivileges } from "./privileges.ts";
 import { createProtocols, openListener, type Protocols } from "./protocols.ts";
-import { prepareSnapshot } from "./snapshot.ts";
 import { checkSyncFiles, Syncing } from "./syncing.ts";
-import { answerConnectionRequests } from "./user-connections.ts";
 
-export interface ServerOptions {
+/** A config with everything that has to be read or made before it can take effect. */
+interface ConfigSnapshot {
+  readonly config: Config;
+  readonly certificate: ServerCertificate;
+}
+
+async function prepareSnapshot(
+  config: Config,
+  store: Store,
+  now: () => number,
+): Promise<ConfigSnapshot> {
+  if (store.isShared) {
+    // Of nodes that make a key together, one wins. So none may use a key before it is shared.
+    await withSharedKeys(config.data_dir, store, async () => {
+      await ServerCertificate.load(config, { store, now });
+      await dkimRecords(config, signingDomains(config));
+      await srsSecret(config);
+      await readSaltKey(config);
+    });
+  }
+  const certificate = await ServerCertificate.load(config, { store, now });
+  // Makes the missing keys, and finds a damaged one before any mail depends on it.
+  await dkimRecords(config, signingDomains(config));
+  await srsSecret(config);
+  await readTlsFiles(config);
+  await readTemplates(config);
+  await adminScripts(config);
+  return { config, certificate };
+}
+
+interface ServerOptions {
   readonly config: Config;
   readonly log: Logger;
   readonly now: () => number;
@@ -112,7 +147,7 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.defer(startHousekeeping(parts));
   undo.defer(startIndexer(parts));
   undo.defer(startLearner(parts));
-  undo.defer(startChores(parts));
+  undo.defer(startPeriodicTasks(parts));
   undo.defer(watchCertificates(parts, () => snapshot.certificate));
   await syncing.apply();
 

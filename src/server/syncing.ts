@@ -1,7 +1,7 @@
 // Runs what `[[sync]]` asks for. Without that table, none of its code is loaded.
 import { readCertificates } from "../certificates/pem.ts";
 import type { Config } from "../config/schema.ts";
-import type { HealthChecks } from "../http/dependencies.ts";
+import type { HealthChecks } from "../http/route.ts";
 import { errorText } from "../log/logger.ts";
 import type { Follower } from "../sync/follower.ts";
 import type { Parts } from "./parts.ts";

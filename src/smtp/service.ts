@@ -2,7 +2,7 @@
 
 import { isUtf8 } from "node:buffer";
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import { dismissal, type Service } from "../net/service.ts";
 import { askCheckers } from "./checks.ts";
 import { COMMANDS } from "./command-table.ts";

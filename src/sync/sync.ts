@@ -1,7 +1,7 @@
 // One run of sync, for one user.
 import { formatServer, type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
 import { errorText } from "../log/logger.ts";
-import { ConnectionError } from "../net/connection-error.ts";
+import { ConnectionError } from "../net/connection.ts";
 import type { Store } from "../store/store.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
 import { addProblem, type Changes, isRefusal, type Job } from "./job.ts";

@@ -1,7 +1,7 @@
 // What needs no authority. Orders are tested against pebble, in test/interop/.
 import { expect, test } from "bun:test";
 import { acmeSection } from "../../src/config/sections/acme.ts";
-import { renewCertificate } from "../../src/server/chores.ts";
+import { renewCertificate } from "../../src/server/periodic-tasks.ts";
 import { underLease } from "../../src/store/kept/shelf.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";

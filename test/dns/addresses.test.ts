@@ -1,6 +1,5 @@
 import { expect, test } from "bun:test";
-import { resolveAddresses } from "../../src/dns/addresses.ts";
-import { createResolver, DnsError } from "../../src/dns/resolver.ts";
+import { createResolver, DnsError, resolveAddresses } from "../../src/dns/resolver.ts";
 import { startDns } from "../support/dns.ts";
 
 test("a missing name, a missing type and a failure are told apart", async () => {

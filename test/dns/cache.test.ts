@@ -1,5 +1,5 @@
 import { expect, mock, test } from "bun:test";
-import { withCache } from "../../src/dns/cache.ts";
+import { withCache } from "../../src/dns/resolver.ts";
 
 test("a stranger's huge answer is not kept", async () => {
   const resolve = mock(async (name: string) => ({

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { parseHeader } from "../../src/message/header.ts";
-import { ConnectionError } from "../../src/net/connection-error.ts";
+import { ConnectionError } from "../../src/net/connection.ts";
 import { parseProxyHeader } from "../../src/net/proxy-header.ts";
 import { MilterError, parseReply, parseTerms } from "../../src/policy/milter/packets.ts";
 import { changeHeader } from "../../src/policy/milter/revision.ts";

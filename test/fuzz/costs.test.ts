@@ -5,7 +5,7 @@ import { parseAddressList } from "../../src/message/address-list.ts";
 import { parseParameterized } from "../../src/message/content-fields.ts";
 import { decodeHeaderText } from "../../src/message/decoding.ts";
 import type { Connection } from "../../src/net/connection.ts";
-import { listen } from "../../src/net/listen.ts";
+import { listen } from "../../src/net/sockets.ts";
 import { parseReports } from "../../src/reports/incoming/parse.ts";
 import { parse } from "../../src/sieve/language/parser.ts";
 import { Mail, sourceOf } from "../../src/sieve/mail/mail.ts";

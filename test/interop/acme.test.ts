@@ -2,7 +2,7 @@ import { afterAll, expect, test } from "bun:test";
 import { once } from "node:events";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { connect } from "node:tls";
-import { renewCertificate } from "../../src/server/chores.ts";
+import { renewCertificate } from "../../src/server/periodic-tasks.ts";
 import { testConfig } from "../support/config.ts";
 import { startDns } from "../support/dns.ts";
 import { scratchFolder } from "../support/folder.ts";

@@ -1,6 +1,5 @@
 import { expect, test } from "bun:test";
-import { createLogger } from "../../src/log/logger.ts";
-import { formatForTerminal } from "../../src/log/terminal.ts";
+import { createLogger, formatForTerminal } from "../../src/log/logger.ts";
 
 test("a line is readable, and a stranger's text cannot drive the terminal", () => {
   let shown = "";

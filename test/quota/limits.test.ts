@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { sendQuotaWarnings } from "../../src/server/quota-warnings.ts";
+import { sendQuotaWarnings } from "../../src/server/housekeeping.ts";
 import { ImapClient, lines, literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { runPillarbox } from "../support/process.ts";

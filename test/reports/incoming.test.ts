@@ -3,7 +3,7 @@ import { gzipSync } from "node:zlib";
 import { parseReports } from "../../src/reports/incoming/parse.ts";
 import { unpack } from "../../src/reports/incoming/unpack.ts";
 import { summarizeReports } from "../../src/reports/thread.ts";
-import { attendToReports } from "../../src/server/chores.ts";
+import { attendToReports } from "../../src/server/periodic-tasks.ts";
 import { KEY_RECORD, sign } from "../authenticity/support.ts";
 import { DAY } from "../support/authority.ts";
 import { startDns } from "../support/dns.ts";

@@ -3,7 +3,7 @@ import { gunzipSync } from "node:zlib";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { isLoopback } from "../../src/message/ip.ts";
 import { dmarcDestinations } from "../../src/reports/outgoing/destinations.ts";
-import { attendToReports } from "../../src/server/chores.ts";
+import { attendToReports } from "../../src/server/periodic-tasks.ts";
 import { KEY_RECORD, letter, policy, sign } from "../authenticity/support.ts";
 import { DAY, makeAuthority } from "../support/authority.ts";
 import { startDns } from "../support/dns.ts";

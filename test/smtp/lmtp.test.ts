@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { statSync, writeFileSync } from "node:fs";
-import { connect } from "../../src/net/connect.ts";
+import { connect } from "../../src/net/sockets.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { startTestServer } from "../support/server.ts";

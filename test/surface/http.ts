@@ -1,8 +1,8 @@
 // The names that a running server shows over HTTP.
 import { expect } from "bun:test";
 import { join } from "node:path";
+import { wellKnownRoutes } from "../../src/http/app.ts";
 import { createToken } from "../../src/http/tokens.ts";
-import { wellKnownRoutes } from "../../src/http/well-known.ts";
 import { request } from "../support/http.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
 import { fieldsOf } from "./fields.ts";

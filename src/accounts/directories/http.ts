@@ -1,7 +1,7 @@
 // Asks a web service. docs/accounts.md has the protocol.
 import { z } from "zod";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
-import { readResponseText } from "../../net/response-text.ts";
+import { readResponseText } from "../../dns/https-request.ts";
 import { readAuthorities } from "./authorities.ts";
 import {
   DIRECTORY_TIMEOUT_MS,

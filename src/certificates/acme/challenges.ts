@@ -1,11 +1,36 @@
-// The three places where the answer to a challenge can stand (RFC 8555 §8.3, §8.4).
+// What ACME keeps in the store, where every node finds it, and the three places where the answer
+// to a challenge can stand (RFC 8555 §8.3, §8.4).
 import { chmod, mkdir, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Config } from "../../config/schema.ts";
 import type { AcmeSettings } from "../../config/sections/acme.ts";
 import { DAY_MS } from "../../message/dates.ts";
-import type { KeptStore } from "../../store/kept/shelf.ts";
-import { challengeAnswers } from "./state.ts";
+import { type KeptStore, Shelf } from "../../store/kept/shelf.ts";
+
+export interface Issued {
+  /** The chain, in PEM. */
+  readonly cert: string;
+  readonly key: string;
+  /** The directory and names that it was ordered for. */
+  readonly order: string;
+}
+
+export const CURRENT = "current";
+
+/** Under the name `CURRENT`. */
+export function issuedCertificates(store: KeptStore): Shelf<Issued> {
+  return new Shelf(store, "acme-certificate");
+}
+
+/** By token. The authority may ask any node. */
+export function challengeAnswers(store: KeptStore): Shelf<string> {
+  return new Shelf(store, "acme-challenge");
+}
+
+/** RFC 8555 §8.3 */
+export function isToken(text: string): boolean {
+  return /^[\w-]{1,256}$/.test(text);
+}
 
 export interface AcmeDependencies {
   readonly config: Config;

@@ -5,8 +5,7 @@ import acme, { type Authorization, type Client, type Order } from "acme-client";
 import { formatAddress } from "../../message/address.ts";
 import { Shelf } from "../../store/kept/shelf.ts";
 import { readCertificates } from "../pem.ts";
-import { type AcmeDependencies, publishAnswer } from "./challenges.ts";
-import { isToken } from "./state.ts";
+import { type AcmeDependencies, isToken, publishAnswer } from "./challenges.ts";
 
 const REQUEST_TIMEOUT_MS = 30_000;
 const FIRST_POLL_MS = 250;

@@ -3,8 +3,7 @@
 import type { Config } from "../../config/schema.ts";
 import { Shelf, underLease } from "../../store/kept/shelf.ts";
 import { type KeyPair, parseKeyPair, validity } from "../pem.ts";
-import type { AcmeDependencies } from "./challenges.ts";
-import { CURRENT, issuedCertificates } from "./state.ts";
+import { type AcmeDependencies, CURRENT, issuedCertificates } from "./challenges.ts";
 
 const FIRST_WAIT_MS = 10 * 60_000;
 const LONGEST_WAIT_MS = 12 * 3_600_000;

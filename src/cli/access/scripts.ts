@@ -1,5 +1,5 @@
 // A user's Sieve scripts that run and can send mail, by themselves or through what they include.
-import { readScript, writeScript } from "../../http/web/account/vacation-script.ts";
+import { readScript, writeScript } from "../../http/web/vacation-script.ts";
 import { fromByteString } from "../../message/header.ts";
 import { adminScripts } from "../../sieve/admin-scripts.ts";
 import type { Call, Include, Script } from "../../sieve/language/definition.ts";

@@ -2,7 +2,7 @@ import { acmeNames, renewNow } from "../../certificates/acme/renewal.ts";
 import { validity } from "../../certificates/pem.ts";
 import { loadConfig } from "../../config/load.ts";
 import { errorText } from "../../log/logger.ts";
-import { acmeDependencies } from "../../server/acme.ts";
+import { acmeDependencies } from "../../server/certificates.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";

@@ -11,7 +11,7 @@ import { checkTransports } from "../../delivery/check.ts";
 import { readTlsFiles } from "../../delivery/smtp/security/files.ts";
 import { errorText } from "../../log/logger.ts";
 import { readTemplates } from "../../queue/templates.ts";
-import { checkAcme } from "../../server/acme.ts";
+import { checkAcme } from "../../server/certificates.ts";
 import { checkSyncFiles } from "../../server/syncing.ts";
 import { adminScripts } from "../../sieve/admin-scripts.ts";
 import { Tables } from "../../tables/tables.ts";

@@ -4,7 +4,7 @@ import { hideSecrets } from "../../config/secrets.ts";
 import { shapeAt } from "../../config/shapes.ts";
 import { formatValue } from "../../config/toml/edit.ts";
 import { formatKey, startsWith, valueAt } from "../../config/toml/keys.ts";
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { jsonLine, print } from "../output.ts";

@@ -6,8 +6,12 @@ import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
 import { type Explanation, explain, type Step, type Trial } from "../../intake/explain.ts";
 import { parseClientIp, resultOf, trialClient } from "../../intake/trial.ts";
-import { createLogger, errorText } from "../../log/logger.ts";
-import { formatForTerminal, withoutTerminalControls } from "../../log/terminal.ts";
+import {
+  createLogger,
+  errorText,
+  formatForTerminal,
+  withoutTerminalControls,
+} from "../../log/logger.ts";
 import {
   type Address,
   formatAddress,

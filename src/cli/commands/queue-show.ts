@@ -1,5 +1,5 @@
 import { loadConfig } from "../../config/load.ts";
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { queueName } from "../../queue/queue-name.ts";
 import type { ListedMessage, ListedRecipient } from "../../store/queue/reads.ts";
 import { type Command, CommandError } from "../command.ts";

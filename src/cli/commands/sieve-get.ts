@@ -1,4 +1,4 @@
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { withAccount } from "../account.ts";
 import { type Command, CommandError } from "../command.ts";
 import { print } from "../output.ts";

@@ -1,4 +1,4 @@
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { withAccount } from "../account.ts";
 import type { Command } from "../command.ts";
 import { jsonLine, print } from "../output.ts";

@@ -1,4 +1,4 @@
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import type { Parts } from "../../server/parts.ts";
 import { adminScripts } from "../../sieve/admin-scripts.ts";
 import { filter } from "../../sieve/filter.ts";

@@ -1,8 +1,7 @@
 import { resolve } from "node:path";
 import { formatServer, type SyncPeer, syncPeer } from "../../config/sections/sync.ts";
 import { DnsError } from "../../dns/resolver.ts";
-import { errorText } from "../../log/logger.ts";
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { errorText, withoutTerminalControls } from "../../log/logger.ts";
 import { applyDefaultFolders } from "../../server/housekeeping.ts";
 import type { Parts } from "../../server/parts.ts";
 import type { Changes } from "../../sync/job.ts";

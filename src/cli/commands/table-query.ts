@@ -1,7 +1,6 @@
 import { loadConfig } from "../../config/load.ts";
 import { EXPECTED_TABLE, parseTableName } from "../../config/table-name.ts";
-import { errorText } from "../../log/logger.ts";
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { errorText, withoutTerminalControls } from "../../log/logger.ts";
 import type { Found } from "../../tables/table.ts";
 import { Tables } from "../../tables/tables.ts";
 import { type Command, CommandError, EXIT, QuietExit } from "../command.ts";

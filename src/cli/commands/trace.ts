@@ -1,5 +1,5 @@
 import { loadConfig } from "../../config/load.ts";
-import { formatLogValue, withoutTerminalControls } from "../../log/terminal.ts";
+import { formatLogValue, withoutTerminalControls } from "../../log/logger.ts";
 import { findStories, type Story } from "../../queue/trace.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";

@@ -1,5 +1,5 @@
 import { loadConfig } from "../../config/load.ts";
-import { withoutTerminalControls } from "../../log/terminal.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { parseAddressKey } from "../../message/address.ts";
 import type { Store } from "../../store/store.ts";
 import type { UndeleteQuery } from "../../store/upkeep/undelete.ts";

@@ -1,7 +1,7 @@
 // Just enough of a client to try a mail server with.
 
-import { connect } from "../../net/connect.ts";
 import type { Connection } from "../../net/connection.ts";
+import { connect } from "../../net/sockets.ts";
 
 const TIMEOUT_MS = 10_000;
 const MAX_LINE = 8192;

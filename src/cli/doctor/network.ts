@@ -3,8 +3,8 @@
 import { isIP } from "node:net";
 import { checkRecords } from "../../authenticity/dns-check.ts";
 import type { RelayHost } from "../../config/sections/delivery.ts";
-import { resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
-import { reverseLabels } from "../../dns/client-name.ts";
+import { reverseLabels } from "../../dns/client-lookups.ts";
+import { resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { CARRIER, inNetworks, networks, PRIVATE } from "../../message/ip.ts";
 import { withKeys } from "../data-folder.ts";

@@ -4,7 +4,7 @@ import type { ListenerName } from "../../config/sections/listen.ts";
 import type { HostAndPort } from "../../config/values.ts";
 import { errorText } from "../../log/logger.ts";
 import { isLoopback } from "../../message/ip.ts";
-import { formatListenAddress } from "../../net/listen.ts";
+import { formatListenAddress } from "../../net/sockets.ts";
 import { Dialog } from "./dialog.ts";
 import { type Finding, findingsOf } from "./finding.ts";
 

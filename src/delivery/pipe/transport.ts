@@ -1,7 +1,7 @@
 // Delivery to a command, as by pipe(8). No shell ever reads an address.
 import { macrosIn } from "../../config/sections/pipe.ts";
 import type { SettingsOf } from "../../config/sections/transports.ts";
-import { findClientName } from "../../dns/client-name.ts";
+import { findClientName } from "../../dns/client-lookups.ts";
 import type { Resolver } from "../../dns/resolver.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import type { LocalDependencies } from "../content.ts";

@@ -1,8 +1,14 @@
 // Which hosts are tried for a next hop, and in what order (RFC 5321 §5.1).
 import { isIP } from "node:net";
 import type { Config } from "../../config/schema.ts";
-import { type HostAddresses, resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
-import { DnsError, type Records, type Resolver } from "../../dns/resolver.ts";
+import {
+  DnsError,
+  type HostAddresses,
+  type Records,
+  type Resolver,
+  resolveAddresses,
+  systemAddresses,
+} from "../../dns/resolver.ts";
 import { normalizeDomain, parseAddressLiteral } from "../../message/address.ts";
 import { verdict } from "../../message/verdict.ts";
 import type { DeliveryResult } from "../transport.ts";

@@ -1,8 +1,8 @@
 // From an address to a session that is ready for MAIL.
 import { addAbortListener } from "node:events";
 import { errorText, type Logger } from "../../log/logger.ts";
-import { connect } from "../../net/connect.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { ConnectionError } from "../../net/connection.ts";
+import { connect } from "../../net/sockets.ts";
 import { type Login, logIn } from "./login.ts";
 import { DeliveryFailure, permanent, temporary } from "./results.ts";
 import { describeEndpoint, type Endpoint, Session, type Timeouts } from "./session.ts";

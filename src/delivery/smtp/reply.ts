@@ -1,6 +1,5 @@
 // Reading another server's replies (RFC 5321 §4.2).
-import type { Connection } from "../../net/connection.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { type Connection, ConnectionError } from "../../net/connection.ts";
 
 export interface Reply {
   readonly code: number;

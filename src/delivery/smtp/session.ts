@@ -1,6 +1,5 @@
 // One connection to another server: commands, replies, and what it said that it can do.
-import type { Connection } from "../../net/connection.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { type Connection, ConnectionError } from "../../net/connection.ts";
 import type { DeliveryResult } from "../transport.ts";
 import { isPositive, type Reply, readReply } from "./reply.ts";
 import { DeliveryFailure, deferred, fromReply, temporary } from "./results.ts";

@@ -8,7 +8,7 @@
 
 import { withDotsStuffed } from "../../message/line-ends.ts";
 import { isPermanent } from "../../message/verdict.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { ConnectionError } from "../../net/connection.ts";
 import type { QueuedMessage, QueuedRecipient } from "../../store/queue/entries.ts";
 import type { DeliveryResult } from "../transport.ts";
 import type { OutgoingContent } from "./content.ts";

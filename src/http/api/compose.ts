@@ -3,7 +3,7 @@ import { isAscii } from "../../message/address.ts";
 import { type HeaderField, joinFields, toByteString } from "../../message/header.ts";
 import { addressField, plainContent, plainField, textField } from "../../sieve/outgoing/fields.ts";
 
-export interface Attachment {
+interface Attachment {
   readonly filename: string;
   readonly content_type: string;
   readonly base64: string;

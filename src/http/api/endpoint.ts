@@ -1,11 +1,11 @@
 // One description of each endpoint serves routing, validation and the OpenAPI document.
 import type { Context } from "hono";
-import type { z } from "zod";
+import { z } from "zod";
+import { version } from "../../../package.json";
 import type { Logger } from "../../log/logger.ts";
 import type { StoredToken } from "../../store/http/tokens.ts";
 import type { Caller } from "../caller.ts";
-import type { HttpDependencies } from "../dependencies.ts";
-import { refuse } from "../failure.ts";
+import { type HttpDependencies, refuse } from "../route.ts";
 import type { Scope } from "../tokens.ts";
 
 export interface Call extends HttpDependencies {
@@ -82,4 +82,71 @@ export async function readJson<Schema extends z.ZodType>(
 
 export function isoTime(time: number | undefined): string | null {
   return time === undefined ? null : new Date(time).toISOString();
+}
+
+const failure = z.object({
+  error: z.string().describe("The cause, for people to read."),
+  reply: z.string().optional().describe("For mail that was refused: the SMTP reply."),
+});
+
+function schemaOf(schema: z.ZodType): z.core.JSONSchema.BaseSchema {
+  const { $schema, ...rest } = z.toJSONSchema(schema, { io: "input" });
+  return rest;
+}
+
+function asJson(schema: z.ZodType): object {
+  return { "application/json": { schema: schemaOf(schema) } };
+}
+
+function parametersOf({ path, query = z.object({}) }: Endpoint): object[] {
+  const { properties = {}, required = [] } = schemaOf(query);
+  const inPath = [...path.matchAll(/:(\w+)/g)].map(([, name]) => ({
+    name,
+    in: "path",
+    required: true,
+    schema: { type: "string" },
+  }));
+  const inQuery = Object.entries(properties).map(([name, schema]) => ({
+    name,
+    in: "query",
+    required: required.includes(name),
+    schema,
+  }));
+  return [...inPath, ...inQuery];
+}
+
+function operationOf(endpoint: Endpoint): object {
+  const { name, summary, scope, body, rawBody, answer } = endpoint;
+  const content = body && { ...asJson(body), ...(rawBody && { [rawBody]: {} }) };
+  return {
+    operationId: name,
+    summary,
+    security: [{ token: [scope] }],
+    parameters: parametersOf(endpoint),
+    requestBody: content && { required: true, content },
+    responses: {
+      200: { description: "Done.", content: asJson(answer) },
+      default: { $ref: "#/components/responses/failure" },
+    },
+  };
+}
+
+export function describeApi(base: string, endpoints: readonly Endpoint[]): object {
+  const paths: Record<string, object> = {};
+  for (const endpoint of endpoints) {
+    const path = endpoint.path.replace(/:(\w+)/g, "{$1}");
+    paths[path] = { ...paths[path], [endpoint.method]: operationOf(endpoint) };
+  }
+  const token = { type: "http", scheme: "bearer", description: "From `pillarbox token add`." };
+  const description = "Nothing was done. After 429 or 503, try again later.";
+  return {
+    openapi: "3.1.0",
+    info: { title: "Pillarbox", version },
+    servers: [{ url: base }],
+    paths,
+    components: {
+      securitySchemes: { token },
+      responses: { failure: { description, content: asJson(failure) } },
+    },
+  };
 }

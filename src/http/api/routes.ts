@@ -3,17 +3,13 @@
 import { Hono } from "hono";
 import { formatVerdict } from "../../message/verdict.ts";
 import type { StoredToken } from "../../store/http/tokens.ts";
-import type { App } from "../app.ts";
 import { type Caller, isPrivate } from "../caller.ts";
-import type { HttpDependencies } from "../dependencies.ts";
-import { describeFailure, refuse } from "../failure.ts";
+import type { App } from "../route.ts";
+import { describeFailure, type HttpDependencies, refuse } from "../route.ts";
 import { allows, findToken } from "../tokens.ts";
-import { banEndpoints } from "./bans.ts";
-import { messageEndpoints } from "./messages.ts";
-import { describeApi } from "./openapi.ts";
-import { queueEndpoints } from "./queue.ts";
-import { statusEndpoints } from "./status.ts";
-import { MailRefused } from "./submit.ts";
+import { banEndpoints, queueEndpoints, statusEndpoints } from "./admin.ts";
+import { describeApi } from "./endpoint.ts";
+import { MailRefused, messageEndpoints } from "./send.ts";
 
 const BASE = "/api/v1";
 const ENDPOINTS = [...statusEndpoints, ...queueEndpoints, ...banEndpoints, ...messageEndpoints];

@@ -1,7 +1,7 @@
 // What a mail program should be told to connect to.
 import type { ListenerName } from "../../config/sections/listen.ts";
 import { isLoopback } from "../../message/ip.ts";
-import type { HttpDependencies } from "../dependencies.ts";
+import type { HttpDependencies } from "../route.ts";
 
 export interface MailServer {
   readonly protocol: "imap" | "pop3" | "smtp" | "managesieve";

@@ -1,10 +1,9 @@
 // Prometheus's text format, version 0.0.4. No label's value comes from a client.
 
 import { Hono } from "hono";
+import { readStatus } from "../admin.ts";
 import type { Caller } from "../caller.ts";
-import type { HttpDependencies } from "../dependencies.ts";
-import { answerInText } from "../failure.ts";
-import { readStatus } from "../status.ts";
+import { answerInText, type HttpDependencies } from "../route.ts";
 import { allows, findToken } from "../tokens.ts";
 
 type Samples = number | undefined | [label: string, values: Readonly<Record<string, number>>];

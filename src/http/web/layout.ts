@@ -1,6 +1,5 @@
 import { html } from "hono/html";
-import type { Html, Page, PageRequest } from "./page.ts";
-import { notice } from "./parts.ts";
+import { type Html, notice, type Page, type PageRequest } from "./page.ts";
 import contentStyle from "./styles/content.css" with { type: "text" };
 import frameStyle from "./styles/frame.css" with { type: "text" };
 import phoneStyle from "./styles/phone.css" with { type: "text" };

@@ -3,12 +3,10 @@ import { deleteCookie, getCookie, setCookie } from "hono/cookie";
 import { html } from "hono/html";
 import type { CookieOptions } from "hono/utils/cookie";
 import type { Hold } from "../../accounts/throttle/throttle.ts";
-import type { App } from "../app.ts";
 import { type Caller, isPrivate, UNKNOWN_IP } from "../caller.ts";
-import type { HttpDependencies } from "../dependencies.ts";
+import type { App, HttpDependencies } from "../route.ts";
 import { barePage } from "./layout.ts";
-import type { Html } from "./page.ts";
-import { notice } from "./parts.ts";
+import { type Html, notice } from "./page.ts";
 import { openSession } from "./sessions.ts";
 
 export type WebContext = Context<{ Bindings: Caller }>;

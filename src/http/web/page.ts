@@ -1,7 +1,10 @@
-// What a page is. The `html` template escapes every value, so whatever strangers wrote stays text.
-import type { html } from "hono/html";
-import type { Logger } from "../../log/logger.ts";
-import type { HttpDependencies } from "../dependencies.ts";
+// What a page is, and the pieces that pages are made of. The `html` template escapes every value, so
+// whatever strangers wrote stays text.
+import { html } from "hono/html";
+import { type Logger, withoutTerminalControls } from "../../log/logger.ts";
+import { formatUsage } from "../../store/quota/format.ts";
+import { fullness, isLimited, type Quota, type Usage } from "../../store/quota/limits.ts";
+import type { HttpDependencies } from "../route.ts";
 import type { User } from "./sessions.ts";
 
 export type Html = ReturnType<typeof html>;
@@ -33,4 +36,81 @@ export function queried({ query }: PageRequest, name: string): string {
 
 export function field({ fields }: PageRequest, name: string): string {
   return fields.get(name)?.trim() ?? "";
+}
+
+export type Tone = "good" | "warn" | "bad" | "plain";
+
+export function badge(tone: Tone, text: string): Html {
+  return html`<span class="badge ${tone}">${text}</span>`;
+}
+
+export function notice(tone: Tone, content: string | Html): Html {
+  return html`<div class="notice ${tone}" role="${tone === "bad" ? "alert" : "status"}">${content}</div>`;
+}
+
+/** A stranger's text, which must not turn its neighbours round either. */
+export function foreign(text: string): Html {
+  return html`<bdi>${withoutTerminalControls(text)}</bdi>`;
+}
+
+export function empty(text: string | Html): Html {
+  return html`<p class="card empty">${text}</p>`;
+}
+
+/** Posts to the page that it is on. */
+export function form({ user }: PageRequest, content: Html, style = ""): Html {
+  return html`<form method="post" class="${style}">
+    <input type="hidden" name="csrf" value="${user.csrf}">${content}
+  </form>`;
+}
+
+type Cell = string | number | Html;
+
+/** On a phone each row becomes a block, and its cells take their headings along. */
+export function table(headings: readonly string[], rows: readonly (readonly Cell[])[]): Html {
+  const cells = (row: readonly Cell[]): Html[] =>
+    row.map((cell, index) => html`<td data-heading="${headings[index]}"><div>${cell}</div></td>`);
+  return html`<div class="card flush"><table>
+    <thead><tr>${headings.map((heading) => html`<th scope="col">${heading}</th>`)}</tr></thead>
+    <tbody>${rows.map((row) => html`<tr>${cells(row)}</tr>`)}</tbody>
+  </table></div>`;
+}
+
+export function formatCount(count: number): string {
+  return count.toLocaleString("en");
+}
+
+/** In the server's time zone, which the foot of the page names. */
+export function formatTime(time: number | string): string {
+  return new Date(time).toLocaleString("sv");
+}
+
+const UNITS = [
+  ["day", 86_400_000],
+  ["hour", 3_600_000],
+  ["minute", 60_000],
+  ["second", 1000],
+] as const;
+
+/** Such as "5 minutes ago". */
+export function when(time: number, now: number): Html {
+  const [unit, length] = UNITS.find(([, ms]) => Math.abs(time - now) >= 2 * ms) ?? UNITS[3];
+  const text = new Intl.RelativeTimeFormat("en", { numeric: "auto" }).format(
+    Math.round((time - now) / length),
+    unit,
+  );
+  return html`<time datetime="${new Date(time).toISOString()}" title="${formatTime(time)}">${text}</time>`;
+}
+
+export function usageMeter(usage: Usage, quota: Quota): Html {
+  const text = formatUsage(usage, quota);
+  if (!isLimited(quota)) return html`${text} <span class="muted">(no limit)</span>`;
+  const percent = Math.floor(fullness(usage, quota) * 100);
+  const tone = percent >= 90 ? "bad" : "";
+  return html`<progress class="${tone}" max="100" value="${percent}" aria-label="Quota used"></progress>
+    ${text} <span class="muted">(${percent}%)</span>`;
+}
+
+export function traceLink(term: string): Html {
+  return html`<a class="code" href="/admin/trace?q=${encodeURIComponent(term)}">${term}</a>`;
 }

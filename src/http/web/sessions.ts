@@ -5,8 +5,8 @@ import { inNetworks } from "../../message/ip.ts";
 import type { ClientConnection } from "../../net/service.ts";
 import type { StoredSession } from "../../store/http/sessions.ts";
 import type { Caller } from "../caller.ts";
-import type { HttpDependencies } from "../dependencies.ts";
-import { digestOf, newSecret } from "../secrets.ts";
+import type { HttpDependencies } from "../route.ts";
+import { digestOf, newSecret } from "../tokens.ts";
 import { fingerprintOf, isAdminSession } from "./session-review.ts";
 
 export interface User extends Account {

@@ -1,6 +1,6 @@
 // Writes the FETCH responses for a batch of messages.
 import { errorText } from "../../log/logger.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { ConnectionError } from "../../net/connection.ts";
 import { StoreError } from "../../store/errors.ts";
 import { FLAG } from "../../store/mail/flags.ts";
 import type { Output } from "../output.ts";

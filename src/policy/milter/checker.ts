@@ -1,5 +1,5 @@
 import type { Config } from "../../config/schema.ts";
-import { type ClientName, findClientName } from "../../dns/client-name.ts";
+import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
 import type { Resolver } from "../../dns/resolver.ts";
 import type { Router } from "../../routing/router.ts";
 import type { Store } from "../../store/store.ts";

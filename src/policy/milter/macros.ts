@@ -1,6 +1,6 @@
 // What a milter is told beside each event, under Sendmail's names.
 import { isIPv6 } from "node:net";
-import type { ClientName } from "../../dns/client-name.ts";
+import type { ClientName } from "../../dns/client-lookups.ts";
 import { type Address, formatAddress } from "../../message/address.ts";
 import type { Router } from "../../routing/router.ts";
 import type { Mail, Peer } from "../checker.ts";

@@ -6,11 +6,11 @@
 import { isIPv6 } from "node:net";
 import type { Config } from "../../config/schema.ts";
 import type { MilterSettings } from "../../config/sections/filters.ts";
-import type { ClientName } from "../../dns/client-name.ts";
+import type { ClientName } from "../../dns/client-lookups.ts";
 import { type Address, formatAddress } from "../../message/address.ts";
 import { toByteString } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
-import { ConnectionError } from "../../net/connection-error.ts";
+import { ConnectionError } from "../../net/connection.ts";
 import type { Router } from "../../routing/router.ts";
 import type { BodyWriter } from "../../store/bodies/writer.ts";
 import type { Store } from "../../store/store.ts";

@@ -6,8 +6,7 @@ import type {
   Hosts,
   Subject,
 } from "../../config/policy/restriction.ts";
-import { resolveAddresses } from "../../dns/addresses.ts";
-import type { Resolver } from "../../dns/resolver.ts";
+import { type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import { type Address, formatAddress, parseAddressLiteral } from "../../message/address.ts";
 import { Lookups } from "../../routing/lookups.ts";
 import type { Found } from "../../tables/table.ts";

@@ -1,6 +1,6 @@
 // Which restriction lists are asked at which command.
 import { LIST_NAMES, type ListName } from "../../config/sections/policy.ts";
-import { type ClientName, findClientName } from "../../dns/client-name.ts";
+import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
 import { type Address, parseAddress } from "../../message/address.ts";
 import type { Verdict } from "../../message/verdict.ts";
 import type { Action, Answer, Checker, Mail, Peer, Stages } from "../checker.ts";

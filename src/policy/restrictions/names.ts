@@ -1,10 +1,8 @@
 // Restrictions on what names look like, and on what DNS says of them.
 import { isIP } from "node:net";
 import type { DnsListRestriction } from "../../config/policy/restriction.ts";
-import { resolveAddresses } from "../../dns/addresses.ts";
-import { reverseLabels } from "../../dns/client-name.ts";
-import { findListing, findReason } from "../../dns/lists.ts";
-import { DnsError, type Resolver } from "../../dns/resolver.ts";
+import { findListing, findReason, reverseLabels } from "../../dns/client-lookups.ts";
+import { DnsError, type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import {
   type Address,
   isAscii,

@@ -1,6 +1,6 @@
 // What a restriction is asked, and what it can answer.
 import type { AccessSubject, Subject } from "../../config/policy/restriction.ts";
-import type { ClientName } from "../../dns/client-name.ts";
+import type { ClientName } from "../../dns/client-lookups.ts";
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, normalizeDomain } from "../../message/address.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";

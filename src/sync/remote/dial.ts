@@ -3,12 +3,11 @@ import { isIP } from "node:net";
 import { readCertificates } from "../../certificates/pem.ts";
 import type { Config } from "../../config/schema.ts";
 import type { SyncPeer } from "../../config/sections/sync.ts";
-import { resolveAddresses, systemAddresses } from "../../dns/addresses.ts";
-import type { Resolver } from "../../dns/resolver.ts";
+import { type Resolver, resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { isLoopback } from "../../message/ip.ts";
-import { connect } from "../../net/connect.ts";
 import type { Connection } from "../../net/connection.ts";
+import { connect } from "../../net/sockets.ts";
 import { SyncError } from "../side.ts";
 
 export interface Login {

@@ -2,9 +2,9 @@
 import type { Config } from "../../config/schema.ts";
 import { parseHostAndPort } from "../../config/values.ts";
 import { fromByteString, toByteString } from "../../message/header.ts";
-import { connect, type Peer } from "../../net/connect.ts";
 import type { Connection } from "../../net/connection.ts";
 import { netstring, readNetstring } from "../../net/netstring.ts";
+import { connect, type Peer } from "../../net/sockets.ts";
 import { Pool } from "../clients/pool.ts";
 import { found, type Lookup, NOT_FOUND, type OpenBackend } from "../table.ts";
 

@@ -1,6 +1,7 @@
 // A table behind HTTP, as Podop defines it: 200 is a JSON value, 4xx a miss, the rest try later.
+
+import { readResponseText } from "../../dns/https-request.ts";
 import { errorCode } from "../../log/logger.ts";
-import { readResponseText } from "../../net/response-text.ts";
 import { found, type Lookup, NOT_FOUND, type OpenBackend } from "../table.ts";
 
 const TIMEOUT_MS = 10_000;

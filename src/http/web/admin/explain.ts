@@ -4,9 +4,8 @@ import { parseClientIp, resultOf, trialClient } from "../../../intake/trial.ts";
 import { createLogger } from "../../../log/logger.ts";
 import { type Address, formatAddressLiteral, parseAddress } from "../../../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../../message/verdict.ts";
-import { refuse } from "../../failure.ts";
-import { field, type Html, type Page, type PageRequest } from "../page.ts";
-import { foreign, form, notice } from "../parts.ts";
+import { refuse } from "../../route.ts";
+import { field, foreign, form, type Html, notice, type Page, type PageRequest } from "../page.ts";
 
 function readAddress(text: string): Address {
   const address = parseAddress(text.replace(/^<(.*)>$/, "$1"));

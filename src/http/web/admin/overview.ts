@@ -1,10 +1,19 @@
+// The admin's first page: health, sizes and a graph of the mail.
 import { html } from "hono/html";
+import type { TrafficHour } from "../../../store/http/traffic.ts";
 import { formatSize } from "../../../store/quota/format.ts";
-import type { HealthChecks } from "../../dependencies.ts";
-import { isHealthy, readStatus, type Status } from "../../status.ts";
-import type { Html, Page, PageRequest } from "../page.ts";
-import { badge, formatCount, when } from "../parts.ts";
-import { trafficGraph } from "./graph.ts";
+import { isHealthy, readStatus, type Status } from "../../admin.ts";
+import { HOUR_MS } from "../../metrics/traffic.ts";
+import type { HealthChecks } from "../../route.ts";
+import {
+  badge,
+  formatCount,
+  formatTime,
+  type Html,
+  type Page,
+  type PageRequest,
+  when,
+} from "../page.ts";
 
 function tile(name: string, value: string | Html, remark: string | Html): Html {
   return html`<div class="card tile"><small>${name}</small><strong>${value}</strong><small>${remark}</small></div>`;
@@ -41,6 +50,85 @@ function check([name, { ok, problem, warning }]: [string, HealthChecks[string]])
     ? badge(warning ? "warn" : "good", warning ?? "ok")
     : badge("bad", problem ?? "failing");
   return html`<li><span>${name}</span>${state}</li>`;
+}
+
+interface Column extends TrafficHour {
+  readonly label: string;
+}
+
+const HOURS = 24;
+const DAYS = 30;
+const LABELS = 6;
+const NOTHING = { received: 0, sent: 0, refused: 0 };
+
+function hourColumns(now: number): Column[] {
+  return Array.from({ length: HOURS }, (_, index) => {
+    const beganAt = (Math.floor(now / HOUR_MS) - (HOURS - 1 - index)) * HOUR_MS;
+    return { ...NOTHING, beganAt, label: formatTime(beganAt).slice(11, 16) };
+  });
+}
+
+function dayColumns(now: number): Column[] {
+  return Array.from({ length: DAYS }, (_, index) => {
+    const day = new Date(now);
+    day.setDate(day.getDate() - (DAYS - 1 - index));
+    const label = day.toLocaleDateString("en", { month: "short", day: "numeric" });
+    return { ...NOTHING, beganAt: day.setHours(0, 0, 0, 0), label };
+  });
+}
+
+/** A round number whose half is whole too. */
+function scaleFor(highest: number): number {
+  const power = 10 ** Math.floor(Math.log10(Math.max(highest, 1)));
+  const scales = [1, 2, 3, 4, 6, 8, 10].map((step) => step * power);
+  return scales.find((scale) => scale >= highest && scale % 2 === 0) ?? highest;
+}
+
+function bars({ label, received, sent, refused }: Column, index: number, scale: number): Html {
+  const bar = (kind: string, count: number, offset: number): Html => {
+    const height = count === 0 ? 0 : Math.max(1, (100 * count) / scale);
+    return html`<rect class="${kind}" x="${index * 10 + offset}" y="${100 - height}" width="3.6" height="${height}"/>`;
+  };
+  return html`<g><title>${label}: ${received} received, ${sent} sent, ${refused} refused</title>
+    <rect class="column" x="${index * 10}" width="10" height="100"/>
+    ${bar("received", received, 1.2)}${bar("sent", sent, 5.2)}</g>`;
+}
+
+/** The bars stretch to any width, so the labels stand outside the SVG. */
+async function trafficGraph({ counters, now, query }: PageRequest): Promise<Html> {
+  const byDay = query.get("span") === "month";
+  const columns = byDay ? dayColumns(now()) : hourColumns(now());
+  const total = { ...NOTHING };
+  for (const hour of await counters.traffic.since(columns[0]?.beganAt ?? 0)) {
+    const column = columns.findLast(({ beganAt }) => beganAt <= hour.beganAt);
+    for (const kind of ["received", "sent", "refused"] as const) {
+      total[kind] += hour[kind];
+      if (column) column[kind] += hour[kind];
+    }
+  }
+  const scale = scaleFor(Math.max(...columns.flatMap(({ received, sent }) => [received, sent])));
+  const labelled = columns.filter((_, index) => index % (columns.length / LABELS) === 0);
+  return html`<section class="card">
+    <div class="heading"><h2>Mail in and out</h2>
+      <div class="switch">
+        <a href="?span=day" aria-current="${String(!byDay)}">${HOURS} hours</a>
+        <a href="?span=month" aria-current="${String(byDay)}">${DAYS} days</a>
+      </div>
+    </div>
+    <p class="legend">
+      <span class="received"><strong>${formatCount(total.received)}</strong> received</span>
+      <span class="sent"><strong>${formatCount(total.sent)}</strong> sent</span>
+      <span><strong>${formatCount(total.refused)}</strong> refused</span>
+    </p>
+    <div class="graph">
+      <div class="scale">${[scale, scale / 2, 0].map((mark) => html`<span>${formatCount(mark)}</span>`)}</div>
+      <svg viewBox="0 0 ${columns.length * 10} 100" preserveAspectRatio="none" role="img" aria-label="Mail received and sent, by ${byDay ? "day" : "hour"}">
+        <path d="M0 0h300M0 50h300M0 100h300"/>
+        ${columns.map((column, index) => bars(column, index, scale))}
+      </svg>
+      <div class="times">${labelled.map(({ label }) => html`<span>${label}</span>`)}</div>
+    </div>
+  </section>`;
 }
 
 export const overviewPage: Page = {

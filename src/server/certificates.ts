@@ -1,11 +1,14 @@
-// Gives ACME what it needs from the rest of the server.
+// Gives ACME what it needs from the rest of the server, and follows certificates that change.
 import { dirname } from "node:path";
 import type { AcmeDependencies } from "../certificates/acme/challenges.ts";
 import { readCertificates } from "../certificates/pem.ts";
+import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import type { AcmeSettings } from "../config/sections/acme.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process/run.ts";
+import { errorText } from "../log/logger.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
+import type { Parts } from "./parts.ts";
 
 const HOOK_TIMEOUT_MS = 5 * 60_000;
 
@@ -41,4 +44,27 @@ export function acmeDependencies(
     throw new Error(`dns_hook ${timedOut ? "timed out" : `ended with ${exitCode}`}: ${output}`);
   }
   return { config, settings, store, now, signal, runHook };
+}
+
+const LOOK_MS = 5000;
+
+/** Follows certificates that change on disk or in the store. Returns the function that stops it. */
+export function watchCertificates(
+  { log, store }: Parts,
+  current: () => ServerCertificate,
+): () => void {
+  async function look(): Promise<void> {
+    const changed = await current().refresh((error) => {
+      log.warn({ error: errorText(error) }, "cannot use the new certificate; the old one stays");
+    });
+    for (const { leaf } of changed) {
+      log.info({ names: leaf.subjectAltName, expires: leaf.validTo }, "certificate changed");
+    }
+  }
+  const timer = setInterval(look, LOOK_MS).unref();
+  const unsubscribe = store.events.subscribe("certificates", look);
+  return () => {
+    clearInterval(timer);
+    unsubscribe();
+  };
 }

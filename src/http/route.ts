@@ -1,12 +1,45 @@
-import type { Context } from "hono";
+// What every route is written with: its dependencies, its policy, and the way it refuses.
+import type { Context, Hono } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { BanError } from "../accounts/bans/manage.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
+import type { ListenerName } from "../config/sections/listen.ts";
+import type { SmtpDependencies } from "../smtp/state.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import type { Caller } from "./caller.ts";
+import type { Counters } from "./metrics/counters.ts";
 
-export interface Failure {
+/**
+ * By name. A failing check gives its cause in words that reveal nothing private. A warning is for
+ * what will fail if nothing is done, and leaves the status as it is.
+ */
+export type HealthChecks = Record<
+  string,
+  {
+    readonly ok: boolean;
+    readonly problem?: string;
+    readonly warning?: string;
+    readonly lag_seconds?: number;
+  }
+>;
+
+interface Listening {
+  readonly name: ListenerName;
+  readonly address: { readonly host: string; readonly port: number };
+  /** Open connections. */
+  readonly clientCount: number;
+}
+
+export type App = Hono<{ Bindings: Caller }>;
+
+export interface HttpDependencies extends SmtpDependencies {
+  readonly checkHealth: () => Promise<HealthChecks>;
+  readonly listening: () => readonly Listening[];
+  readonly counters: Counters;
+}
+
+interface Failure {
   readonly status: ContentfulStatusCode;
   /** Fit for a stranger. */
   readonly message: string;

@@ -4,12 +4,12 @@ import { advanceRotations } from "../authenticity/dkim-rotation.ts";
 import { renewIfDue } from "../certificates/acme/renewal.ts";
 import { readTlsFiles } from "../delivery/smtp/security/files.ts";
 import { errorText } from "../log/logger.ts";
-import { acmeDependencies } from "./acme.ts";
+import { acmeDependencies } from "./certificates.ts";
 import type { Parts } from "./parts.ts";
 
 const MINUTE_MS = 60_000;
 
-interface Chore {
+interface Task {
   readonly firstMs: number;
   readonly everyMs: number;
   /** What the log says if it fails. */
@@ -34,7 +34,7 @@ export async function attendToReports(parts: Parts, signal: AbortSignal): Promis
   await sendOwedReports({ ...parts, authorities }, signal);
 }
 
-const CHORES: readonly Chore[] = [
+const TASKS: readonly Task[] = [
   { firstMs: 0, everyMs: MINUTE_MS, failure: "cannot get a certificate", run: renewCertificate },
   {
     firstMs: MINUTE_MS,
@@ -54,25 +54,25 @@ const CHORES: readonly Chore[] = [
 const STOP_WAIT_MS = 2000;
 
 /** Returns the function that stops them. */
-export function startChores(parts: Parts): () => Promise<void> {
+export function startPeriodicTasks(parts: Parts): () => Promise<void> {
   const stopping = new AbortController();
   const { signal } = stopping;
-  const timers = new Map<Chore, Timer>();
-  const running = new Map<Chore, Promise<void>>();
+  const timers = new Map<Task, Timer>();
+  const running = new Map<Task, Promise<void>>();
 
-  async function run(chore: Chore): Promise<void> {
-    await chore.run(parts, signal).catch((error: unknown) => {
-      if (!signal.aborted) parts.log.error({ error: errorText(error) }, chore.failure);
+  async function run(task: Task): Promise<void> {
+    await task.run(parts, signal).catch((error: unknown) => {
+      if (!signal.aborted) parts.log.error({ error: errorText(error) }, task.failure);
     });
-    if (!signal.aborted) schedule(chore, chore.everyMs);
+    if (!signal.aborted) schedule(task, task.everyMs);
   }
-  function schedule(chore: Chore, ms: number): void {
+  function schedule(task: Task, ms: number): void {
     timers.set(
-      chore,
-      setTimeout(() => running.set(chore, run(chore)), ms),
+      task,
+      setTimeout(() => running.set(task, run(task)), ms),
     );
   }
-  for (const chore of CHORES) schedule(chore, chore.firstMs);
+  for (const task of TASKS) schedule(task, task.firstMs);
 
   return async () => {
     stopping.abort();

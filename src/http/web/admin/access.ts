@@ -1,11 +1,51 @@
+// The pages about who may come in: users, and bans.
 import { html } from "hono/html";
 import { addBan, removeBan, showBans } from "../../../accounts/bans/manage.ts";
+import { listUserUsage } from "../../../accounts/usage.ts";
 import { parseDuration } from "../../../config/values.ts";
-import { refuse } from "../../failure.ts";
-import { field, type Html, type Page, type PageRequest } from "../page.ts";
-import { empty, form, formatCount, notice, table, when } from "../parts.ts";
+import { refuse } from "../../route.ts";
+import {
+  empty,
+  field,
+  form,
+  formatCount,
+  type Html,
+  notice,
+  type Page,
+  type PageRequest,
+  queried,
+  table,
+  usageMeter,
+  when,
+} from "../page.ts";
 
-const SHOWN = 200;
+const USERS_SHOWN = 200;
+
+export const usersPage: Page = {
+  path: "/admin/users",
+  title: "Users",
+  async show(request): Promise<Html> {
+    const { accounts, store } = request;
+    const term = queried(request, "q");
+    const everyone = await listUserUsage(accounts.directories, await store.read("listUsage", 0));
+    const users = everyone
+      .filter(({ name }) => name.includes(term.toLowerCase()))
+      .sort((one, other) => other.bytes - one.bytes);
+    const rows = users
+      .slice(0, USERS_SHOWN)
+      .map((user) => [html`<bdi>${user.name}</bdi>`, usageMeter(user, user.quota)]);
+    const search = html`<form class="card row" role="search">
+      <label>The ${USERS_SHOWN} largest of ${formatCount(everyone.length)} mailboxes are shown. Find another
+        <input type="search" name="q" value="${term}">
+      </label>
+      <button>Search</button>
+    </form>`;
+    return html`${everyone.length > USERS_SHOWN && search}
+      ${rows.length > 0 ? table(["User", "Storage"], rows) : empty("No user matches.")}`;
+  },
+};
+
+const BANS_SHOWN = 200;
 
 async function add(request: PageRequest): Promise<Html> {
   const { store, config, now, log } = request;
@@ -42,7 +82,7 @@ export const bansPage: Page = {
     const now = request.now();
     const bans = await showBans(request.store, now);
     const rows = bans
-      .slice(-SHOWN)
+      .slice(-BANS_SHOWN)
       .reverse()
       .map(({ network, reason, automatic, expires }) => [
         html`<code>${network}</code>`,
@@ -52,7 +92,7 @@ export const bansPage: Page = {
       ]);
     return html`${form(request, NEW_BAN, "card row")}
       ${rows.length > 0 ? table(["Network", "Reason", "Ends", ""], rows) : empty("No one is banned.")}
-      ${bans.length > SHOWN && html`<p class="muted">These are the newest of ${formatCount(bans.length)}. <code>pillarbox ban list</code> shows all.</p>`}`;
+      ${bans.length > BANS_SHOWN && html`<p class="muted">These are the newest of ${formatCount(bans.length)}. <code>pillarbox ban list</code> shows all.</p>`}`;
   },
   act(request): Promise<Html> {
     const network = request.fields.get("lift");

@@ -1,13 +1,16 @@
-// Readiness and the watchdog, by the protocol of sd_notify(3). Bun has no Unix datagram sockets, so
-// the C library is called.
+// What the server tells other processes: systemd that it is ready and alive (sd_notify(3)), and a
+// command how its reload went, since a signal carries no answer.
+import { readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { errorText, type Logger } from "../log/logger.ts";
+import { PRIVATE_FILE } from "../store/private-files.ts";
 
 const AF_UNIX = 1;
 const SOCK_DGRAM = 2;
 const SOCK_CLOEXEC = 0x80000;
 const MSG_DONTWAIT = 0x40;
 
-export interface Supervisor extends Disposable {
+interface Supervisor extends Disposable {
   stopping(): void;
 }
 
@@ -18,6 +21,7 @@ function socketAddress(name: string): Buffer {
   return address;
 }
 
+/** Bun has no Unix datagram sockets, so the C library is called. */
 async function connect(name: string): Promise<Supervisor> {
   const { dlopen } = await import("bun:ffi");
   const { symbols: libc } = dlopen("libc.so.6", {
@@ -52,4 +56,25 @@ export async function reportToSystemd(log: Logger): Promise<Supervisor | undefin
     log.warn({ error: errorText(error) }, "cannot report to systemd");
     return undefined;
   });
+}
+
+const RESULT_FILE = "server.reload";
+
+interface ReloadResult {
+  /** In milliseconds since 1970, before the config was read. */
+  readonly beganAt: number;
+  readonly error?: string;
+}
+
+/** Never throws: a reload stands even on a full disk. */
+export async function writeReloadResult(dataDir: string, result: ReloadResult): Promise<void> {
+  const text = `${JSON.stringify(result)}\n`;
+  await writeFile(join(dataDir, RESULT_FILE), text, { mode: PRIVATE_FILE }).catch(() => {});
+}
+
+/** Undefined while there is none, or only half of one. */
+export function readReloadResult(dataDir: string): Promise<ReloadResult | undefined> {
+  return readFile(join(dataDir, RESULT_FILE), "utf8")
+    .then((text): ReloadResult => JSON.parse(text))
+    .catch(() => undefined);
 }

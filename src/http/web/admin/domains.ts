@@ -1,9 +1,60 @@
+// The pages about our domains: their DNS records, and what others report of their mail.
 import { html } from "hono/html";
+import { type CheckedRecord, checkRecords } from "../../../authenticity/dns-check.ts";
 import { DAY_MS } from "../../../message/dates.ts";
 import type { DomainSummary, Source } from "../../../reports/summary.ts";
 import { summarizeReports } from "../../../reports/thread.ts";
-import type { Html, Page } from "../page.ts";
-import { badge, empty, foreign, formatCount, table } from "../parts.ts";
+import {
+  badge,
+  empty,
+  foreign,
+  formatCount,
+  type Html,
+  notice,
+  type Page,
+  type Tone,
+  table,
+} from "../page.ts";
+
+function toneOf({ status, required }: CheckedRecord): Tone {
+  if (status === "ok") return "good";
+  return required && status !== "unknown" ? "bad" : "warn";
+}
+
+function advice({ status, value, problem = "", fix = "", found }: CheckedRecord): Html {
+  const wanted = value
+    ? html`<code class="copy block">${value}</code>`
+    : html`<p>This server's public address.</p>`;
+  if (status === "missing") return wanted;
+  return html`<p>${foreign(problem)}</p>
+    ${found.map((text) => html`<div class="code muted">found: ${foreign(text)}</div>`)}
+    <code class="block">${fix}</code>`;
+}
+
+function record(checked: CheckedRecord): Html {
+  const { status, name, type, purpose, required } = checked;
+  return html`<li><div>${badge(toneOf(checked), status)}</div>
+    <div><span class="code"><strong>${type}</strong> ${name}</span>
+      <small>${purpose}${!required && ", optional"}</small>
+      ${status !== "ok" && advice(checked)}
+    </div></li>`;
+}
+
+export const dnsPage: Page = {
+  path: "/admin/dns",
+  title: "DNS",
+  async show({ config, resolver }): Promise<Html> {
+    const records = await checkRecords(config(), resolver);
+    const required = records.filter((one) => one.required);
+    const good = required.filter(({ status }) => status === "ok").length;
+    const domains = [...Map.groupBy(records, ({ domain }) => domain)].map(
+      ([domain, own]) =>
+        html`<section class="card"><h2>${domain}</h2><ul class="events records">${own.map(record)}</ul></section>`,
+    );
+    const summary = `${good} of the ${required.length} records that mail depends on are right.`;
+    return html`${notice(good === required.length ? "good" : "warn", summary)}${domains}`;
+  },
+};
 
 const DAYS = 30;
 const SHOWN = 50;

@@ -1,0 +1,177 @@
+// The pages of every user: settings for mail programs, app passwords and the vacation reply.
+import { html } from "hono/html";
+import { createAppPassword, isDeviceName } from "../../accounts/app-passwords.ts";
+import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
+import { bestServers, type MailServer, mailServers } from "../autoconfig/servers.ts";
+import { refuse } from "../route.ts";
+import {
+  badge,
+  empty,
+  field,
+  form,
+  formatTime,
+  type Html,
+  notice,
+  type Page,
+  type PageRequest,
+  table,
+  usageMeter,
+  when,
+} from "./page.ts";
+import { readScript, type Vacation, vacationSchema, writeScript } from "./vacation-script.ts";
+
+const PURPOSES: Record<MailServer["protocol"], string> = {
+  imap: "Incoming (IMAP)",
+  pop3: "Incoming (POP3)",
+  smtp: "Outgoing (SMTP)",
+  managesieve: "Filters (ManageSieve)",
+};
+
+function serverTable(servers: readonly MailServer[]): Html {
+  const rows = servers.map(({ protocol, host, port, implicitTls }) => [
+    html`<strong>${PURPOSES[protocol]}</strong>`,
+    html`<code class="copy">${host}</code>`,
+    port,
+    implicitTls ? "SSL/TLS" : "STARTTLS",
+  ]);
+  if (rows.length === 0) return empty("This server has no listeners for mail programs.");
+  return table(["", "Server", "Port", "Security"], rows);
+}
+
+export const settingsPage: Page = {
+  path: "/account",
+  title: "Account",
+  async show(request): Promise<Html> {
+    const { user, store } = request;
+    const usage = await store.read("readUsageByName", user.name);
+    const profile = `/mail/apple.mobileconfig?emailaddress=${encodeURIComponent(user.name)}`;
+    return html`<section class="card"><h2>Storage</h2>${usageMeter(usage, user.quota)}</section>
+      <h2>Set up a mail program</h2>
+      <p>Your user name is <code class="copy">${user.name}</code>. Give it your own password, or
+        better an <a href="/account/passwords">app password</a>.</p>
+      ${serverTable(bestServers(mailServers(request)))}
+      <p><a class="button" href="${profile}">Download a profile for iPhone, iPad or Mac</a></p>`;
+  },
+};
+
+const NEEDS_OWN_PASSWORD =
+  "You logged in with an app password. To change these, log in with your own.";
+
+async function create(request: PageRequest): Promise<Html> {
+  const { accounts, store, user, log } = request;
+  const device = field(request, "device");
+  if (!isDeviceName(device)) throw refuse(400, "Give the device a name of 1 to 64 characters.");
+  const salting = await accounts.scram.salting(
+    user.name,
+    await accounts.directories.identify(user.name),
+  );
+  const password = await createAppPassword(store, user.name, device, salting);
+  log.info({ device }, "app password added");
+  return notice(
+    "good",
+    html`The password for <bdi>${device}</bdi> is
+    <code class="copy secret">${password}</code> Enter it on that device now. It is not shown again.`,
+  );
+}
+
+async function revoke({ store, user, log }: PageRequest, device: string): Promise<Html> {
+  const removed = await store.write("removeAppPasswords", { account: user.name, device });
+  if (!removed) throw refuse(404, "That device has no app password.");
+  log.info({ device }, "app password removed");
+  return notice("good", html`Revoked. <bdi>${device}</bdi> is logged out.`);
+}
+
+export const passwordsPage: Page = {
+  path: "/account/passwords",
+  title: "App passwords",
+  async show(request): Promise<Html> {
+    const { store, user, now } = request;
+    if (user.byAppPassword) return empty(NEEDS_OWN_PASSWORD);
+    const rows = (await store.read("listAppPasswords", user.name)).map(({ device, createdAt }) => [
+      html`<bdi>${device}</bdi>`,
+      when(createdAt, now()),
+      form(
+        request,
+        html`<button class="danger" name="revoke" value="${device}">Revoke</button>`,
+        "actions",
+      ),
+    ]);
+    const newDevice = html`<label>Device <input name="device" required maxlength="64" placeholder="Phone"></label>
+      <button class="primary">Make a password</button>`;
+    return html`<p>Give each device a password of its own. If one is lost, revoke it and leave the others be.</p>
+      ${form(request, newDevice, "card row")}
+      ${rows.length > 0 ? table(["Device", "Made", ""], rows) : empty("You have no app passwords yet.")}`;
+  },
+  async act(request): Promise<Html> {
+    if (request.user.byAppPassword) throw refuse(403, NEEDS_OWN_PASSWORD);
+    const device = request.fields.get("revoke");
+    return await (device === null ? create(request) : revoke(request, device));
+  },
+};
+
+const NONE: Vacation = { enabled: false, subject: "", text: "", from: "", until: "" };
+
+const EDITED = `Your Sieve script "${AWAY_SCRIPT}" was not written by this page, so the page leaves it alone. Rename or delete it to use this form.`;
+
+/** Undefined if the user has put their own work into the script. */
+async function readStored({ store, user }: PageRequest): Promise<Vacation | undefined> {
+  const script = await store.read("readScript", { account: user.name, name: AWAY_SCRIPT });
+  return script ? readScript(Buffer.from(script.source).toString()) : NONE;
+}
+
+function readForm(request: PageRequest): Vacation {
+  return {
+    enabled: request.fields.has("enabled"),
+    subject: field(request, "subject"),
+    text: field(request, "text").replace(/\r\n?/g, "\n"),
+    from: field(request, "from"),
+    until: field(request, "until"),
+  };
+}
+
+function describe({ enabled, from, until }: Vacation, now: number): Html {
+  const today = formatTime(now).slice(0, 10);
+  if (!enabled) return badge("plain", "Off");
+  if (until && until < today) return badge("plain", `Ended on ${until}`);
+  return from > today ? badge("warn", `Starts on ${from}`) : badge("good", "On");
+}
+
+function inputs({ enabled, subject, text, from, until }: Vacation): Html {
+  return html`<label class="check"><input type="checkbox" name="enabled" ${enabled && "checked"}> Reply automatically</label>
+    <div class="row">
+      <label>First day <small>optional</small><input type="date" name="from" value="${from}"></label>
+      <label>Last day <small>optional</small><input type="date" name="until" value="${until}"></label>
+    </div>
+    <label>Subject <small>optional</small><input name="subject" maxlength="200" value="${subject}"></label>
+    <label>Reply <textarea name="text" rows="7" maxlength="4000">${text}</textarea></label>
+    <div><button class="primary">Save</button></div>`;
+}
+
+export const vacationPage: Page = {
+  path: "/account/vacation",
+  title: "Vacation",
+  async show(request): Promise<Html> {
+    const { store, user, now, fields } = request;
+    const stored = await readStored(request);
+    if (!stored) return notice("warn", EDITED);
+    const scripts = await store.read("listScripts", user.name);
+    const own = scripts.find(({ active, name }) => active && name !== AWAY_SCRIPT);
+    return html`<p>${describe(stored, now())} Each sender is answered once a week. Lists, robots and junk are not.</p>
+      ${own && html`<p>Your script <code>${own.name}</code> still runs, and runs first. Mail that it moves or discards gets no reply.</p>`}
+      ${form(request, inputs(fields.has("text") ? readForm(request) : stored), "card stack")}`;
+  },
+  async act(request): Promise<Html> {
+    const { store, user, config } = request;
+    const { data: vacation, error } = vacationSchema.safeParse(readForm(request));
+    if (!vacation) throw refuse(400, error.issues[0]?.message ?? "");
+    if (vacation.enabled && !vacation.text) throw refuse(400, "Write the reply first.");
+    if (vacation.until && vacation.until < vacation.from) {
+      throw refuse(400, "The last day is before the first.");
+    }
+    if (!(await readStored(request))) throw refuse(409, "Nothing was saved.");
+    const source = new TextEncoder().encode(writeScript(vacation));
+    const maxScripts = config().sieve.max_scripts;
+    await store.write("putScript", { account: user.name, name: AWAY_SCRIPT, source, maxScripts });
+    return notice("good", "Saved.");
+  },
+};
