@@ -6,7 +6,7 @@ import { errorText, type Logger } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
 import { inNetworks } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
-import type { Quota } from "../store/quota/limits.ts";
+import type { Quota } from "../store/mail/quota.ts";
 import type { Store } from "../store/store.ts";
 import { Bans } from "./bans/bans.ts";
 import { DirectoryChain, type Identity } from "./directories/chain.ts";

@@ -1,5 +1,4 @@
-import type { Quota, Usage } from "../store/quota/limits.ts";
-import type { AccountUsage } from "../store/quota/usage.ts";
+import type { AccountUsage, Quota, Usage } from "../store/mail/quota.ts";
 import type { DirectoryChain } from "./directories/chain.ts";
 
 export interface UserUsage extends Usage {

@@ -2,8 +2,13 @@
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import { parseAddress } from "../message/address.ts";
 import type { Mailbox } from "../store/mail/mailbox-reads.ts";
-import { hasRoom, isLimited, type Quota } from "../store/quota/limits.ts";
-import { type AccountUsage, overQuota } from "../store/quota/usage.ts";
+import {
+  type AccountUsage,
+  hasRoom,
+  isLimited,
+  overQuota,
+  type Quota,
+} from "../store/mail/quota.ts";
 import { CommandError, no } from "./reply.ts";
 import type { ImapState, SelectedRequest } from "./state.ts";
 

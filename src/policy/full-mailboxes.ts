@@ -5,7 +5,7 @@ import type { Config } from "../config/schema.ts";
 import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Router } from "../routing/router.ts";
-import { hasRoom, isLimited } from "../store/quota/limits.ts";
+import { hasRoom, isLimited } from "../store/mail/quota.ts";
 import type { Store } from "../store/store.ts";
 
 /** A refusal if none of the addresses that one recipient expanded to can take the message. */

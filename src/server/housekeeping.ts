@@ -6,11 +6,9 @@ import { parseAddress } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { formatDate } from "../message/header.ts";
 import { expireHeld } from "../queue/held.ts";
-import { formatUsage } from "../store/quota/format.ts";
-import { fullness, type Quota } from "../store/quota/limits.ts";
-import type { AccountUsage } from "../store/quota/usage.ts";
-import type { ClockGap } from "../store/upkeep/clock-gaps.ts";
-import { reclaimSpace } from "../store/upkeep/reclaim-space.ts";
+import type { ClockGap } from "../store/clock-gaps.ts";
+import { type AccountUsage, formatUsage, fullness, type Quota } from "../store/mail/quota.ts";
+import { reclaimSpace } from "../store/reclaim-space.ts";
 import type { Parts } from "./parts.ts";
 
 const FIRST_RUN_MS = 60_000;

@@ -1,24 +1,24 @@
 import { bodyTables } from "./bodies/schema.ts";
+import { upkeepTables } from "./clock-gaps.ts";
 import { FORMAT_VERSION } from "./format.ts";
 import { gateTables } from "./gate/memories.ts";
 import { historyTables } from "./history/schema.ts";
 import { httpTables } from "./http/schema.ts";
-import { importTables } from "./imports/schema.ts";
+import { importTables } from "./imports/sources.ts";
 import { junkTables } from "./junk/schema.ts";
 import { keptTables } from "./kept/values.ts";
 import { sentTables } from "./limits/sent.ts";
 import { appPasswordTables } from "./logins/app-passwords.ts";
 import { banTables } from "./logins/bans.ts";
+import { replaceDefaultFolders, STANDARD_FOLDERS } from "./mail/accounts.ts";
 import { mailTables } from "./mail/schema.ts";
+import { searchTables } from "./mail/search-index.ts";
 import { nodeTables } from "./queue/nodes.ts";
 import { queueTables } from "./queue/schema.ts";
 import { reportTables } from "./reports/tables.ts";
-import { searchTables } from "./search/signatures.ts";
 import { sieveTables } from "./sieve/schema.ts";
 import type { Transaction } from "./sql.ts";
 import { syncTables } from "./sync/state.ts";
-import { replaceDefaultFolders, STANDARD_FOLDERS } from "./upkeep/default-folders.ts";
-import { upkeepTables } from "./upkeep/schema.ts";
 
 const formatTable = [
   // One row. Every release must find `version` here. `write_probes` is for `proveWritable`.

@@ -2,7 +2,7 @@
 import type { Config } from "../../config/schema.ts";
 import { parseAddressKey } from "../../message/address.ts";
 import type { Network } from "../../message/ip.ts";
-import type { Quota } from "../../store/quota/limits.ts";
+import type { Quota } from "../../store/mail/quota.ts";
 
 export interface Entry {
   /** An `addressKey`. It may differ from the name that was asked for. */

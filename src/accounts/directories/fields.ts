@@ -3,7 +3,7 @@ import type { Config } from "../../config/schema.ts";
 import { parseStoredPassword, withScheme } from "../../config/stored-password.ts";
 import { parseSize } from "../../config/values.ts";
 import { parseNetwork } from "../../message/ip.ts";
-import type { Quota } from "../../store/quota/limits.ts";
+import type { Quota } from "../../store/mail/quota.ts";
 import { accountName, type Entry } from "./directory.ts";
 
 export type Fields = ReadonlyMap<string, string>;

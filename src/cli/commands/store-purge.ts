@@ -1,5 +1,5 @@
 import { loadConfig } from "../../config/load.ts";
-import { reclaimSpace } from "../../store/upkeep/reclaim-space.ts";
+import { reclaimSpace } from "../../store/reclaim-space.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";

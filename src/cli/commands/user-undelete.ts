@@ -1,8 +1,8 @@
 import { loadConfig } from "../../config/load.ts";
 import { withoutTerminalControls } from "../../log/logger.ts";
 import { parseAddressKey } from "../../message/address.ts";
+import type { UndeleteQuery } from "../../store/mail/undelete.ts";
 import type { Store } from "../../store/store.ts";
-import type { UndeleteQuery } from "../../store/upkeep/undelete.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";

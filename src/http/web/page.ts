@@ -2,8 +2,13 @@
 // whatever strangers wrote stays text.
 import { html } from "hono/html";
 import { type Logger, withoutTerminalControls } from "../../log/logger.ts";
-import { formatUsage } from "../../store/quota/format.ts";
-import { fullness, isLimited, type Quota, type Usage } from "../../store/quota/limits.ts";
+import {
+  formatUsage,
+  fullness,
+  isLimited,
+  type Quota,
+  type Usage,
+} from "../../store/mail/quota.ts";
 import type { HttpDependencies } from "../route.ts";
 import type { User } from "./sessions.ts";
 

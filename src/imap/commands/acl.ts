@@ -5,9 +5,9 @@ import {
   ALL_RIGHTS,
   domainGrantee,
   joinRights,
+  parseSharedName,
   type RightsChange,
 } from "../../store/mail/rights.ts";
-import { parseSharedName } from "../../store/mail/shared.ts";
 import { formatMailboxName, readMailboxName, resolveMailbox } from "../mailboxes.ts";
 import { CommandError, no, ok, type Reply, syntaxError } from "../reply.ts";
 import { hasAnyRight } from "../rights.ts";

@@ -1,7 +1,7 @@
 // COPY (RFC 3501 §6.4.7) and MOVE (RFC 6851), with COPYUID (RFC 4315 §3).
-import type { Copied, Copying } from "../../store/mail/copy.ts";
+import type { Copied, Copying } from "../../store/mail/filing.ts";
 import { type UidRange, WRITE_BATCH_SIZE } from "../../store/mail/message-reads.ts";
-import type { UsableMailbox } from "../../store/mail/shared.ts";
+import type { UsableMailbox } from "../../store/mail/rights.ts";
 import { MAX_COPIED_MESSAGES } from "../limits.ts";
 import { readMailboxName, resolveMailbox } from "../mailboxes.ts";
 import { quotaForTransfer } from "../quota.ts";

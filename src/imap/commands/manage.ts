@@ -2,7 +2,7 @@
 import type { Mailbox, MailboxName } from "../../store/mail/mailbox-reads.ts";
 import { isWithin } from "../../store/mail/mailbox-writes.ts";
 import { type MessageRanges, WRITE_BATCH_SIZE } from "../../store/mail/message-reads.ts";
-import { parseSharedName } from "../../store/mail/shared.ts";
+import { parseSharedName } from "../../store/mail/rights.ts";
 import {
   formatMailboxId,
   locateNewMailbox,

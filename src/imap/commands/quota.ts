@@ -1,5 +1,5 @@
 // GETQUOTA, GETQUOTAROOT and SETQUOTA (RFC 9208 §4.1). A user sees one root: that of their own mail.
-import { parseSharedName } from "../../store/mail/shared.ts";
+import { parseSharedName } from "../../store/mail/rights.ts";
 import { formatMailboxName, readMailboxName } from "../mailboxes.ts";
 import { readStanding, type Standing } from "../quota.ts";
 import { no, ok, type Reply } from "../reply.ts";

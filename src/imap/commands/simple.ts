@@ -1,5 +1,5 @@
 // The commands that need no more than a few lines.
-import { SHARED_PREFIX } from "../../store/mail/shared.ts";
+import { SHARED_PREFIX } from "../../store/mail/rights.ts";
 import { describeSync, SYNC_ID_FIELD } from "../../store/sync/claims.ts";
 import { formatCapabilities } from "../capabilities.ts";
 import { ok, type Reply } from "../reply.ts";

@@ -1,8 +1,8 @@
 // A quick way for a FETCH of only flags, which most clients send for a whole mailbox each time that
 // they open it.
-import type { FlagSummary } from "../../store/mail/flag-reads.ts";
+
 import type { Flags } from "../../store/mail/flags.ts";
-import type { UidRange } from "../../store/mail/message-reads.ts";
+import type { FlagSummary, UidRange } from "../../store/mail/message-reads.ts";
 import { readAhead } from "../selected/batches.ts";
 import { announceKeywords } from "../selected/flag-responses.ts";
 import type { Numbering, Selection } from "../selected/numbering.ts";

@@ -1,5 +1,5 @@
 // The names that one user may see, as LIST, LSUB and NOTIFY tell of them.
-import type { ListedMailbox } from "../../store/mail/shared.ts";
+import type { ListedMailbox } from "../../store/mail/rights.ts";
 import { formatMailboxName } from "../mailboxes.ts";
 import type { ImapState, User } from "../state.ts";
 

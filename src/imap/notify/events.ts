@@ -1,6 +1,6 @@
 // The responses that tell how one picture differs from the one before (RFC 5465 §5).
 import type { MetadataVersion } from "../../store/mail/metadata.ts";
-import type { ListedMailbox } from "../../store/mail/shared.ts";
+import type { ListedMailbox } from "../../store/mail/rights.ts";
 import { type StatusItem, sendStatus } from "../commands/status.ts";
 import { formatListing, levelsAbove } from "../list/tree.ts";
 import { formatMailboxName } from "../mailboxes.ts";

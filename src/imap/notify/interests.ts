@@ -1,5 +1,5 @@
 // The arguments of NOTIFY SET (RFC 5465 §8).
-import { parseSharedName } from "../../store/mail/shared.ts";
+import { parseSharedName } from "../../store/mail/rights.ts";
 import type { FetchItem } from "../fetch/items.ts";
 import { readUnaskedItems } from "../fetch/unasked.ts";
 import { MAX_NOTIFY_GROUPS } from "../limits.ts";

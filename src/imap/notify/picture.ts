@@ -1,7 +1,7 @@
 // All that NOTIFY watches, at one moment. Events are the differences between two pictures, and a
 // picture holds only what the user may see, so no event can tell more than LIST and STATUS would.
 import { type MetadataVersion, SERVER } from "../../store/mail/metadata.ts";
-import type { ListedMailbox } from "../../store/mail/shared.ts";
+import type { ListedMailbox } from "../../store/mail/rights.ts";
 import { mayUseMetadata } from "../commands/metadata.ts";
 import { type MailboxTree, readTree } from "../list/tree.ts";
 import type { ImapState, User } from "../state.ts";

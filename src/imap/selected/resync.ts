@@ -1,7 +1,6 @@
 // What changed in the selected mailbox since a modseq that the client names (RFC 7162).
 
-import type { Detail } from "../../store/mail/message-reads.ts";
-import type { MailboxChanges } from "../../store/mail/uid-reads.ts";
+import type { Detail, MailboxChanges } from "../../store/mail/message-reads.ts";
 import type { ImapState } from "../state.ts";
 import { formatRanges, intersectRanges, type Range, toRanges } from "../syntax/sequence-set.ts";
 import { readBatches } from "./batches.ts";

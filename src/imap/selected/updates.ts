@@ -2,8 +2,7 @@
 // EXPUNGE reach it this way too.
 import { StoreError } from "../../store/errors.ts";
 import type { Mailbox } from "../../store/mail/mailbox-reads.ts";
-import type { UidRange } from "../../store/mail/message-reads.ts";
-import type { MailboxChanges, UidPage } from "../../store/mail/uid-reads.ts";
+import type { MailboxChanges, UidPage, UidRange } from "../../store/mail/message-reads.ts";
 import { sendLiveChanges, sendLiveExpunges } from "../search/live.ts";
 import type { ImapState } from "../state.ts";
 import { appendRange, rangesInclude, toRanges } from "../syntax/sequence-set.ts";

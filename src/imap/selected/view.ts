@@ -3,7 +3,7 @@
 // Invariants:
 // - It changes only together with the response that tells the client, in updates.ts.
 // - It holds UIDs and no more of any message: flags are read from the store when they are needed.
-import type { UsableMailbox } from "../../store/mail/shared.ts";
+import type { UsableMailbox } from "../../store/mail/rights.ts";
 import { CommandError, no } from "../reply.ts";
 import { hasAllRights, hasAnyRight, notAllowed } from "../rights.ts";
 import type { LiveSearch } from "../search/live.ts";

@@ -1,6 +1,6 @@
 // What a reader of some format gives to the importer.
 import { systemReason } from "../../config/text-file.ts";
-import type { UidSpace } from "../../store/imports/stage.ts";
+import type { UidSpace } from "../../store/imports/sources.ts";
 import type { Flags } from "../../store/mail/flags.ts";
 
 export interface SourceMessage extends Flags {

@@ -1,6 +1,6 @@
 // RETR and TOP (RFC 1939 §5, §7).
 import type { BodyFiles } from "../../store/bodies/files.ts";
-import type { EmailContent } from "../../store/pop3/reads.ts";
+import type { EmailContent } from "../../store/mail/maildrop.ts";
 import type { Store } from "../../store/store.ts";
 import type { Entry } from "../maildrop.ts";
 import { CommandError, error, type Reply } from "../reply.ts";

@@ -1,16 +1,19 @@
-// Adding imported messages, each once, and following the changes of their flags at the source.
+// Adding imported messages, subscriptions and scripts. Each comes once, so that a later run undoes
+// nothing done here; only changes of flags at the source are followed.
 import { insertBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
+import { ensureAccount } from "../mail/accounts.ts";
 import { recordChange, requireMailbox } from "../mail/changes.ts";
-import { insertPlacement, type Upload } from "../mail/filing.ts";
+import { checkUidl, insertPlacement, type Upload } from "../mail/filing.ts";
 import { storeFlags } from "../mail/flag-writes.ts";
 import { defineKeywords, type Flags, indexKeywords, joinKeywords } from "../mail/flags.ts";
+import { setSubscribed } from "../mail/mailbox-writes.ts";
 import type { UidRange } from "../mail/message-reads.ts";
-import { checkUidl } from "../pop3/uidl.ts";
-import { addUsage } from "../quota/usage.ts";
+import { addUsage } from "../mail/quota.ts";
+import { listScripts, type ScriptName } from "../sieve/reads.ts";
+import { activateScript, putScript } from "../sieve/writes.ts";
 import type { Transaction } from "../sql.ts";
-import { findImported, readImportSource, readImportTarget } from "./reads.ts";
-import { reopenMailbox } from "./stage.ts";
+import { findImported, readImportSource, readImportTarget, reopenMailbox } from "./sources.ts";
 
 export interface KeyedFlags extends Flags {
   readonly key: string;
@@ -163,4 +166,45 @@ export async function importFlags(
     present++;
   }
   return present;
+}
+
+export type ScriptOutcome = "active" | "inactive" | "same" | "differs";
+
+async function isFirstTime(
+  transaction: Transaction,
+  accountId: number,
+  key: string,
+): Promise<boolean> {
+  const statement =
+    "INSERT INTO imported_settings (account_id, key) VALUES (?, ?) ON CONFLICT DO NOTHING";
+  return (await transaction.run(statement, accountId, key)) > 0;
+}
+
+export async function importSubscription(
+  transaction: Transaction,
+  { account, name }: { account: string; name: string },
+): Promise<void> {
+  const accountId = await ensureAccount(transaction, account);
+  if (await isFirstTime(transaction, accountId, `subscription ${name}`)) {
+    await setSubscribed(transaction, { accountId, name, subscribed: true });
+  }
+}
+
+/** Replaces no script, and takes the place of no active one. */
+export async function importScript(
+  transaction: Transaction,
+  script: ScriptName & { source: Uint8Array; maxScripts: number; activate: boolean },
+): Promise<ScriptOutcome> {
+  const accountId = await ensureAccount(transaction, script.account);
+  const digest = Bun.CryptoHasher.hash("sha256", script.source, "base64url");
+  if (!(await isFirstTime(transaction, accountId, `script ${digest} ${script.name}`))) {
+    return "same";
+  }
+  const scripts = await listScripts(transaction, script.account);
+  const namesake = scripts.find(({ name }) => name === script.name);
+  if (namesake) return namesake.digest === digest ? "same" : "differs";
+  await putScript(transaction, script);
+  if (!script.activate || scripts.some(({ active }) => active)) return "inactive";
+  await activateScript(transaction, script);
+  return "active";
 }

@@ -1,5 +1,53 @@
+// Making an account, and the folders that every account starts with.
 import type { Snapshot, Transaction } from "../sql.ts";
-import { type DefaultFolder, listDefaultFolders } from "../upkeep/default-folders.ts";
+
+export interface DefaultFolder {
+  readonly name: string;
+  /** Such as `\Trash`. */
+  readonly specialUse: string | null;
+  readonly subscribe: boolean;
+}
+
+/** What a new store holds until a server gives it those of its config. */
+export const STANDARD_FOLDERS: readonly DefaultFolder[] = [
+  "Sent",
+  "Drafts",
+  "Junk",
+  "Trash",
+  "Archive",
+].map((name) => ({ name, specialUse: `\\${name}`, subscribe: true }));
+
+export async function listDefaultFolders(snapshot: Snapshot): Promise<DefaultFolder[]> {
+  const rows = await snapshot.values<[string, string | null, number]>(
+    "SELECT name, special_use, subscribe FROM default_folders ORDER BY position",
+  );
+  return rows.map(([name, specialUse, subscribe]) => ({
+    name,
+    specialUse,
+    subscribe: subscribe === 1,
+  }));
+}
+
+export async function replaceDefaultFolders(
+  transaction: Transaction,
+  folders: readonly DefaultFolder[],
+): Promise<void> {
+  await transaction.run("DELETE FROM default_folders");
+  for (const [position, { name, specialUse, subscribe }] of folders.entries()) {
+    await transaction.run(
+      "INSERT INTO default_folders (name, position, special_use, subscribe) VALUES (?, ?, ?, ?)",
+      name,
+      position,
+      specialUse,
+      Number(subscribe),
+    );
+  }
+}
+
+export async function defaultSpecialUse(snapshot: Snapshot, name: string): Promise<string | null> {
+  const folders = await listDefaultFolders(snapshot);
+  return folders.find((folder) => folder.name === name)?.specialUse ?? null;
+}
 
 export async function insertMailbox(
   transaction: Transaction,
@@ -55,4 +103,38 @@ export async function ensureAccount(transaction: Transaction, name: string): Pro
     await insertDefaultFolder(transaction, id, folder);
   }
   return id;
+}
+
+/** An account that has a folder with this use already keeps it, and gets no second one. */
+async function addToAccounts(transaction: Transaction, folder: DefaultFolder): Promise<void> {
+  const accountIds = await transaction.values<[number]>(
+    `SELECT id FROM accounts WHERE NOT EXISTS
+       (SELECT 1 FROM mailboxes WHERE account_id = accounts.id AND special_use = ?)`,
+    folder.specialUse,
+  );
+  for (const [accountId] of accountIds) {
+    const exists = await transaction.run(
+      "UPDATE mailboxes SET special_use = COALESCE(special_use, ?) WHERE account_id = ? AND name = ?",
+      folder.specialUse,
+      accountId,
+      folder.name,
+    );
+    if (!exists) await insertDefaultFolder(transaction, accountId, folder);
+    transaction.publish(`account:${accountId}`);
+  }
+}
+
+/** Folders that are new in the list are also given to the accounts that exist. None is removed. */
+export async function setDefaultFolders(
+  transaction: Transaction,
+  folders: readonly DefaultFolder[],
+): Promise<void> {
+  const before = await listDefaultFolders(transaction);
+  await replaceDefaultFolders(transaction, folders);
+  for (const folder of folders) {
+    const isKnown = before.some(
+      ({ name, specialUse }) => name === folder.name && specialUse === folder.specialUse,
+    );
+    if (!isKnown) await addToAccounts(transaction, folder);
+  }
 }

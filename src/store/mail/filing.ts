@@ -1,16 +1,30 @@
-// Putting a new message into a mailbox.
-
+// Putting messages into a mailbox: by delivery, APPEND, COPY and MOVE.
 import type { NewBody } from "../bodies/body.ts";
 import { insertBody } from "../bodies/rows.ts";
-import { checkUidl } from "../pop3/uidl.ts";
-import type { Quota } from "../quota/limits.ts";
-import { addUsage, requireWithinQuota } from "../quota/usage.ts";
+import { StoreRefusal } from "../errors.ts";
+import { noteLessons } from "../junk/lessons.ts";
 import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve/folders.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
-import { checkMessageKeywords, defineKeywords, type Flags, NO_FLAGS } from "./flags.ts";
+import { removeMessages } from "./expunge.ts";
+import {
+  checkMessageKeywords,
+  defineKeywords,
+  type Flags,
+  indexKeywords,
+  joinKeywords,
+  NO_FLAGS,
+} from "./flags.ts";
 import { findDeliveryMailbox, type Mailbox } from "./mailbox-reads.ts";
+import type { MessageRanges } from "./message-reads.ts";
+import { addUsage, type Quota, requireWithinQuota } from "./quota.ts";
+
+/** RFC 1939 §7 */
+export function checkUidl(uidl: string | undefined): string | null {
+  if (uidl === undefined || /^[\x21-\x7e]{1,70}$/.test(uidl)) return uidl ?? null;
+  throw new StoreRefusal("cannot", "A UIDL has 1 to 70 visible ASCII characters");
+}
 
 export interface Filing {
   readonly account: string;
@@ -130,4 +144,93 @@ export async function appendMessages(
     await requireWithinQuota(transaction, mailbox.accountId, quota);
   }
   return uids;
+}
+
+/** Files the warning and notes that in one transaction, so it comes once. False if it came before. */
+export async function fileQuotaWarning(
+  transaction: Transaction,
+  { account, body }: { account: string; body: NewBody },
+): Promise<boolean> {
+  const note = "UPDATE accounts SET quota_warned = 1 WHERE name = ? AND quota_warned = 0";
+  if ((await transaction.run(note, account)) === 0) return false;
+  const stored = { id: await insertBody(transaction, body), size: body.size };
+  await fileBody(transaction, stored, { account, trace: "" });
+  return true;
+}
+
+export async function rearmQuotaWarning(transaction: Transaction, account: string): Promise<void> {
+  await transaction.run("UPDATE accounts SET quota_warned = 0 WHERE name = ?", account);
+}
+
+export interface Copying extends MessageRanges {
+  readonly targetId: number;
+  /** If given, nothing is copied unless this many messages are still there. */
+  readonly expectedCount?: number;
+  /** The bits of the flags that the copies must not have. */
+  readonly droppedFlags?: number;
+  readonly dropsKeywords?: boolean;
+  /** That of the target's owner. Leave it out for a move within one account. */
+  readonly quota?: Quota;
+  /** The account of the user who does it, whose junk filter may learn from it. */
+  readonly learnAccountId?: number;
+}
+
+export interface Copied {
+  readonly sourceUids: number[];
+  /** The copies have consecutive UIDs from this one. */
+  readonly firstUid: number;
+}
+
+/** A copy is a new row that shares the email, so no bytes move. All are copied, or none. */
+export async function copyMessages(transaction: Transaction, copying: Copying): Promise<Copied> {
+  const { mailboxId, ranges, targetId, expectedCount, quota, learnAccountId } = copying;
+  const { droppedFlags = 0, dropsKeywords } = copying;
+  const target = await requireMailbox(transaction, targetId);
+  const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
+  const sourceUids: number[] = [];
+  const keywordLists = new Set<string>();
+  let bytes = 0;
+  for (const range of ranges) {
+    const query = `SELECT uid, keywords, size ${source} ORDER BY uid`;
+    const rows = await transaction.values<[number, string, number]>(query, mailboxId, ...range);
+    await transaction.run(
+      `INSERT INTO messages
+         (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
+       SELECT ?, ? + ROW_NUMBER() OVER (ORDER BY uid), ?, ?,
+         flags & ?, ${dropsKeywords ? "''" : "keywords"}, size, received_at, email_id ${source}`,
+      targetId,
+      target.uidNext + sourceUids.length - 1,
+      nextModseq(target),
+      transaction.now,
+      ~droppedFlags,
+      mailboxId,
+      ...range,
+    );
+    for (const [uid, keywords, size] of rows) {
+      bytes += size;
+      sourceUids.push(uid);
+      if (!dropsKeywords) keywordLists.add(keywords);
+    }
+  }
+  if (sourceUids.length < (expectedCount ?? 0)) {
+    throw new StoreRefusal("expunged", "Some of the messages no longer exist");
+  }
+  if (sourceUids.length > 0) {
+    const keywords = [...keywordLists].filter((list) => list !== "").join(" ");
+    await defineKeywords(transaction, target, joinKeywords(indexKeywords(keywords)));
+    await recordChange(transaction, target, sourceUids.length);
+    await addUsage(transaction, target.accountId, { bytes, messages: sourceUids.length });
+    await requireWithinQuota(transaction, target.accountId, quota);
+    if (learnAccountId !== undefined) {
+      const origin = await requireMailbox(transaction, mailboxId);
+      await noteLessons(transaction, learnAccountId, origin, target);
+    }
+  }
+  return { sourceUids, firstUid: target.uidNext };
+}
+
+export async function moveMessages(transaction: Transaction, copying: Copying): Promise<Copied> {
+  const copied = await copyMessages(transaction, copying);
+  await removeMessages(transaction, copying);
+  return copied;
 }

@@ -1,3 +1,4 @@
+// Changing the flags of messages.
 import type { Transaction } from "../sql.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
 import {

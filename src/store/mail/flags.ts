@@ -1,7 +1,6 @@
 // System flags are bits. Keywords are words with spaces between, and their letter case never matters.
 import { StoreRefusal } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
-import type { Mailbox } from "./mailbox-reads.ts";
 
 export const FLAG = { answered: 1, flagged: 2, deleted: 4, seen: 8, draft: 16 } as const;
 
@@ -50,7 +49,7 @@ async function keywordsInUse(transaction: Transaction, mailboxId: number): Promi
 /** Adds keywords to the mailbox's list, and returns them as that list spells them. */
 export async function defineKeywords(
   transaction: Transaction,
-  mailbox: Mailbox,
+  mailbox: { readonly id: number; readonly keywords: string },
   keywords: string,
 ): Promise<string> {
   if (keywords === "") return "";

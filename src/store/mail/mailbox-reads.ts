@@ -1,3 +1,4 @@
+// Finding and listing mailboxes, and counting their messages.
 import type { Snapshot } from "../sql.ts";
 import { FLAG } from "./flags.ts";
 

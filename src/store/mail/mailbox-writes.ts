@@ -2,13 +2,11 @@
 
 import { StoreRefusal } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
-import { defaultSpecialUse } from "../upkeep/default-folders.ts";
-import { insertMailbox } from "./accounts.ts";
+import { defaultSpecialUse, insertMailbox } from "./accounts.ts";
 import { removeMessages } from "./expunge.ts";
 import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
 import { ALL_UIDS } from "./message-reads.ts";
-import { inheritGrants } from "./rights.ts";
-import { parseSharedName, SHARED_PREFIX } from "./shared.ts";
+import { inheritGrants, parseSharedName, SHARED_PREFIX } from "./rights.ts";
 
 export const MAX_MAILBOX_NAME_LENGTH = 512;
 const MAX_LEVELS = 32;

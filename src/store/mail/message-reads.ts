@@ -1,5 +1,7 @@
-// Reading messages a batch at a time.
-import type { Snapshot } from "../sql.ts";
+// Reading a mailbox's messages: a batch of rows, their UIDs, what has changed, and their flags.
+import type { Snapshot, SqlValue } from "../sql.ts";
+import { FLAG, type Flags, NO_FLAGS } from "./flags.ts";
+import { type Mailbox, readMailbox } from "./mailbox-reads.ts";
 
 /** Both ends are included. Lists of ranges are ascending and do not overlap. */
 export type UidRange = [first: number, last: number];
@@ -119,4 +121,135 @@ export async function readMessages(snapshot: Snapshot, query: MessageQuery): Pro
     rows: await select<MessageRow>(snapshot, { ...query, ranges }, ROWS[query.detail]),
     rest,
   };
+}
+
+const MAX_UIDS_PER_CALL = 50_000;
+const MAX_LISTED_CHANGES = 20_000;
+
+async function selectUids(
+  snapshot: Snapshot,
+  query: string,
+  ...parameters: SqlValue[]
+): Promise<Uint32Array> {
+  const rows = await snapshot.values<[number]>(query, ...parameters);
+  return Uint32Array.from(rows, (row) => row[0]);
+}
+
+export interface UidPage {
+  readonly uids: Uint32Array;
+  /** What is left to read. */
+  readonly rest?: UidRange;
+}
+
+export async function readUids(
+  snapshot: Snapshot,
+  { mailboxId, range }: { mailboxId: number; range: UidRange },
+): Promise<UidPage> {
+  const uids = await selectUids(
+    snapshot,
+    "SELECT uid FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ? ORDER BY uid LIMIT ?",
+    mailboxId,
+    ...range,
+    MAX_UIDS_PER_CALL,
+  );
+  const lastOfFullPage = uids[MAX_UIDS_PER_CALL - 1];
+  return lastOfFullPage ? { uids, rest: [lastOfFullPage + 1, range[1]] } : { uids };
+}
+
+export async function findFirstUnseenUid(
+  snapshot: Snapshot,
+  mailboxId: number,
+): Promise<number | undefined> {
+  const query = `SELECT uid FROM messages WHERE mailbox_id = ? AND flags & ${FLAG.seen} = 0
+    ORDER BY uid LIMIT 1`;
+  return (await selectUids(snapshot, query, mailboxId))[0];
+}
+
+export interface ChangeQuery {
+  readonly mailboxId: number;
+  /** Messages from this UID on are new to the caller, and so not "changed". */
+  readonly uidNext: number;
+  readonly changedAfter: number;
+  readonly expungedAfter: number;
+  /** Changes that the caller made itself. */
+  readonly knownModseqs: number[];
+}
+
+export interface MailboxChanges {
+  readonly mailbox: Mailbox;
+  /** Ascending. Absent if there are too many to list: then any message may have changed. */
+  readonly changed?: Uint32Array;
+  /** Ascending. Absent if there are too many, or some are purged: then see what is left. */
+  readonly expunged?: Uint32Array;
+}
+
+/** Undefined if the mailbox was deleted. */
+export async function readChanges(
+  snapshot: Snapshot,
+  { mailboxId, uidNext, changedAfter, expungedAfter, knownModseqs }: ChangeQuery,
+): Promise<MailboxChanges | undefined> {
+  const mailbox = await readMailbox(snapshot, mailboxId);
+  if (!mailbox) return undefined;
+  const known = new Set(knownModseqs);
+  // The UID is compared here: in the query it could make the planner walk the whole mailbox.
+  const since = async (table: string, after: number): Promise<Uint32Array | undefined> => {
+    const query = `SELECT uid, modseq FROM ${table} WHERE mailbox_id = ? AND modseq > ? LIMIT ?`;
+    const rows = await snapshot.values<[number, number]>(
+      query,
+      mailboxId,
+      after,
+      MAX_LISTED_CHANGES,
+    );
+    if (rows.length === MAX_LISTED_CHANGES) return undefined;
+    const unknown = rows.filter(([uid, modseq]) => uid < uidNext && !known.has(modseq));
+    return Uint32Array.from(unknown, (row) => row[0]).sort();
+  };
+  return {
+    mailbox,
+    changed: await since("messages", changedAfter),
+    expunged:
+      expungedAfter < mailbox.purgedModseq ? undefined : await since("expunged", expungedAfter),
+  };
+}
+
+export interface FlagSummary {
+  /** How many messages the ranges hold. */
+  readonly count: number;
+  readonly usual: Flags;
+  /** The messages that have other flags, in order of UID. */
+  readonly others: (Flags & { readonly uid: number })[];
+}
+
+const IN_RANGE = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
+
+/**
+ * The flags of many messages at once. Neighbours nearly always have the same, and SQL skips a row in
+ * a tenth of the time that it takes to return it.
+ */
+export async function summarizeFlags(
+  snapshot: Snapshot,
+  { mailboxId, ranges }: MessageRanges,
+): Promise<FlagSummary> {
+  const span = [mailboxId, ranges[0]?.[0] ?? 0, ranges.at(-1)?.[1] ?? 0];
+  const commonest = await snapshot.get<Flags>(
+    `SELECT flags, keywords FROM (SELECT flags, keywords ${IN_RANGE} ORDER BY uid LIMIT 20) AS sample
+     GROUP BY flags, keywords ORDER BY COUNT(*) DESC LIMIT 1`,
+    ...span,
+  );
+  const usual = commonest ?? NO_FLAGS;
+  let others: FlagSummary["others"] = [];
+  let count = 0;
+  for (const range of ranges) {
+    const which = [mailboxId, ...range];
+    const counted = await snapshot.values<[number]>(`SELECT COUNT(*) ${IN_RANGE}`, ...which);
+    count += counted[0]?.[0] ?? 0;
+    const found = await snapshot.all<FlagSummary["others"][number]>(
+      `SELECT uid, flags, keywords ${IN_RANGE} AND (flags <> ? OR keywords <> ?) ORDER BY uid`,
+      ...which,
+      usual.flags,
+      usual.keywords,
+    );
+    others = others.concat(found);
+  }
+  return { count, usual, others };
 }

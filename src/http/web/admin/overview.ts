@@ -1,7 +1,7 @@
 // The admin's first page: health, sizes and a graph of the mail.
 import { html } from "hono/html";
 import type { TrafficHour } from "../../../store/http/traffic.ts";
-import { formatSize } from "../../../store/quota/format.ts";
+import { formatSize } from "../../../store/mail/quota.ts";
 import { isHealthy, readStatus, type Status } from "../../admin.ts";
 import { HOUR_MS } from "../../metrics/traffic.ts";
 import type { HealthChecks } from "../../route.ts";

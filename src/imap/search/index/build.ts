@@ -1,6 +1,6 @@
 // Makes signatures from the very strings that the search keys compare.
 import { fieldValue } from "../../../message/header.ts";
-import type { Signature } from "../../../store/search/signatures.ts";
+import type { Signature } from "../../../store/mail/search-index.ts";
 import type { Store } from "../../../store/store.ts";
 import { Message } from "../../selected/message.ts";
 import type { Pace } from "../criterion.ts";

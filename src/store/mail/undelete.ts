@@ -1,11 +1,12 @@
 // Bringing back expunged mail. Its rows stay in `expunged`, because clients still have to learn
 // that the old UIDs are gone.
-import { requireMailbox } from "../mail/changes.ts";
-import { placeEmail } from "../mail/filing.ts";
-import { FLAG } from "../mail/flags.ts";
-import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
-import { createMailbox } from "../mail/mailbox-writes.ts";
+
 import type { Snapshot, Transaction } from "../sql.ts";
+import { requireMailbox } from "./changes.ts";
+import { placeEmail } from "./filing.ts";
+import { FLAG } from "./flags.ts";
+import { findMailbox, type Mailbox, readMailbox } from "./mailbox-reads.ts";
+import { createMailbox } from "./mailbox-writes.ts";
 
 const BATCH_SIZE = 500;
 

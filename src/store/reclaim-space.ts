@@ -1,5 +1,5 @@
-import { sweepBodyFiles } from "../bodies/sweep.ts";
-import type { Store } from "../store.ts";
+import { sweepBodyFiles } from "./bodies/sweep.ts";
+import type { Store } from "./store.ts";
 
 /**
  * Forgets what was expunged before `expungedBefore`, and gives its space back to the disk. Each step

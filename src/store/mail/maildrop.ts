@@ -1,6 +1,11 @@
+// INBOX as POP3 reads and changes it.
 import type { MimePart } from "../../message/mime.ts";
 import type { BodyContent } from "../bodies/body.ts";
-import type { Snapshot } from "../sql.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
+import { removeMessages } from "./expunge.ts";
+import { storeFlags } from "./flag-writes.ts";
+import { FLAG } from "./flags.ts";
+import type { UidRange } from "./message-reads.ts";
 
 const PAGE_SIZE = 5000;
 
@@ -41,4 +46,20 @@ export async function readEmailContent(
   if (!row) return undefined;
   const { structure, ...content } = row;
   return { ...content, headerSize: (JSON.parse(structure) as MimePart).bodyStart };
+}
+
+export interface MaildropUpdate {
+  readonly mailboxId: number;
+  readonly retrieved: UidRange[];
+  readonly deleted: UidRange[];
+}
+
+/** POP3's UPDATE state (RFC 1939 §6): all of it happens, or none. */
+export async function updateMaildrop(
+  transaction: Transaction,
+  { mailboxId, retrieved, deleted }: MaildropUpdate,
+): Promise<void> {
+  await removeMessages(transaction, { mailboxId, ranges: deleted });
+  const change = { mode: "add", flags: FLAG.seen, keywords: "" } as const;
+  await storeFlags(transaction, { mailboxId, ranges: retrieved, change });
 }

@@ -1,17 +1,92 @@
-// How a mailbox takes over another server's UIDVALIDITY and UIDs.
+// The folders that mail is imported from, and how a mailbox takes over their UIDVALIDITY and UIDs.
 //
 // Clients rely on UIDs that only grow, and new mail may arrive at any time. So the old mail is
 // gathered in a stage: a mailbox of an account that nobody can log in to. Meanwhile the user's
 // mailbox gives out only UIDs above the old ones. At the end the stage takes its place and its
 // mail in one short commit. The id changes with that, which ends the sessions that had it open.
+import { StoreRefusal } from "../errors.ts";
 import { ensureAccount } from "../mail/accounts.ts";
 import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
-import { indexKeywords, joinKeywords } from "../mail/flags.ts";
+import { type Flags, indexKeywords, joinKeywords } from "../mail/flags.ts";
 import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
 import { createMailbox } from "../mail/mailbox-writes.ts";
-import { addUsage, readUsage } from "../quota/usage.ts";
-import type { Transaction } from "../sql.ts";
-import { type ImportSource, readImportSource } from "./reads.ts";
+import { addUsage, readUsage } from "../mail/quota.ts";
+import type { Snapshot, Transaction } from "../sql.ts";
+
+export const importTables: string[] = [
+  // A folder that mail was imported from. Its mailbox may have been deleted since. While
+  // `stage_id` is set, its mail goes to that hidden mailbox: see stage.ts.
+  `CREATE TABLE import_sources (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+    origin TEXT NOT NULL,
+    name TEXT NOT NULL,
+    mailbox_id INTEGER NOT NULL,
+    stage_id INTEGER,
+    UNIQUE (account_id, origin)
+  )`,
+  // A row outlives its message, so that what a user has deleted is not brought back. The flags are
+  // those that the source had when it was last read.
+  `CREATE TABLE imported_messages (
+    source_id INTEGER NOT NULL REFERENCES import_sources ON DELETE CASCADE,
+    key TEXT NOT NULL,
+    uid INTEGER NOT NULL,
+    email_id INTEGER NOT NULL,
+    flags INTEGER NOT NULL,
+    keywords TEXT NOT NULL,
+    PRIMARY KEY (source_id, key)
+  ) WITHOUT ROWID`,
+  // Subscriptions and scripts, each of which is brought once.
+  `CREATE TABLE imported_settings (
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+    key TEXT NOT NULL,
+    PRIMARY KEY (account_id, key)
+  ) WITHOUT ROWID`,
+];
+
+export interface ImportSource {
+  readonly id: number;
+  readonly accountId: number;
+  readonly name: string;
+  readonly mailboxId: number;
+  readonly stageId: number | null;
+}
+
+export interface ImportedMessage extends Flags {
+  readonly uid: number;
+  readonly emailId: number;
+}
+
+export async function readImportSource(snapshot: Snapshot, id: number): Promise<ImportSource> {
+  const source = await snapshot.get<ImportSource>(
+    `SELECT id, account_id AS "accountId", name, mailbox_id AS "mailboxId", stage_id AS "stageId"
+     FROM import_sources WHERE id = ?`,
+    id,
+  );
+  if (!source) throw new StoreRefusal("nonexistent", "The account was deleted");
+  return source;
+}
+
+/** Where the source's mail goes now. Undefined if the user has deleted that mailbox. */
+export async function readImportTarget(
+  snapshot: Snapshot,
+  sourceId: number,
+): Promise<Mailbox | undefined> {
+  const { stageId, mailboxId } = await readImportSource(snapshot, sourceId);
+  return readMailbox(snapshot, stageId ?? mailboxId);
+}
+
+/** For each key in its turn. */
+export async function findImported(
+  snapshot: Snapshot,
+  { sourceId, keys }: { sourceId: number; keys: string[] },
+): Promise<(ImportedMessage | undefined)[]> {
+  const query = `SELECT uid, email_id AS "emailId", flags, keywords FROM imported_messages
+    WHERE source_id = ? AND key = ?`;
+  const found: (ImportedMessage | undefined)[] = [];
+  for (const key of keys) found.push(await snapshot.get<ImportedMessage>(query, sourceId, key));
+  return found;
+}
 
 export interface UidSpace {
   readonly uidValidity: number;

@@ -1,2 +1,0 @@
-export { readEmailsToIndex } from "./emails.ts";
-export { findSearchCandidates, readIndexProgress } from "./signatures.ts";

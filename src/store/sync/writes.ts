@@ -1,8 +1,0 @@
-export { deleteEmptyMailbox } from "./mailboxes.ts";
-export {
-  addSyncFolder,
-  changeSyncPairs,
-  doubtSync,
-  forgetSyncFolder,
-  saveSyncFolder,
-} from "./state.ts";
