@@ -30,7 +30,7 @@ async function compile(outfile: string, options: Bun.CompileBuildOptions = {}): 
       join(source, "main.ts"),
       join(source, "store/sqlite/worker.ts"),
       join(source, "store/postgres/worker.ts"),
-      join(source, "tables/clients/sqlite-worker.ts"),
+      join(source, "tables/sqlite-worker.ts"),
       join(source, "accounts/schemes/crypt-worker.ts"),
       join(source, "reports/worker.ts"),
       join(source, "sieve/matching/worker.ts"),

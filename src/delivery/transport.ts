@@ -1,7 +1,7 @@
 // The one contract of every way out of the queue.
 import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
-import type { BodyContent } from "../store/bodies/body.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { PlannedEffects } from "./effects.ts";
 

@@ -9,7 +9,7 @@ import type { HeaderField } from "../message/header.ts";
 import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import { countForDmarc } from "../reports/dmarc-counts.ts";
-import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import type { NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
 import { applyActions } from "./actions.ts";
 import type { Arrival } from "./arrival.ts";

@@ -3,7 +3,7 @@ import { firstValue, fromByteString, type HeaderField, joinFields } from "../mes
 import { LineEndRepair } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Arrived } from "../policy/checker.ts";
-import type { BodyWriter } from "../store/bodies/writer.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
 import { HeaderReader, MAX_HEADER_SIZE, type ReadHeader } from "./header-reader.ts";
 
 /** Gives the fields to store in place of those that came, or the reason to refuse the message. */

@@ -4,7 +4,7 @@ import { isAscii, parseAddress } from "../message/address.ts";
 import type { OwnMail } from "../queue/dependencies.ts";
 import { newQueueId } from "../queue/queue-id.ts";
 import type { Router } from "../routing/router.ts";
-import type { BodyWriter } from "../store/bodies/writer.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import { RecipientList } from "./recipient-list.ts";
 

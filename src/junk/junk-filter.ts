@@ -6,7 +6,7 @@ import { errorText, type Logger } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { type HeaderField, isAutoSubmitted } from "../message/header.ts";
-import type { NewBody } from "../store/bodies/body.ts";
+import type { NewBody } from "../store/bodies/rows.ts";
 import type { JunkRating } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
 import { bayesPoints, MIN_LESSONS } from "./bayes.ts";

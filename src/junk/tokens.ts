@@ -10,8 +10,8 @@ import {
 import { fieldValue, type HeaderField, parseHeader } from "../message/header.ts";
 import { htmlToText } from "../message/html-text.ts";
 import type { MimePart } from "../message/mime.ts";
-import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
 
 const MAX_HEADER_BYTES = 32 * 1024;
 const MAX_TEXT_BYTES = 64 * 1024;

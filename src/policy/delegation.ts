@@ -1,9 +1,10 @@
 // The client side of Postfix's policy delegation protocol (SMTPD_POLICY_README).
+
+import { Pool } from "../base/pool.ts";
 import type { PolicyService } from "../config/policy/service.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import type { Connection } from "../net/connection.ts";
-import { Pool } from "../tables/clients/pool.ts";
 import { connectToFilter } from "./filter-connection.ts";
 
 export type Attributes = Readonly<Record<string, string | number | undefined>>;

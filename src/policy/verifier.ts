@@ -1,4 +1,6 @@
 // Whether an address can take mail, learnt by asking the server that its mail would go to.
+
+import { withDeadline } from "../base/pool.ts";
 import type { Config } from "../config/schema.ts";
 import { findTransport } from "../config/sections/transports.ts";
 import type { Logger } from "../log/logger.ts";
@@ -7,7 +9,6 @@ import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/
 import { destinationOf, type Route } from "../routing/route.ts";
 import type { Router } from "../routing/router.ts";
 import type { Memories } from "../store/gate/recall.ts";
-import { withDeadline } from "../tables/clients/deadline.ts";
 
 /** Goes as far as RCPT. */
 export type Probe = (route: Route) => Promise<Verdict>;

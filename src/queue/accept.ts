@@ -2,7 +2,7 @@
 
 import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
-import { commitBodies } from "../store/bodies/writer.ts";
+import { commitBodies } from "../store/bodies/files.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";
 import { EffectWriter } from "./effects.ts";

@@ -6,7 +6,7 @@ import { goesToFilter } from "../delivery/smtp/xforward.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatVerdict } from "../message/verdict.ts";
-import { commitBodies } from "../store/bodies/writer.ts";
+import { commitBodies } from "../store/bodies/files.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import {
   type Job,

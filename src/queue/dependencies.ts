@@ -3,7 +3,7 @@ import type { Transports } from "../delivery/transports.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Permit, SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
-import type { BodyWriter } from "../store/bodies/writer.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";

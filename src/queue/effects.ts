@@ -1,8 +1,8 @@
 // Makes what a delivery has planned ready for the commit.
 import type { Content, PlannedEffects, PlannedMail } from "../delivery/effects.ts";
 import type { Logger } from "../log/logger.ts";
-import type { NewBody } from "../store/bodies/body.ts";
-import type { BodyWriter } from "../store/bodies/writer.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
+import type { NewBody } from "../store/bodies/rows.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { Applied, Effects, FollowUp } from "../store/queue/entries.ts";
 import type { QueueDependencies } from "./dependencies.ts";

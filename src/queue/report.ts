@@ -6,8 +6,8 @@ import { qualifyField } from "../message/address-list.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { formatDate, joinFields, makeField } from "../message/header.ts";
 import { formatVerdict } from "../message/verdict.ts";
-import type { BodyContent } from "../store/bodies/body.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { Template } from "./templates.ts";
 

@@ -1,5 +1,5 @@
 // Strangers decide how large reports are, so they are read, summed up and written off the event loop.
-import { SideThread } from "../net/side-thread.ts";
+import { WorkerThread } from "../base/worker.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import type { Counted, ReceivedReport, ReportKind } from "../store/reports/tables.ts";
 import type { Heading } from "./outgoing/documents.ts";
@@ -16,7 +16,7 @@ export type ReportWork =
   | { readonly document: Uint8Array }
   | { readonly reports: readonly ReceivedReport[]; readonly most?: number };
 
-const thread = new SideThread("reports/worker.ts");
+const thread = new WorkerThread("reports/worker.ts");
 
 /** Empty if it is something else. Throws if it is a report that cannot be read. */
 export function readDocument(document: Uint8Array): Promise<ReceivedReport[]> {

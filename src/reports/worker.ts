@@ -1,4 +1,4 @@
-import { answerRequests } from "../net/side-thread.ts";
+import { answerRequests } from "../base/worker.ts";
 import type { ReceivedReport } from "../store/reports/tables.ts";
 import { parseReports } from "./incoming/parse.ts";
 import { dmarcDocument, tlsDocument } from "./outgoing/documents.ts";

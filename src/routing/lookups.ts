@@ -4,8 +4,7 @@ import type { DomainPattern } from "../config/sections/routing.ts";
 import type { TableName } from "../config/table-name.ts";
 import { type Address, formatAddress, splitDetail } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import { findInDomainList } from "../tables/domain-list.ts";
-import { type Found, type Lookup, lookUpFirst } from "../tables/table.ts";
+import { type Found, findInDomainList, type Lookup, lookUpFirst } from "../tables/table.ts";
 import type { Tables } from "../tables/tables.ts";
 
 /** The answer is not to be had now, or what the admin wrote makes no sense. The mail must wait. */

@@ -2,8 +2,7 @@
 import type { Config } from "../config/schema.ts";
 import { findTransport, INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
-import { domainKeys } from "../tables/domain-list.ts";
-import type { Found } from "../tables/table.ts";
+import { domainKeys, type Found } from "../tables/table.ts";
 import { type LookupDependencies, Lookups, misconfigured } from "./lookups.ts";
 import type { AddressClass, TransportChoice } from "./route.ts";
 

@@ -7,7 +7,7 @@ import { inNetworks, isLoopback } from "../message/ip.ts";
 import { isPermanent } from "../message/verdict.ts";
 import { NetstringError, netstring, readNetstring } from "../net/netstring.ts";
 import type { ClientConnection, Service } from "../net/service.ts";
-import { MAX_SOCKETMAP_BYTES } from "../tables/services/sockets.ts";
+import { MAX_SOCKETMAP_BYTES } from "../tables/services.ts";
 import { RoutingDeferred } from "./lookups.ts";
 import type { Target } from "./route.ts";
 import type { Router } from "./router.ts";

@@ -1,7 +1,10 @@
-// What the Store asks of a database engine, in values that can cross to a Worker.
+// What the Store asks of a database engine, in values that can cross to a Worker, and what both
+// engines share.
+import { WorkerThread } from "../base/worker.ts";
 import type { FileStorage } from "./bodies/storage.ts";
-import { toStoreError } from "./errors.ts";
+import { StoreError, StoreRefusal, toStoreError } from "./errors.ts";
 import type { Topic } from "./events.ts";
+import type { Transaction } from "./sql.ts";
 
 export interface Call {
   readonly operation: string;
@@ -42,4 +45,41 @@ export interface Engine {
   /** Gives a bounded part of the free space back to the disk. False once there is none left. */
   shrink(): Promise<boolean>;
   close(): Promise<void>;
+}
+
+/** All that reads.ts or writes.ts exports. */
+type Operations = Record<string, (transaction: Transaction, input: never) => Promise<unknown>>;
+
+export async function perform(
+  operations: Operations,
+  driver: Transaction,
+  call: Call,
+): Promise<Outcome> {
+  const operation = operations[call.operation];
+  if (!operation) throw new Error(`no store operation named ${call.operation}`);
+  return { value: await operation(driver, call.input as never) };
+}
+
+export function outcomeOf(error: unknown): Outcome {
+  if (error instanceof StoreRefusal) return { refusal: error.reason, message: error.message };
+  const { kind, message } = toStoreError(error);
+  return { failure: kind, message };
+}
+
+/** The Worker of an engine. */
+export class StoreThread<Request> extends WorkerThread<Request | { kind: "close" }> {
+  constructor(entry: string) {
+    super(entry, {
+      isResident: true,
+      toError: (message) => new StoreError("unavailable", message),
+    });
+  }
+
+  async close(): Promise<void> {
+    try {
+      if (this.isRunning) await this.ask({ kind: "close" });
+    } finally {
+      this.terminate("the store is closed");
+    }
+  }
 }

@@ -1,5 +1,5 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
-export * from "./bodies/reads.ts";
+export { findUnusedFiles, readBodyContent } from "./bodies/rows.ts";
 export { listClockGaps, readLastActivity } from "./clock-gaps.ts";
 export { readGateMemory } from "./gate/memories.ts";
 export * from "./history/reads.ts";

@@ -1,4 +1,4 @@
-import { sweepBodyFiles } from "./bodies/sweep.ts";
+import { sweepBodyFiles } from "./bodies/files.ts";
 import type { Store } from "./store.ts";
 
 /**

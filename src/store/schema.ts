@@ -1,4 +1,4 @@
-import { bodyTables } from "./bodies/schema.ts";
+import { bodyTables } from "./bodies/rows.ts";
 import { upkeepTables } from "./clock-gaps.ts";
 import { FORMAT_VERSION } from "./format.ts";
 import { gateTables } from "./gate/memories.ts";

@@ -1,6 +1,6 @@
 // Copies new messages. A copy is noted after it is made: one that a crash leaves without a note is
 // found by its content in the next run.
-import { type BodyWriter, commitBodies } from "../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import type { Upload } from "../store/mail/filing.ts";
 import { addProblem, attempt, type Job } from "./job.ts";
 import { toStoredFlags } from "./local.ts";

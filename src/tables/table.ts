@@ -1,5 +1,6 @@
-// The one contract of every lookup table.
+// The one contract of every lookup table, and the ways to search several.
 import type { Config } from "../config/schema.ts";
+import type { DomainPattern } from "../config/sections/routing.ts";
 import type { TableName } from "../config/table-name.ts";
 
 export interface Found {
@@ -67,6 +68,30 @@ export async function lookUpFirst(
       const result = await table.lookup(key);
       if (result.status !== "not-found") return { ...result, key };
     }
+  }
+  return NOT_FOUND;
+}
+
+/** `a.example.org`, then `.example.org` and `.org`. */
+export function domainKeys(domain: string): string[] {
+  if (domain.startsWith("[")) return [domain];
+  return [domain, ...[...domain.matchAll(/\./g)].map(({ index }) => domain.slice(index))];
+}
+
+/** In a table, only the presence of a key counts. */
+export async function findInDomainList(
+  tables: BackendContext["tables"],
+  list: readonly DomainPattern[],
+  domain: string,
+): Promise<Lookup> {
+  for (const entry of list) {
+    const keys = domainKeys(domain);
+    if (typeof entry === "string") {
+      if (keys.includes(entry)) return found(entry, entry);
+      continue;
+    }
+    const result = await lookUpFirst([tables.get(entry)], keys);
+    if (result.status !== "not-found") return result;
   }
   return NOT_FOUND;
 }

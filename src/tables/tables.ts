@@ -1,12 +1,111 @@
 // Opens tables by name. All users of one config snapshot share each table and its connections.
+
 import { hasPlace } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
-import { findTableNames, type TableName } from "../config/table-name.ts";
+import { findTableNames, type TableName, type TableType } from "../config/table-name.ts";
 import { formatKey } from "../config/toml/keys.ts";
 import { errorText } from "../log/logger.ts";
-import { SharedTable } from "./shared-table.ts";
-import type { Table } from "./table.ts";
-import { TYPES } from "./types.ts";
+import {
+  openAliasFile,
+  openIncludeFile,
+  openInline,
+  openStatic,
+  openTextFile,
+} from "./key-value.ts";
+import { openCidr } from "./rules.ts";
+import { openSocketmap, openTcp, openUrl } from "./services.ts";
+import type { SqlEngine } from "./sql-client.ts";
+import type { Backend, BackendContext, Lookup, OpenBackend, Table } from "./table.ts";
+
+interface TypeOfTable {
+  readonly isPattern: boolean;
+  /** Libraries are loaded only for the types in use. */
+  load(): Promise<OpenBackend> | OpenBackend;
+}
+
+const textFile: TypeOfTable = { isPattern: false, load: () => openTextFile };
+
+function sql(engine: SqlEngine): TypeOfTable {
+  return {
+    isPattern: false,
+    load: async () => (await import("./sql.ts")).sqlOpener(engine),
+  };
+}
+
+export const TYPES: Record<TableType, TypeOfTable> = {
+  texthash: textFile,
+  hash: textFile,
+  btree: textFile,
+  lmdb: textFile,
+  cdb: textFile,
+  aliases: { isPattern: false, load: () => openAliasFile },
+  include: { isPattern: false, load: () => openIncludeFile },
+  inline: { isPattern: false, load: () => openInline },
+  static: { isPattern: false, load: () => openStatic },
+  cidr: { isPattern: true, load: () => openCidr },
+  regexp: { isPattern: true, load: async () => (await import("./regexp.ts")).openRegexp },
+  pcre: { isPattern: true, load: async () => (await import("./regexp.ts")).openPcre },
+  sqlite: sql("sqlite"),
+  pgsql: sql("postgres"),
+  mysql: sql("mysql"),
+  ldap: { isPattern: false, load: async () => (await import("./ldap.ts")).openLdap },
+  socketmap: { isPattern: true, load: () => openSocketmap },
+  tcp: { isPattern: true, load: () => openTcp },
+  url: { isPattern: false, load: () => openUrl },
+};
+
+/** One table for all who name it: opened on first use, and closed once its lookups are done. */
+export class SharedTable implements Table {
+  readonly name: string;
+  private backend?: Promise<Backend>;
+  private readonly running = new Set<Promise<Lookup>>();
+  private closed = false;
+
+  constructor(
+    readonly isPattern: boolean,
+    private readonly context: BackendContext,
+    private readonly open: () => Promise<Backend>,
+  ) {
+    this.name = context.name;
+  }
+
+  /** Throws what is wrong with the table. After a failure, the next use tries again. */
+  load(): Promise<Backend> {
+    this.backend ??= this.open().catch((error: unknown) => {
+      this.backend = undefined;
+      throw error;
+    });
+    return this.backend;
+  }
+
+  async lookup(key: string): Promise<Lookup> {
+    const result = this.find(key);
+    this.running.add(result);
+    await result;
+    this.running.delete(result);
+    // Someone kept the table across a reload, and it has opened again for them.
+    if (this.closed && this.running.size === 0) await this.close();
+    return result;
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    const { backend } = this;
+    this.backend = undefined;
+    await Promise.all(this.running);
+    await backend?.then((open) => open.close?.()).catch(() => {});
+  }
+
+  private async find(key: string): Promise<Lookup> {
+    try {
+      return await (await this.load()).find(key);
+    } catch (error) {
+      const reason = errorText(error);
+      this.context.warn(`${this.name} cannot answer: ${reason}`);
+      return { status: "try-later", reason, rule: this.name };
+    }
+  }
+}
 
 type OpenTables = Map<string, SharedTable>;
 

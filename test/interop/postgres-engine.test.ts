@@ -1,8 +1,8 @@
 import { afterAll, expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { POSTGRES, translate } from "../../src/store/postgres/dialect.ts";
-import { SQLITE } from "../../src/store/sqlite/dialect.ts";
+import { POSTGRES, translate } from "../../src/store/postgres/driver.ts";
+import { SQLITE } from "../../src/store/sqlite/driver.ts";
 import { Store } from "../../src/store/store.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { startPostgresql } from "./support/postgresql.ts";

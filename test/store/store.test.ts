@@ -1,8 +1,7 @@
 import { Database } from "bun:sqlite";
 import { expect, spyOn, test } from "bun:test";
 import { readFileSync, rmSync, statSync, truncateSync } from "node:fs";
-import { sweepBodyFiles } from "../../src/store/bodies/sweep.ts";
-import { commitBodies } from "../../src/store/bodies/writer.ts";
+import { commitBodies, sweepBodyFiles } from "../../src/store/bodies/files.ts";
 import { StoreError, StoreRefusal } from "../../src/store/errors.ts";
 import { leaseKey } from "../../src/store/queue/entries.ts";
 import { findRunningServer, lockAsServer, lockDataFolder } from "../../src/store/server-lock.ts";

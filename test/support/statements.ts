@@ -2,7 +2,7 @@
 // test/interop/portable-sql.test.ts to show to PostgreSQL. This is also loaded into the Workers.
 import { appendFileSync } from "node:fs";
 import { isMainThread } from "node:worker_threads";
-import { SQLITE } from "../../src/store/sqlite/dialect.ts";
+import { SQLITE } from "../../src/store/sqlite/driver.ts";
 
 const LOG = process.env.STATEMENT_LOG;
 

@@ -1,6 +1,6 @@
 import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
-import { Pool } from "../../src/tables/clients/pool.ts";
+import { Pool } from "../../src/base/pool.ts";
 import { startTestServer } from "../support/server.ts";
 import { Wire } from "../support/wire.ts";
 import { openTables } from "./support.ts";

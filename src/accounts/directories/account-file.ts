@@ -1,5 +1,4 @@
-import type { Line } from "../../tables/lines.ts";
-import { watchText } from "../../tables/watched-file.ts";
+import { type Line, watchText } from "../../tables/text-file.ts";
 import type { DirectoryContext } from "./directory.ts";
 
 /**

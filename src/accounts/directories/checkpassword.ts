@@ -1,9 +1,9 @@
 // D. J. Bernstein's checkpassword interface, with Dovecot's extension for looking users up.
 
 import { Mutex } from "../../base/mutex.ts";
+import { withDeadline } from "../../base/pool.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { inNetworks } from "../../message/ip.ts";
-import { withDeadline } from "../../tables/clients/deadline.ts";
 import {
   DIRECTORY_TIMEOUT_MS,
   type Directory,

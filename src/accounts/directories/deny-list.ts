@@ -1,5 +1,5 @@
 import type { DirectorySettings } from "../../config/sections/directories.ts";
-import { lineError } from "../../tables/lines.ts";
+import { lineError } from "../../tables/text-file.ts";
 import { watchAccountFile } from "./account-file.ts";
 import { accountName, type Directory, type DirectoryContext } from "./directory.ts";
 

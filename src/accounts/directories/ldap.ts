@@ -5,7 +5,7 @@ import {
   escapeFilterValue,
   LdapClient,
   type LdapEntry,
-} from "../../tables/clients/ldap.ts";
+} from "../../tables/ldap-client.ts";
 import { readAuthorities } from "./authorities.ts";
 import type { Directory, DirectoryContext, Entry } from "./directory.ts";
 import { nameIn, toEntry, toFields } from "./fields.ts";

@@ -2,7 +2,7 @@
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { parseStoredPassword } from "../../config/stored-password.ts";
 import { errorText } from "../../log/logger.ts";
-import type { Line } from "../../tables/lines.ts";
+import type { Line } from "../../tables/text-file.ts";
 import { worksWithScram } from "../schemes/scram-keys.ts";
 import { watchAccountFile } from "./account-file.ts";
 import { accountName, type Directory, type DirectoryContext, type Entry } from "./directory.ts";

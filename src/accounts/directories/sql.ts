@@ -3,8 +3,12 @@ import { access, constants } from "node:fs/promises";
 import type { Config } from "../../config/schema.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { systemReason } from "../../config/text-file.ts";
-import { SqlClient, type SqlSource } from "../../tables/clients/sql.ts";
-import { parseSqlTemplate, type SqlTemplate } from "../../tables/clients/sql-template.ts";
+import {
+  parseSqlTemplate,
+  SqlClient,
+  type SqlSource,
+  type SqlTemplate,
+} from "../../tables/sql-client.ts";
 import { accountName, type Directory, type DirectoryContext, type Entry } from "./directory.ts";
 import { type Fields, nameIn, toEntry, toFields } from "./fields.ts";
 import { parseConnect } from "./sql-connect.ts";

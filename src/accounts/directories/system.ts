@@ -1,6 +1,6 @@
 // The machine's own accounts, from passwd(5) and shadow(5).
 import type { DirectorySettings } from "../../config/sections/directories.ts";
-import type { Line } from "../../tables/lines.ts";
+import type { Line } from "../../tables/text-file.ts";
 import { watchAccountFile } from "./account-file.ts";
 import { accountName, type Directory, type DirectoryContext, type Entry } from "./directory.ts";
 import { toEntry, toFields } from "./fields.ts";

@@ -1,4 +1,4 @@
-import { SideThread } from "../../net/side-thread.ts";
+import { WorkerThread } from "../../base/worker.ts";
 
 export interface CryptRequest {
   readonly password: string;
@@ -6,7 +6,7 @@ export interface CryptRequest {
 }
 
 export class CryptThread {
-  private readonly thread = new SideThread("accounts/schemes/crypt-worker.ts");
+  private readonly thread = new WorkerThread("accounts/schemes/crypt-worker.ts");
 
   crypt(request: CryptRequest): Promise<string> {
     return this.thread.ask(request);

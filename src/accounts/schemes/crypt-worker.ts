@@ -1,7 +1,7 @@
 // crypt(3) from the system's own library, which made these hashes in the first place. It blocks,
 // so it has a thread to itself.
 import { dlopen } from "bun:ffi";
-import { answerRequests } from "../../net/side-thread.ts";
+import { answerRequests } from "../../base/worker.ts";
 import type { CryptRequest } from "./crypt-thread.ts";
 
 const LIBRARIES = ["libcrypt.so.1", "libcrypt.so.2"];

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { loadConfig } from "../../config/load.ts";
-import { findCorruption } from "../../store/sqlite/integrity.ts";
+import { findCorruption } from "../../store/sqlite/frozen.ts";
 import { DATABASE_FILE } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";

@@ -8,7 +8,7 @@ import type { Parts } from "../../server/parts.ts";
 import type { Host } from "../../sieve/host.ts";
 import type { Mail } from "../../sieve/mail/mail.ts";
 import type { Plan } from "../../sieve/plan.ts";
-import { commitBodies } from "../../store/bodies/writer.ts";
+import { commitBodies } from "../../store/bodies/files.ts";
 
 /** Nothing is remembered, so a trial never keeps a real vacation reply from going out. */
 export async function fileCopies(

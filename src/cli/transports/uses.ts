@@ -4,7 +4,7 @@ import { splitBracedList, unbrace } from "../../config/braces.ts";
 import type { Config } from "../../config/schema.ts";
 import { findTableNames, type TableName } from "../../config/table-name.ts";
 import { readTextFile } from "../../config/text-file.ts";
-import { logicalLines } from "../../tables/lines.ts";
+import { logicalLines } from "../../tables/text-file.ts";
 
 const FILE_TYPES = ["texthash", "hash", "btree", "lmdb", "cdb", "cidr", "regexp", "pcre"];
 const MAX_TABLE_BYTES = 256 * 1024 * 1024;

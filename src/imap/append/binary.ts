@@ -3,8 +3,8 @@
 import { joinFields, makeField, parseHeader } from "../../message/header.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
 import type { MimePart } from "../../message/mime.ts";
-import type { NewBody } from "../../store/bodies/body.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
+import type { NewBody } from "../../store/bodies/rows.ts";
 
 /** As 76 characters. */
 const BYTES_PER_LINE = 57;

@@ -1,7 +1,7 @@
 // Takes in one message of an APPEND: a literal, or the pieces of a CATENATE (RFC 4469).
 import { LineEndRepair } from "../../message/line-ends.ts";
-import type { NewBody } from "../../store/bodies/body.ts";
-import type { BodyWriter } from "../../store/bodies/writer.ts";
+import type { BodyWriter } from "../../store/bodies/files.ts";
+import type { NewBody } from "../../store/bodies/rows.ts";
 import type { Content } from "../fetch/section.ts";
 import { CommandError, no, syntaxError } from "../reply.ts";
 import type { UserRequest } from "../state.ts";

@@ -1,5 +1,5 @@
 // RFC 3501 §6.3.11, with APPENDUID (RFC 4315 §3) and MULTIAPPEND (RFC 3502).
-import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import type { Upload } from "../../store/mail/filing.ts";
 import { NO_FLAGS } from "../../store/mail/flags.ts";
 import { readBody } from "../append/upload.ts";

@@ -1,8 +1,8 @@
 import { type HeaderField, parseHeader } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
-import type { BodyContent } from "../../store/bodies/body.ts";
 import { unpackInline } from "../../store/bodies/compression.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
+import type { BodyContent } from "../../store/bodies/rows.ts";
 import type { MessageRow } from "../../store/mail/message-reads.ts";
 
 /** Fields beyond this are still served as bytes, but not picked out or searched by name. */

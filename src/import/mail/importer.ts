@@ -2,7 +2,7 @@
 // messages it holds, so a run can be cut off anywhere and started again.
 import { systemReason } from "../../config/text-file.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
-import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import { StoreError } from "../../store/errors.ts";
 import type { Arrival, KeyedFlags } from "../../store/imports/messages.ts";
 import { checkMessageKeywords } from "../../store/mail/flags.ts";

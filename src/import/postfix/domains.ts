@@ -4,7 +4,7 @@ import { splitBracedList, unbrace } from "../../config/braces.ts";
 import type { TableName } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { normalizeDomain } from "../../message/address.ts";
-import { logicalLines } from "../../tables/lines.ts";
+import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";
 import { unique } from "../settings/rules.ts";

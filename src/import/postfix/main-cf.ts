@@ -2,7 +2,7 @@ import { hostname } from "node:os";
 import { join } from "node:path";
 import { listItems } from "../../config/braces.ts";
 import { errorText } from "../../log/logger.ts";
-import { lineError, logicalLines } from "../../tables/lines.ts";
+import { lineError, logicalLines } from "../../tables/text-file.ts";
 import { locateFile, readSettingsFile } from "../settings/files.ts";
 import { type Setting, unwritten } from "../settings/plan.ts";
 import { expand } from "./expand.ts";

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { unbrace } from "../../config/braces.ts";
-import { type Line, lineError, logicalLines } from "../../tables/lines.ts";
+import { type Line, lineError, logicalLines } from "../../tables/text-file.ts";
 import { readSettingsFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";
 import { Parameters } from "./main-cf.ts";

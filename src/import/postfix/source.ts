@@ -2,7 +2,7 @@
 import { listItems } from "../../config/braces.ts";
 import { parseTableName, TableName } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
-import { logicalLines } from "../../tables/lines.ts";
+import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Listener } from "../settings/listeners.ts";
 import type { Plan, Setting } from "../settings/plan.ts";

@@ -1,8 +1,8 @@
 // Lists the keys of an SQL table whose query is of the plain kind that PostfixAdmin has.
 import { dirname, resolve } from "node:path";
 import type { TableName } from "../../config/table-name.ts";
-import { SqlClient, type SqlSource } from "../../tables/clients/sql.ts";
-import { logicalLines } from "../../tables/lines.ts";
+import { SqlClient, type SqlSource } from "../../tables/sql-client.ts";
+import { logicalLines } from "../../tables/text-file.ts";
 import { readSettingsFile } from "../settings/files.ts";
 import { words } from "../settings/rules.ts";
 

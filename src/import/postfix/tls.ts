@@ -1,5 +1,5 @@
 import { listItems } from "../../config/braces.ts";
-import { logicalLines } from "../../tables/lines.ts";
+import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";
 import { isYes, words } from "../settings/rules.ts";

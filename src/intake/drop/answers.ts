@@ -10,7 +10,7 @@ import { acceptEntry } from "../../queue/accept.ts";
 import type { QueueDependencies } from "../../queue/dependencies.ts";
 import { currentTemplates, prepareReport } from "../../queue/reporting.ts";
 import { destinationOf } from "../../routing/route.ts";
-import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import type { NewEntry, Receipt } from "../../store/queue/entries.ts";
 import type { Dropped } from "./read.ts";
 

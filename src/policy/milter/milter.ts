@@ -12,7 +12,7 @@ import { toByteString } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
 import { ConnectionError } from "../../net/connection.ts";
 import type { Router } from "../../routing/router.ts";
-import type { BodyWriter } from "../../store/bodies/writer.ts";
+import type { BodyWriter } from "../../store/bodies/files.ts";
 import type { Store } from "../../store/store.ts";
 import type { Answer, Arrived, Mail, Peer, Stages } from "../checker.ts";
 import { defaultAnswer } from "../filter-connection.ts";

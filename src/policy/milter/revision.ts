@@ -2,8 +2,7 @@
 import { parseAddress } from "../../message/address.ts";
 import type { NotifyCondition } from "../../message/dsn-parameters.ts";
 import { foldField, type HeaderField } from "../../message/header.ts";
-import type { BodyFiles } from "../../store/bodies/files.ts";
-import type { BodyWriter } from "../../store/bodies/writer.ts";
+import type { BodyFiles, BodyWriter } from "../../store/bodies/files.ts";
 import type { Action, Answer, Arrived } from "../checker.ts";
 import { type Change, type EnvelopeChange, type HeaderChange, MilterError } from "./packets.ts";
 

@@ -5,7 +5,7 @@ import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { createTransferDecoder } from "../../message/decoding.ts";
 import { MimeParser, type MimePart } from "../../message/mime.ts";
-import type { BodyContent } from "../../store/bodies/body.ts";
+import type { BodyContent } from "../../store/bodies/rows.ts";
 import { StoreError } from "../../store/errors.ts";
 import type { ReceivedReport } from "../../store/reports/tables.ts";
 import type { Store } from "../../store/store.ts";

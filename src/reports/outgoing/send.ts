@@ -9,7 +9,7 @@ import { formatAddress } from "../../message/address.ts";
 import { DAY_MS } from "../../message/dates.ts";
 import { isPublicIp } from "../../message/ip.ts";
 import { type Permit, SERVER_PERMIT } from "../../policy/sending.ts";
-import { type BodyWriter, commitBodies } from "../../store/bodies/writer.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import { underLease } from "../../store/kept/shelf.ts";
 import type { NewEntry } from "../../store/queue/entries.ts";
 import type { OwedKey } from "../../store/reports/tables.ts";

@@ -1,9 +1,9 @@
 // The match types (RFC 5228 §2.7, RFC 5231), shared by every test that compares strings.
 
 import { TimeSlice } from "../../base/time-slice.ts";
+import { WorkerThread } from "../../base/worker.ts";
 import { didYouMean } from "../../config/nearest.ts";
 import { errorText } from "../../log/logger.ts";
-import { SideThread } from "../../net/side-thread.ts";
 import type { Parameter, Parameters } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";
 import type { Scope } from "../language/scope.ts";
@@ -19,7 +19,7 @@ import type { Findings, Search } from "./worker.ts";
 /** A comparison cannot yield, so one that may take more goes to the thread. */
 const MAX_STEPS_ON_LOOP = 15e6;
 
-const thread = new SideThread("sieve/matching/worker.ts");
+const thread = new WorkerThread("sieve/matching/worker.ts");
 
 const relation: Parameter = {
   kind: "string",

@@ -1,4 +1,4 @@
-import { answerRequests } from "../../net/side-thread.ts";
+import { answerRequests } from "../../base/worker.ts";
 import { truncate } from "../language/strings.ts";
 import { LIMITS } from "../limits.ts";
 import { type Comparison, comparer, stepsOf } from "./compare.ts";

@@ -1,13 +1,31 @@
-// Reading and writing the bytes of bodies, wherever they are kept.
+// Reading and writing the bytes of bodies, wherever they are kept, and sweeping unused files away.
+import { fullGC } from "bun:jsc";
+import { randomBytes } from "node:crypto";
+import { ByteQueue } from "../../base/byte-queue.ts";
+import { TimeSlice } from "../../base/time-slice.ts";
+import { MimeParser } from "../../message/mime.ts";
+import { StoreError, StoreRefusal, toStoreError } from "../errors.ts";
+import { FrameWriter, readFrames, unpackInline } from "./compression.ts";
+import type { BodyContent, NewBody } from "./rows.ts";
+import { DiskStorage, type FileStorage, pathOfBody } from "./storage.ts";
 
-import { StoreError, toStoreError } from "../errors.ts";
-import type { BodyContent } from "./body.ts";
-import { unpackInline } from "./compression.ts";
-import { DiskStorage, pathOfBody } from "./disk.ts";
-import { readFrames } from "./frames.ts";
-import { BufferCollector } from "./garbage.ts";
-import type { FileStorage } from "./storage.ts";
-import { BodyWriter } from "./writer.ts";
+const COLLECT_AFTER_BYTES = 10 * 1024 * 1024;
+
+/**
+ * Large bodies pass through buffers that wait for the disk or a socket. Having survived a minor
+ * collection, these are freed only by a full one, and Bun lets over 100 MB of them pile up first.
+ */
+export class BufferCollector {
+  private bytesLeft = COLLECT_AFTER_BYTES;
+
+  noteStreamed(size: number): void {
+    this.bytesLeft -= size;
+    if (this.bytesLeft > 0) return;
+    // A larger heap takes longer to collect, so it is collected less often.
+    const heapSize = fullGC();
+    this.bytesLeft = Math.max(COLLECT_AFTER_BYTES, heapSize / 4);
+  }
+}
 
 const READ_SIZE = 64 * 1024;
 
@@ -63,4 +81,134 @@ export class BodyFiles {
   pathOf(file: string): string {
     return pathOfBody(this.folder, file);
   }
+}
+
+/** Up to this size a body lives in the database: one sync, and no inode. */
+const MAX_INLINE_SIZE = 128 * 1024;
+/** A read can bring 512 KB, and of very short lines that is too much to parse in one turn. */
+const PARSED_AT_ONCE = 8 * 1024;
+
+/** Takes in one body as it streams, and parses its structure on the way. */
+export class BodyWriter implements AsyncDisposable {
+  size = 0;
+  /** Set by `commitBodies`. While it is, the file outlives disposal. */
+  mayBeCommitted = false;
+  private readonly mime = new MimeParser();
+  private readonly hash = new Bun.CryptoHasher("sha256");
+  /** It joins tiny pieces, each of which would cost far more memory than its bytes. */
+  private readonly held = new ByteQueue();
+  private file?: string;
+  private frames?: FrameWriter;
+
+  constructor(
+    private readonly files: BodyFiles,
+    private readonly staysInMemory = false,
+  ) {}
+
+  /** Await each call before the next: that is the backpressure. */
+  async write(chunk: Buffer): Promise<void> {
+    const slice = new TimeSlice();
+    for (let at = 0; at < chunk.length; at += PARSED_AT_ONCE) {
+      if (slice.isOver) await slice.pass();
+      this.mime.write(chunk.subarray(at, at + PARSED_AT_ONCE));
+    }
+    this.hash.update(chunk);
+    this.size += chunk.length;
+    // A slice keeps all of its buffer alive, so a BDAT of one byte could hold on to a whole read.
+    const isSliver = chunk.length * 2 < chunk.buffer.byteLength;
+    this.held.push(isSliver ? Buffer.from(chunk) : chunk);
+    if (this.held.length > MAX_INLINE_SIZE && !this.staysInMemory) await this.spill();
+  }
+
+  /** Makes the body ready for a commit. */
+  async finish(): Promise<NewBody> {
+    const described = {
+      size: this.size,
+      sha256: this.hash.digest(),
+      structure: JSON.stringify(this.mime.end()),
+    };
+    if (!this.file) return { ...described, data: this.takeHeld(), file: null };
+
+    await this.spill();
+    try {
+      await this.frames?.end();
+      // The sync comes before the commit, so the database never names a file that a power cut
+      // could take away. A crash in between leaves a file without a name, for the sweep.
+      await this.frames?.handle.sync();
+    } catch (error) {
+      throw toStoreError(error);
+    }
+    return { ...described, data: null, file: this.file };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    const { file } = this;
+    if (!file) return;
+    // Whatever cannot be removed now is left to the sweep.
+    await this.frames?.handle.close().catch(() => {});
+    if (!this.mayBeCommitted) await this.files.storage.remove(file).catch(() => {});
+    this.files.unfinished.delete(file);
+  }
+
+  /** In memory of its own, because handing a slice to a Worker copies all that lies behind it. */
+  private takeHeld(): Uint8Array {
+    const joined = new Uint8Array(this.held.length);
+    while (this.held.length > 0) {
+      const offset = joined.length - this.held.length;
+      joined.set(this.held.takeChunk(this.held.length), offset);
+    }
+    return joined;
+  }
+
+  private async spill(): Promise<void> {
+    try {
+      this.file ??= randomBytes(16).toString("hex");
+      this.files.unfinished.add(this.file);
+      this.frames ??= new FrameWriter(await this.files.storage.create(this.file));
+      this.files.collector.noteStreamed(this.held.length);
+      while (this.held.length > 0) await this.frames.write(this.held.takeChunk(this.held.length));
+    } catch (error) {
+      throw toStoreError(error);
+    }
+  }
+}
+
+/** Runs the write that names these bodies, and keeps their files unless it surely failed. */
+export async function commitBodies<Result>(
+  writers: readonly BodyWriter[],
+  write: () => Promise<Result>,
+): Promise<Result> {
+  for (const writer of writers) writer.mayBeCommitted = true;
+  try {
+    return await write();
+  } catch (error) {
+    // A commit whose sync failed can still turn out to be on the disk; a refused one cannot.
+    for (const writer of writers) writer.mayBeCommitted = !(error instanceof StoreRefusal);
+    throw error;
+  }
+}
+
+/** A younger file may belong to another process that is about to commit it. */
+const GRACE_MS = 3_600_000;
+
+interface SweptStore {
+  readonly bodies: BodyFiles;
+  read(operation: "findUnusedFiles", files: string[]): Promise<string[]>;
+}
+
+/** Removes the files that no body names: released ones, and those that a crash left behind. */
+export async function sweepBodyFiles(store: SweptStore, now: number): Promise<number> {
+  const { bodies } = store;
+  let removed = 0;
+  for await (const names of bodies.storage.listForSweep()) {
+    // Asked before the database is: a file leaves this set only after its commit.
+    const settled = names.filter((file) => !bodies.unfinished.has(file));
+    for (const file of await store.read("findUnusedFiles", settled)) {
+      const modified = (await bodies.storage.modifiedAt(file)) ?? now;
+      if (now - modified < GRACE_MS) continue;
+      await bodies.storage.remove(file);
+      removed++;
+    }
+  }
+  return removed;
 }

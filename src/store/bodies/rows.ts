@@ -1,6 +1,40 @@
-import type { Transaction } from "../sql.ts";
-import type { NewBody } from "./body.ts";
+// The rows of bodies: their tables, and how one is added, read and released.
+import type { Snapshot, Transaction } from "../sql.ts";
 import { packInline } from "./compression.ts";
+
+export const bodyTables: string[] = [
+  // A message as it arrived. It is never rewritten, and goes when nothing refers to it any more.
+  `CREATE TABLE bodies (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    size INTEGER NOT NULL,
+    sha256 BLOB NOT NULL,
+    file TEXT,
+    structure TEXT NOT NULL
+  )`,
+  "CREATE UNIQUE INDEX bodies_by_file ON bodies (file) WHERE file IS NOT NULL",
+  // The bytes of a body that has no file. Apart, so that listing structures does not read them.
+  `CREATE TABLE body_data (
+    body_id INTEGER PRIMARY KEY REFERENCES bodies ON DELETE CASCADE,
+    data BLOB NOT NULL
+  )`,
+];
+
+/**
+ * Where the bytes of a body are: in `data` if it is small, else in `file`. Both may be compressed,
+ * so read them through `BodyFiles`.
+ */
+export interface BodyContent {
+  readonly size: number;
+  readonly data: Uint8Array | null;
+  readonly file: string | null;
+}
+
+/** A body whose file, if it has one, is synced, but which no commit has named yet. */
+export interface NewBody extends BodyContent {
+  readonly sha256: Uint8Array;
+  /** The root MimePart, as JSON. */
+  readonly structure: string;
+}
 
 export async function insertBody(transaction: Transaction, body: NewBody): Promise<number> {
   const id = await transaction.insert(
@@ -25,4 +59,23 @@ export async function releaseBody(transaction: Transaction, bodyId: number): Pro
        AND NOT EXISTS (SELECT 1 FROM queue_messages WHERE body_id = bodies.id)`,
     bodyId,
   );
+}
+
+export function readBodyContent(
+  snapshot: Snapshot,
+  bodyId: number,
+): Promise<BodyContent | undefined> {
+  return snapshot.get<BodyContent>(
+    "SELECT size, file, data FROM bodies LEFT JOIN body_data ON body_id = id WHERE id = ?",
+    bodyId,
+  );
+}
+
+/** Those of `files` that no body names. */
+export async function findUnusedFiles(snapshot: Snapshot, files: string[]): Promise<string[]> {
+  const unused: string[] = [];
+  for (const file of files) {
+    if (!(await snapshot.get("SELECT 1 FROM bodies WHERE file = ?", file))) unused.push(file);
+  }
+  return unused;
 }

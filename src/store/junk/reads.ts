@@ -1,4 +1,4 @@
-import type { BodyContent } from "../bodies/body.ts";
+import type { BodyContent } from "../bodies/rows.ts";
 import { findAccountId } from "../mail/accounts.ts";
 import type { Snapshot } from "../sql.ts";
 

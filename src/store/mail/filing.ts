@@ -1,6 +1,5 @@
 // Putting messages into a mailbox: by delivery, APPEND, COPY and MOVE.
-import type { NewBody } from "../bodies/body.ts";
-import { insertBody } from "../bodies/rows.ts";
+import { insertBody, type NewBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
 import { noteLessons } from "../junk/lessons.ts";
 import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve/folders.ts";

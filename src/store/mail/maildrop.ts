@@ -1,6 +1,6 @@
 // INBOX as POP3 reads and changes it.
 import type { MimePart } from "../../message/mime.ts";
-import type { BodyContent } from "../bodies/body.ts";
+import type { BodyContent } from "../bodies/rows.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 import { removeMessages } from "./expunge.ts";
 import { storeFlags } from "./flag-writes.ts";

@@ -1,7 +1,7 @@
 import { parseStoreUrl } from "../../config/store-url.ts";
 import { ChunkStorage } from "../postgres/chunks.ts";
 import { PostgresDriver } from "../postgres/driver.ts";
-import { Primary } from "../postgres/primary.ts";
+import { Primary } from "../postgres/link.ts";
 import { beginAlone, ensureSchema, hasSchema } from "../postgres/schema.ts";
 import { DEAD_AFTER_MS, listLiveNodes } from "../queue/nodes.ts";
 import type { SqlValue } from "../sql.ts";

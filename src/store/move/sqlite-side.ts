@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { DiskStorage } from "../bodies/disk.ts";
+import { DiskStorage } from "../bodies/storage.ts";
 import type { SqlValue } from "../sql.ts";
 import { createDatabaseFile } from "../sqlite/engine.ts";
 import { openForWriting } from "../sqlite/open.ts";

@@ -3,7 +3,7 @@
 import type { FileReader, FileStorage, FileWriter } from "../bodies/storage.ts";
 import { StoreError } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
-import { POSTGRES } from "./dialect.ts";
+import { POSTGRES } from "./driver.ts";
 
 const FILES_PER_PAGE = 1000;
 const UNNAMED = "NOT EXISTS (SELECT 1 FROM bodies WHERE bodies.file = body_files.file)";

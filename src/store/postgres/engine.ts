@@ -1,28 +1,30 @@
 // The store in PostgreSQL, which several nodes share. Nothing here is loaded for SQLite.
 
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Pool } from "../../base/pool.ts";
 import { parseStoreUrl, type StoreUrl } from "../../config/store-url.ts";
-import { type Call, type Commit, type Engine, failedCommit, type Outcome } from "../engine.ts";
+import {
+  type Call,
+  type Commit,
+  type Engine,
+  failedCommit,
+  type Outcome,
+  outcomeOf,
+  perform,
+  StoreThread,
+} from "../engine.ts";
 import { StoreError } from "../errors.ts";
 import type { StoreEvents } from "../events.ts";
-import { outcomeOf, perform } from "../operations.ts";
 import * as reads from "../reads.ts";
-import { StoreThread } from "../thread.ts";
 import { ChunkStorage } from "./chunks.ts";
-import type { PostgresDriver } from "./driver.ts";
+import { createDriverPool, type PostgresDriver } from "./driver.ts";
+import { Primary } from "./link.ts";
 import { type Mark, wasCommitted } from "./marks.ts";
-import { NewsListener } from "./notify.ts";
-import { DriverPool } from "./pool.ts";
-import { Primary } from "./primary.ts";
+import { NotifyListener } from "./notify.ts";
 import { beginAlone, ensureSchema, hasSchema } from "./schema.ts";
-import type { WorkerRequest } from "./worker.ts";
-import type { Attempt } from "./writer.ts";
+import type { Attempt, WorkerRequest } from "./worker.ts";
 
-// In the executable, an entry point keeps its path below src/.
-const WORKER_PATH =
-  typeof COMPILED === "undefined"
-    ? new URL("./worker.ts", import.meta.url).href
-    : "./store/postgres/worker.ts";
+const WORKER_ENTRY = "store/postgres/worker.ts";
 
 const READ_CONNECTIONS = 6;
 /** Longer than a failover, and well within the ten minutes that a sender waits (RFC 5321 §4.5.3.2.6). */
@@ -39,10 +41,10 @@ async function readInSnapshot(driver: PostgresDriver, call: Call): Promise<Outco
 }
 
 class PostgresEngine implements Engine {
-  readonly files = new ChunkStorage((work) => this.pool.use(work));
-  private readonly pool: DriverPool;
-  private readonly news: NewsListener;
-  private readonly writer = new StoreThread<WorkerRequest>(WORKER_PATH);
+  readonly files = new ChunkStorage((work) => this.pool.useOnce(work));
+  private readonly pool: Pool<PostgresDriver>;
+  private readonly listener: NotifyListener;
+  private readonly writer = new StoreThread<WorkerRequest>(WORKER_ENTRY);
   private closed = false;
 
   constructor(
@@ -50,29 +52,29 @@ class PostgresEngine implements Engine {
     events: StoreEvents,
   ) {
     const primary = new Primary(url);
-    this.pool = new DriverPool(primary, READ_CONNECTIONS);
-    this.news = new NewsListener(primary, events, () => this.pool.dropIdle());
+    this.pool = createDriverPool(primary, READ_CONNECTIONS);
+    this.listener = new NotifyListener(primary, events, () => this.pool.dropIdle());
   }
 
   async open(beforeCreating: () => void): Promise<void> {
-    const { url, news } = this;
-    await this.pool.use(async (driver) => {
+    const { url, listener } = this;
+    await this.pool.useOnce(async (driver) => {
       if (await hasSchema(driver, url)) return;
       beforeCreating();
       await driver.run(beginAlone(url));
       await ensureSchema(driver, url);
       await driver.run("COMMIT");
     });
-    await this.writer.request({ kind: "open", url, sender: news.sender });
-    await news.start();
+    await this.writer.ask({ kind: "open", url, sender: listener.sender });
+    await listener.start();
   }
 
   read(call: Call): Promise<Outcome> {
-    return this.pool.use((driver) => readInSnapshot(driver, call)).catch(outcomeOf);
+    return this.pool.useOnce((driver) => readInSnapshot(driver, call)).catch(outcomeOf);
   }
 
   async commit(calls: Call[], now: number): Promise<Commit> {
-    const { commit, doubt } = await this.writer.request<Attempt>({ kind: "commit", calls, now });
+    const { commit, doubt } = await this.writer.ask<Attempt>({ kind: "commit", calls, now });
     if (!doubt) return commit;
     const verdict = this.resolveDoubt(doubt).then(
       () => commit,
@@ -88,8 +90,8 @@ class PostgresEngine implements Engine {
 
   async close(): Promise<void> {
     this.closed = true;
-    this.news.close();
-    this.pool.close();
+    this.listener.close();
+    this.pool.abort(new StoreError("unavailable", "the store is closed"));
     await this.writer.close();
   }
 
@@ -97,7 +99,7 @@ class PostgresEngine implements Engine {
   private async resolveDoubt(mark: Mark): Promise<void> {
     const deadline = performance.now() + MAX_DOUBT_MS;
     while (!this.closed && performance.now() < deadline) {
-      const asking = this.pool.use((driver) => wasCommitted(driver, this.url, mark));
+      const asking = this.pool.useOnce((driver) => wasCommitted(driver, this.url, mark));
       const happened = await asking.catch(() => undefined);
       if (happened) return;
       if (happened === false) throw new StoreError("unavailable", "PostgreSQL lost the commit");

@@ -2,8 +2,7 @@
 import type { StoreUrl } from "../../config/store-url.ts";
 import type { StoreEvents, Topic } from "../events.ts";
 import type { Transaction } from "../sql.ts";
-import type { Link } from "./link.ts";
-import type { Primary } from "./primary.ts";
+import type { Link, Primary } from "./link.ts";
 
 /** PostgreSQL takes less than 8000 bytes. */
 const MAX_TOPICS_LENGTH = 7500;
@@ -29,7 +28,7 @@ export async function announce(
   await transaction.run("SELECT pg_notify(?, ?)", channelOf(url), payload);
 }
 
-export class NewsListener {
+export class NotifyListener {
   readonly sender = crypto.randomUUID();
   private link?: Link;
   private heardAt = 0;

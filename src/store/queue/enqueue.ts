@@ -1,5 +1,4 @@
-import type { NewBody } from "../bodies/body.ts";
-import { insertBody } from "../bodies/rows.ts";
+import { insertBody, type NewBody } from "../bodies/rows.ts";
 import { countSent, readSentCount } from "../limits/sent.ts";
 import { fileBody } from "../mail/filing.ts";
 import { remember } from "../sieve/memories.ts";

@@ -1,7 +1,7 @@
 // What the queue holds.
 
 import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
-import type { BodyContent, NewBody } from "../bodies/body.ts";
+import type { BodyContent, NewBody } from "../bodies/rows.ts";
 import type { Charge } from "../limits/sent.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
 import type { Memory } from "../sieve/memories.ts";

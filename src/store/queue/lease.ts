@@ -1,5 +1,5 @@
 import { verpSender } from "../../message/address.ts";
-import type { BodyContent } from "../bodies/body.ts";
+import type { BodyContent } from "../bodies/rows.ts";
 import type { SqlValue, Transaction } from "../sql.ts";
 import { refreshDestination, refreshDestinations } from "./destinations.ts";
 import { type Job, leaseKey, transportOf } from "./entries.ts";

@@ -1,4 +1,4 @@
-import type { BodyContent } from "../bodies/body.ts";
+import type { BodyContent } from "../bodies/rows.ts";
 import type { Snapshot } from "../sql.ts";
 import type { QueuedMessage, QueuedRecipient } from "./entries.ts";
 import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";

@@ -1,7 +1,19 @@
+// The driver of ../sql.ts on one SQLite connection.
 import type { Database, Statement } from "bun:sqlite";
 import type { Topic } from "../events.ts";
-import type { SqlValue, Transaction } from "../sql.ts";
-import { SQLITE } from "./dialect.ts";
+import type { Dialect, SqlValue, Transaction } from "../sql.ts";
+
+const BYTES_WITH_BIT = Array.from({ length: 8 }, (_, bit) =>
+  Uint8Array.from({ length: 256 }, (_, byte) => byte).filter((byte) => byte & (1 << bit)),
+);
+
+export const SQLITE: Dialect = {
+  clock: "CAST(unixepoch('subsec') * 1000 AS INTEGER)",
+  skipLocked: "",
+  // SQLite cannot test a bit of a blob, so the byte is looked for among those that have the bit.
+  hasBit: (column) => `instr(?, substr(${column}, ? % length(${column}) + 1, 1)) > 0`,
+  bitParameters: (bit) => [BYTES_WITH_BIT[bit & 7] as Uint8Array, bit >>> 3],
+};
 
 /** Statement texts are fixed or nearly so; the bound is for the few that are assembled. */
 const MAX_PREPARED = 500;

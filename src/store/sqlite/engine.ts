@@ -1,18 +1,15 @@
+// The store in SQLite, as the main thread sees it: one Worker writes, and another reads.
 import { open } from "node:fs/promises";
 import { dirname } from "node:path";
 import { errorCode, errorText } from "../../log/logger.ts";
 import type { Commit, Engine, Outcome } from "../engine.ts";
+import { StoreThread } from "../engine.ts";
 import { StoreError } from "../errors.ts";
 import type { StoreEvents } from "../events.ts";
 import { PRIVATE_FILE, syncFolder } from "../private-files.ts";
-import { StoreThread } from "../thread.ts";
 import type { WorkerRequest } from "./worker.ts";
 
-// In the executable, an entry point keeps its path below src/.
-const WORKER_PATH =
-  typeof COMPILED === "undefined"
-    ? new URL("./worker.ts", import.meta.url).href
-    : "./store/sqlite/worker.ts";
+const WORKER_ENTRY = "store/sqlite/worker.ts";
 
 const OTHER_PROCESS_POLL_MS = 500;
 
@@ -45,8 +42,8 @@ async function syncLog(path: string): Promise<void> {
 
 /** Two threads, so that a read never stands in line behind a sync. */
 export async function openSqlite(path: string, events: StoreEvents): Promise<Engine> {
-  const writer = new StoreThread<WorkerRequest>(WORKER_PATH);
-  const reader = new StoreThread<WorkerRequest>(WORKER_PATH);
+  const writer = new StoreThread<WorkerRequest>(WORKER_ENTRY);
+  const reader = new StoreThread<WorkerRequest>(WORKER_ENTRY);
   let poll: Timer | undefined;
   const close = async (): Promise<void> => {
     clearInterval(poll);
@@ -54,14 +51,14 @@ export async function openSqlite(path: string, events: StoreEvents): Promise<Eng
     await reader.close().finally(() => writer.close());
   };
   // On the writer's connection this number moves only for other processes' commits.
-  const dataVersion = (): Promise<number> => writer.request({ kind: "data-version" });
+  const dataVersion = (): Promise<number> => writer.ask({ kind: "data-version" });
 
   let knownVersion: number;
   try {
     await createDatabaseFile(path);
-    await writer.request({ kind: "open", path, writable: true });
+    await writer.ask({ kind: "open", path, writable: true });
     await syncLog(path);
-    await reader.request({ kind: "open", path, writable: false });
+    await reader.ask({ kind: "open", path, writable: false });
     knownVersion = await dataVersion();
   } catch (error) {
     await close();
@@ -77,9 +74,9 @@ export async function openSqlite(path: string, events: StoreEvents): Promise<Eng
   }, OTHER_PROCESS_POLL_MS).unref();
 
   return {
-    read: (call) => reader.request<Outcome>({ kind: "read", call }),
-    commit: (calls, now) => writer.request<Commit>({ kind: "commit", calls, now }),
-    shrink: () => writer.request<boolean>({ kind: "shrink" }),
+    read: (call) => reader.ask<Outcome>({ kind: "read", call }),
+    commit: (calls, now) => writer.ask<Commit>({ kind: "commit", calls, now }),
+    shrink: () => writer.ask<boolean>({ kind: "shrink" }),
     close,
   };
 }

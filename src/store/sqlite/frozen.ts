@@ -4,7 +4,7 @@
 // log is folded in and a reader has begun, the file is that snapshot until the reader ends. New
 // commits collect in the log meanwhile. It blocks, so it is for commands only.
 import { Database } from "bun:sqlite";
-import { errorCode } from "../../log/logger.ts";
+import { errorCode, errorText } from "../../log/logger.ts";
 import { StoreError } from "../errors.ts";
 import type { StoredBody } from "../verify/reads.ts";
 
@@ -97,5 +97,17 @@ export class FrozenDatabase implements Disposable {
 
   [Symbol.dispose](): void {
     this.reader.close();
+  }
+}
+
+/** SQLite's own check of its pages and indexes. It blocks, so it is for commands only. */
+export function findCorruption(path: string): string[] {
+  try {
+    using database = new Database(path, { readonly: true });
+    database.run("PRAGMA busy_timeout = 10000");
+    const lines = database.query("PRAGMA integrity_check(20)").values().flat().map(String);
+    return lines.filter((line) => line !== "ok");
+  } catch (error) {
+    return [errorText(error)];
   }
 }

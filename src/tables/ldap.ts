@@ -7,10 +7,9 @@ import {
   LdapClient,
   type LdapSearch,
   type LdapSettings,
-} from "../clients/ldap.ts";
-import type { OpenBackend } from "../table.ts";
-import { checkTemplate, expand, MAX_RESULTS, queryBackend } from "./expansion.ts";
-import { Parameters } from "./parameters.ts";
+} from "./ldap-client.ts";
+import { checkTemplate, expand, MAX_RESULTS, Parameters, queryBackend } from "./query.ts";
+import type { OpenBackend } from "./table.ts";
 
 type Place = Pick<LdapSearch, "base" | "scope" | "filter">;
 

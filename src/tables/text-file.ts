@@ -1,10 +1,33 @@
-// A text file that is read again when it changes, so that no postmap step or reload is needed.
+// Postfix's table files: the syntax that all of them share, and reading one again when it changes,
+// so that no postmap step or reload is needed.
 import { stat } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
 import { errorText } from "../log/logger.ts";
-import { type Line, logicalLines } from "./lines.ts";
 import type { BackendContext } from "./table.ts";
+
+export interface Line {
+  readonly text: string;
+  /** `file:line` */
+  readonly rule: string;
+}
+
+export function lineError({ rule }: Line, problem: string): Error {
+  return new Error(`${rule}: ${problem}`);
+}
+
+/** Drops comments and blank lines, and joins each indented line to the one before it. */
+export function logicalLines(content: string, file: string): Line[] {
+  const lines: { text: string; rule: string }[] = [];
+  for (const [index, text] of content.split("\n").entries()) {
+    if (/^\s*(#|$)/.test(text)) continue;
+    const last = lines.at(-1);
+    if (last && /^[ \t]/.test(text)) last.text += text;
+    else lines.push({ text, rule: `${file}:${index + 1}` });
+  }
+  for (const line of lines) line.text = line.text.trim();
+  return lines;
+}
 
 /** Room for about a million entries. */
 const MAX_TABLE_BYTES = 64 * 1024 * 1024;

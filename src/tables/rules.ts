@@ -1,10 +1,17 @@
-// What cidr, regexp and pcre tables share: rules in order, in `if` … `endif` blocks.
-
-import { splitBracedList, unbrace } from "../../config/braces.ts";
-import { errorText } from "../../log/logger.ts";
-import { type Line, lineError } from "../lines.ts";
-import { type Backend, type BackendContext, found, type Lookup, NOT_FOUND } from "../table.ts";
-import { watchFile } from "../watched-file.ts";
+// Tables of rules that are tried in order, in `if` … `endif` blocks: cidr_table(5), and what
+// regexp.ts builds on.
+import { splitBracedList, unbrace } from "../config/braces.ts";
+import { errorText } from "../log/logger.ts";
+import { type Network, parseNetwork } from "../message/ip.ts";
+import {
+  type Backend,
+  type BackendContext,
+  found,
+  type Lookup,
+  NOT_FOUND,
+  type OpenBackend,
+} from "./table.ts";
+import { type Line, lineError, watchFile } from "./text-file.ts";
 
 export interface Condition<Key> {
   matches(key: Key): boolean;
@@ -92,3 +99,27 @@ export function readNegation(text: string): { negated: boolean; rest: string } {
   const marks = text.slice(0, text.length - rest.length).replace(/\s/g, "");
   return { negated: marks.length % 2 === 1, rest };
 }
+
+function readCondition(text: string): Condition<Network> {
+  const { negated, rest } = readNegation(text);
+  const [pattern = ""] = rest.split(/\s/, 1);
+  const network = parseNetwork(pattern.replace(/^\[(.*)\]$/, "$1"));
+  if (!network) throw new Error('expected an IP address or a network such as "192.0.2.0/24"');
+  const hostBits = BigInt((network.family === 4 ? 32 : 128) - network.prefixLength);
+  const prefix = network.bits >> hostBits;
+  if (prefix << hostBits !== network.bits) {
+    throw new Error(`${pattern} has bits set beyond its prefix length`);
+  }
+  return {
+    // As in Postfix, a negated IPv4 network says nothing about an IPv6 address.
+    matches: ({ family, bits }) =>
+      family === network.family && (bits >> hostBits === prefix) !== negated,
+    rest: rest.slice(pattern.length).trim(),
+  };
+}
+
+export const openCidr: OpenBackend = (source, context) =>
+  openRules(source, context, {
+    readKey: (key) => (/[/[\]]/.test(key) ? undefined : parseNetwork(key)),
+    readCondition,
+  });

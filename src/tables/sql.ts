@@ -1,13 +1,17 @@
 // sqlite_table(5), pgsql_table(5) and mysql_table(5).
 import { access, constants } from "node:fs/promises";
-import { systemReason } from "../../config/text-file.ts";
-import { parseHostAndPort } from "../../config/values.ts";
-import { errorText } from "../../log/logger.ts";
-import { SqlClient, type SqlSource } from "../clients/sql.ts";
-import { parseSqlTemplate, type SqlEngine, type SqlTemplate } from "../clients/sql-template.ts";
-import type { BackendContext, OpenBackend } from "../table.ts";
-import { checkTemplate, expand, queryBackend, VARIABLE } from "./expansion.ts";
-import { Parameters } from "./parameters.ts";
+import { systemReason } from "../config/text-file.ts";
+import { parseHostAndPort } from "../config/values.ts";
+import { errorText } from "../log/logger.ts";
+import { checkTemplate, expand, Parameters, queryBackend, VARIABLE } from "./query.ts";
+import {
+  parseSqlTemplate,
+  SqlClient,
+  type SqlEngine,
+  type SqlSource,
+  type SqlTemplate,
+} from "./sql-client.ts";
+import type { BackendContext, OpenBackend } from "./table.ts";
 
 type Server = Bun.SQL.PostgresOrMySQLOptions;
 

@@ -1,10 +1,9 @@
-// Tables of plain keys and values: text files, `inline` and `static`.
-
+// Tables of plain keys and values: text files, `inline`, `static`, and aliases(5) files with the
+// lists that they include.
 import { splitBracedList, unbrace } from "../config/braces.ts";
 import { isAscii, normalizeDomain } from "../message/address.ts";
-import type { Line } from "./lines.ts";
 import { type Found, found, NOT_FOUND, type OpenBackend } from "./table.ts";
-import { watchFile } from "./watched-file.ts";
+import { type Line, watchFile } from "./text-file.ts";
 
 /** As in postmap(1), blanks between quotes belong to the key. */
 const KEY_AND_VALUE = /^((?:"(?:[^"\\]|\\.)*"|[^\s"])+)\s+(.+)$/s;
@@ -57,4 +56,19 @@ export const openInline: OpenBackend = async (source, { name }) => {
 export const openStatic: OpenBackend = async (source, { name }) => {
   const result = found(unbrace(source) ?? source, name);
   return { find: () => result };
+};
+
+const NAME_AND_TARGETS = /^"?((?<=")[^"]+(?=")|[^\s":]+)"?\s*:\s*(.+)$/s;
+
+export const openAliasFile: OpenBackend = async (file, context) => {
+  const entries = await watchFile(file, context, (lines) =>
+    readEntries(lines, NAME_AND_TARGETS, context.warn),
+  );
+  return { find: async (name) => (await entries()).get(foldKey(name)) ?? NOT_FOUND };
+};
+
+/** Gives all its targets, whatever the key. */
+export const openIncludeFile: OpenBackend = async (file, context) => {
+  const targets = await watchFile(file, context, (lines) => lines.map(({ text }) => text).join());
+  return { find: async () => found(await targets(), file) };
 };

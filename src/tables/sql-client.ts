@@ -1,6 +1,50 @@
-// Pooled queries to the admin's own databases, for lookup tables and directories of users.
-import { Pool } from "./pool.ts";
-import type { SqliteReply } from "./sqlite-worker.ts";
+// Pooled queries to the admin's own databases, for lookup tables and directories of users. Their
+// variables, as Postfix and Dovecot write them, become bound parameters.
+
+import { Pool } from "../base/pool.ts";
+import { WorkerThread } from "../base/worker.ts";
+import type { SqliteRequest } from "./sqlite-worker.ts";
+
+export type SqlEngine = "sqlite" | "postgres" | "mysql";
+
+export interface SqlTemplate {
+  /** With the engine's placeholders. */
+  readonly text: string;
+  /** For each placeholder, text such as `%u@%d` that the caller expands to get its value. */
+  readonly parameters: readonly string[];
+}
+
+const COMMENT = String.raw`--[^\n]*|/\*.*?\*/`;
+const QUOTED = `'(?:[^']|'')*'|"(?:[^"]|"")*"`;
+const QUOTED_WITH_ESCAPES = String.raw`'(?:[^'\\]|''|\\.)*'|"(?:[^"\\]|""|\\.)*"`;
+
+function unquote(literal: string, hasEscapes: boolean): string {
+  const quote = literal.charAt(0);
+  const text = literal.slice(1, -1).replaceAll(quote + quote, quote);
+  return hasEscapes ? text.replace(/\\(['"\\])/g, "$1") : text;
+}
+
+/**
+ * `variable` matches one variable, such as `/%[sud]/`; `%%` stands for `%`. A string with variables
+ * in it becomes one parameter as a whole, so no value is ever part of the query's text.
+ */
+export function parseSqlTemplate(query: string, engine: SqlEngine, variable: RegExp): SqlTemplate {
+  const quoted = engine === "mysql" ? QUOTED_WITH_ESCAPES : QUOTED;
+  const tokens = new RegExp(`${COMMENT}|(?:\\bE(?='))?(?:${quoted})|%%|${variable.source}`, "gs");
+  const parameters: string[] = [];
+  const text = query.replace(tokens, (token) => {
+    if (/^(--|\/\*)/.test(token)) return token;
+    if (token.replaceAll("%%", "").search(variable) < 0) return token.replaceAll("%%", "%");
+    const literal = token.replace(/^E'/, "'");
+    if (engine === "postgres" && literal.startsWith('"')) {
+      throw new Error("a variable cannot be part of the name of a table or column");
+    }
+    const hasEscapes = engine === "mysql" || literal !== token;
+    parameters.push(/^['"]/.test(literal) ? unquote(literal, hasEscapes) : token);
+    return engine === "postgres" ? `$${parameters.length}` : "?";
+  });
+  return { text, parameters };
+}
 
 export type SqlSource =
   | { readonly engine: "sqlite"; readonly path: string }
@@ -20,23 +64,11 @@ interface Link {
 
 const TIMEOUT_MS = 10_000;
 
-// In the executable, an entry point keeps its path below src/.
-const WORKER_PATH =
-  typeof COMPILED === "undefined"
-    ? new URL("./sqlite-worker.ts", import.meta.url).href
-    : "./tables/clients/sqlite-worker.ts";
-
 function sqliteLink(path: string): Link {
-  const worker = new Worker(WORKER_PATH, { smol: true, ref: false });
+  const thread = new WorkerThread<SqliteRequest>("tables/sqlite-worker.ts");
   return {
-    query: (text, parameters, asArrays) =>
-      new Promise((resolve, reject) => {
-        worker.onerror = ({ message }): void => reject(new Error(message));
-        worker.onmessage = ({ data }: MessageEvent<SqliteReply>): void =>
-          "rows" in data ? resolve(data.rows) : reject(new Error(data.error));
-        worker.postMessage({ path, text, parameters, asArrays });
-      }),
-    destroy: () => worker.terminate(),
+    query: (text, parameters, asArrays) => thread.ask({ path, text, parameters, asArrays }),
+    destroy: () => thread.terminate(),
   };
 }
 

@@ -1,7 +1,7 @@
 // Reads an SQLite file of the admin's, off the event loop.
 import { Database } from "bun:sqlite";
 import { statSync } from "node:fs";
-import { errorText } from "../../log/logger.ts";
+import { answerRequests } from "../base/worker.ts";
 
 export interface SqliteRequest {
   readonly path: string;
@@ -9,8 +9,6 @@ export interface SqliteRequest {
   readonly parameters: readonly string[];
   readonly asArrays: boolean;
 }
-
-export type SqliteReply = { readonly rows: object[] } | { readonly error: string };
 
 const BUSY_TIMEOUT_MS = 5000;
 
@@ -27,14 +25,7 @@ function databaseAt(path: string): Database {
   return open.database;
 }
 
-function answer({ path, text, parameters, asArrays }: SqliteRequest): SqliteReply {
-  try {
-    const statement = databaseAt(path).query<object, string[]>(text);
-    return { rows: asArrays ? statement.values(...parameters) : statement.all(...parameters) };
-  } catch (error) {
-    return { error: errorText(error) };
-  }
-}
-
-declare const self: Worker;
-self.onmessage = ({ data }: MessageEvent<SqliteRequest>): void => self.postMessage(answer(data));
+answerRequests(({ path, text, parameters, asArrays }: SqliteRequest): object[] => {
+  const statement = databaseAt(path).query<object, string[]>(text);
+  return asArrays ? statement.values(...parameters) : statement.all(...parameters);
+});

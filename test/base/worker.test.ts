@@ -1,8 +1,8 @@
 import { expect, test } from "bun:test";
-import { SideThread } from "../../src/net/side-thread.ts";
+import { WorkerThread } from "../../src/base/worker.ts";
 
 test("each request gets its own answer, also after one that throws", async () => {
-  const thread = new SideThread("reports/worker.ts");
+  const thread = new WorkerThread("reports/worker.ts");
   const read = (text: string) =>
     thread.ask({ document: Buffer.from(text) }).catch(({ message }) => message);
   expect(await Promise.all(["<!DOCTYPE a>", "hello", "<feedback/>"].map(read))).toEqual([
@@ -13,7 +13,7 @@ test("each request gets its own answer, also after one that throws", async () =>
 });
 
 test("a thread that cannot start fails all who wait, and is tried again", async () => {
-  const thread = new SideThread("missing.ts");
+  const thread = new WorkerThread("missing.ts");
   for (let round = 0; round < 2; round++) {
     const answers = [1, 2].map((request) => thread.ask(request).catch(({ message }) => message));
     for (const answer of answers) expect(await answer).toStartWith("a thread failed: ");

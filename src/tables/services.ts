@@ -1,0 +1,148 @@
+// Tables that another program serves: socketmap_table(5), tcp_table(5), and HTTP.
+import { Pool } from "../base/pool.ts";
+import type { Config } from "../config/schema.ts";
+import { parseHostAndPort } from "../config/values.ts";
+import { readResponseText } from "../dns/https-request.ts";
+import { errorCode } from "../log/logger.ts";
+import { fromByteString, toByteString } from "../message/header.ts";
+import type { Connection } from "../net/connection.ts";
+import { netstring, readNetstring } from "../net/netstring.ts";
+import { connect, type Peer } from "../net/sockets.ts";
+import { found, type Lookup, NOT_FOUND, type OpenBackend } from "./table.ts";
+
+export const MAX_SOCKETMAP_BYTES = 100_000;
+const MAX_TCP_REPLY_BYTES = 4096;
+const TIMEOUT_MS = 10_000;
+
+/** A host's name is resolved by the system, as it is for the SQL and LDAP servers. */
+function parsePeer(text: string, config: Config): Peer | undefined {
+  if (/^unix:./.test(text)) return { path: config.resolvePath(text.slice("unix:".length)) };
+  const address = parseHostAndPort(text.replace(/^inet:/, ""));
+  return address?.host ? { ip: address.host, port: address.port } : undefined;
+}
+
+function poolFor(peer: Peer): Pool<Connection> {
+  return new Pool({
+    connectors: [() => connect(peer, TIMEOUT_MS)],
+    timeoutMs: TIMEOUT_MS,
+    destroy: (connection) => connection.destroy(),
+  });
+}
+
+/** What a server says out of turn would be taken for the answer to the next key. */
+function send(connection: Connection, request: string | Buffer): void {
+  if (connection.hasInput) throw new Error("the server spoke out of turn");
+  connection.write(request);
+}
+
+function failure(reply: string): Error {
+  return new Error(`the server says ${JSON.stringify(reply.slice(0, 200))}`);
+}
+
+export const openSocketmap: OpenBackend = async (source, { config, name }) => {
+  const [, place = "", map] = /^(.+):([^:\s]+)$/.exec(source) ?? [];
+  const peer = parsePeer(place, config);
+  if (!peer) throw new Error("expected socketmap:inet:host:port:name or socketmap:unix:path:name");
+  const pool = poolFor(peer);
+
+  async function find(key: string): Promise<Lookup> {
+    const reply = await pool.use((connection) => {
+      send(connection, netstring(`${map} ${key}`));
+      return readNetstring(connection, MAX_SOCKETMAP_BYTES);
+    });
+    if (/^OK( |$)/.test(reply)) return found(reply.slice("OK ".length), name);
+    if (/^NOTFOUND( |$)/.test(reply)) return NOT_FOUND;
+    throw failure(reply);
+  }
+  return { find, close: async () => pool.close() };
+};
+
+function hexQuote(text: string): string {
+  return toByteString(text).replace(
+    /[^!-$&-~]/g,
+    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`,
+  );
+}
+
+function hexUnquote(bytes: string): string {
+  return fromByteString(
+    bytes.replace(/%([\da-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16))),
+  );
+}
+
+export const openTcp: OpenBackend = async (source, { config, name }) => {
+  const peer = parsePeer(source, config);
+  if (!peer) throw new Error("expected tcp:host:port");
+  const pool = poolFor(peer);
+
+  async function find(key: string): Promise<Lookup> {
+    const line = await pool.use((connection) => {
+      send(connection, `get ${hexQuote(key)}\n`);
+      return connection.readLine(MAX_TCP_REPLY_BYTES);
+    });
+    const reply = line.toString("latin1");
+    if (/^2\d\d /.test(reply)) return found(hexUnquote(reply.slice("200 ".length)), name);
+    if (/^5\d\d( |$)/.test(reply)) return NOT_FOUND;
+    throw failure(reply);
+  }
+  return { find, close: async () => pool.close() };
+};
+
+const MAX_REPLY_BYTES = 1024 * 1024;
+/** Podop's mark for the key, and Postfix's. */
+const KEY_MARK = /§|%s/g;
+/** These say nothing about the key, and to take them for a miss would bounce all mail. */
+const NOT_ABOUT_THE_KEY = [401, 407, 408, 429];
+
+async function readJson(response: Response): Promise<unknown> {
+  const text = await readResponseText(response, MAX_REPLY_BYTES);
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Error("the reply is not JSON");
+  }
+}
+
+function asText(value: unknown): string {
+  if (Array.isArray(value)) return value.map(asText).join();
+  if (typeof value === "object") throw new Error("expected a string, a number or a list in JSON");
+  return String(value);
+}
+
+/** As Podop defines it: 200 is a JSON value, 4xx a miss, and the rest means try later. */
+export const openUrl: OpenBackend = async (template, { name }) => {
+  // The key must not be able to choose the host.
+  const isValid = /^https?:\/\/(?:(?!%s)[^/?#§])+[/?][^#]*(?:§|%s)/i.test(template);
+  if (!isValid || !URL.canParse(template)) {
+    throw new Error("expected url:https://host/path/%s, where %s stands for the key");
+  }
+  const { username, password } = new URL(template);
+  const login = Buffer.from(decodeURIComponent(`${username}:${password}`)).toString("base64");
+  const headers = {
+    accept: "application/json",
+    ...(username && { authorization: `Basic ${login}` }),
+  };
+
+  async function find(key: string): Promise<Lookup> {
+    // In a path, these would name a folder of the service, even when escaped.
+    if (["", ".", ".."].includes(key)) return NOT_FOUND;
+    const escaped = encodeURIComponent(key.toLowerCase().toWellFormed());
+    const url = template.replace(KEY_MARK, () => escaped);
+    const signal = AbortSignal.timeout(TIMEOUT_MS);
+    const response = await fetch(url, { headers, signal, redirect: "manual", proxy: false }).catch(
+      // Its message may quote the URL, with a secret in it.
+      (error: Error) => Promise.reject(new Error(errorCode(error) ?? error.name)),
+    );
+    const { status } = response;
+    if (status === 200) {
+      const value = await readJson(response);
+      // In a list of domains any value means yes, so `false` for a value would open a relay.
+      const text = value === null || value === false ? "" : asText(value);
+      return text ? found(text, name) : NOT_FOUND;
+    }
+    await response.body?.cancel();
+    if (status >= 400 && status < 500 && !NOT_ABOUT_THE_KEY.includes(status)) return NOT_FOUND;
+    throw new Error(`the server answers with status ${status}`);
+  }
+  return { find };
+};
