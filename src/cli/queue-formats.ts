@@ -1,7 +1,6 @@
 // The queue as Postfix's `mailq` and `postqueue -j` show it, so that scripts for those keep working.
-
 import { withoutTerminalControls } from "../log/logger.ts";
-import { queueName } from "../queue/queue-name.ts";
+import { queueName } from "../queue/queue.ts";
 import type { ListedMessage } from "../store/queue/reads.ts";
 import { counted, jsonLine } from "./output.ts";
 

@@ -10,12 +10,17 @@ import { type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
-import { contentOf, type LocalDependencies } from "./content.ts";
-import { deliverInGroups } from "./groups.ts";
 import { withCleanLines } from "./smtp/content.ts";
-import { permanent } from "./smtp/results.ts";
-import { goesToFilter } from "./smtp/xforward.ts";
-import type { Delivery, DeliveryResult, Transport } from "./transport.ts";
+import {
+  contentOf,
+  type Delivery,
+  type DeliveryResult,
+  deliverInGroups,
+  goesToFilter,
+  type LocalDependencies,
+  permanent,
+  type Transport,
+} from "./transport.ts";
 
 type Dependencies = LocalDependencies & { readonly store: KeptStore; readonly router: Router };
 

@@ -4,16 +4,27 @@ import { isIP } from "node:net";
 import { parseLmtpHop } from "../config/lmtp-hop.ts";
 import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import { type Bodies, contentOf } from "./content.ts";
-import { LOCAL_PROBLEM } from "./groups.ts";
 import { withCleanLines } from "./smtp/content.ts";
 import { addressesOfOwnHost } from "./smtp/hosts.ts";
 import { openSession } from "./smtp/open.ts";
-import { SessionPool } from "./smtp/pool.ts";
-import { DeliveryFailure, temporary } from "./smtp/results.ts";
-import { type Endpoint, type Session, TIMEOUTS, type Timeouts } from "./smtp/session.ts";
+import {
+  type Endpoint,
+  type Session,
+  SessionPool,
+  TIMEOUTS,
+  type Timeouts,
+} from "./smtp/session.ts";
 import { Transaction } from "./smtp/transaction.ts";
-import type { Delivery, DeliveryResult, Transport } from "./transport.ts";
+import {
+  type Bodies,
+  contentOf,
+  type Delivery,
+  DeliveryFailure,
+  type DeliveryResult,
+  LOCAL_PROBLEM,
+  type Transport,
+  temporary,
+} from "./transport.ts";
 
 interface Dependencies {
   readonly config: () => Config;

@@ -1,10 +1,9 @@
 // A message as files and commands on this machine take it.
 import { joinFields, makeField, toByteString } from "../message/header.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
-import { type Bodies, contentOf } from "./content.ts";
-import type { Delivery } from "./transport.ts";
+import { type Bodies, contentOf, type Delivery } from "./transport.ts";
 
-export interface LocalFormat {
+interface LocalFormat {
   /** The flags of pipe(8). Those for fields that name a recipient take the first. */
   readonly flags: string;
   readonly nullSender?: string;

@@ -1,9 +1,60 @@
 // The one contract of every way out of the queue.
-import type { Logger } from "../log/logger.ts";
-import type { Verdict } from "../message/verdict.ts";
+
+import type { Config } from "../config/schema.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Permit } from "../policy/sending.ts";
+import type { BodyFiles } from "../store/bodies/files.ts";
 import type { BodyContent } from "../store/bodies/rows.ts";
+import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
-import type { PlannedEffects } from "./effects.ts";
+import type { Memory } from "../store/sieve/memories.ts";
+
+// What a delivery asks the queue to commit along with it. These only describe: the queue writes
+// the bodies (queue/accept.ts), since it may drop a result and ask again.
+
+/** The first chunk holds the header, and nothing more. */
+export type Content = () => AsyncIterable<Buffer> | Iterable<Buffer>;
+
+export interface PlannedFiling extends Filing {
+  /** What is filed in place of the message's own body. */
+  readonly content?: Content;
+}
+
+/** Mail that a delivery causes, such as a redirect or a reply. */
+export interface PlannedMail {
+  /** For the log. */
+  readonly kind: string;
+  /** The account whose script causes it. */
+  readonly account: string;
+  readonly permit: Permit;
+  readonly sender: string;
+  readonly recipients: readonly string[];
+  /** Absent: the message's own body. */
+  readonly content?: Content;
+  /** How it differs from other mail that we write. */
+  readonly details: Partial<QueuedMessage>;
+  /** The address of ours that forwards it. */
+  readonly forwarder?: string;
+  /** It is sent only if this is not remembered yet. */
+  readonly once?: Memory;
+  /** Filed if other mail has used up the account's limit by the time of the commit. */
+  readonly otherwise?: Filing;
+}
+
+export interface Note {
+  readonly level: "info" | "warn";
+  readonly message: string;
+  readonly fields: object;
+}
+
+export interface PlannedEffects {
+  readonly filings?: readonly PlannedFiling[];
+  readonly mails?: readonly PlannedMail[];
+  readonly memories?: readonly Memory[];
+  /** Logged once the result stands. */
+  readonly notes?: readonly Note[];
+}
 
 export interface Delivery {
   readonly message: QueuedMessage;
@@ -40,4 +91,107 @@ export interface Transport {
   deliver(delivery: Delivery): Promise<DeliveryResult[]>;
   /** Lets go of idle connections. */
   close?(): Promise<void>;
+}
+
+/** Ends the work with one host, or with all of them, and says why. */
+export class DeliveryFailure extends Error {
+  constructor(readonly result: DeliveryResult) {
+    super(result.verdict.text);
+  }
+}
+
+export function temporary(status: string, text: string, rule: string): DeliveryResult {
+  return { verdict: verdict(451, status, text, rule) };
+}
+
+export function permanent(status: string, text: string, rule: string): DeliveryResult {
+  return { verdict: verdict(554, status, text, rule) };
+}
+
+/** The message comes back to us, so nothing is done to it yet that is meant for the outside. */
+export function goesToFilter({ recipients }: Pick<Delivery, "recipients">): boolean {
+  return recipients.every(({ forFilter }) => forFilter);
+}
+
+export type Bodies = Pick<BodyFiles, "stream">;
+
+/** What the transports need that do not speak SMTP. */
+export interface LocalDependencies {
+  readonly config: () => Config;
+  readonly store: { readonly bodies: Bodies };
+  readonly now: () => number;
+}
+
+/** The message as it is handed on, after `fields`, which is a byte string. */
+export async function* contentOf(
+  bodies: Bodies,
+  { message, body, abandon }: Delivery,
+  fields = "",
+): AsyncGenerator<Buffer> {
+  yield Buffer.from(fields + message.trace, "latin1");
+  for await (const chunk of bodies.stream(body)) {
+    abandon.throwIfAborted();
+    yield chunk;
+  }
+}
+
+export const ABANDONED = temporary("4.3.2", "The server was stopping", "shutdown");
+export const LOCAL_PROBLEM = temporary("4.3.0", "Local problem, to be tried again", "local error");
+
+/**
+ * One delivery after another, to the recipients that share a key. Never throws: a fault with one
+ * group must not have those before it delivered again.
+ */
+export async function deliverInGroups<Key>(
+  delivery: Delivery,
+  keyOf: (recipient: QueuedRecipient) => Key,
+  deliver: (part: Delivery, key: Key) => Promise<DeliveryResult[]>,
+): Promise<DeliveryResult[]> {
+  const { abandon, log } = delivery;
+  const results = new Map<QueuedRecipient, DeliveryResult | undefined>();
+  for (const [key, recipients] of Map.groupBy(delivery.recipients, keyOf)) {
+    if (abandon.aborted) break;
+    try {
+      const own = await deliver({ ...delivery, recipients }, key);
+      for (const [index, recipient] of recipients.entries()) results.set(recipient, own[index]);
+    } catch (error) {
+      if (abandon.aborted) break;
+      log.error({ error: errorText(error) }, "delivery failed for a local reason");
+    }
+  }
+  const otherwise = abandon.aborted ? ABANDONED : LOCAL_PROBLEM;
+  return delivery.recipients.map((recipient) => results.get(recipient) ?? otherwise);
+}
+
+export function deliverToEach(
+  delivery: Delivery,
+  deliver: (part: Delivery, recipient: QueuedRecipient) => Promise<DeliveryResult>,
+): Promise<DeliveryResult[]> {
+  return deliverInGroups(
+    delivery,
+    (recipient) => recipient,
+    async (part, recipient) => [await deliver(part, recipient)],
+  );
+}
+
+// The transports that deliver nothing: error(8), its retry, and discard(8).
+
+const RESULTS = {
+  error: { code: 550, text: "Address is undeliverable" },
+  retry: { code: 450, text: "Address is not reachable at present" },
+  discard: { code: 250, text: "Discarded" },
+};
+
+/** The next hop is the reason, and may start with an enhanced status code. */
+export function createFixedResultTransport(type: keyof typeof RESULTS): Transport {
+  const { code, text: usualText } = RESULTS[type];
+  return {
+    async deliver({ nextHop, recipients }) {
+      const [, detail = "0.0", text] =
+        /^(?:[245]\.(\d{1,3}\.\d{1,3})(?: +|$))?(.*)$/s.exec(nextHop) ?? [];
+      const status = `${String(code).charAt(0)}.${detail}`;
+      const result = { verdict: verdict(code, status, text || usualText, `${type} transport`) };
+      return recipients.map(() => result);
+    },
+  };
 }

@@ -1,27 +1,39 @@
 // Finds a transport by its name, in the config as it is now.
 
 import type { Config } from "../config/schema.ts";
-import { findTransport, type TransportSettings } from "../config/sections/transports.ts";
+import {
+  findTransport,
+  INTERNAL_TRANSPORTS,
+  type TransportSettings,
+} from "../config/sections/transports.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import type { Logger } from "../log/logger.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { formatAddress, isAscii } from "../message/address.ts";
+import type { Verdict } from "../message/verdict.ts";
 import type { SendingPolicy } from "../policy/sending.ts";
+import { destinationOf, type Route } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
 import type { Tally } from "../store/reports/tally.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
-import { createAliasFileTransport, createFileTransport } from "./files/transport.ts";
-import { createFixedResultTransport } from "./fixed-result.ts";
+import { createAliasFileTransport, createFileTransport } from "./files.ts";
 import { withForwarding } from "./forwarding.ts";
 import { createLmtpTransport } from "./lmtp.ts";
 import { createMailboxTransport } from "./mailbox.ts";
-import { createAliasCommandTransport } from "./pipe/alias-command.ts";
-import { createPipeTransport } from "./pipe/transport.ts";
+import { createAliasCommandTransport, createPipeTransport } from "./pipe.ts";
+import { COMMAND_PATH, findIdentity } from "./process.ts";
 import { createReportReader, REPORT_READER } from "./report-reader.ts";
 import { createSmtpTransport } from "./smtp/transport.ts";
-import type { Transport } from "./transport.ts";
+import {
+  ABANDONED,
+  createFixedResultTransport,
+  LOCAL_PROBLEM,
+  type Transport,
+  temporary,
+} from "./transport.ts";
 import { createWebhookTransport } from "./webhook.ts";
 
-export interface TransportDependencies {
+interface TransportDependencies {
   readonly config: () => Config;
   readonly store: Store;
   readonly tables: Tables;
@@ -87,4 +99,104 @@ export function createTransports(dependencies: TransportDependencies): Transport
       await Promise.all([smtp.close?.(), lmtp.close?.()]);
     },
   };
+}
+
+// How hard the queue may press each next hop of a transport.
+
+export interface Limits {
+  readonly concurrency: number;
+  readonly recipients: number;
+  readonly rateDelayMs: number;
+}
+
+/** RFC 5321 §4.5.3.1.8 promises 100; half of that is what servers are used to from Postfix. */
+const RECIPIENTS = 50;
+/** Each of these deliveries may be a process, of which a small machine has room for few. */
+const PROCESSES = 4;
+const PROCESS_TYPES = ["pipe", "maildir", "mbox", ...INTERNAL_TRANSPORTS];
+
+export function limitsOf(config: Config, name: string): Limits {
+  const settings = findTransport(config.transports, name);
+  const startsProcess = PROCESS_TYPES.includes(settings?.type ?? name);
+  const usual = Math.min(config.delivery.concurrency, startsProcess ? PROCESSES : Infinity);
+  const rateDelayMs = settings?.rate_delay ?? 0;
+  return {
+    concurrency: rateDelayMs > 0 ? 1 : (settings?.concurrency ?? usual),
+    recipients: settings?.recipient_limit ?? RECIPIENTS,
+    rateDelayMs,
+  };
+}
+
+async function checkTransport(config: Config, settings: TransportSettings): Promise<void> {
+  if ("user" in settings && settings.user) await findIdentity(settings.user);
+  if (settings.type !== "pipe") return;
+  const [program = ""] = settings.command;
+  const path = program.includes("/") ? config.resolvePath(program) : program;
+  if (!Bun.which(path, { PATH: COMMAND_PATH })) throw new Error(`${path} is no program to run`);
+}
+
+/** Throws with a line for each transport whose user or program this machine lacks. */
+export async function checkTransports(config: Config): Promise<void> {
+  const problems: string[] = [];
+  for (const [name, settings] of Object.entries(config.transports)) {
+    await checkTransport(config, settings).catch((error: unknown) => {
+      problems.push(
+        `${config.locate("transports", name)}: transports.${name}: ${errorText(error)}`,
+      );
+    });
+  }
+  const filter = config.filters.after_queue?.transport;
+  if (filter && !findTransport(config.transports, filter)) {
+    const place = config.locate("filters", "after_queue");
+    problems.push(`${place}: filters.after_queue: there is no transport "${filter}"`);
+  }
+  if (problems.length > 0) throw new Error(problems.join("\n"));
+}
+
+// Asks a next hop whether it would take mail for a recipient, and sends none.
+
+const TIME_LIMIT_MS = 60_000;
+const TOO_SLOW = temporary("4.4.2", "The next hop did not answer in time", "probe");
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly transports: Transports;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+/** For a route by SMTP or LMTP only: any other transport would deliver. Never throws. */
+export async function probeRoute(
+  { config, transports, log, now }: Dependencies,
+  route: Route,
+): Promise<Verdict> {
+  const address = formatAddress(route.recipient);
+  const message = {
+    id: "probe",
+    // It exists, should the other side check it in turn.
+    sender: `postmaster@${config().domains[0]}`,
+    arrivedAt: now(),
+    trace: "",
+    smtpUtf8: !isAscii(address),
+    eightBitHeader: false,
+    eightBit: false,
+    internal: false,
+    junk: false,
+    dsn: {},
+    isProbe: true,
+  };
+  const destination = destinationOf(route);
+  const results = await transports
+    .get(route.transport)
+    ?.deliver({
+      message,
+      body: { size: 2, data: Buffer.from("\r\n"), file: null },
+      nextHop: route.nextHop,
+      recipients: [{ position: 0, address, original: address, destination, dsn: {}, attempts: 0 }],
+      log,
+      abandon: AbortSignal.timeout(TIME_LIMIT_MS),
+    })
+    .catch(() => undefined);
+  const [result = LOCAL_PROBLEM] = results ?? [];
+  return (result === ABANDONED ? TOO_SLOW : result).verdict;
 }

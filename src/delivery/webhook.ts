@@ -5,11 +5,17 @@ import type { SettingsOf } from "../config/sections/transports.ts";
 import { errorCode } from "../log/logger.ts";
 import { verdict } from "../message/verdict.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
-import { contentOf, type LocalDependencies } from "./content.ts";
-import { deliverToEach } from "./groups.ts";
 import { deliveryFields } from "./local-format.ts";
-import { permanent, temporary } from "./smtp/results.ts";
-import type { Delivery, DeliveryResult, Transport } from "./transport.ts";
+import {
+  contentOf,
+  type Delivery,
+  type DeliveryResult,
+  deliverToEach,
+  type LocalDependencies,
+  permanent,
+  type Transport,
+  temporary,
+} from "./transport.ts";
 
 const RULE = "webhook";
 

@@ -1,7 +1,7 @@
 // The server's status and the actions on its queue, for the metrics, the API and the page alike.
 import { version } from "../../package.json";
 import type { Logger } from "../log/logger.ts";
-import { flushQueue } from "../queue/flush.ts";
+import { flushQueue } from "../queue/queue.ts";
 import type { QueueChange } from "../store/queue/control.ts";
 import type { QueueSummary } from "../store/queue/summary.ts";
 import type { Store } from "../store/store.ts";

@@ -1,10 +1,81 @@
-import type { Logger } from "../log/logger.ts";
-import type { Mail } from "../policy/checker.ts";
-import type { Checks } from "../policy/checks.ts";
-import type { IntakeDependencies } from "./dependencies.ts";
-import { FILTER_GROWTH, type Returned } from "./filter-note.ts";
-import type { MailRequest, Origin } from "./origin.ts";
-import type { RecipientList } from "./recipient-list.ts";
+// What intake knows of a message on its way in, and the refusals that its steps share.
+import type { Account } from "../accounts/accounts.ts";
+import { DirectoryError } from "../accounts/directories/directory.ts";
+import type { Config } from "../config/schema.ts";
+import type { Resolver } from "../dns/resolver.ts";
+import type { JunkFilter } from "../junk/junk-filter.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import type { Address } from "../message/address.ts";
+import type { MessageDsn } from "../message/dsn-parameters.ts";
+import { firstValue, type HeaderField } from "../message/header.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { TlsSession } from "../net/tls-session.ts";
+import type { Checker, Checks, Mail } from "../policy/checker.ts";
+import { FILTER_GROWTH, type Returned } from "../queue/filter-note.ts";
+import type { QueueDependencies } from "../queue/queue.ts";
+import { RoutingDeferred } from "../routing/lookups.ts";
+import { StoreError } from "../store/errors.ts";
+import type { QueuedMessage } from "../store/queue/entries.ts";
+import type { Tally } from "../store/reports/tally.ts";
+import type { RecipientList } from "./recipients.ts";
+
+export interface IntakeDependencies extends QueueDependencies {
+  readonly resolver: Resolver;
+  readonly junk: JunkFilter;
+  readonly tally: Tally;
+  readonly checkers: readonly Checker[];
+}
+
+// Where a message comes from, and what its sender said before the content.
+
+export interface Origin {
+  readonly ip: string;
+  readonly helo: string;
+  /** It said EHLO rather than HELO. */
+  readonly extended: boolean;
+  readonly tls?: TlsSession;
+  /** Set after a login. */
+  readonly account?: Account;
+  /** It is in `smtp.trusted_networks`. */
+  readonly trusted: boolean;
+  /** A server in front of us has checked it, and hands it over for final delivery. */
+  readonly byLmtp?: boolean;
+  /** It came through the HTTP API. */
+  readonly byHttp?: boolean;
+  /** It comes back from a content filter, and has been checked on its way there. */
+  readonly reinjected?: boolean;
+  /** The first client, by XFORWARD. It decides nothing. */
+  readonly forwarded?: { readonly ip: string; readonly helo: string; readonly protocol: string };
+  /** It came through the drop folder, from this user of the machine. */
+  readonly uid?: number;
+}
+
+export interface MailRequest {
+  /** Absent for the null sender. */
+  readonly sender?: Address;
+  readonly declaredSize?: number;
+  /** The AUTH parameter of a client that has logged in. It decides nothing. */
+  readonly submitter?: string;
+  readonly smtpUtf8: boolean;
+  readonly requireTls?: boolean;
+  readonly dsn: MessageDsn;
+  /** The two VERP delimiters. */
+  readonly verp?: string;
+}
+
+/** Our own users and machines: they may relay, and we vouch for their mail. */
+export function isOurs({ account, trusted }: Origin): boolean {
+  return account !== undefined || trusted;
+}
+
+/** RFC 8689 §4.1: the parameter wins over the field. */
+export function tlsWish(
+  request: MailRequest,
+  fields: readonly HeaderField[],
+): QueuedMessage["tls"] {
+  if (request.requireTls) return "required";
+  return firstValue(fields, "tls-required")?.toLowerCase() === "no" ? "optional" : undefined;
+}
 
 /** What is known so far of one message on its way in. Each step of a MailTransaction adds to it. */
 export interface Arrival {
@@ -26,4 +97,26 @@ export interface Arrival {
 
 export function maxSize({ dependencies, origin }: Arrival): number {
   return dependencies.config().smtp.max_message_size + (origin.reinjected ? FILTER_GROWTH : 0);
+}
+
+export function tooLarge(config: Config): Verdict {
+  const text = `Message is larger than ${config.smtp.max_message_size} bytes`;
+  return verdict(552, "5.3.4", text, config.locate("smtp", "max_message_size"));
+}
+
+export function noSpace(rule: string): Verdict {
+  return verdict(452, "4.3.1", "Insufficient system storage, try again later", rule);
+}
+
+/** Whatever went wrong on our side, the sender keeps the mail and tries again. */
+export function refusalFor(error: unknown, log: Logger): Verdict {
+  if (error instanceof RoutingDeferred) return error.verdict;
+  if (error instanceof DirectoryError) {
+    log.error(error.message);
+    return verdict(451, "4.3.0", "Cannot look up users now, try again later", error.rule);
+  }
+  if (error instanceof StoreError) log.error({ error: errorText(error) }, "the store failed");
+  else log.error({ err: error }, "unexpected error");
+  if (error instanceof StoreError && error.kind === "full") return noSpace("disk full");
+  return verdict(451, "4.3.0", "Local problem, try again later", "local error");
 }

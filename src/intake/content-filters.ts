@@ -1,22 +1,18 @@
 // Sends a message that is ready for its commit through the content filters. A filter gives it back
 // on the `reinject` listener.
-
 import type { Config } from "../config/schema.ts";
 import { findTransport } from "../config/sections/transports.ts";
 import { withCleanLines } from "../delivery/smtp/content.ts";
-import { envelopeCommands } from "../delivery/smtp/envelope.ts";
-import { isPositive, type Reply, statusOf } from "../delivery/smtp/reply.ts";
-import { DeliveryFailure } from "../delivery/smtp/results.ts";
-import { Session, TIMEOUTS } from "../delivery/smtp/session.ts";
-import { forwardClient } from "../delivery/smtp/xforward.ts";
+import { isPositive, type Reply, Session, statusOf, TIMEOUTS } from "../delivery/smtp/session.ts";
+import { envelopeCommands, forwardClient } from "../delivery/smtp/transaction.ts";
+import { DeliveryFailure } from "../delivery/transport.ts";
 import type { Logger } from "../log/logger.ts";
 import { withDotsStuffed } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection.ts";
-import type { DryRun } from "../policy/checker.ts";
-import { connectToFilter, defaultAnswer } from "../policy/filter-connection.ts";
+import { connectToFilter, type DryRun, defaultAnswer } from "../policy/checker.ts";
 import { asForFilter } from "../queue/filter-note.ts";
-import { destinationOf } from "../routing/route.ts";
+import { destinationOf } from "../routing/resolve.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import { type NewEntry, type QueuedRecipient, transportOf } from "../store/queue/entries.ts";
 

@@ -1,18 +1,19 @@
 // A dry run: one message through the real checkers, intake, routing and Sieve, and no commit.
 
+import type { Account } from "../accounts/accounts.ts";
 import { summarizeResults } from "../authenticity/summary.ts";
+import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
-import { formatVerdict, isSuccess, soften, type Verdict } from "../message/verdict.ts";
-import type { Peer } from "../policy/checker.ts";
-import { Checks } from "../policy/checks.ts";
-import { destinationOf } from "../routing/route.ts";
+import { inNetworks } from "../message/ip.ts";
+import { formatVerdict, isPermanent, isSuccess, soften, type Verdict } from "../message/verdict.ts";
+import { canonicalIp } from "../net/proxy-header.ts";
+import { Checks, type Peer } from "../policy/checker.ts";
+import { destinationOf } from "../routing/resolve.ts";
 import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
-import { describeAction } from "./actions.ts";
-import type { IntakeDependencies } from "./dependencies.ts";
-import { isOurs, type Origin } from "./origin.ts";
-import { refusalFor } from "./refusals.ts";
+import { type IntakeDependencies, isOurs, type Origin, refusalFor } from "./arrival.ts";
+import { describeAction } from "./recipients.ts";
 import { MailTransaction } from "./transaction.ts";
 
 export interface Trial {
@@ -200,4 +201,29 @@ export async function explain(
 ): Promise<Explanation> {
   const dryRun = new DryRun(dependencies, trial, log);
   return { verdict: await dryRun.run(), steps: dryRun.steps };
+}
+
+// What the `explain` command and its web page share.
+
+/** As a server would see it on a socket. */
+export function parseClientIp(text: string): string | undefined {
+  return canonicalIp(text.replace(/^\[(?:ipv6:)?(.*)\]$/i, "$1"));
+}
+
+export function trialClient(
+  config: Config,
+  ip: string,
+  helo: string,
+  account: Account | undefined,
+): Pick<Trial, "origin" | "role"> {
+  const trusted = inNetworks(ip, config.smtp.trusted_networks);
+  // No login is possible without TLS.
+  const tls = account && { version: "TLSv1.3", cipher: "TLS_AES_256_GCM_SHA384" };
+  const origin = { ip, helo, extended: true, trusted, account, tls };
+  return { origin, role: account ? "submission" : "mx" };
+}
+
+export function resultOf(verdict: Verdict): string {
+  if (isSuccess(verdict)) return "accepted";
+  return isPermanent(verdict) ? "refused" : "deferred";
 }

@@ -4,7 +4,7 @@ import { parseAddress } from "../message/address.ts";
 import { formatVerdict, type Verdict } from "../message/verdict.ts";
 import { standingOf } from "../policy/standing.ts";
 import { heldCopy, type Stopped } from "../queue/held.ts";
-import { isFixedDestination } from "../routing/route.ts";
+import { isFixedDestination } from "../routing/resolve.ts";
 import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
 import type { Arrival } from "./arrival.ts";
 

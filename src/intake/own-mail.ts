@@ -1,12 +1,11 @@
 // The way in for mail that the server writes itself, such as bounces.
 import { isAscii as isAsciiBytes } from "node:buffer";
 import { isAscii, parseAddress } from "../message/address.ts";
-import type { OwnMail } from "../queue/dependencies.ts";
-import { newQueueId } from "../queue/queue-id.ts";
+import { newQueueId, type OwnMail } from "../queue/queue.ts";
 import type { Router } from "../routing/router.ts";
 import type { BodyWriter } from "../store/bodies/files.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
-import { RecipientList } from "./recipient-list.ts";
+import { RecipientList } from "./recipients.ts";
 
 interface Dependencies {
   readonly router: Router;

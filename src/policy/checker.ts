@@ -1,14 +1,19 @@
 // What a checker sees of a conversation, and what it may answer.
-
 import type { Account } from "../accounts/accounts.ts";
+import type { Config } from "../config/schema.ts";
+import type { DefaultAction } from "../config/sections/filters.ts";
+import type { HostAndPort } from "../config/values.ts";
 import type { ClientName } from "../dns/client-lookups.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
 import type { NotifyCondition } from "../message/dsn-parameters.ts";
 import type { HeaderField } from "../message/header.ts";
-import type { Verdict } from "../message/verdict.ts";
+import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Connection } from "../net/connection.ts";
 import type { ClientConnection } from "../net/service.ts";
+import { connect } from "../net/sockets.ts";
 import type { TlsSession } from "../net/tls-session.ts";
+import { misconfigured } from "../routing/lookups.ts";
 
 /** The other side. A live view: greeting, TLS and login change as the conversation goes on. */
 export interface Peer {
@@ -120,3 +125,133 @@ export interface Stages {
 
 /** Called for each conversation. Undefined: it has nothing to check there, and costs nothing. */
 export type Checker = (peer: Peer) => Stages | Stages[] | undefined;
+
+/** For one message, with those of the greetings before it. */
+const MAX_ACTIONS = 3000;
+
+/** The checkers of one conversation, asked in order, and the actions that they have asked for. */
+export class Checks {
+  readonly actions: Action[] = [];
+  private readonly stages: Stages[];
+
+  constructor(
+    checkers: readonly Checker[],
+    readonly peer: Peer,
+  ) {
+    this.stages = checkers.flatMap((open) => open(peer) ?? []);
+  }
+
+  /** Gives the first refusal. */
+  async ask(stage: (checker: Stages) => Answered): Promise<Verdict | undefined> {
+    for (const checker of this.stages) {
+      const answer = await stage(checker);
+      if (answer?.refusal) return answer.refusal;
+      for (const action of answer?.actions ?? []) this.keep(action);
+    }
+    return undefined;
+  }
+
+  async header(mail: Mail, given: readonly HeaderField[]): Promise<HeaderField[] | Verdict> {
+    let fields = given;
+    const refusal = await this.ask(async (checker) => {
+      const answer = await checker.header?.(mail, fields);
+      fields = answer?.fields ?? fields;
+      return answer;
+    });
+    return refusal ?? [...fields];
+  }
+
+  async end(mail: Mail, given: Arrived): Promise<Arrived | Verdict> {
+    let message = given;
+    const refusal = await this.ask(async (checker) => {
+      const answer = await checker.end?.(mail, message);
+      message = answer?.revised ?? message;
+      return answer;
+    });
+    return refusal ?? message;
+  }
+
+  async listWeight(): Promise<number> {
+    let sum = 0;
+    for (const checker of this.stages) sum += (await checker.listWeight?.()) ?? 0;
+    return sum;
+  }
+
+  /** Gives a function that forgets the actions that are asked for from now on. */
+  mark(): () => void {
+    const { length } = this.actions;
+    return () => void this.actions.splice(length);
+  }
+
+  reset(mail: Mail): Promise<void> {
+    return this.tellAll((checker) => checker.reset?.(mail));
+  }
+
+  close(): Promise<void> {
+    return this.tellAll((checker) => checker.close?.());
+  }
+
+  private keep(action: Action): void {
+    if (this.repeats(action)) return;
+    if (this.actions.length >= MAX_ACTIONS) {
+      throw misconfigured(action.rule, "Rules ask for too many actions");
+    }
+    this.actions.push(action);
+  }
+
+  /** A rule may be met again at every EHLO and RCPT. */
+  private repeats(action: Action): boolean {
+    if (action.type === "prepend") return false;
+    const isSame = (earlier?: Action): boolean => Bun.deepEquals(earlier, action);
+    if (action.type === "bcc") return this.actions.some(isSame);
+    // Of redirects and filters the last counts, so an earlier one may come back.
+    return isSame(this.actions.findLast(({ type }) => type === action.type));
+  }
+
+  private async tellAll(tell: (checker: Stages) => Promise<void> | void): Promise<void> {
+    for (const checker of this.stages) {
+      try {
+        await tell(checker);
+      } catch (error) {
+        this.peer.log.error({ err: error }, "unexpected error");
+      }
+    }
+  }
+}
+
+// What policy services and milters are told of a client's TLS.
+
+/** Of a certificate's subject or issuer. */
+export function commonName(name = ""): string | undefined {
+  return /^CN=(.*)$/m.exec(name)?.[1];
+}
+
+/** Every cipher that we offer has one of these two sizes of key. */
+export function keyBitsOf(cipher: string): number {
+  return /AES_?128/.test(cipher) ? 128 : 256;
+}
+
+// What milters, policy services and the filter before the queue have in common.
+
+export function connectToFilter(
+  config: Config,
+  address: HostAndPort | { readonly path: string },
+  timeoutMs: number,
+): Promise<Connection> {
+  if ("path" in address) return connect({ path: config.resolvePath(address.path) }, timeoutMs);
+  return connect({ ip: address.host, port: address.port }, timeoutMs);
+}
+
+/** Stands for the answer of a filter that has failed. */
+export function defaultAnswer(action: DefaultAction, rule: string): Answer {
+  switch (action) {
+    case "accept":
+      return {};
+    case "quarantine":
+      return { actions: [{ type: "hold", reason: "a filter failed", rule }] };
+    case "reject":
+      return { refusal: verdict(550, "5.7.1", "The mail filter is not available", rule) };
+    case "tempfail":
+      return { refusal: verdict(451, "4.7.1", "Service unavailable, try again later", rule) };
+  }
+}

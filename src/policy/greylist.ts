@@ -3,7 +3,7 @@ import { type Address, addressKey } from "../message/address.ts";
 import { clientKey } from "../message/ip.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Mail, Peer } from "./checker.ts";
-import type { Gate } from "./gate.ts";
+import type { Gate } from "./context.ts";
 
 const SPF_TIME_LIMIT_MS = 10_000;
 /** A pass is renewed no more often, to spare the disk. */

@@ -1,26 +1,102 @@
 // One attempt at one job: route, deliver, and commit what follows from it.
-
 import { setTimeout as sleep } from "node:timers/promises";
-import { LOCAL_PROBLEM } from "../delivery/groups.ts";
-import { goesToFilter } from "../delivery/smtp/xforward.ts";
-import type { DeliveryResult } from "../delivery/transport.ts";
+import { REPORT_READER } from "../delivery/report-reader.ts";
+import { type DeliveryResult, goesToFilter, LOCAL_PROBLEM } from "../delivery/transport.ts";
 import { errorText, type Logger } from "../log/logger.ts";
-import { formatVerdict } from "../message/verdict.ts";
+import { type Address, addressKey, formatAddress, parseAddress } from "../message/address.ts";
+import { formatVerdict, isPermanent } from "../message/verdict.ts";
+import { destinationOf, isFixedDestination, type Target } from "../routing/resolve.ts";
+import { type Router, retryTransport } from "../routing/router.ts";
 import { commitBodies } from "../store/bodies/files.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import {
   type Job,
+  type QueuedMessage,
   type QueuedRecipient,
   type Settlement,
   transportOf,
 } from "../store/queue/entries.ts";
-import { Aftermath, accountOf } from "./aftermath.ts";
-import type { QueueDependencies } from "./dependencies.ts";
-import { EffectWriter } from "./effects.ts";
+import { EffectWriter } from "./accept.ts";
+import { Aftermath, accountOf } from "./bounce.ts";
 import { asForFilter } from "./filter-note.ts";
 import type { Stopped } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
-import { reroute } from "./reroute.ts";
+import type { QueueDependencies } from "./queue.ts";
+
+// The config may have changed since a message was queued, so each attempt asks the way again.
+
+/** For a command or file that its alias no longer has: those that it has now, else all targets. */
+async function successors(router: Router, address: Address, was: string): Promise<Target[]> {
+  const expansion = await router.followAliases(address);
+  if ("refusal" in expansion) return isPermanent(expansion.refusal) ? [address] : [];
+  const fixed = expansion.addresses.filter(({ fixedTransport }) => fixedTransport);
+  if (fixed.some(({ fixedTransport }) => fixedTransport && destinationOf(fixedTransport) === was))
+    return [];
+  return fixed.length > 0 ? fixed : expansion.addresses;
+}
+
+/** The recipients to queue in place of this one, or undefined if its route still holds. */
+async function reroute(
+  { router, config }: Pick<QueueDependencies, "router" | "config">,
+  message: QueuedMessage,
+  recipient: QueuedRecipient,
+): Promise<QueuedRecipient[] | undefined> {
+  const { filtered, forFilter, ...unpinned } = recipient;
+  if (filtered && !recipient.requeued) return undefined;
+  if (recipient.destination === `${REPORT_READER}:`) return undefined;
+  const filter = forFilter && config().filters.after_queue;
+  if (filter) return [{ ...recipient, requeued: undefined, destination: destinationOf(filter) }];
+  const next = await findRoutes(router, message, unpinned);
+  // The pin has to come off even where the route leads the same way.
+  return next ?? (filtered ? [unpinned] : undefined);
+}
+
+async function findRoutes(
+  router: Router,
+  message: QueuedMessage,
+  { requeued, unexpanded, ...recipient }: QueuedRecipient,
+): Promise<QueuedRecipient[] | undefined> {
+  const address = parseAddress(recipient.address);
+  if (!address) return undefined;
+  const sender = message.internal ? message.sender : undefined;
+  const place = async (target: Target): Promise<QueuedRecipient> => ({
+    ...recipient,
+    address: formatAddress(target),
+    destination: destinationOf(await router.route(target, sender)),
+  });
+  const ifChanged = (next: QueuedRecipient[]): QueuedRecipient[] | undefined => {
+    const stays = next.some(
+      (one) => one.address === recipient.address && one.destination === recipient.destination,
+    );
+    return stays || next.length === 0 ? undefined : next;
+  };
+
+  if (isFixedDestination(recipient.destination)) {
+    const targets = await successors(router, address, recipient.destination);
+    return ifChanged(await Promise.all(targets.map(place)));
+  }
+
+  const route = await router.route(address, sender);
+  const hasNoPlace =
+    route.class === "alias" ||
+    (route.transport === "mailbox" && !(await router.findAccount(address)));
+  const asItIs = [{ ...recipient, destination: destinationOf(route) }];
+  if (!requeued && !hasNoPlace) return ifChanged(asItIs);
+
+  // It may have become an alias.
+  const expansion = await (requeued ? router.expand(address) : router.followAliases(address));
+  if ("refusal" in expansion && !isPermanent(expansion.refusal)) {
+    const destination = destinationOf(retryTransport(expansion.refusal));
+    return ifChanged([{ ...recipient, requeued, unexpanded, destination }]);
+  }
+  const targets = "refusal" in expansion ? undefined : expansion.addresses;
+  // With alice -> [alice, bob], bob was given his copy when the alias was first followed.
+  const isItself = (target: Target): boolean =>
+    !target.fixedTransport && addressKey(target) === addressKey(address);
+  const isEnd = !targets || (requeued && !unexpanded && targets.some(isItself));
+  const next = isEnd ? asItIs : await Promise.all(targets.map(place));
+  return requeued ? next : ifChanged(next);
+}
 
 const SETTLE_RETRY_MS = 2000;
 

@@ -4,7 +4,7 @@ import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
 import type { FollowUp, QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
-import { newQueueId } from "./queue-id.ts";
+import { newQueueId } from "./queue.ts";
 
 /** Tells these from mail that the admin holds. `queue list` shows it as the reason. */
 const HELD = "Held by the server: ";

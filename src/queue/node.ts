@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { errorText } from "../log/logger.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { HEARTBEAT_MS } from "../store/queue/nodes.ts";
-import type { QueueDependencies } from "./dependencies.ts";
+import type { QueueDependencies } from "./queue.ts";
 
 /** On SQLite there is one server, so its leases are its own to recover, and it needs no heartbeat. */
 const ONLY_NODE = "local";

@@ -5,13 +5,18 @@ import { findTransport } from "../config/sections/transports.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import { Expander } from "./expander.ts";
+import { Expander } from "./aliases.ts";
 import { type LookupDependencies, Lookups, RoutingDeferred } from "./lookups.ts";
-import { AddressResolver } from "./resolve.ts";
+import {
+  type AddressClass,
+  AddressResolver,
+  type Route,
+  type Target,
+  type TransportChoice,
+} from "./resolve.ts";
 import { Rewriter } from "./rewriter.ts";
-import type { AddressClass, Route, Target, TransportChoice } from "./route.ts";
 
-export type Expansion =
+type Expansion =
   | {
       readonly addresses: Target[];
       /** Of the last alias that was followed, if any was. */

@@ -9,7 +9,7 @@ import { NetstringError, netstring, readNetstring } from "../net/netstring.ts";
 import type { ClientConnection, Service } from "../net/service.ts";
 import { MAX_SOCKETMAP_BYTES } from "../tables/services.ts";
 import { RoutingDeferred } from "./lookups.ts";
-import type { Target } from "./route.ts";
+import type { Target } from "./resolve.ts";
 import type { Router } from "./router.ts";
 
 interface Dependencies {

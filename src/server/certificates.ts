@@ -5,7 +5,7 @@ import { readCertificates } from "../certificates/pem.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import type { AcmeSettings } from "../config/sections/acme.ts";
-import { COMMAND_PATH, runProgram } from "../delivery/process/run.ts";
+import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";
 import type { Parts } from "./parts.ts";

@@ -1,5 +1,4 @@
 // The life of each client connection, whatever its protocol.
-
 import type { Bans } from "../accounts/bans/bans.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
@@ -12,7 +11,7 @@ import type {
   ConnectionLimiter,
   ConnectionRefusal,
   ConnectionSlot,
-} from "../policy/limits/connections.ts";
+} from "../policy/connection-limits.ts";
 import { Shelf } from "../store/kept/shelf.ts";
 import {
   answerKind,

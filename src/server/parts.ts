@@ -2,18 +2,17 @@
 
 import { Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
-import { probeRoute } from "../delivery/probe.ts";
-import { createTransports } from "../delivery/transports.ts";
+import { createTransports, probeRoute } from "../delivery/transports.ts";
 import { createResolver } from "../dns/resolver.ts";
-import type { IntakeDependencies } from "../intake/dependencies.ts";
+import type { IntakeDependencies } from "../intake/arrival.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
 import { JunkFilter } from "../junk/junk-filter.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Checker } from "../policy/checker.ts";
-import { createContentChecks } from "../policy/content/checker.ts";
-import { createGate } from "../policy/gate.ts";
-import { createRateChecker, createSendingChecker } from "../policy/limits/checkers.ts";
-import { createMilterChecker } from "../policy/milter/checker.ts";
+import { createContentChecks } from "../policy/content-checks.ts";
+import { createGate } from "../policy/context.ts";
+import { createMilterChecker } from "../policy/milter/milter.ts";
+import { createRateChecker, createSendingChecker } from "../policy/rate-limits.ts";
 import { createRestrictions } from "../policy/restrictions/checker.ts";
 import { createScreening } from "../policy/screening.ts";
 import { SendingPolicy } from "../policy/sending.ts";

@@ -2,7 +2,7 @@
 
 import { advanceRotations } from "../authenticity/dkim-rotation.ts";
 import { renewIfDue } from "../certificates/acme/renewal.ts";
-import { readTlsFiles } from "../delivery/smtp/security/files.ts";
+import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { errorText } from "../log/logger.ts";
 import { acmeDependencies } from "./certificates.ts";
 import type { Parts } from "./parts.ts";

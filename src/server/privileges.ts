@@ -12,7 +12,7 @@ import {
 } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { Config } from "../config/schema.ts";
-import { findIdentity, type Identity } from "../delivery/process/identity.ts";
+import { findIdentity, type Identity } from "../delivery/process.ts";
 import {
   belongsInDropFolder,
   dropFolderFor,

@@ -1,12 +1,11 @@
 // Starting, reloading and stopping the whole server.
-
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import { readSaltKey } from "../accounts/scram-secrets.ts";
 import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
 import { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
-import { readTlsFiles } from "../delivery/smtp/security/files.ts";
+import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
 import { SessionReview } from "../http/web/session-review.ts";
@@ -14,9 +13,9 @@ import { startIndexer } from "../imap/search/index/indexer.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
 import { type Logger, tapLog } from "../log/logger.ts";
-import { ConnectionLimiter } from "../policy/limits/connections.ts";
+import { ConnectionLimiter } from "../policy/connection-limits.ts";
+import { readTemplates } from "../queue/report.ts";
 import { Scheduler } from "../queue/scheduler.ts";
-import { readTemplates } from "../queue/templates.ts";
 import { adminScripts } from "../sieve/admin-scripts.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
 import { lockAsServer } from "../store/server-lock.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { parseStsPolicy, stsLines } from "../../src/delivery/smtp/security/sts-policy.ts";
+import { parseStsPolicy, stsLines } from "../../src/delivery/smtp/security/mta-sts.ts";
 import { Store } from "../../src/store/store.ts";
 import { DAY, makeAuthority } from "../support/authority.ts";
 import { scratchFolder } from "../support/folder.ts";

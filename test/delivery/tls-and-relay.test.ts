@@ -3,8 +3,8 @@ import { describe, expect, test } from "bun:test";
 import * as x509 from "@peculiar/x509";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
 import { deliverySection } from "../../src/config/sections/delivery.ts";
-import { findHops } from "../../src/delivery/smtp/next-hop.ts";
-import { relayPolicy } from "../../src/delivery/smtp/security/admin-policy.ts";
+import { findHops } from "../../src/delivery/smtp/hosts.ts";
+import { relayPolicy } from "../../src/delivery/smtp/security/tls-policy.ts";
 import { startTestServer } from "../support/server.ts";
 import { replies, startRig } from "./rig.ts";
 

@@ -2,7 +2,7 @@ import { describe, expect, test } from "bun:test";
 import { createHash, X509Certificate } from "node:crypto";
 import { once } from "node:events";
 import { createServer } from "node:tls";
-import { byTlsa } from "../../src/delivery/smtp/security/dane.ts";
+import { byTlsa } from "../../src/delivery/smtp/security/verify.ts";
 import { makeAuthority } from "../support/authority.ts";
 import { startDns } from "../support/dns.ts";
 import { queryStore } from "../support/engine.ts";

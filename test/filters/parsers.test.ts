@@ -2,8 +2,8 @@ import { expect, test } from "bun:test";
 import { parseHeader } from "../../src/message/header.ts";
 import { ConnectionError } from "../../src/net/connection.ts";
 import { parseProxyHeader } from "../../src/net/proxy-header.ts";
-import { MilterError, parseReply, parseTerms } from "../../src/policy/milter/packets.ts";
-import { changeHeader } from "../../src/policy/milter/revision.ts";
+import { changeHeader } from "../../src/policy/milter/message.ts";
+import { MilterError, parseReply, parseTerms } from "../../src/policy/milter/protocol.ts";
 import { proxyV2 } from "../support/proxy.ts";
 import { seededRandom } from "../support/random.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { Rates } from "../../src/policy/limits/rates.ts";
+import { Rates } from "../../src/policy/rate-limits.ts";
 import { PASSWORD } from "../support/config.ts";
 import { connectAs, proxied } from "../support/proxy.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";

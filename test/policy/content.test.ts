@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { parseHeader } from "../../src/message/header.ts";
-import { BodyPieces } from "../../src/policy/content/pieces.ts";
+import { BodyPieces } from "../../src/policy/content-checks.ts";
 import { KEY_RECORD, letter, policy, sign } from "../authenticity/support.ts";
 import { readMailbox } from "../support/mailbox.ts";
 import { seededRandom } from "../support/random.ts";

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { acceptEntry } from "../../src/queue/accept.ts";
-import { flushQueue } from "../../src/queue/flush.ts";
+import { flushQueue } from "../../src/queue/queue.ts";
 import { jsonLines } from "../cli/site.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";

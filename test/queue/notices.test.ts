@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
 import { loadConfig } from "../../src/config/load.ts";
-import { readTemplates } from "../../src/queue/templates.ts";
+import { readTemplates } from "../../src/queue/report.ts";
 import { site } from "../cli/site.ts";
 import { activate } from "../sieve/support.ts";
 import { testConfig } from "../support/config.ts";

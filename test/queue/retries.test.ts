@@ -1,8 +1,8 @@
 import { expect, spyOn, test } from "bun:test";
 import { rmSync } from "node:fs";
 import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
-import { flushQueue } from "../../src/queue/flush.ts";
-import { retryWait } from "../../src/queue/schedule.ts";
+import { retryWait } from "../../src/queue/outcome.ts";
+import { flushQueue } from "../../src/queue/queue.ts";
 import { StoreError } from "../../src/store/errors.ts";
 import { startDns } from "../support/dns.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";

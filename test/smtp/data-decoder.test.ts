@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { DataDecoder } from "../../src/smtp/data-decoder.ts";
+import { DataDecoder } from "../../src/smtp/syntax.ts";
 import { seededRandom } from "../support/random.ts";
 
 function decode(chunks: Buffer[]) {

@@ -3,7 +3,7 @@ import { networkInterfaces } from "node:os";
 import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
 import { parseRelayHost, type RelayHost } from "../../config/sections/delivery.ts";
-import { findIdentity } from "../../delivery/process/identity.ts";
+import { findIdentity } from "../../delivery/process.ts";
 import { createResolver, DnsError } from "../../dns/resolver.ts";
 import { errorText, withoutTerminalControls } from "../../log/logger.ts";
 import { parseAddress } from "../../message/address.ts";

@@ -4,8 +4,15 @@ import { join } from "node:path";
 import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
 import { systemReason } from "../../config/text-file.ts";
-import { type Explanation, explain, type Step, type Trial } from "../../intake/explain.ts";
-import { parseClientIp, resultOf, trialClient } from "../../intake/trial.ts";
+import {
+  type Explanation,
+  explain,
+  parseClientIp,
+  resultOf,
+  type Step,
+  type Trial,
+  trialClient,
+} from "../../intake/explain.ts";
 import {
   createLogger,
   errorText,

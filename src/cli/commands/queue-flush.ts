@@ -1,6 +1,6 @@
 import { loadConfig } from "../../config/load.ts";
 import { normalizeDomain } from "../../message/address.ts";
-import { flushQueue } from "../../queue/flush.ts";
+import { flushQueue } from "../../queue/queue.ts";
 import { findRunningServer } from "../../store/server-lock.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";

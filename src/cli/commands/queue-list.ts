@@ -1,7 +1,6 @@
 import { readdir } from "node:fs/promises";
 import { loadConfig } from "../../config/load.ts";
-import { dropFolderFor } from "../../intake/drop/folder.ts";
-import { DROPPED_NAME } from "../../intake/drop/format.ts";
+import { DROPPED_NAME, dropFolderFor } from "../../intake/drop/folder.ts";
 import type { Command } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { withStore } from "../data-folder.ts";

@@ -1,6 +1,6 @@
 import { loadConfig } from "../../config/load.ts";
 import { withoutTerminalControls } from "../../log/logger.ts";
-import { queueName } from "../../queue/queue-name.ts";
+import { queueName } from "../../queue/queue.ts";
 import type { ListedMessage, ListedRecipient } from "../../store/queue/reads.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";

@@ -3,7 +3,7 @@ import { dirname, join, relative, resolve } from "node:path";
 import { parse } from "smol-toml";
 import { decodeText, encodeLike } from "../../config/text-file.ts";
 import { setKey } from "../../config/toml/edit.ts";
-import { findIdentity, type Identity } from "../../delivery/process/identity.ts";
+import { findIdentity, type Identity } from "../../delivery/process.ts";
 import { chownTree, isRoot, makeOpenFolder } from "../../server/privileges.ts";
 import { Archive, type Manifest, writeWhole } from "../../store/backup/archive.ts";
 import {

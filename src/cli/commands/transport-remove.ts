@@ -1,7 +1,7 @@
 import { changeConfig } from "../../config/change.ts";
 import { BUILT_IN_TRANSPORTS } from "../../config/sections/transports.ts";
 import { removeKey } from "../../config/toml/edit.ts";
-import { ownCommand } from "../../delivery/process/own-command.ts";
+import { ownCommand } from "../../delivery/process.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
 import { counted, print } from "../output.ts";

@@ -3,7 +3,7 @@ import { opendir, stat, statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { ServerCertificate } from "../../certificates/server-certificate.ts";
 import type { Config } from "../../config/schema.ts";
-import { findIdentity } from "../../delivery/process/identity.ts";
+import { findIdentity } from "../../delivery/process.ts";
 import { DATABASE_FILE, type Store } from "../../store/store.ts";
 import { findProblems } from "../commands/config-check.ts";
 import { nearestExisting } from "../data-folder.ts";

@@ -2,9 +2,14 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { systemReason } from "../../config/text-file.ts";
-import { dropFolderFor, prepareDropFolder, readSizeLimit } from "../../intake/drop/folder.ts";
-import type { DropEnvelope } from "../../intake/drop/format.ts";
-import { DropTooLarge, dropMail } from "../../intake/drop/write.ts";
+import {
+  type DropEnvelope,
+  DropTooLarge,
+  dropFolderFor,
+  dropMail,
+  prepareDropFolder,
+  readSizeLimit,
+} from "../../intake/drop/folder.ts";
 import { errorCode } from "../../log/logger.ts";
 import { CommandError } from "../command.ts";
 

@@ -2,8 +2,13 @@
 // users; mail for one who does not exist comes back as a bounce.
 import { hostname } from "node:os";
 import { fromByteString } from "../../message/header.ts";
-import { parsePathArgument } from "../../smtp/path.ts";
-import { formatReply, type Reply, reply, CommandError as SmtpError } from "../../smtp/reply.ts";
+import {
+  formatReply,
+  parsePathArgument,
+  type Reply,
+  reply,
+  CommandError as SmtpError,
+} from "../../smtp/syntax.ts";
 import { CommandError } from "../command.ts";
 import { print } from "../output.ts";
 import { currentUser, parseSender } from "./addresses.ts";

@@ -1,4 +1,4 @@
-import { HeaderReader, MAX_HEADER_SIZE } from "../../intake/header-reader.ts";
+import { HeaderReader, MAX_HEADER_SIZE } from "../../intake/content.ts";
 import type { HeaderField } from "../../message/header.ts";
 import { CommandError } from "../command.ts";
 import { print } from "../output.ts";

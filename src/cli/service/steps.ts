@@ -5,7 +5,7 @@ import { changeConfig } from "../../config/change.ts";
 import { namedFiles } from "../../config/named-files.ts";
 import type { Config } from "../../config/schema.ts";
 import { setKey } from "../../config/toml/edit.ts";
-import { findIdentity, type Identity } from "../../delivery/process/identity.ts";
+import { findIdentity, type Identity } from "../../delivery/process.ts";
 import { giveDataFolder, giveDropFolder, makeOpenFolder } from "../../server/privileges.ts";
 import { writeWhole } from "../../store/backup/archive.ts";
 import { CommandError } from "../command.ts";

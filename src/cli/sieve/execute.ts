@@ -1,9 +1,9 @@
 // `sieve test -e`: files for real, and shows outgoing mail in place of sending it.
 
-import { filingsOf } from "../../delivery/sieve-result.ts";
+import { filingsOf } from "../../delivery/mailbox.ts";
 import { fromByteString } from "../../message/header.ts";
 import { SERVER_PERMIT } from "../../policy/sending.ts";
-import { EffectWriter } from "../../queue/effects.ts";
+import { EffectWriter } from "../../queue/accept.ts";
 import type { Parts } from "../../server/parts.ts";
 import type { Host } from "../../sieve/host.ts";
 import type { Mail } from "../../sieve/mail/mail.ts";

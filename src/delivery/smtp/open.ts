@@ -1,12 +1,137 @@
 // From an address to a session that is ready for MAIL.
 import { addAbortListener } from "node:events";
+import { isIP } from "node:net";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { ConnectionError } from "../../net/connection.ts";
 import { connect } from "../../net/sockets.ts";
-import { type Login, logIn } from "./login.ts";
-import { DeliveryFailure, permanent, temporary } from "./results.ts";
-import { describeEndpoint, type Endpoint, Session, type Timeouts } from "./session.ts";
-import { checkRequireTls, shakeHands, startTls, type TlsPolicy } from "./tls.ts";
+import { DeliveryFailure, permanent, temporary } from "../transport.ts";
+import type { Finding, Judge } from "./security/verify.ts";
+import {
+  describeEndpoint,
+  type Endpoint,
+  isPositive,
+  type Reply,
+  Session,
+  statusOf,
+  type Timeouts,
+} from "./session.ts";
+
+// Starts TLS on a session, and holds it to its policy.
+
+export interface TlsPolicy {
+  /** `opportunistic` is encrypted if the server can, whatever `judge` finds (RFC 7435). */
+  readonly mode: "none" | "opportunistic" | "starttls" | "implicit";
+  /** Absent: any certificate will do. */
+  readonly judge?: Judge;
+  /** The name to ask for. Absent: the host's. */
+  readonly serverName?: string;
+  /** In PEM. Absent: the public authorities. */
+  readonly authorities?: string;
+  /** Our certificate, for a server that asks for one. */
+  readonly identity?: { readonly cert: string; readonly key: string };
+  readonly needsTls13?: boolean;
+  /** The server must offer REQUIRETLS. */
+  readonly needsRequireTls?: boolean;
+  /** What asked for it. */
+  readonly rule?: string;
+  /** Hears how each attempt at TLS went. */
+  readonly observe?: (finding: Finding | undefined, ownIp?: string) => void;
+}
+
+export function refuseHost(
+  endpoint: Endpoint,
+  problem: string,
+  rule = "TLS policy",
+): DeliveryFailure {
+  const text = `TLS is required, but ${describeEndpoint(endpoint)} ${problem}`;
+  return new DeliveryFailure(temporary(rule === "REQUIRETLS" ? "4.7.10" : "4.7.5", text, rule));
+}
+
+function conclude(session: Session, policy: TlsPolicy, finding: Finding | undefined): void {
+  policy.observe?.(finding, session.connection.localIp);
+  if (!finding || policy.mode === "opportunistic") return;
+  throw refuseHost(session.endpoint, finding.text, policy.rule);
+}
+
+/** Throws unless the connection ends up as `policy` demands. */
+async function shakeHands(session: Session, policy: TlsPolicy): Promise<void> {
+  const { connection, endpoint, timeouts } = session;
+  const { serverName: name = endpoint.host, authorities: ca, identity, judge } = policy;
+  connection.timeoutMs = timeouts.command;
+  try {
+    // RFC 6066 §3: an address is no server name.
+    await connection.connectTls({ serverName: isIP(name) ? undefined : name, ca, ...identity });
+  } catch (error) {
+    policy.observe?.({ type: "validation-failure", text: "" }, connection.localIp);
+    throw error;
+  }
+  const isTooOld = policy.needsTls13 && connection.tls?.version !== "TLSv1.3";
+  const tooOld = { type: "validation-failure", text: "does not speak TLS 1.3" };
+  conclude(session, policy, isTooOld ? tooOld : judge?.(connection.shown()));
+}
+
+/** STARTTLS (RFC 3207), where `policy` calls for it. Returns whether TLS was started. */
+export async function startTls(session: Session, policy: TlsPolicy): Promise<boolean> {
+  if (policy.mode === "none" || policy.mode === "implicit") return false;
+  const reply = session.extensions.has("STARTTLS") ? await session.ask("STARTTLS") : undefined;
+  if (reply && isPositive(reply)) {
+    await shakeHands(session, policy);
+    return true;
+  }
+  const text = reply ? `answers STARTTLS with ${reply.code}` : "does not offer STARTTLS";
+  conclude(session, policy, { type: "starttls-not-supported", text });
+  return false;
+}
+
+/** RFC 8689 §4.2.1. Call it after the EHLO that follows the handshake. */
+function checkRequireTls({ extensions, endpoint }: Session, policy: TlsPolicy): void {
+  if (!policy.needsRequireTls || extensions.has("REQUIRETLS")) return;
+  const text = `The sender asked for REQUIRETLS, which ${describeEndpoint(endpoint)} does not offer`;
+  throw new DeliveryFailure(temporary("4.7.30", text, "REQUIRETLS"));
+}
+
+// Logging in at a relay (RFC 4954). A failure is ours to mend, so it never bounces mail.
+
+export interface Login {
+  readonly user: string;
+  readonly password: string;
+}
+
+/** RFC 5321 §4.5.3.1.4, without the CRLF. */
+const MAX_COMMAND_LENGTH = 510;
+
+function encode(text: string): string {
+  return Buffer.from(text).toString("base64");
+}
+
+/** The command, and then the answer to each challenge. */
+function chooseLines(mechanisms: readonly string[], { user, password }: Login): string[] {
+  if (mechanisms.includes("PLAIN")) {
+    const response = encode(`\0${user}\0${password}`);
+    const inOne = `AUTH PLAIN ${response}`;
+    return inOne.length <= MAX_COMMAND_LENGTH ? [inOne] : ["AUTH PLAIN", response];
+  }
+  return mechanisms.includes("LOGIN") ? ["AUTH LOGIN", encode(user), encode(password)] : [];
+}
+
+/** `tls` is the policy that the session has met. */
+export async function logIn(session: Session, login: Login, tls: TlsPolicy): Promise<void> {
+  const fail = (problem: string): DeliveryFailure => {
+    const text = `Cannot log in at ${describeEndpoint(session.endpoint)}: ${problem}`;
+    return new DeliveryFailure(temporary("4.7.8", text, "relay login"));
+  };
+  const isVerified = tls.judge && (tls.mode === "starttls" || tls.mode === "implicit");
+  if (!isVerified) throw fail("the connection is not verified");
+
+  let reply: Reply | undefined;
+  for (const line of chooseLines(session.extensions.get("AUTH") ?? [], login)) {
+    reply = await session.ask(line, "AUTH");
+    if (reply.code !== 334) break;
+  }
+  if (!reply) throw fail("it offers neither AUTH PLAIN nor AUTH LOGIN");
+  // The codes only. The text may quote what we sent, and this reason goes into logs and reports.
+  if (reply.code !== 235) throw fail(`it refused the login with ${reply.code} ${statusOf(reply)}`);
+}
 
 export interface SessionOptions {
   readonly hostname: string;

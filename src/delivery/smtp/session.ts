@@ -1,8 +1,48 @@
 // One connection to another server: commands, replies, and what it said that it can do.
+
+import type { Config } from "../../config/schema.ts";
+import { verdict } from "../../message/verdict.ts";
 import { type Connection, ConnectionError } from "../../net/connection.ts";
-import type { DeliveryResult } from "../transport.ts";
-import { isPositive, type Reply, readReply } from "./reply.ts";
-import { DeliveryFailure, deferred, fromReply, temporary } from "./results.ts";
+import { DeliveryFailure, type DeliveryResult, temporary } from "../transport.ts";
+
+// Reading another server's replies (RFC 5321 §4.2).
+
+export interface Reply {
+  readonly code: number;
+  /** Without the code, and without control characters. */
+  readonly lines: readonly string[];
+}
+
+/** §4.5.3.1.5 allows 512 bytes, and real servers go beyond. */
+const MAX_LINE_LENGTH = 4096;
+const MAX_LINES = 200;
+
+export function isPositive({ code }: Reply): boolean {
+  return code < 300;
+}
+
+/** The time-out is for the whole reply, so that a line now and then cannot stretch it. */
+async function readReply(connection: Connection, timeoutMs: number): Promise<Reply> {
+  const deadline = performance.now() + timeoutMs;
+  const lines: string[] = [];
+  while (lines.length < MAX_LINES) {
+    connection.timeoutMs = Math.max(1, deadline - performance.now());
+    const line = (await connection.readLine(MAX_LINE_LENGTH)).toString();
+    const [, code, separator, text = ""] = /^([2-5]\d\d)(?:([ \t-])(.*))?$/s.exec(line) ?? [];
+    // The line itself stays out of the error: it could be the echo of a login.
+    if (!code) throw new ConnectionError("closed", "the reply is not SMTP");
+    lines.push(text.replace(/[\x00-\x1f\x7f-\x9f]/g, " ").trim());
+    if (separator !== "-") return { code: Number(code), lines };
+  }
+  throw new ConnectionError("closed", `the reply has more than ${MAX_LINES} lines`);
+}
+
+/** The enhanced status code (RFC 2034), or the vaguest one of the reply's class. */
+export function statusOf({ code, lines }: Reply): string {
+  const replyClass = String(code).charAt(0);
+  const status = /^\d\.\d{1,3}\.\d{1,3}(?= |$)/.exec(lines[0] ?? "")?.[0];
+  return status?.startsWith(replyClass) ? status : `${replyClass}.0.0`;
+}
 
 const MINUTE_MS = 60_000;
 
@@ -116,5 +156,81 @@ export class Session {
     // A host that will not talk to us says nothing of the message, and the next one may take it.
     if (!isPositive(reply)) throw new DeliveryFailure(deferred(this.resultOf(reply)));
     return (reply.lines[0]?.split(" ")[0] ?? "").toLowerCase().replace(/\.$/, "");
+  }
+}
+
+/** It is stored in the queue, and must fit on one line of a report. */
+const MAX_REPLY_TEXT = 700;
+
+/** `stage` names what the reply answers. */
+function fromReply(host: string, reply: Reply, stage: string): DeliveryResult {
+  const status = statusOf(reply);
+  const bare = reply.lines.map((line) =>
+    line.startsWith(status) ? line.slice(status.length).trimStart() : line,
+  );
+  const cut = (lines: readonly string[]): string => lines.join(" ").slice(0, MAX_REPLY_TEXT).trim();
+  return {
+    verdict: verdict(reply.code, status, cut(bare), `reply to ${stage}`),
+    remote: { host, reply: cut([String(reply.code), reply.lines[0] ?? "", ...bare.slice(1)]) },
+  };
+}
+
+/** For a refusal that is about the host or our set-up, and so must not bounce the message. */
+export function deferred(result: DeliveryResult): DeliveryResult {
+  const { code, status, text, rule } = result.verdict;
+  const isTemporary = code >= 400 && code < 500;
+  return isTemporary ? result : { ...result, ...temporary(`4${status.slice(1)}`, text, rule) };
+}
+
+// Sessions that are kept for a moment, so that the next message needs no handshake and no login.
+
+const MAX_IDLE_SESSIONS = 100;
+const MAX_USES = 100;
+
+interface Idle {
+  readonly key: string;
+  /** What it was opened under. After a reload its TLS or its login may no longer be right. */
+  readonly config: Config;
+  readonly session: Session;
+  readonly timer: Timer;
+}
+
+export class SessionPool {
+  /** Oldest first. */
+  private readonly idle: Idle[] = [];
+  private isClosed = false;
+
+  /** The server may have closed it a moment ago, which only trying shows. */
+  take(key: string, config: Config): Session | undefined {
+    for (;;) {
+      const entry = this.idle.findLast((one) => one.key === key && one.config === config);
+      if (!entry) return undefined;
+      const { connection } = this.remove(entry);
+      if (connection.isOpen && !connection.hasInput) return entry.session;
+      connection.destroy();
+    }
+  }
+
+  /** Keeps the session if it is fit for another message, and else ends it. */
+  release(key: string, config: Config, session: Session): void {
+    if (this.isClosed || !session.isReady || session.uses >= MAX_USES) {
+      void session.quit();
+      return;
+    }
+    const timer = setTimeout(() => void this.remove(entry).quit(), session.timeouts.idle);
+    const entry: Idle = { key, config, session, timer };
+    this.idle.push(entry);
+    for (const oldest of this.idle.slice(0, -MAX_IDLE_SESSIONS)) void this.remove(oldest).quit();
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await Promise.all([...this.idle].map((entry) => this.remove(entry).quit()));
+  }
+
+  private remove(entry: Idle): Session {
+    clearTimeout(entry.timer);
+    this.idle.splice(this.idle.indexOf(entry), 1);
+    return entry.session;
   }
 }

@@ -4,22 +4,209 @@ import { addAbortListener } from "node:events";
 import { Signer } from "../../authenticity/signing.ts";
 import type { Config } from "../../config/schema.ts";
 import { errorText } from "../../log/logger.ts";
+import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
 import { StoreError } from "../../store/errors.ts";
 import type { KeptStore } from "../../store/kept/shelf.ts";
-import { ABANDONED, LOCAL_PROBLEM } from "../groups.ts";
-import type { Delivery, DeliveryResult, Transport } from "../transport.ts";
-import { type OutgoingContent, withCleanLines } from "./content.ts";
-import { Dispatch } from "./dispatch.ts";
-import { type Outgoing, rewriteForOutside } from "./generic.ts";
-import { findHops, type Hop } from "./next-hop.ts";
-import { SessionPool } from "./pool.ts";
-import { DeliveryFailure, temporary } from "./results.ts";
+import type { QueuedRecipient } from "../../store/queue/entries.ts";
+import {
+  ABANDONED,
+  type Delivery,
+  DeliveryFailure,
+  type DeliveryResult,
+  goesToFilter,
+  LOCAL_PROBLEM,
+  type Transport,
+  temporary,
+} from "../transport.ts";
+import {
+  type Outgoing,
+  type OutgoingContent,
+  rewriteForOutside,
+  withCleanLines,
+} from "./content.ts";
+import { findEndpoints, findHops, type Hop } from "./hosts.ts";
+import { openSession, type SessionOptions } from "./open.ts";
+import { type StsDependencies, StsPolicies } from "./security/mta-sts.ts";
 import { type PlanDependencies, TlsPlan } from "./security/plan.ts";
-import { type StsDependencies, StsPolicies } from "./security/sts.ts";
-import { TIMEOUTS, type Timeouts } from "./session.ts";
-import { goesToFilter } from "./xforward.ts";
+import {
+  describeEndpoint,
+  type Endpoint,
+  type Session,
+  SessionPool,
+  TIMEOUTS,
+  type Timeouts,
+} from "./session.ts";
+import { Transaction } from "./transaction.ts";
+
+// One delivery: from host to host, until each recipient is delivered or refused for good.
+
+/** Connections that one delivery may try. */
+const MAX_ENDPOINTS = 10;
+/** Hosts that are asked to take the message. Each may be sent all of it. */
+const MAX_ANSWERING_HOSTS = 3;
+
+interface DispatchDependencies {
+  readonly config: Config;
+  readonly planTls: (hop: Hop) => Promise<TlsPlan>;
+  readonly pool: SessionPool;
+  readonly timeouts: Timeouts;
+}
+
+class Dispatch {
+  private readonly results = new Map<QueuedRecipient, DeliveryResult>();
+  /** They have had their say, so their other addresses are not asked again. */
+  private readonly answeringHosts = new Set<string>();
+  /** The one that is being tried. */
+  private hop: Hop = { name: "" };
+  /** A session serves only the login and the TLS policy that it was opened under. */
+  private poolKey = "";
+  private isInDoubt = false;
+
+  constructor(
+    private readonly dependencies: DispatchDependencies,
+    private readonly delivery: Delivery,
+  ) {}
+
+  /** The results so far. It can be asked at any moment, also after `run` has thrown. */
+  resultOf(recipient: QueuedRecipient): DeliveryResult | undefined {
+    return this.results.get(recipient);
+  }
+
+  async run(hops: readonly Hop[], content: OutgoingContent): Promise<void> {
+    for (const hop of hops) {
+      this.hop = hop;
+      this.answeringHosts.clear();
+      await this.tryHop(content);
+      if (this.isInDoubt || this.pending.length === 0) return;
+    }
+  }
+
+  private async tryHop(content: OutgoingContent): Promise<void> {
+    const { config, planTls, pool } = this.dependencies;
+    const plan = await planTls(this.hop);
+    this.poolKey = JSON.stringify(this.hop) + plan.key;
+    this.delivery.abandon.throwIfAborted();
+    const kept = pool.take(this.poolKey, config);
+    if (kept) await this.use(kept, content);
+    if (this.isOver) return;
+
+    let tried = 0;
+    for await (const found of findEndpoints(this.hop, config, plan.resolver)) {
+      this.delivery.abandon.throwIfAborted();
+      if ("host" in found && this.answeringHosts.has(found.host)) continue;
+      const opened = "host" in found ? await this.open(found, plan) : found;
+      if ("verdict" in opened) this.noteFailure(opened);
+      else await this.use(opened, content);
+
+      // RFC 5321 §5.1: the hosts that come after ourselves would only send the mail back.
+      if ("verdict" in opened && isPermanent(opened.verdict)) return;
+      if (this.isOver || ++tried >= MAX_ENDPOINTS) return;
+    }
+  }
+
+  private get isRelayed(): boolean {
+    return this.hop.relay !== undefined;
+  }
+
+  private get pending(): QueuedRecipient[] {
+    return this.delivery.recipients.filter((recipient) => {
+      const verdict = this.results.get(recipient)?.verdict;
+      return !verdict || !(isSuccess(verdict) || isPermanent(verdict));
+    });
+  }
+
+  private get isOver(): boolean {
+    // In doubt, going on at once would be the surest way to deliver twice.
+    if (this.isInDoubt || this.delivery.abandon.aborted) return true;
+    return this.pending.length === 0 || this.answeringHosts.size >= MAX_ANSWERING_HOSTS;
+  }
+
+  private async sessionOptions(endpoint: Endpoint, plan: TlsPlan): Promise<SessionOptions> {
+    const { config, timeouts } = this.dependencies;
+    return {
+      hostname: config.hostname,
+      tls: await plan.policyFor(endpoint),
+      login: this.hop.relay?.login,
+      refusesOwnName: !this.isRelayed,
+      timeouts,
+      log: this.delivery.log,
+      abandon: this.delivery.abandon,
+    };
+  }
+
+  private async open(endpoint: Endpoint, plan: TlsPlan): Promise<Session | DeliveryResult> {
+    try {
+      return await openSession(endpoint, await this.sessionOptions(endpoint, plan));
+    } catch (error) {
+      if (error instanceof DeliveryFailure) return error.result;
+      throw error;
+    }
+  }
+
+  /**
+   * For a host that could not be asked. The reason of a better host stands: it tells more, and a
+   * temporary one must not be turned into a bounce by what is wrong with a backup.
+   */
+  private noteFailure(failure: DeliveryResult): void {
+    this.delivery.log.debug({ reply: formatVerdict(failure.verdict) }, "host not usable");
+    // What one message demands of TLS says nothing of the others.
+    const unreachable = !isPermanent(failure.verdict) && this.delivery.message.tls !== "required";
+    const scope = this.mayBeDueToLogin(failure) ? { unreachableForSender: true } : {};
+    for (const recipient of this.pending) {
+      const result = this.results.get(recipient) ?? { ...failure, unreachable };
+      this.results.set(recipient, result.unreachable ? { ...result, ...scope } : result);
+    }
+  }
+
+  /** Where logins can differ by sender, so can the TLS that a login demands (RFC 3463 §3.8). */
+  private mayBeDueToLogin({ verdict }: DeliveryResult): boolean {
+    const { relay_login_maps: tables } = this.dependencies.config.routing;
+    const isOneOfSeveral = tables.length > 0 && this.hop.relay?.login !== undefined;
+    return isOneOfSeveral && verdict.status.startsWith("4.7.");
+  }
+
+  private async use(session: Session, content: OutgoingContent): Promise<void> {
+    const { config, pool } = this.dependencies;
+    const { abandon, log } = this.delivery;
+    const { endpoint, connection, uses } = session;
+    // A backup that is asked only for what a better host put off must not get the next message.
+    const isFirstChoice = this.answeringHosts.size === 0;
+    const peer = describeEndpoint(endpoint);
+    log.debug({ peer, tls: connection.tls?.version, reused: uses > 0 }, "sending");
+
+    using _ = addAbortListener(abandon, () => connection.destroy());
+    try {
+      await this.transact(session, content, this.pending);
+    } finally {
+      if (isFirstChoice) pool.release(this.poolKey, config, session);
+      else void session.quit();
+    }
+  }
+
+  private async transact(
+    session: Session,
+    content: OutgoingContent,
+    recipients: readonly QueuedRecipient[],
+  ): Promise<void> {
+    const isReused = session.uses > 0;
+    const mail = { message: this.delivery.message, content, isRelayed: this.isRelayed };
+    const transaction = new Transaction(session, mail, recipients);
+    await transaction.run();
+    // Stale, or at the server's limit of messages for one connection. A new one will tell.
+    if (isReused && !transaction.wasBegun && !session.isReady) return;
+
+    for (const [recipient, result] of transaction.results) this.results.set(recipient, result);
+    this.isInDoubt = transaction.isInDoubt;
+    if (!transaction.wasCutOff) this.answeringHosts.add(session.endpoint.host);
+
+    const { surplus } = transaction;
+    if (session.isReady && surplus.length > 0 && surplus.length < recipients.length) {
+      await this.transact(session, content, surplus);
+    }
+  }
+}
 
 interface Dependencies extends StsDependencies, Omit<PlanDependencies, "sts"> {
   readonly store: KeptStore & { readonly bodies: Pick<BodyFiles, "stream"> };

@@ -7,10 +7,16 @@ import { lstat, opendir, rmdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
 import { errorCode, errorText } from "../../log/logger.ts";
 import { syncFolder } from "../../store/private-files.ts";
-import type { IntakeDependencies } from "../dependencies.ts";
-import { dropFolderFor, prepareDropFolder, publishSizeLimit, SIZE_LIMIT_FILE } from "./folder.ts";
-import { DROPPED_NAME } from "./format.ts";
-import { NotMail, openDropped } from "./read.ts";
+import type { IntakeDependencies } from "../arrival.ts";
+import {
+  DROPPED_NAME,
+  dropFolderFor,
+  NotMail,
+  openDropped,
+  prepareDropFolder,
+  publishSizeLimit,
+  SIZE_LIMIT_FILE,
+} from "./folder.ts";
 import { submitDropped } from "./submit.ts";
 
 /** For retries, and for file systems that tell of no changes. */

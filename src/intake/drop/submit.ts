@@ -1,13 +1,204 @@
 // Takes one dropped file through intake. Each commit leaves a receipt for the recipients that it
 // dealt with, so after a crash or a temporary refusal only the others are tried again.
+import { hostname as machineName } from "node:os";
+import type { Config } from "../../config/schema.ts";
 import type { Logger } from "../../log/logger.ts";
-import { type Address, formatAddress } from "../../message/address.ts";
-import { isPermanent, isSuccess, type Verdict, verdict } from "../../message/verdict.ts";
-import type { IntakeDependencies } from "../dependencies.ts";
+import { type Address, formatAddress, isAscii, parseAddress } from "../../message/address.ts";
+import { formatMailbox, qualifyField } from "../../message/address-list.ts";
+import { formatDate, type HeaderField, joinFields, makeField } from "../../message/header.ts";
+import { LineEndRepair } from "../../message/line-ends.ts";
+import {
+  formatVerdict,
+  isPermanent,
+  isSuccess,
+  type Verdict,
+  verdict,
+} from "../../message/verdict.ts";
+import { SERVER_PERMIT } from "../../policy/sending.ts";
+import { acceptEntry } from "../../queue/accept.ts";
+import { currentTemplates, prepareReport } from "../../queue/bounce.ts";
+import type { QueueDependencies } from "../../queue/queue.ts";
+import { destinationOf } from "../../routing/resolve.ts";
+import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
+import type { NewEntry, Receipt } from "../../store/queue/entries.ts";
+import type { IntakeDependencies } from "../arrival.ts";
+import { HeaderReader, type ReadHeader } from "../content.ts";
 import { MailTransaction } from "../transaction.ts";
-import { type Refused, reportRoutes, returnRefused } from "./answers.ts";
-import { Completion } from "./completion.ts";
-import type { Dropped } from "./read.ts";
+import type { DropEnvelope, Dropped } from "./folder.ts";
+
+// Programs on this machine name people without a domain, and often write no From (RFC 6409 §8).
+
+const ADDRESS_FIELD = /^(?:resent-)?(?:from|sender|reply-to|to|cc|bcc)$/;
+/** In UTF-8 and base64 these fit the 75 characters of an encoded word (RFC 2047 §2). */
+const ENCODED_WORD_PIECE = /.{1,11}/gsu;
+
+function encodeName(name: string): string {
+  if (isAscii(name)) return name;
+  const pieces = name.match(ENCODED_WORD_PIECE) ?? [];
+  return pieces.map((piece) => `=?utf-8?b?${Buffer.from(piece).toString("base64")}?=`).join(" ");
+}
+
+class Completion {
+  private readonly domain: string;
+  /** Mail programs make up addresses from these, but no mail is taken for them. */
+  private readonly machineNames: string[];
+
+  constructor({ domains, hostname }: Config) {
+    this.domain = domains[0] ?? hostname;
+    const names = ["localhost", "localhost.localdomain", hostname, machineName().toLowerCase()];
+    this.machineNames = names.filter((name) => !domains.includes(name));
+  }
+
+  address(text: string): Address | undefined {
+    const { domain } = this;
+    const address = parseAddress(text) ?? parseAddress(`${text}@${domain}`);
+    return address && this.machineNames.includes(address.domain) ? { ...address, domain } : address;
+  }
+
+  async *content(chunks: AsyncIterable<Buffer>, envelope: DropEnvelope): AsyncGenerator<Buffer> {
+    const lineEnds = new LineEndRepair();
+    let reader: HeaderReader | undefined = new HeaderReader();
+    let unread: Buffer[] = [];
+    const completed = ({ fields, rest }: ReadHeader): Buffer =>
+      Buffer.concat([Buffer.from(joinFields(this.header(fields, envelope)), "latin1"), rest]);
+
+    for await (const raw of chunks) {
+      const chunk = lineEnds.repair(raw);
+      if (!reader) {
+        yield chunk;
+        continue;
+      }
+      unread.push(chunk);
+      const header = reader.push(chunk);
+      if (!header) continue;
+      // Intake refuses a header that is too large, and says why.
+      yield header === "too-large" ? Buffer.concat(unread) : completed(header);
+      reader = undefined;
+      unread = [];
+    }
+    if (reader) yield completed(reader.end());
+  }
+
+  private header(fields: readonly HeaderField[], envelope: DropEnvelope): HeaderField[] {
+    const qualified = fields.map((field) =>
+      ADDRESS_FIELD.test(field.name) ? qualifyField(field, this.domain, this.machineNames) : field,
+    );
+    const author = this.address(envelope.sender || envelope.login);
+    if (!author || fields.some(({ name }) => name === "from")) return qualified;
+    const name = envelope.fullName && encodeName(envelope.fullName);
+    return [...qualified, makeField("From", formatMailbox({ name, ...author }))];
+  }
+}
+
+// `sendmail` has exited long before the server decides, so the answer goes by mail.
+
+/** There is no other copy, so as much comes back as a report ever returns. */
+const MAX_RETURNED = 10 * 1024 * 1024;
+
+export interface Refused {
+  readonly position: number;
+  readonly address: string;
+  readonly verdict: Verdict;
+}
+
+async function send(
+  dependencies: QueueDependencies,
+  receipt: Receipt,
+  log: Logger,
+  prepare: (writer: BodyWriter) => Promise<NewEntry>,
+): Promise<void> {
+  await using writer = dependencies.store.bodies.createWriter();
+  const entry = { ...(await prepare(writer)), receipt };
+  const { id } = entry.message;
+  const ownLog = dependencies.log.child({ queue_id: id });
+  await commitBodies([writer], () => acceptEntry(dependencies, entry, ownLog));
+  log.info({ report_id: id }, "report queued");
+}
+
+/** If the sender cannot be written to, as with cron's `root` and no alias, the postmaster is. */
+async function returnRefused(
+  dependencies: QueueDependencies,
+  { dropped, sender, id }: { dropped: Dropped; sender?: Address; id: string },
+  refused: readonly Refused[],
+  log: Logger,
+): Promise<void> {
+  const { router, now } = dependencies;
+  const { ret = "FULL", envelopeId } = dropped.envelope;
+  const data = Buffer.concat(await Array.fromAsync(dropped.content(MAX_RETURNED)));
+  const eightBit = data.some((byte) => byte > 0x7f);
+  const message = {
+    id,
+    sender: sender ? formatAddress(sender) : "",
+    arrivedAt: now(),
+    trace: "",
+    smtpUtf8: false,
+    eightBitHeader: eightBit,
+    eightBit,
+    internal: true,
+    junk: false,
+    dsn: { ret: dropped.size > MAX_RETURNED ? "HDRS" : ret, envelopeId },
+  } as const;
+  const recipients = refused.map(({ position, address, verdict }) => ({
+    recipient: { position, address, original: address, destination: "", dsn: {}, attempts: 0 },
+    result: { verdict },
+  }));
+  const isReachable = sender !== undefined && !("refusal" in (await router.expand(sender)));
+  const postmaster = isReachable ? undefined : "instead";
+  const owed = { kind: "failure", recipients, postmaster } as const;
+  const body = { size: data.length, data, file: null };
+  const receipt = { file: dropped.name, positions: refused.map(({ position }) => position) };
+  await send(dependencies, receipt, log, (writer) =>
+    prepareReport(dependencies, { message, body }, owed, SERVER_PERMIT, writer),
+  );
+}
+
+async function describeRoutes({ router }: QueueDependencies, address: Address): Promise<string[]> {
+  const expansion = await router.expand(address);
+  if ("refusal" in expansion) return [`undeliverable: ${formatVerdict(expansion.refusal)}`];
+  const lines: string[] = [];
+  for (const target of expansion.addresses) {
+    const destination = destinationOf(await router.route(target)).replace(/:$/, "");
+    lines.push(`to <${formatAddress(target)}> by ${destination}`);
+  }
+  return lines;
+}
+
+/** For `sendmail -bv`. No other server is asked. */
+async function reportRoutes(
+  dependencies: QueueDependencies,
+  { receipt, to, addresses }: { receipt: Receipt; to: Address; addresses: readonly Address[] },
+  log: Logger,
+): Promise<void> {
+  const { config, prepareOwnMail, now } = dependencies;
+  const { hostname, domains } = config();
+  const { from, subject, text } = (await currentTemplates(dependencies)).verify;
+  const paragraphs = [text.replaceAll("\n", "\r\n")];
+  for (const address of addresses) {
+    const routes = await describeRoutes(dependencies, address);
+    paragraphs.push([`<${formatAddress(address)}>`, ...routes].join("\r\n    "));
+  }
+  const header = joinFields([
+    qualifyField(makeField("From", from), domains[0] ?? hostname),
+    makeField("To", `<${formatAddress(to)}>`),
+    makeField("Subject", subject),
+    makeField("Date", formatDate(now())),
+    makeField("Message-ID", `<${crypto.randomUUID()}@${hostname}>`),
+    makeField("Auto-Submitted", "auto-replied"),
+    makeField("MIME-Version", "1.0"),
+    makeField("Content-Type", "text/plain; charset=utf-8"),
+    makeField("Content-Transfer-Encoding", "8bit"),
+  ]);
+  const content = [
+    Buffer.from(header, "latin1"),
+    Buffer.from(`\r\n${paragraphs.join("\r\n\r\n")}\r\n`),
+  ];
+  await send(dependencies, receipt, log, (writer) =>
+    prepareOwnMail(
+      { permit: SERVER_PERMIT, sender: "", recipients: [formatAddress(to)], content },
+      writer,
+    ),
+  );
+}
 
 interface Recipient {
   readonly position: number;

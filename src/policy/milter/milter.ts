@@ -6,7 +6,8 @@
 import { isIPv6 } from "node:net";
 import type { Config } from "../../config/schema.ts";
 import type { MilterSettings } from "../../config/sections/filters.ts";
-import type { ClientName } from "../../dns/client-lookups.ts";
+import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
+import type { Resolver } from "../../dns/resolver.ts";
 import { type Address, formatAddress } from "../../message/address.ts";
 import { toByteString } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
@@ -14,21 +15,27 @@ import { ConnectionError } from "../../net/connection.ts";
 import type { Router } from "../../routing/router.ts";
 import type { BodyWriter } from "../../store/bodies/files.ts";
 import type { Store } from "../../store/store.ts";
-import type { Answer, Arrived, Mail, Peer, Stages } from "../checker.ts";
-import { defaultAnswer } from "../filter-connection.ts";
-import { showContent } from "./content.ts";
-import { Link } from "./link.ts";
-import { connectionMacros, type Macros, mailMacros, routeMacros } from "./macros.ts";
+import {
+  type Answer,
+  type Arrived,
+  type Checker,
+  defaultAnswer,
+  type Mail,
+  type Peer,
+  type Stages,
+} from "../checker.ts";
+import { connectionMacros, mailMacros, Revision, routeMacros, showContent } from "./message.ts";
 import {
   type Decision,
   encodeStrings,
+  Link,
+  type Macros,
   MilterError,
   WANTS_LEADING_SPACE,
   WANTS_REFUSED_RECIPIENTS,
-} from "./packets.ts";
-import { Revision } from "./revision.ts";
+} from "./protocol.ts";
 
-export interface MilterDependencies {
+interface MilterDependencies {
   readonly config: Config;
   readonly store: Store;
   readonly router: Router;
@@ -47,7 +54,7 @@ function encodeClient({ ip, client }: Peer, name: ClientName): Buffer {
   return Buffer.concat([host, familyAndPort, encodeStrings(ip)]);
 }
 
-export class Milter implements Stages {
+class Milter implements Stages {
   private link?: Link;
   /** Its last word on the whole conversation, and on the message in hand. */
   private onConversation?: Answer;
@@ -240,4 +247,37 @@ export class Milter implements Stages {
       rule: this.rule,
     });
   }
+}
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly router: Router;
+  readonly resolver: Resolver;
+}
+
+const SOURCES = { mx: "smtp", submission: "submission", lmtp: "lmtp", drop: "sendmail" };
+
+function nameOf(resolver: Resolver, { role, ip, givenName }: Peer): Promise<ClientName> {
+  if (role === "drop") return Promise.resolve({ confirmed: "localhost", isUncertain: false });
+  return givenName ? Promise.resolve(givenName) : findClientName(resolver, ip);
+}
+
+/** Stages for each milter, so that each sees the message as the one before has left it. */
+export function createMilterChecker(dependencies: Dependencies): Checker {
+  return (peer) => {
+    const config = dependencies.config();
+    let name: Promise<ClientName> | undefined;
+    const clientName = (): Promise<ClientName> => (name ??= nameOf(dependencies.resolver, peer));
+    return config.milters.flatMap((settings, index): Stages[] => {
+      if (!settings.sources.some((source) => source === SOURCES[peer.role])) return [];
+      const rule = config.locate("milters", index);
+      const { dryRun } = peer;
+      if (!dryRun) {
+        return [new Milter({ ...dependencies, config, clientName }, settings, rule, peer)];
+      }
+      const text = `the milter at ${settings.address.name} is not asked in a dry run`;
+      return [{ mail: () => void dryRun.note(rule, text) }];
+    });
+  };
 }

@@ -4,7 +4,7 @@ import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
 import { type Address, parseAddress } from "../../message/address.ts";
 import type { Verdict } from "../../message/verdict.ts";
 import type { Action, Answer, Checker, Mail, Peer, Stages } from "../checker.ts";
-import type { Gate } from "../gate.ts";
+import type { Gate } from "../context.ts";
 import type { Question } from "./question.ts";
 
 type Facts = Pick<Question, "stage" | "mail" | "recipient" | "etrnDomain" | "size">;

@@ -1,5 +1,6 @@
 // Goes through restriction lists for one command, as Postfix does: the first restriction that
 // permits or refuses ends its list, and a permit ends only that list.
+
 import {
   type AccessRestriction,
   type AccessSubject,
@@ -9,16 +10,63 @@ import {
 import type { PolicyService } from "../../config/policy/service.ts";
 import type { ListName, RestrictionList } from "../../config/sections/policy.ts";
 import { errorText } from "../../log/logger.ts";
+import { formatAddress } from "../../message/address.ts";
 import { formatVerdict, isPermanent, type Verdict } from "../../message/verdict.ts";
-import type { Action } from "../checker.ts";
+import { type Action, commonName, keyBitsOf } from "../checker.ts";
+import type { Attributes } from "../context.ts";
 import { actionsOf, badRule, fieldOf, readOrder } from "../table-actions.ts";
-import { lookUpAccess } from "./access.ts";
-import { objectionOf } from "./access-replies.ts";
-import { rejectRelaying, rejectUnlisted } from "./addresses.ts";
-import { attributesOf } from "./attributes.ts";
+import { lookUpAccess, objectionOf } from "./access.ts";
 import { askDnsList } from "./names.ts";
-import { PLAIN_RESTRICTIONS } from "./plain.ts";
-import { type Asked, mayRelay, type Outcome, object, type Question } from "./question.ts";
+import { PLAIN_RESTRICTIONS, rejectRelaying, rejectUnlisted } from "./plain.ts";
+import {
+  type Asked,
+  certificateOf,
+  fingerprintsOf,
+  mayRelay,
+  type Outcome,
+  object,
+  type Question,
+} from "./question.ts";
+
+/** The request to a policy service (SMTPD_POLICY_README). What is not known is sent empty. */
+export async function attributesOf(question: Question): Promise<Attributes> {
+  const { peer, stage, mail, recipient } = question;
+  const { confirmed = "unknown", reverse = "unknown" } = await question.clientName();
+  const connection = peer.client?.connection;
+  const certificate = certificateOf(peer);
+  const [fingerprint, keyFingerprint] = certificate ? fingerprintsOf(certificate) : [];
+  const hasAllRecipients = stage === "DATA" || stage === "END-OF-MESSAGE";
+  return {
+    request: "smtpd_access_policy",
+    protocol_state: stage,
+    protocol_name: peer.extended ? "ESMTP" : "SMTP",
+    client_address: peer.ip,
+    client_name: confirmed,
+    client_port: connection?.remotePort,
+    reverse_client_name: reverse,
+    server_address: connection?.localIp,
+    server_port: connection?.localPort,
+    helo_name: peer.helo,
+    sender: mail?.sender && formatAddress(mail.sender),
+    recipient: recipient && formatAddress(recipient),
+    recipient_count: hasAllRecipients ? mail?.accepted.length : 0,
+    queue_id: mail?.queueId,
+    instance: mail?.queueId,
+    size: question.size ?? mail?.declaredSize ?? 0,
+    etrn_domain: question.etrnDomain,
+    stress: "",
+    sasl_method: peer.account && peer.mechanism,
+    sasl_username: peer.account?.name,
+    sasl_sender: mail?.submitter,
+    ccert_subject: commonName(certificate?.subject),
+    ccert_issuer: commonName(certificate?.issuer),
+    ccert_fingerprint: fingerprint,
+    ccert_pubkey_fingerprint: keyFingerprint,
+    encryption_protocol: peer.tls?.version,
+    encryption_cipher: peer.tls?.cipher,
+    encryption_keysize: peer.tls ? keyBitsOf(peer.tls.cipher) : 0,
+  };
+}
 
 /** A class can call itself by way of a table. */
 const MAX_DEPTH = 20;

@@ -1,11 +1,13 @@
 // What a restriction is asked, and what it can answer.
+
+import type { X509Certificate } from "node:crypto";
 import type { AccessSubject, Subject } from "../../config/policy/restriction.ts";
 import type { ClientName } from "../../dns/client-lookups.ts";
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, normalizeDomain } from "../../message/address.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
 import type { Mail, Peer } from "../checker.ts";
-import type { Gate } from "../gate.ts";
+import type { Gate } from "../context.ts";
 
 export interface Question {
   readonly gate: Gate;
@@ -108,4 +110,16 @@ export async function isOwnDestination({ gate, recipient }: Question): Promise<b
 
 export function mayRelay({ peer }: Question): boolean {
   return peer.trusted || peer.account !== undefined;
+}
+
+/** Only one that an authority of the listener's has signed. */
+export function certificateOf({ client }: Peer): X509Certificate | undefined {
+  return client?.clientCertificate && client.connection.trustedCertificate();
+}
+
+/** Of the certificate and of its public key, by SHA-256, as Postfix writes them. */
+export function fingerprintsOf(certificate: X509Certificate): [string, string] {
+  const key = certificate.publicKey.export({ type: "spki", format: "der" });
+  const hex = new Bun.CryptoHasher("sha256").update(key).digest("hex").toUpperCase();
+  return [certificate.fingerprint256, hex.replace(/..(?!$)/g, "$&:")];
 }

@@ -9,18 +9,21 @@ import { resolveValidated } from "../../../dns/validated.ts";
 import type { AppliedPolicy, TlsSessionRow } from "../../../reports/rows.ts";
 import type { LookupDependencies } from "../../../routing/lookups.ts";
 import type { Tally } from "../../../store/reports/tally.ts";
-import type { Delivery } from "../../transport.ts";
-import type { Hop, Relay } from "../next-hop.ts";
-import { DeliveryFailure, temporary } from "../results.ts";
+import { type Delivery, DeliveryFailure, temporary } from "../../transport.ts";
+import type { Hop, Relay } from "../hosts.ts";
+import { refuseHost, type TlsPolicy } from "../open.ts";
 import type { Endpoint } from "../session.ts";
-import { refuseHost, type TlsPolicy } from "../tls.ts";
-import { entryPolicy, relayPolicy } from "./admin-policy.ts";
-import { byTlsa, findTlsa, formatTlsa, isUsable } from "./dane.ts";
-import { type Entry, findEntry, parseEntry } from "./entry.ts";
-import { readTlsFiles, type TlsFiles } from "./files.ts";
-import { byAuthority, type Finding } from "./judge.ts";
-import type { StsPolicies, StsResult } from "./sts.ts";
-import { allowsHost, stsLines } from "./sts-policy.ts";
+import { allowsHost, type StsPolicies, type StsResult, stsLines } from "./mta-sts.ts";
+import {
+  type Entry,
+  entryPolicy,
+  findEntry,
+  parseEntry,
+  readTlsFiles,
+  relayPolicy,
+  type TlsFiles,
+} from "./tls-policy.ts";
+import { byAuthority, byTlsa, type Finding, findTlsa, formatTlsa, isUsable } from "./verify.ts";
 
 export interface PlanDependencies extends LookupDependencies {
   readonly resolver: Resolver;

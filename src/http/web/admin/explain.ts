@@ -1,6 +1,12 @@
 import { html } from "hono/html";
-import { explain, type Step, type Trial } from "../../../intake/explain.ts";
-import { parseClientIp, resultOf, trialClient } from "../../../intake/trial.ts";
+import {
+  explain,
+  parseClientIp,
+  resultOf,
+  type Step,
+  type Trial,
+  trialClient,
+} from "../../../intake/explain.ts";
 import { createLogger } from "../../../log/logger.ts";
 import { type Address, formatAddressLiteral, parseAddress } from "../../../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../../message/verdict.ts";

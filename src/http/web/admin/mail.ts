@@ -2,7 +2,7 @@
 import { html } from "hono/html";
 import { decodeHeaderText } from "../../../message/decoding.ts";
 import { firstValue, parseHeader } from "../../../message/header.ts";
-import { queueName } from "../../../queue/queue-name.ts";
+import { queueName } from "../../../queue/queue.ts";
 import { findStories, type Story, type TraceEvent } from "../../../queue/trace.ts";
 import { formatSize } from "../../../store/mail/quota.ts";
 import type { ListedMessage, ListedRecipient } from "../../../store/queue/reads.ts";

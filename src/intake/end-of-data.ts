@@ -1,0 +1,260 @@
+// From the last byte of a message to its commit.
+import type { Findings } from "../authenticity/inbound.ts";
+import type { Results } from "../authenticity/results.ts";
+import { summarizeResults } from "../authenticity/summary.ts";
+import { withReportReader } from "../delivery/report-reader.ts";
+import { describeRating, ratingField } from "../junk/rating.ts";
+import type { Logger } from "../log/logger.ts";
+import { isAscii, parseAddress } from "../message/address.ts";
+import type { HeaderField } from "../message/header.ts";
+import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
+import type { Checks } from "../policy/checker.ts";
+import { acceptEntry } from "../queue/accept.ts";
+import { withNote } from "../queue/filter-note.ts";
+import { countForDmarc } from "../reports/dmarc-counts.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
+import type { JunkRating, NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
+import { type Arrival, type IntakeDependencies, isOurs, tlsWish } from "./arrival.ts";
+import { Content, storeRevised } from "./content.ts";
+import { filterAfterQueue, filterBeforeQueue, filterByRule } from "./content-filters.ts";
+import { reviewForwards } from "./forwards.ts";
+import { protocolName, receivedField } from "./header.ts";
+import { applyActions } from "./recipients.ts";
+
+// Puts the junk score on a stranger's message, and tells the admin of it.
+
+interface Evidence {
+  readonly fields: readonly HeaderField[];
+  /** Absent for mail that is not checked, and so not scored either. */
+  readonly results?: Results;
+  readonly checks: Checks;
+  readonly log: Logger;
+}
+
+async function findAccounts(
+  { router }: IntakeDependencies,
+  { recipients }: NewEntry,
+): Promise<string[]> {
+  const names: string[] = [];
+  for (const recipient of recipients) {
+    const address = recipient.destination === "mailbox:" && parseAddress(recipient.address);
+    const account = address && (await router.findAccount(address));
+    if (account) names.push(account.name);
+  }
+  return names;
+}
+
+async function rateEntry(
+  dependencies: IntakeDependencies,
+  entry: NewEntry,
+  { fields, results, checks, log }: Evidence,
+): Promise<NewEntry> {
+  const config = dependencies.config();
+  if (!results || !config.junk.enabled) return entry;
+  const { message, body } = entry;
+  const listWeight = await checks.listWeight();
+  const { general, personal } = await dependencies.junk.rate({
+    fields,
+    body,
+    results,
+    listWeight,
+    findAccounts: () => findAccounts(dependencies, entry),
+  });
+
+  const owned = Object.entries(personal);
+  const note = (rating: JunkRating, to?: string): void => {
+    const text = `junk score${to ? ` for ${to}` : ""}: ${describeRating(rating)}`;
+    checks.peer.dryRun?.note(config.locate("junk", "threshold"), text);
+    log.info({ to, ...rating }, "scored");
+  };
+  if (owned.length < entry.recipients.length) note(general);
+  for (const [account, rating] of owned) note(rating, account);
+
+  const scores = {
+    // What a server adds stands above its Received field.
+    trace: message.trace.replace(/^(?=Received:)/m, () => ratingField(general)),
+    junk: general.junk,
+    junkScore: general.score,
+    junkRatings: owned.length > 0 ? personal : undefined,
+  };
+  return { ...entry, message: { ...message, ...scores } };
+}
+
+/** The message as it was given, and as it is stored. They differ if a checker has changed it. */
+interface Contents {
+  readonly given: Content;
+  readonly stored: Content;
+}
+
+/** A message that has passed every check. */
+interface Judged {
+  readonly entry: NewEntry;
+  readonly writer: BodyWriter;
+  readonly fields: readonly HeaderField[];
+  readonly findings: Findings;
+}
+
+const NO_FINDINGS: Findings = { field: "", junk: false };
+
+async function authenticate(
+  arrival: Arrival,
+  content: Content,
+  body: AsyncIterable<Buffer>,
+): Promise<Findings | { refusal: Verdict }> {
+  if (isOurs(arrival.origin) || arrival.origin.byLmtp) return NO_FINDINGS;
+  const { resolver, config, now } = arrival.dependencies;
+  const { ip, helo } = arrival.origin;
+  const fields = content.originalFields;
+  const { checkAuthenticity } = await import("../authenticity/inbound.ts");
+  const isCounted = config().reports.send_dmarc && !arrival.checks.peer.dryRun;
+  const observe = (results: Results): void =>
+    countForDmarc(arrival.dependencies.tally, ip, results);
+  return checkAuthenticity(
+    { ip, helo, sender: arrival.request.sender, fields, body },
+    {
+      resolver,
+      config: config(),
+      now: now(),
+      observe: isCounted ? observe : undefined,
+    },
+  );
+}
+
+function describe(
+  arrival: Arrival,
+  { given, stored }: Contents,
+  { field, junk }: Findings,
+): QueuedMessage {
+  const { origin, sender, accepted } = arrival;
+  const { queueId } = arrival.mail;
+  const { peer } = arrival.checks;
+  const now = arrival.dependencies.now();
+  const { hostname } = arrival.dependencies.config();
+  const smtpUtf8 = arrival.request.smtpUtf8 || ![sender, ...accepted].every(isAscii);
+  const recipient = accepted.length === 1 ? accepted.find(isAscii) : undefined;
+  return {
+    id: queueId,
+    sender,
+    arrivedAt: now,
+    trace: field + receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
+    smtpUtf8,
+    eightBitHeader: stored.eightBitHeader,
+    eightBit: stored.eightBit,
+    internal: isOurs(origin),
+    junk,
+    client: origin.forwarded ?? {
+      ip: origin.ip,
+      helo: origin.helo,
+      protocol: protocolName({ origin, smtpUtf8 }),
+      port: peer.client?.connection.remotePort,
+      name: peer.givenName && (peer.givenName.confirmed ?? "unknown"),
+      user: origin.account?.name,
+      mechanism: origin.account && peer.mechanism,
+      submitter: arrival.request.submitter,
+    },
+    dsn: arrival.request.dsn,
+    tls: tlsWish(arrival.request, given.fields),
+    verp: arrival.request.verp,
+  };
+}
+
+function noteSent(
+  { dependencies, origin, request, accepted }: Arrival,
+  fields: readonly HeaderField[],
+): void {
+  if (!origin.account || !request.sender) return;
+  dependencies.junk.noteSent(origin.account.name, accepted, fields);
+}
+
+/** A verdict if the filter before the queue has taken the message, or if it is refused. */
+async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Verdict> {
+  const config = arrival.dependencies.config();
+  const entry = filterByRule(config, routed);
+  const { reinjected, byLmtp, uid } = arrival.origin;
+  if (reinjected || byLmtp || uid !== undefined) return reviewForwards(arrival, entry);
+  const { bodies } = arrival.dependencies.store;
+  const { dryRun } = arrival.checks.peer;
+  const rest = await filterBeforeQueue(config, bodies, entry, arrival.log, dryRun);
+  return "code" in rest ? rest : reviewForwards(arrival, filterAfterQueue(config, rest));
+}
+
+/** For a dry run that has only an envelope, with no check of the content. */
+export async function judgeEnvelope(arrival: Arrival, given: Content): Promise<NewEntry | Verdict> {
+  const { dependencies, recipients, checks, log } = arrival;
+  await given.writer.write(Buffer.from("\r\n"));
+  const message = describe(arrival, { given, stored: given }, NO_FINDINGS);
+  const plain = { message, body: await given.writer.finish() };
+  const routed = await applyActions(dependencies.router, plain, recipients, checks.actions, log);
+  return filter(arrival, routed);
+}
+
+/** Runs all that needs the whole message. A changed one gets a new body, which `cleanUp` owns. */
+export async function judge(
+  arrival: Arrival,
+  given: Content,
+  cleanUp: AsyncDisposableStack,
+): Promise<Judged | Verdict> {
+  const { dependencies, checks, recipients, log } = arrival;
+  const { bodies } = dependencies.store;
+  const first = await given.writer.finish();
+  const streamBody = (): AsyncIterable<Buffer> =>
+    bodies.stream(first, given.headerSize + "\r\n".length);
+  const findings = await authenticate(arrival, given, streamBody());
+  if ("refusal" in findings) return findings.refusal;
+
+  const arrived = {
+    fields: given.fields,
+    size: first.size,
+    authentication: findings.field,
+    body: streamBody,
+  };
+  const reviewed = await checks.end(arrival.mail, arrived);
+  if ("code" in reviewed) return reviewed;
+  let stored = given;
+  if (reviewed !== arrived) {
+    const writer = cleanUp.use(bodies.createWriter(checks.peer.dryRun !== undefined));
+    stored = new Content(writer, async (fields) => [...fields]);
+    const objection = await storeRevised(stored, reviewed);
+    if (objection) return objection;
+  }
+  const body = stored === given ? first : await stored.writer.finish();
+
+  const message = describe(arrival, { given, stored }, findings);
+  const plain = withNote({ message, body }, arrival.returned);
+  // The rule that sent it to a filter is met again when `sendmail` gives it back.
+  const actions = checks.actions.filter(({ type }) => type !== "filter" || !arrival.returned);
+  const routed = await applyActions(dependencies.router, plain, recipients, actions, log);
+  const { fields } = reviewed;
+  const { results } = findings;
+  const rated = await rateEntry(dependencies, routed, { fields, results, checks, log });
+  const entry = await filter(arrival, rated);
+  if (!("code" in entry)) return { entry, writer: stored.writer, fields, findings };
+  if (isSuccess(entry)) noteSent(arrival, fields);
+  return entry;
+}
+
+/** A 2xx verdict means that the message is synced. */
+export async function commit(
+  arrival: Arrival,
+  { entry, writer, fields, findings }: Judged,
+  { messageId, receipt }: { messageId?: string; receipt?: Receipt },
+): Promise<Verdict> {
+  const { dependencies, origin, accepted, log } = arrival;
+  const facts = {
+    helo: origin.helo,
+    to: accepted,
+    message_id: messageId,
+    authentication: summarizeResults(findings.field),
+  };
+  const complete = withReportReader(dependencies.config(), { ...entry, receipt });
+  const refusal = await commitBodies([writer], () =>
+    acceptEntry(dependencies, complete, log, facts),
+  );
+  if (refusal) {
+    // No commit names a refused body, so its file need not wait for the sweep.
+    writer.mayBeCommitted = false;
+    return refusal;
+  }
+  noteSent(arrival, fields);
+  return verdict(250, "2.0.0", `OK: queued as ${entry.message.id}`, "accepted");
+}

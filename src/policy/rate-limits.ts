@@ -1,0 +1,103 @@
+// The limits on mail: for each client in a minute, and for each account in a day.
+import type { Config } from "../config/schema.ts";
+import { clientKey } from "../message/ip.ts";
+import { verdict } from "../message/verdict.ts";
+import type { Store } from "../store/store.ts";
+import type { Answer, Checker } from "./checker.ts";
+import type { SendingPolicy } from "./sending.ts";
+
+const MINUTE_MS = 60_000;
+const MAX_CLIENTS = 20_000;
+
+/** Counts events for each client, in minutes that start with the client's first event. */
+export class Rates {
+  /** Oldest first. */
+  private readonly minutes = new Map<string, { start: number; count: number }>();
+
+  constructor(private readonly now: () => number) {}
+
+  get size(): number {
+    return this.minutes.size;
+  }
+
+  /** Counts one event, and gives how many there are beyond `limit`. A limit of 0 is none. */
+  excess(client: string, limit: number): number {
+    if (limit === 0) return 0;
+    const now = this.now();
+    let minute = this.minutes.get(client);
+    // A clock that is set back must not stretch the minute.
+    if (!minute || Math.abs(now - minute.start) >= MINUTE_MS) {
+      this.minutes.delete(client);
+      this.forgetOld(now);
+      minute = { start: now, count: 0 };
+      this.minutes.set(client, minute);
+    }
+    return Math.max(0, ++minute.count - limit);
+  }
+
+  private forgetOld(now: number): void {
+    for (const [client, { start }] of this.minutes) {
+      if (now - start < MINUTE_MS && this.minutes.size < MAX_CLIENTS) return;
+      this.minutes.delete(client);
+    }
+  }
+}
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly now: () => number;
+}
+
+export function createRateChecker({ config, now }: Dependencies): Checker {
+  const rates = { message_rate: new Rates(now), recipient_rate: new Rates(now) };
+  return (peer) => {
+    if (peer.dryRun || peer.trusted || peer.role === "lmtp") return undefined;
+    const client = clientKey(peer.ip);
+    const count = (setting: keyof typeof rates, what: string): Answer | undefined => {
+      if (!rates[setting].excess(client, config().limits[setting])) return undefined;
+      const text = `Too many ${what} from ${client}, try again later`;
+      return { refusal: verdict(450, "4.7.1", text, config().locate("limits", setting)) };
+    };
+    return {
+      mail: () => count("message_rate", "messages"),
+      // Before the address is looked up, so that guesses count too.
+      beforeRcpt: () => count("recipient_rate", "recipients"),
+    };
+  };
+}
+
+/** Puts a user's own mail to the sending policy. The limit is told at RCPT already. */
+export function createSendingChecker({
+  store,
+  sending,
+  now,
+}: Dependencies & { readonly sending: SendingPolicy }): Checker {
+  return (peer) => {
+    if (peer.role !== "submission" && !peer.account) return undefined;
+    let sent = 0;
+    return {
+      async mail(): Promise<undefined> {
+        const account = peer.account?.name;
+        if (!account || sending.limitOf(account) === 0) return;
+        sent = await store.read("readSentCount", { account, now: now() });
+      },
+      rcpt({ accepted }): Answer | undefined {
+        const account = peer.account?.name;
+        if (!account || sending.limitOf(account) === 0) return undefined;
+        const fits = sent + accepted.length < sending.limitOf(account);
+        return fits ? undefined : sending.refuseLimit(account);
+      },
+      async end({ accepted: recipients }): Promise<Answer | undefined> {
+        const account = peer.account?.name;
+        if (!account) return undefined;
+        const decision = await sending.decide({ kind: "submission", account, recipients });
+        if (decision.refusal) return decision;
+        if (!decision.charge || peer.dryRun) return undefined;
+        // Decided again in the store, since other connections may have sent meanwhile.
+        const fits = await store.write("countSent", decision.charge);
+        return fits ? undefined : sending.refuseLimit(account);
+      },
+    };
+  };
+}

@@ -1,0 +1,203 @@
+// What follows from an attempt: the reports that are owed and that the sending policy permits, and
+// a place for mail that has failed where nobody can be told. It is never dropped in silence.
+
+import type { Config } from "../config/schema.ts";
+import { plainFiling } from "../delivery/mailbox.ts";
+import type { Note, PlannedEffects, PlannedFiling } from "../delivery/transport.ts";
+import { asSeenBy } from "../junk/rating.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { formatAddress, parseAddress } from "../message/address.ts";
+import { firstValue, fromByteString, parseHeader, REDIRECT_FIELD } from "../message/header.ts";
+import { formatVerdict } from "../message/verdict.ts";
+import type { Permit, Refusal } from "../policy/sending.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
+import type { Applied, FollowUp, Job, NewEntry, QueuedMessage } from "../store/queue/entries.ts";
+import type { EffectWriter } from "./accept.ts";
+import { heldCopy, logHeld, type Stopped } from "./held.ts";
+import { type Outcome, timeWaited } from "./outcome.ts";
+import type { QueueDependencies } from "./queue.ts";
+import {
+  builtInTemplates,
+  composeReport,
+  type ReportedRecipient,
+  type ReportKind,
+  readTemplates,
+  type Templates,
+} from "./report.ts";
+
+interface OwedReport {
+  readonly kind: ReportKind;
+  readonly recipients: readonly ReportedRecipient[];
+  /** Absent: it goes to the sender. A `copy` shows the postmaster only the header. */
+  readonly postmaster?: "copy" | "instead";
+  /** The user whose script has rejected the message. */
+  readonly account?: string;
+}
+
+function reportRecipient(config: Config, message: QueuedMessage, owed: OwedReport): string {
+  if (!owed.postmaster) return message.sender;
+  const [domain = config.hostname] = config.domains;
+  return formatAddress(config.queue.notice_recipient ?? { local: "postmaster", domain });
+}
+
+function owedReports(
+  { notify_classes: classes }: Config["queue"],
+  message: QueuedMessage,
+  outcomes: readonly Outcome[],
+): OwedReport[] {
+  const of = (kind: ReportKind): Outcome[] => outcomes.filter(({ report }) => report === kind);
+  // A script's rejection carries its user's words, so it is that user's mail.
+  const failures = Map.groupBy(of("failure"), ({ result }) => result.rejectedBy);
+  const owed: OwedReport[] = [
+    ...Array.from(failures, ([account, recipients]) => ({
+      kind: "failure" as const,
+      recipients,
+      account,
+    })),
+    { kind: "delay", recipients: of("delay") },
+    { kind: "success", recipients: of("success") },
+  ];
+
+  const failed = outcomes.filter(({ state }) => state === "failed");
+  if (message.sender !== "" && classes.includes("bounce")) {
+    owed.push({ kind: "failure", recipients: failed, postmaster: "copy" });
+  }
+  // A notice that cannot be delivered must not cause the next.
+  if (message.sender === "" && classes.includes("2bounce") && !message.isPostmasterNotice) {
+    owed.push({ kind: "failure", recipients: failed, postmaster: "instead" });
+  }
+  if (classes.includes("delay")) {
+    owed.push({ kind: "delay", recipients: of("delay"), postmaster: "copy" });
+  }
+  return owed.filter(({ recipients }) => recipients.length > 0);
+}
+
+/** A file that has gone bad since it was checked must not stop the reports. */
+export function currentTemplates({ config, log }: QueueDependencies): Promise<Templates> {
+  return readTemplates(config()).catch((error: unknown) => {
+    log.error({ error: errorText(error) }, "using the built-in wording for reports");
+    return builtInTemplates(config());
+  });
+}
+
+/** Commits nothing. */
+export async function prepareReport(
+  dependencies: QueueDependencies,
+  { message, body }: { message: QueuedMessage; body: BodyContent },
+  owed: OwedReport,
+  permit: Permit,
+  writer: BodyWriter,
+): Promise<NewEntry> {
+  const { config, store, prepareOwnMail, now } = dependencies;
+  const { hostname, domains, queue } = config();
+  const [domain = hostname] = domains;
+  const to = reportRecipient(config(), message, owed);
+  const waited = owed.recipients[0] ? timeWaited(owed.recipients[0].recipient, now()) : 0;
+  const report = {
+    ...owed,
+    template: (await currentTemplates(dependencies))[owed.kind],
+    hostname,
+    domain,
+    to,
+    message,
+    body,
+    now: now(),
+    retryUntil: now() + queue.lifetime - waited,
+  };
+  const content = composeReport(report, store.bodies);
+  const entry = await prepareOwnMail({ permit, sender: "", recipients: [to], content }, writer);
+  const tls = message.tls === "required" ? message.tls : undefined;
+  const isPostmasterNotice = owed.postmaster && true;
+  return { ...entry, message: { ...entry.message, tls, isPostmasterNotice } };
+}
+
+/** The user whose script has redirected this message. Its field tops the trace. */
+function redirectorOf({ client, trace }: QueuedMessage): string | undefined {
+  const value = !client && firstValue(parseHeader(trace), REDIRECT_FIELD.toLowerCase());
+  return value ? fromByteString(value) : undefined;
+}
+
+/** The user on whose behalf a queued message is sent, if there is one. */
+export function accountOf(message: QueuedMessage): string | undefined {
+  return message.client?.user ?? redirectorOf(message);
+}
+
+/** For one commit. */
+export class Aftermath implements PlannedEffects {
+  readonly filings: PlannedFiling[] = [];
+  readonly notes: Note[] = [];
+  private readonly reportIds: string[] = [];
+  private held?: FollowUp;
+
+  constructor(
+    private readonly dependencies: QueueDependencies,
+    private readonly job: Job,
+    private readonly effects: EffectWriter,
+  ) {}
+
+  /** Gives the outcomes without the reports that are not sent. */
+  async prepare(outcomes: readonly Outcome[], stopped: readonly Stopped[]): Promise<Outcome[]> {
+    const unreported = new Set<unknown>();
+    const undelivered = [...stopped];
+    for (const owed of owedReports(this.dependencies.config().queue, this.job.message, outcomes)) {
+      const refusal = await this.report(owed);
+      if (!refusal || owed.postmaster) continue;
+      for (const outcome of owed.recipients) unreported.add(outcome);
+      // The user did not want it, and its sender has no claim to an answer.
+      const isUnwanted = owed.account && (refusal.guard === "junk" || refusal.guard === "forged");
+      if (owed.kind !== "failure" || isUnwanted) continue;
+      for (const { recipient, result } of owed.recipients) {
+        undelivered.push({ recipient, reason: result.verdict });
+      }
+    }
+    if (undelivered.length > 0) await this.keep(undelivered);
+    return outcomes.map((one) => (unreported.has(one) ? { ...one, report: undefined } : one));
+  }
+
+  /** Call after the commit. */
+  log(log: Logger, withheld: Applied["withheld"]): void {
+    for (const { level, message, fields } of this.notes) log[level](fields, message);
+    for (const id of this.reportIds) {
+      if (withheld[id]) log.warn("not sent: other mail has used up the user's limit");
+      else log.info({ report_id: id }, "report queued");
+    }
+    if (this.held) logHeld(log, this.held);
+  }
+
+  private async report(owed: OwedReport): Promise<Refusal | undefined> {
+    const { dependencies, job, effects } = this;
+    const kind = owed.postmaster ? "notice" : "report";
+    const to = [reportRecipient(dependencies.config(), job.message, owed)];
+    const { account } = owed;
+    const cause = account ? asSeenBy(account, job.message) : job.message;
+    const decision = await dependencies.sending.decide({ kind, recipients: to, account, cause });
+    if (decision.refusal) {
+      const reason = { reply: formatVerdict(decision.refusal), rule: decision.refusal.rule };
+      const fields = { kind, report: owed.kind, to, ...reason };
+      this.notes.push({ level: "info", message: "not sent", fields });
+      return decision;
+    }
+    const entry = await prepareReport(dependencies, job, owed, decision, effects.newWriter());
+    effects.addFollowUp(entry);
+    this.reportIds.push(entry.message.id);
+    return undefined;
+  }
+
+  /** A redirect goes back to its user, who can see it there. All else waits for the admin. */
+  private async keep(undelivered: readonly Stopped[]): Promise<void> {
+    const { router, now } = this.dependencies;
+    const { message } = this.job;
+    const redirector = parseAddress(redirectorOf(message) ?? "");
+    const account = redirector && (await router.findAccount(redirector));
+    if (!account) {
+      this.held = heldCopy(message, undelivered, now());
+      this.effects.addFollowUp(this.held);
+      return;
+    }
+    this.filings.push(plainFiling(account.name, message, account.name));
+    const to = undelivered.map(({ recipient }) => recipient.address);
+    const fields = { user: account.name, to, reason: undelivered[0]?.reason.text };
+    this.notes.push({ level: "warn", message: "kept in place of a redirect", fields });
+  }
+}
