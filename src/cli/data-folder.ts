@@ -1,10 +1,13 @@
 // How commands reach the data folder, beside a running server or without one.
+
 import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Config } from "../config/schema.ts";
+import { hasEarlierFormat, migrateStore, type StorePlace } from "../store/migrations/check.ts";
 import { LOCK_FILE } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { DATABASE_FILE, Store } from "../store/store.ts";
+import { showMigration } from "./progress.ts";
 
 /** The folder itself, or the one that it would be made in. */
 export function nearestExisting(path: string): string {
@@ -27,6 +30,13 @@ export function becomeOwnerOf(dataDir: string, setUser?: (uid: number) => void):
   else process.setuid?.(uid);
 }
 
+/** Migrates a store of an earlier format, unless a server is using it. Then it throws. */
+export async function migrateIfDue(place: StorePlace): Promise<void> {
+  if (!(await hasEarlierFormat(place))) return;
+  using observer = showMigration();
+  await migrateStore(place, observer);
+}
+
 /** As the folder's owner. Makes the store if there is none. */
 export async function withStoreMade<Result>(
   { data_dir, store: { url } }: Config,
@@ -34,6 +44,7 @@ export async function withStoreMade<Result>(
   setUser?: (uid: number) => void,
 ): Promise<Result> {
   becomeOwnerOf(data_dir, setUser);
+  await migrateIfDue({ dataDir: data_dir, url });
   const store = await Store.open(data_dir, Date.now, url);
   try {
     return await use(store);

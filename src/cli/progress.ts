@@ -1,3 +1,5 @@
+import { FORMAT_VERSION } from "../store/format.ts";
+import type { MigrationObserver } from "../store/migrations/runner.ts";
 import type { Progress } from "../store/verify/verify.ts";
 
 const TERMINAL_EVERY_MS = 200;
@@ -19,4 +21,22 @@ export function showProgress(): { progress: Progress; clear(): void } & Disposab
     process.stderr.write(`${what}: ${percent}%${onTerminal ? "" : "\n"}`);
   };
   return { progress, clear, [Symbol.dispose]: clear };
+}
+
+/** The same for a migration of the store. */
+export function showMigration(): MigrationObserver & Disposable {
+  const meter = showProgress();
+  let hasWaited = false;
+  return {
+    waiting(): void {
+      if (!hasWaited) process.stderr.write("Waiting for another process to migrate the store.\n");
+      hasWaited = true;
+    },
+    began(from): void {
+      process.stderr.write(`Migrating the store from format ${from} to ${FORMAT_VERSION}.\n`);
+    },
+    progress: (step, percent) => meter.progress(`migrating (${step})`, percent, 100),
+    ended: meter.clear,
+    [Symbol.dispose]: meter.clear,
+  };
 }

@@ -36,7 +36,13 @@ export async function serve(path: string, asDemo: boolean, signals: Signals): Pr
   process.on("unhandledRejection", (error) => log.error({ err: error }, "unexpected error"));
 
   async function runUntilStopped(): Promise<void> {
-    const server = await startServer({ config: complete(written), log, now: Date.now });
+    const stopping = new AbortController();
+    void signals.stopAsked.then(() => stopping.abort());
+    const options = { config: complete(written), log, now: Date.now, stop: stopping.signal };
+    const server = await startServer(options).catch((error: unknown) => {
+      if (error !== stopping.signal.reason) throw error;
+    });
+    if (!server) return log.info("stopped, with the store as it was");
     if (isRoot() && !demo) log.warn('running as root: set user = "NAME" in the config');
     using systemd = await reportToSystemd(log);
     log.info("ready");

@@ -21,8 +21,15 @@ function socketAddress(name: string): Buffer {
   return address;
 }
 
-/** Bun has no Unix datagram sockets, so the C library is called. */
-async function connect(name: string): Promise<Supervisor> {
+interface NotifySocket extends Disposable {
+  /** False if nothing listens. */
+  send(state: string): boolean;
+}
+
+/** Undefined unless systemd started us. Bun has no Unix datagram sockets, so the C library is called. */
+export async function openNotifySocket(): Promise<NotifySocket | undefined> {
+  const name = process.env.NOTIFY_SOCKET;
+  if (!name) return undefined;
   const { dlopen } = await import("bun:ffi");
   const { symbols: libc } = dlopen("libc.so.6", {
     socket: { args: ["int", "int", "int"], returns: "int" },
@@ -34,7 +41,14 @@ async function connect(name: string): Promise<Supervisor> {
   const send = (state: string): boolean =>
     libc.sendto(socket, Buffer.from(state), state.length, MSG_DONTWAIT, address, address.length) >
     0;
-  if (!send("READY=1")) throw new Error(`nothing listens on ${name}`);
+  return { send, [Symbol.dispose]: () => void libc.close(socket) };
+}
+
+async function sayReady(): Promise<Supervisor | undefined> {
+  const socket = await openNotifySocket();
+  if (!socket) return undefined;
+  const { send } = socket;
+  if (!send("READY=1")) throw new Error(`nothing listens on ${process.env.NOTIFY_SOCKET}`);
 
   // From the event loop, so that one that hangs is restarted.
   const limitMs = Number(process.env.WATCHDOG_USEC) / 1000;
@@ -43,16 +57,14 @@ async function connect(name: string): Promise<Supervisor> {
     stopping: () => void send("STOPPING=1"),
     [Symbol.dispose](): void {
       clearInterval(watchdog);
-      libc.close(socket);
+      socket[Symbol.dispose]();
     },
   };
 }
 
 /** Says that we are ready, if systemd started us. Never throws. */
 export async function reportToSystemd(log: Logger): Promise<Supervisor | undefined> {
-  const name = process.env.NOTIFY_SOCKET;
-  if (!name) return undefined;
-  return connect(name).catch((error: unknown) => {
+  return sayReady().catch((error: unknown) => {
     log.warn({ error: errorText(error) }, "cannot report to systemd");
     return undefined;
   });

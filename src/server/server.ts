@@ -18,6 +18,7 @@ import { readTemplates } from "../queue/report.ts";
 import { Scheduler } from "../queue/scheduler.ts";
 import { adminScripts } from "../sieve/admin-scripts.ts";
 import { HistoryRecorder } from "../store/history/recorder.ts";
+import { hasEarlierFormat } from "../store/migrations/check.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { Store } from "../store/store.ts";
@@ -66,6 +67,8 @@ interface ServerOptions {
   readonly config: Config;
   readonly log: Logger;
   readonly now: () => number;
+  /** Ends a migration of the store, and so the start. */
+  readonly stop?: AbortSignal;
 }
 
 export interface Server {
@@ -80,7 +83,12 @@ export interface Server {
 /** Well within the 90 seconds after which systemd kills a service. */
 const STOP_GRACE_MS = 20_000;
 
-export async function startServer({ config, log: output, now }: ServerOptions): Promise<Server> {
+export async function startServer({
+  config,
+  log: output,
+  now,
+  stop,
+}: ServerOptions): Promise<Server> {
   // Runs backwards: when the server stops, or at once if a later step here throws.
   await using undo = new AsyncDisposableStack();
   let stopGraceMs = 0;
@@ -90,6 +98,11 @@ export async function startServer({ config, log: output, now }: ServerOptions): 
   undo.defer(() => listeners.stop());
   listeners.lowestPort = await dropPrivileges(config, output, () => listeners.apply(config));
 
+  const place = { dataDir: config.data_dir, url: config.store.url };
+  if (await hasEarlierFormat(place)) {
+    const { migrateAtStart } = await import("./migration.ts");
+    await migrateAtStart(place, output, stop);
+  }
   undo.defer(await lockAsServer(config.data_dir));
   const store = await Store.open(config.data_dir, now, config.store.url);
   undo.defer(() => store.close());

@@ -13,13 +13,15 @@ import {
   stage,
   swapIn,
 } from "../../store/backup/restore.ts";
+import { hasEarlierFormat } from "../../store/migrations/check.ts";
+import { migrateFolder } from "../../store/migrations/runner.ts";
 import { findRunningServer, LOCK_FILE, lockDataFolder } from "../../store/server-lock.ts";
 import { Store } from "../../store/store.ts";
 import { type Command, CommandError, type Invocation } from "../command.ts";
 import { namedConfig } from "../config-path.ts";
 import { reportDamage } from "../damage.ts";
 import { counted, print } from "../output.ts";
-import { showProgress } from "../progress.ts";
+import { showMigration, showProgress } from "../progress.ts";
 
 interface Target {
   readonly configFile: string;
@@ -88,6 +90,8 @@ async function restoreConfig(archive: Archive, manifest: Manifest, target: Targe
 }
 
 async function checkStaged(staging: string): Promise<{ checked: number; problems: number }> {
+  using observer = showMigration();
+  if (await hasEarlierFormat({ dataDir: staging })) await migrateFolder(staging, observer);
   const store = await Store.open(staging, Date.now);
   return reportDamage(store, false).finally(() => store.close());
 }

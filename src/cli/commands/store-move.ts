@@ -4,7 +4,7 @@ import { MoveError } from "../../store/move/side.ts";
 import { findRunningServer, lockDataFolder } from "../../store/server-lock.ts";
 import { type Command, CommandError } from "../command.ts";
 import { configPath } from "../config-path.ts";
-import { becomeOwnerOf } from "../data-folder.ts";
+import { becomeOwnerOf, migrateIfDue } from "../data-folder.ts";
 import { counted, print } from "../output.ts";
 
 const DIRECTIONS = {
@@ -35,6 +35,8 @@ export const command: Command = {
     if (await findRunningServer(data_dir)) {
       throw new CommandError("unavailable", `a server is running on ${data_dir}; stop it first`);
     }
+
+    await migrateIfDue({ dataDir: data_dir, url: to === "sqlite" ? store.url : undefined });
 
     using cleanup = new DisposableStack();
     cleanup.defer(await lockDataFolder(data_dir));

@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { loadConfig } from "../../config/load.ts";
+import { hasEarlierFormat } from "../../store/migrations/check.ts";
 import { findCorruption } from "../../store/sqlite/frozen.ts";
 import { DATABASE_FILE } from "../../store/store.ts";
 import { type Command, CommandError } from "../command.ts";
@@ -23,6 +24,11 @@ export const command: Command = {
     const isSqlite = !config.store.url && existsSync(database);
     const corruption = isSqlite ? findCorruption(database) : [];
     for (const problem of corruption) await printDamage({ problem }, asJson);
+
+    if (corruption.length > 0 && (await hasEarlierFormat({ dataDir: config.data_dir }))) {
+      const problem = "the database is damaged, so it was not migrated and no message was checked";
+      throw new CommandError("failure", `${problem}; keep your last backup safe`);
+    }
 
     const result = await withStore(config, (store) => reportDamage(store, asJson)).catch(
       (error: unknown) => {

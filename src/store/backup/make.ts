@@ -3,7 +3,6 @@ import { chmod, constants, type FileHandle, lchown, open, readdir, stat } from "
 import { dirname, join, relative } from "node:path";
 import { errorCode } from "../../log/logger.ts";
 import { BodyFiles } from "../bodies/files.ts";
-import { FORMAT_VERSION } from "../format.ts";
 import { makePrivateFolder, PRIVATE_FOLDER, readOrCreatePrivateFile } from "../private-files.ts";
 import { tryLockFile } from "../server-lock.ts";
 import { createDatabaseFile } from "../sqlite/engine.ts";
@@ -213,7 +212,7 @@ export async function makeBackup(plan: BackupPlan): Promise<BackupResult> {
     }
   }
   const [config, ...named] = saved as [SavedFile, ...SavedFile[]];
-  await archive.commit({ format: FORMAT_VERSION, id, made, data, config, named }, (file) =>
+  await archive.commit({ format: database.format, id, made, data, config, named }, (file) =>
     database.namesFile(file),
   );
   return { writtenBytes: archive.writtenBytes, missingBodies: frozen.missingBodies };

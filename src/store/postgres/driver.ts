@@ -31,7 +31,7 @@ const ARGUMENTS = String.raw`\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)`;
 const SUM = new RegExp(String.raw`\bSUM${ARGUMENTS}(?:\s+FILTER\s+${ARGUMENTS})?`, "gi");
 
 export function translate(statement: string): string {
-  if (statement.startsWith("CREATE TABLE")) {
+  if (/^(?:CREATE|ALTER) TABLE/.test(statement)) {
     return DEFINITIONS.reduce((text, [theirs, ours]) => text.replace(theirs, ours), statement);
   }
   let count = 0;

@@ -70,6 +70,10 @@ export class FrozenDatabase implements Disposable {
     return this.number("PRAGMA page_count") * this.number("PRAGMA page_size");
   }
 
+  get format(): number {
+    return this.number("SELECT version FROM store_format");
+  }
+
   get fileCount(): number {
     return this.number("SELECT COUNT(*) FROM bodies WHERE file IS NOT NULL");
   }

@@ -1,5 +1,5 @@
 import { Database } from "bun:sqlite";
-import { refuseNewerStore } from "../format.ts";
+import { readFormat, refuseNewerStore } from "../format.ts";
 import { createSchema } from "../schema.ts";
 import { SqliteDriver } from "./driver.ts";
 
@@ -22,7 +22,7 @@ async function isEmpty(driver: SqliteDriver): Promise<boolean> {
 export async function checkFormat(path: string): Promise<void> {
   const driver = connect(path, true);
   try {
-    if (!(await isEmpty(driver))) await refuseNewerStore(driver);
+    if (!(await isEmpty(driver))) await readFormat(driver);
   } finally {
     driver.close();
   }
@@ -47,5 +47,6 @@ export async function openForWriting(path: string): Promise<SqliteDriver> {
   database.run("BEGIN IMMEDIATE");
   if (await isEmpty(driver)) await createSchema(driver);
   database.run("COMMIT");
+  await refuseNewerStore(driver);
   return driver;
 }
