@@ -8,14 +8,19 @@ import { inNetworks } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
 import type { Quota } from "../store/mail/quota.ts";
 import type { Store } from "../store/store.ts";
-import { Bans } from "./bans/bans.ts";
+import { Bans } from "./bans.ts";
+import {
+  type Evidence,
+  PasswordProofs,
+  type Proof,
+  type ProofFailure,
+  ScramSecrets,
+} from "./credentials.ts";
 import { DirectoryChain, type Identity } from "./directories/chain.ts";
 import { accountName } from "./directories/directory.ts";
-import { type Evidence, PasswordProofs, type Proof, type ProofFailure } from "./proofs.ts";
-import type { ScramSalting } from "./schemes/scram-keys.ts";
-import { ScramSecrets } from "./scram-secrets.ts";
+import type { ScramSalting } from "./passwords.ts";
 import { type Session, Sessions } from "./sessions.ts";
-import { type Hold, LoginThrottle } from "./throttle/throttle.ts";
+import { type Hold, LoginThrottle } from "./throttle.ts";
 
 export interface Account {
   /** The account's address as an `addressKey`. The store knows it by this name. */

@@ -1,8 +1,119 @@
-import { createHmac, randomBytes } from "node:crypto";
+// Hashing and checking passwords in every stored scheme, with the arithmetic of SCRAM (RFC 5802 §3).
+import { createHash, createHmac, pbkdf2, randomBytes, timingSafeEqual } from "node:crypto";
+import { promisify } from "node:util";
 import { Mutex } from "../base/mutex.ts";
-import { parseStoredPassword } from "../config/stored-password.ts";
-import { CryptThread } from "./schemes/crypt-thread.ts";
-import { verifyPassword } from "./schemes/verify.ts";
+import { WorkerThread } from "../base/worker.ts";
+import {
+  parseStoredPassword,
+  type ScramKeys,
+  type StoredPassword,
+} from "../config/stored-password.ts";
+
+export type ScramSalting = Pick<ScramKeys, "algorithm" | "iterations" | "salt">;
+
+export const deriveKey = promisify(pbkdf2);
+
+/** RFC 3454 §B.1 */
+const MAPPED_TO_NOTHING =
+  /[\u00ad\u1806\u200b\u2060\ufeff]|\u034f|[\u180b-\u180d]|\u200c|\u200d|[\ufe00-\ufe0f]/g;
+
+/** The mapping and normalization of SASLprep (RFC 4013 §2). Nothing is prohibited. */
+export function preparePassword(password: string): string {
+  return password
+    .replace(MAPPED_TO_NOTHING, "")
+    .replace(/\p{Zs}/gu, " ")
+    .normalize("NFKC");
+}
+
+/** Whether SCRAM-SHA-256 can check a password against this. */
+export function worksWithScram(secret = ""): boolean {
+  const stored = parseStoredPassword(secret);
+  return stored?.kind === "plain" || (stored?.kind === "scram" && stored.algorithm === "sha256");
+}
+
+/** As `doveadm pw` salts, and the least that RFC 7677 §4 allows. */
+export function newSalting(): ScramSalting {
+  return { algorithm: "sha256", iterations: 4096, salt: randomBytes(16) };
+}
+
+export async function deriveScramKeys(
+  password: string,
+  { algorithm, iterations, salt }: ScramSalting,
+): Promise<ScramKeys> {
+  const length = algorithm === "sha1" ? 20 : 32;
+  const salted = await deriveKey(password, salt, iterations, length, algorithm);
+  const clientKey = createHmac(algorithm, salted).update("Client Key").digest();
+  const storedKey = createHash(algorithm).update(clientKey).digest();
+  const serverKey = createHmac(algorithm, salted).update("Server Key").digest();
+  return { kind: "scram", algorithm, iterations, salt, storedKey, serverKey };
+}
+
+/** A password in the stored form of SCRAM-SHA-256. */
+export async function hashForScram(password: string, salting = newSalting()): Promise<string> {
+  const keys = await deriveScramKeys(preparePassword(password), salting);
+  const encoded = [keys.salt, keys.storedKey, keys.serverKey].map((key) => key.toString("base64"));
+  return `{SCRAM-SHA-256}${[keys.iterations, ...encoded].join(",")}`;
+}
+
+export interface CryptRequest {
+  readonly password: string;
+  readonly setting: string;
+}
+
+export class CryptThread {
+  private readonly thread = new WorkerThread("accounts/crypt-worker.ts");
+
+  crypt(request: CryptRequest): Promise<string> {
+    return this.thread.ask(request);
+  }
+}
+
+/** bcrypt reads no more. Bun would hash a longer password first, which no other program does. */
+const BCRYPT_BYTES = 72;
+
+/** Takes the same time wherever the two differ, and tells nothing of their lengths. */
+export function isSameSecret(one: Buffer | string, other: Buffer | string): boolean {
+  const digest = (secret: Buffer | string): Buffer => createHash("sha256").update(secret).digest();
+  return timingSafeEqual(digest(one), digest(other));
+}
+
+/** Dovecot hashes a password as it was typed, and gsasl after SASLprep. */
+async function matchesScram(password: string, stored: ScramKeys): Promise<boolean> {
+  for (const form of new Set([password, preparePassword(password)])) {
+    const { storedKey } = await deriveScramKeys(form, stored);
+    if (isSameSecret(storedKey, stored.storedKey)) return true;
+  }
+  return false;
+}
+
+/** Whatever is slow runs on another thread. */
+export async function verifyPassword(
+  password: string,
+  stored: StoredPassword,
+  thread: CryptThread,
+): Promise<boolean> {
+  switch (stored.kind) {
+    case "plain":
+      return isSameSecret(password, stored.password);
+    case "digest": {
+      const digest = createHash(stored.algorithm).update(password).update(stored.salt).digest();
+      return isSameSecret(digest, stored.digest);
+    }
+    case "argon2":
+      return Bun.password.verify(password, stored.hash);
+    case "bcrypt":
+      return Bun.password.verify(Buffer.from(password).subarray(0, BCRYPT_BYTES), stored.hash);
+    case "crypt":
+      return isSameSecret(await thread.crypt({ password, setting: stored.hash }), stored.hash);
+    case "pbkdf2": {
+      const { salt, iterations, digest, algorithm } = stored;
+      const derived = await deriveKey(password, salt, iterations, digest.length, algorithm);
+      return isSameSecret(derived, digest);
+    }
+    case "scram":
+      return matchesScram(password, stored);
+  }
+}
 
 /** 19 MiB and two passes: the lightest Argon2id setting that OWASP advises, and fit for a Pi. */
 const ARGON2 = { algorithm: "argon2id", memoryCost: 19_456, timeCost: 2 } as const;

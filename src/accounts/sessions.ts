@@ -3,9 +3,9 @@ import { errorText, type Logger } from "../log/logger.ts";
 import { addressKey } from "../message/address.ts";
 import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
+import type { Evidence } from "./credentials.ts";
 import type { DirectoryChain, Identity } from "./directories/chain.ts";
 import { DirectoryError } from "./directories/directory.ts";
-import type { Evidence } from "./proofs.ts";
 
 export interface Session extends Evidence {
   /** As the user gave it. */

@@ -1,7 +1,7 @@
 // The authorities that listeners trust for their clients, and what a client's certificate says.
 import type { X509Certificate } from "node:crypto";
 import type { Config } from "../config/schema.ts";
-import type { ClientCertificateSettings } from "../config/sections/client-certificate.ts";
+import type { ClientCertificateSettings } from "../config/sections/listen.ts";
 import { errorText } from "../log/logger.ts";
 import { readAuthorities } from "./pem.ts";
 

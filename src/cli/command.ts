@@ -1,3 +1,7 @@
+// What a command is: its operands and flags, the config that it names, and how it fails.
+import { statSync } from "node:fs";
+import { didYouMean } from "../config/problems.ts";
+
 export interface Flag {
   readonly help: string;
   /** The name of the value that follows it, such as `FILE`. Absent: it takes none. */
@@ -60,4 +64,95 @@ export class QuietExit extends Error {
   constructor(readonly exitCode: number) {
     super(`exit code ${exitCode}`);
   }
+}
+
+const USUAL_PLACES = ["./config.toml", "/etc/pillarbox/config.toml"];
+
+const WHAT_TO_WRITE = `Run \`pillarbox init\`, or write a config.toml with your own names:
+
+  hostname = "mail.example.org"
+  domains = ["example.org"]
+
+and then run \`pillarbox user add alice@example.org\`.`;
+
+/** A file that we may not look at counts as there, so that reading it gives the real cause. */
+function isThere(path: string): boolean {
+  try {
+    return statSync(path, { throwIfNoEntry: false }) !== undefined;
+  } catch {
+    return true;
+  }
+}
+
+export function namedConfig({ flags }: Invocation): string | undefined {
+  return flags.get("--config") || process.env.PILLARBOX_CONFIG || undefined;
+}
+
+export function usualConfig(): string | undefined {
+  return USUAL_PLACES.find(isThere);
+}
+
+export function configPath(invocation: Invocation): string {
+  const named = namedConfig(invocation);
+  const path = named ?? usualConfig();
+  if (path && isThere(path)) return path;
+  const places = named ?? USUAL_PLACES.join(" or ");
+  throw new CommandError("config", `no config file at ${places}\n${WHAT_TO_WRITE}`);
+}
+
+export const COMMON_FLAGS: Readonly<Record<string, Flag>> = {
+  "--config": {
+    value: "FILE",
+    help: "Else $PILLARBOX_CONFIG, ./config.toml or /etc/pillarbox/config.toml",
+  },
+  "--help": { help: "Show this help" },
+  "--version": { help: "Show the version" },
+};
+
+export const SHORT_FLAGS: Readonly<Record<string, string>> = { "-c": "--config", "-h": "--help" };
+
+/** Not `-` alone, nor a negative number. */
+const FLAG = /^-\D/;
+
+/** Splits `--config=FILE` and `-cFILE`. */
+function splitFlag(word: string): [name: string, value?: string] {
+  const [, name = word, value] =
+    /^(--[^=]*)=(.*)$/s.exec(word) ?? /^(-[a-zA-Z])=?(.+)$/s.exec(word) ?? [];
+  return [SHORT_FLAGS[name] ?? name, value];
+}
+
+/**
+ * Flags may stand anywhere before a `--`. Without `ownFlags` the command is not known yet, and
+ * flags other than the common ones are passed over.
+ */
+export function parseArguments(
+  words: readonly string[],
+  ownFlags?: Readonly<Record<string, Flag>>,
+): Invocation {
+  const known = { ...ownFlags, ...COMMON_FLAGS };
+  const operands: string[] = [];
+  const given: [string, string][] = [];
+  const rest = words.values();
+  for (const word of rest) {
+    if (word === "--") {
+      operands.push(...rest);
+    } else if (!FLAG.test(word)) {
+      operands.push(word);
+    } else {
+      const [name, attached] = splitFlag(word);
+      const flag = known[name];
+      if (!flag && !ownFlags) continue;
+      if (!flag) {
+        const advice = didYouMean(name, Object.keys(known)) || "; --help lists the flags";
+        throw new CommandError("usage", `unknown flag ${name}${advice}`);
+      }
+      const value = flag.value ? (attached ?? rest.next().value) : attached;
+      if (flag.value && !value) throw new CommandError("usage", `${word} needs its ${flag.value}`);
+      if (!flag.value && value !== undefined) {
+        throw new CommandError("usage", `${name} takes no value`);
+      }
+      given.push([name, value ?? ""]);
+    }
+  }
+  return { operands, flags: new Map(given), given };
 }

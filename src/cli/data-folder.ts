@@ -1,13 +1,20 @@
-// How commands reach the data folder, beside a running server or without one.
-
+// How commands reach the store and the accounts in it, beside a running server or without one.
 import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { openDirectories } from "../accounts/directories/chain.ts";
+import { accountName, type Entry } from "../accounts/directories/directory.ts";
+import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
+import { parseDuration } from "../config/values.ts";
+import { createLogger } from "../log/logger.ts";
+import { parseAddress } from "../message/address.ts";
+import type { Parts } from "../server/parts.ts";
 import { hasEarlierFormat, migrateStore, type StorePlace } from "../store/migrations/check.ts";
 import { LOCK_FILE } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { DATABASE_FILE, Store } from "../store/store.ts";
-import { showMigration } from "./progress.ts";
+import { CommandError, configPath, type Invocation } from "./command.ts";
+import { showMigration } from "./output.ts";
 
 /** The folder itself, or the one that it would be made in. */
 export function nearestExisting(path: string): string {
@@ -79,4 +86,44 @@ export async function withKeys<Result>(
     });
   }
   return use();
+}
+
+/** Read other files first: root gives up its rights here. */
+export async function withAccount<Result>(
+  invocation: Invocation,
+  address: string,
+  use: (account: string, parts: Parts) => Promise<Result>,
+  setUser?: (uid: number) => void,
+): Promise<Result> {
+  const config = await loadConfig(configPath(invocation));
+  const { createParts } = await import("../server/parts.ts");
+  async function useStore(store: Store): Promise<Result> {
+    const log = createLogger("error", (line) => void process.stderr.write(line));
+    const parts = createParts({ config: () => config, store, log, now: Date.now });
+    // Their connections would keep the command from ending.
+    await using _accounts = parts.accounts;
+    await using _tables = parts.tables;
+    const parsed = parseAddress(address);
+    const account = parsed && (await parts.router.findAccount(parsed));
+    if (!account) throw new CommandError("noUser", `there is no user ${address}`);
+    return await use(account.name, parts);
+  }
+  return withStoreMade(config, useStore, setUser);
+}
+
+/** Call it before the store is opened, which gives up root. */
+export async function findDirectoryUser(config: Config, address: string): Promise<Entry> {
+  await using directories = openDirectories(config);
+  const user = await directories.identify(accountName(address, config) ?? "");
+  if (!user) throw new CommandError("noUser", `there is no user ${address}`);
+  return user;
+}
+
+/** In milliseconds, or undefined if the flag is not given. */
+export function readTimeFlag({ flags }: Invocation, flag: string): number | undefined {
+  const text = flags.get(flag);
+  if (text === undefined) return undefined;
+  const time = parseDuration(text.trim());
+  if (time !== undefined) return time;
+  throw new CommandError("usage", `${flag}: expected a time such as 30m, 4h or 5d`);
 }

@@ -1,8 +1,8 @@
-import { BanError } from "../accounts/bans/manage.ts";
+import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import { CertificateError } from "../certificates/pem.ts";
+import { RewriteError } from "../config/change.ts";
 import { ConfigError, hasPlace } from "../config/problems.ts";
-import { RewriteError } from "../config/rewrite-file.ts";
 import { TextFileError } from "../config/text-file.ts";
 import { EditError } from "../config/toml/edit.ts";
 import { errorCode, errorText, withoutTerminalControls } from "../log/logger.ts";

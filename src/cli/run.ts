@@ -1,12 +1,154 @@
-// From the words of the command line to an exit code.
+// From the words of the command line to an exit code: the table of commands, help, and dispatch.
+import { basename } from "node:path";
 import { version } from "../../package.json";
-import { didYouMean } from "../config/nearest.ts";
-import { parseArguments } from "./arguments.ts";
-import { CommandError, QuietExit } from "./command.ts";
-import { COMMANDS } from "./command-table.ts";
-import { commandHelp, overview, synopsis } from "./help.ts";
-import { print, tell } from "./output.ts";
-import { sendmailCall } from "./sendmail/call.ts";
+import { didYouMean } from "../config/problems.ts";
+import {
+  COMMON_FLAGS,
+  type Command,
+  CommandError,
+  type Flag,
+  parseArguments,
+  QuietExit,
+  SHORT_FLAGS,
+} from "./command.ts";
+import { columns, print, tell } from "./output.ts";
+
+/** Each is loaded only when it is asked for. */
+export const COMMANDS: Readonly<Record<string, () => Promise<Command>>> = {
+  serve: async () => (await import("./serve.ts")).serveCommand,
+  init: async () => (await import("./init.ts")).initCommand,
+  dns: async () => (await import("./dns.ts")).dnsCommand,
+  "service install": async () => (await import("./service.ts")).serviceInstallCommand,
+  doctor: async () => (await import("./doctor/main.ts")).doctorCommand,
+  "config check": async () => (await import("./config-check.ts")).configCheckCommand,
+  "config show": async () => (await import("./config.ts")).configShowCommand,
+  "config get": async () => (await import("./config.ts")).configGetCommand,
+  "config set": async () => (await import("./config.ts")).configSetCommand,
+  "config unset": async () => (await import("./config.ts")).configUnsetCommand,
+  "config schema": async () => (await import("./config.ts")).configSchemaCommand,
+  reload: async () => (await import("./reload.ts")).reloadCommand,
+  backup: async () => (await import("./backup.ts")).backupCommand,
+  restore: async () => (await import("./backup.ts")).restoreCommand,
+  verify: async () => (await import("./backup.ts")).verifyCommand,
+  "user access": async () => (await import("./user.ts")).userAccessCommand,
+  "user add": async () => (await import("./user.ts")).userAddCommand,
+  "user list": async () => (await import("./user.ts")).userListCommand,
+  "user passwd": async () => (await import("./user.ts")).userPasswdCommand,
+  "user remove": async () => (await import("./user.ts")).userRemoveCommand,
+  "user quota": async () => (await import("./user.ts")).userQuotaCommand,
+  "user undelete": async () => (await import("./user.ts")).userUndeleteCommand,
+  "store move": async () => (await import("./store.ts")).storeMoveCommand,
+  "store purge": async () => (await import("./store.ts")).storePurgeCommand,
+  "app-password add": async () => (await import("./app-password.ts")).appPasswordAddCommand,
+  "app-password list": async () => (await import("./app-password.ts")).appPasswordListCommand,
+  "app-password remove": async () => (await import("./app-password.ts")).appPasswordRemoveCommand,
+  "token add": async () => (await import("./token.ts")).tokenAddCommand,
+  "token list": async () => (await import("./token.ts")).tokenListCommand,
+  "token remove": async () => (await import("./token.ts")).tokenRemoveCommand,
+  "ban list": async () => (await import("./ban.ts")).banListCommand,
+  "ban add": async () => (await import("./ban.ts")).banAddCommand,
+  "ban remove": async () => (await import("./ban.ts")).banRemoveCommand,
+  "hash-password": async () => (await import("./input.ts")).hashPasswordCommand,
+  "dkim show": async () => (await import("./dns.ts")).dkimShowCommand,
+  "dkim rotate": async () => (await import("./dns.ts")).dkimRotateCommand,
+  "acme renew": async () => (await import("./dns.ts")).acmeRenewCommand,
+  "report summary": async () => (await import("./report.ts")).reportSummaryCommand,
+  sendmail: async () => (await import("./sendmail/main.ts")).sendmailCommand,
+  "table query": async () => (await import("./table.ts")).tableQueryCommand,
+  explain: async () => (await import("./explain.ts")).explainCommand,
+  trace: async () => (await import("./trace.ts")).traceCommand,
+  "transport list": async () => (await import("./transport.ts")).transportListCommand,
+  "transport show": async () => (await import("./transport.ts")).transportShowCommand,
+  "transport add": async () => (await import("./transport.ts")).transportAddCommand,
+  "transport edit": async () => (await import("./transport.ts")).transportEditCommand,
+  "transport remove": async () => (await import("./transport.ts")).transportRemoveCommand,
+  "transport import": async () => (await import("./transport.ts")).transportImportCommand,
+  "transport export": async () => (await import("./transport.ts")).transportExportCommand,
+  "queue list": async () => (await import("./queue.ts")).queueListCommand,
+  "queue show": async () => (await import("./queue.ts")).queueShowCommand,
+  "queue hold": async () => (await import("./queue.ts")).queueHoldCommand,
+  "queue release": async () => (await import("./queue.ts")).queueReleaseCommand,
+  "queue requeue": async () => (await import("./queue.ts")).queueRequeueCommand,
+  "queue delete": async () => (await import("./queue.ts")).queueDeleteCommand,
+  "queue flush": async () => (await import("./queue.ts")).queueFlushCommand,
+  "sieve test": async () => (await import("./sieve-test.ts")).sieveTestCommand,
+  "sieve check": async () => (await import("./sieve-check.ts")).sieveCheckCommand,
+  "sieve put": async () => (await import("./sieve.ts")).sievePutCommand,
+  "sieve get": async () => (await import("./sieve.ts")).sieveGetCommand,
+  "sieve list": async () => (await import("./sieve.ts")).sieveListCommand,
+  "sieve activate": async () => (await import("./sieve.ts")).sieveActivateCommand,
+  "search rebuild": async () => (await import("./store.ts")).searchRebuildCommand,
+  "import postfix": async () => (await import("./import-settings.ts")).importPostfixCommand,
+  "import dovecot": async () => (await import("./import-settings.ts")).importDovecotCommand,
+  "import maildir": async () => (await import("./import-mail.ts")).importMaildirCommand,
+  "import mbox": async () => (await import("./import-mail.ts")).importMboxCommand,
+  "export maildir": async () => (await import("./import-mail.ts")).exportMaildirCommand,
+  "export mbox": async () => (await import("./import-mail.ts")).exportMboxCommand,
+  sync: async () => (await import("./sync.ts")).syncCommand,
+};
+
+function flagList(flags: Readonly<Record<string, Flag>>): string {
+  const rows = Object.entries(flags).map(([name, { value, help }]): [string, string] => {
+    const short = Object.keys(SHORT_FLAGS).find((letter) => SHORT_FLAGS[letter] === name);
+    return [[short && `${short},`, name, value].filter(Boolean).join(" "), help];
+  });
+  return `Flags:\n${columns(rows)}`;
+}
+
+export function synopsis(name: string, { operands = [] }: Command): string {
+  return [name, ...operands].join(" ");
+}
+
+export function commandHelp(name: string, command: Command): string {
+  const paragraphs = [
+    `Usage: pillarbox ${synopsis(name, command)} [FLAGS]`,
+    `${command.summary}.`,
+    command.details,
+    flagList({ ...command.flags, ...COMMON_FLAGS }),
+    `Example:\n  ${command.example}`,
+  ];
+  return paragraphs.filter(Boolean).join("\n\n");
+}
+
+/** Lists these commands. */
+export async function overview(names: readonly string[]): Promise<string> {
+  const rows: [string, string][] = [];
+  let example: string | undefined;
+  for (const [name, load] of Object.entries(COMMANDS)) {
+    if (!names.includes(name)) continue;
+    const command = await load();
+    rows.push([synopsis(name, command), command.summary]);
+    example ??= command.example;
+  }
+  return [
+    "Usage: pillarbox COMMAND [FLAGS]",
+    `Commands:\n${columns(rows)}`,
+    flagList(COMMON_FLAGS),
+    `Example:\n  ${example}`,
+    "`pillarbox COMMAND --help` tells more.",
+  ].join("\n\n");
+}
+
+/** What each name of a link to the executable stands for. */
+const LINKS = new Map([
+  ["sendmail", []],
+  ["mailq", ["-bp"]],
+  ["newaliases", ["-bi"]],
+]);
+
+/** The words for sendmail, if it is what was called. */
+export function sendmailCall(
+  program: string,
+  words: readonly string[],
+): { words: string[]; throughLink: boolean } | undefined {
+  const implied = LINKS.get(basename(program));
+  if (implied) return { words: [...implied, ...words], throughLink: true };
+
+  const [first = ""] = words;
+  const configWords = /^(?:-c|--config)$/.test(first) ? 2 : Number(/^(?:-c|--config=)/.test(first));
+  if (words[configWords] !== "sendmail") return undefined;
+  return { words: words.toSpliced(configWords, 1), throughLink: false };
+}
 
 const NAMES = Object.keys(COMMANDS);
 
@@ -43,7 +185,7 @@ async function dispatch(words: readonly string[]): Promise<void> {
   }
 
   const [name, load] = found;
-  const { command } = await load();
+  const command = await load();
   if (flags.has("--help")) return print(commandHelp(name, command));
   const invocation = parseArguments(words, command.flags ?? {});
   const given = invocation.operands.slice(name.split(" ").length);

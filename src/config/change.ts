@@ -1,12 +1,25 @@
 // How commands change the config file: what they write has passed every check.
-import { readToml } from "./checks/syntax.ts";
+//
+// The file is replaced whole or not at all. The draft is also the lock: whoever creates it reads the
+// file after that, and the rename that publishes the change lets the next writer in.
+import {
+  access,
+  constants,
+  type FileHandle,
+  open,
+  realpath,
+  rename,
+  rm,
+  stat,
+} from "node:fs/promises";
+import { dirname } from "node:path";
 import { MAX_CONFIG_BYTES, parseConfig } from "./load.ts";
 import { ConfigError } from "./problems.ts";
-import { rewriteTextFile } from "./rewrite-file.ts";
 import type { Config } from "./schema.ts";
-import { readTextFile } from "./text-file.ts";
+import { encodeLike, readTextFile, systemReason } from "./text-file.ts";
 import type { Table } from "./toml/keys.ts";
 import { lineFinder } from "./toml/outline.ts";
+import { readToml } from "./toml/read.ts";
 
 /** Gives the new text, by `setKey` and `removeKey`. The old one may have errors for it to mend. */
 export type Change = (text: string, document: Table) => string;
@@ -43,4 +56,81 @@ export async function changeConfig(path: string, change: Change): Promise<Config
     return written;
   });
   return parseConfig(written, path);
+}
+
+export class RewriteError extends Error {
+  constructor(
+    readonly kind: "busy" | "failed",
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+const LOCK_WAIT_MS = 10_000;
+const LOCK_POLL_MS = 20;
+const REALPATH_TRIES = 5;
+
+/** Bun's `realpath` finds no file if another writer replaces it at that moment. */
+async function followLinks(path: string, triesLeft = REALPATH_TRIES): Promise<string> {
+  try {
+    return await realpath(path);
+  } catch (error) {
+    if (triesLeft === 1) throw error;
+    return followLinks(path, triesLeft - 1);
+  }
+}
+
+async function createDraft(path: string): Promise<FileHandle> {
+  for (let waited = 0; waited < LOCK_WAIT_MS; waited += LOCK_POLL_MS) {
+    try {
+      return await open(path, "wx", 0o600);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== "EEXIST") throw error;
+    }
+    await Bun.sleep(LOCK_POLL_MS);
+  }
+  throw new RewriteError("busy", `another command is editing the file; if none is, remove ${path}`);
+}
+
+async function replace(target: string, make: () => Promise<Buffer>): Promise<void> {
+  // A rename asks only the folder, and would override a file that was made read-only.
+  await access(target, constants.W_OK);
+  const draftPath = `${target}.lock`;
+  await using draft = await createDraft(draftPath);
+  try {
+    await draft.writeFile(await make());
+    const { uid, gid, mode } = await stat(target);
+    await draft.chown(uid, gid);
+    await draft.chmod(mode & 0o7777);
+    await draft.sync();
+    await rename(draftPath, target);
+  } catch (error) {
+    await rm(draftPath, { force: true });
+    throw error;
+  }
+  await using folder = await open(dirname(target), "r");
+  await folder.sync();
+}
+
+/** Keeps encoding, line ends, mode, owner and a symlink. If `change` throws, nothing is changed. */
+export async function rewriteTextFile(
+  path: string,
+  maxBytes: number,
+  change: (text: string) => string,
+): Promise<void> {
+  try {
+    const target = await followLinks(path);
+    await replace(target, async () => {
+      const original = await readTextFile(target, maxBytes);
+      const bytes = encodeLike(original, change(original.text));
+      if (bytes.length <= maxBytes) return bytes;
+      throw new RewriteError("failed", `${path} would pass the limit of ${maxBytes} bytes`);
+    });
+  } catch (error) {
+    const { syscall } = error as NodeJS.ErrnoException;
+    if (!syscall) throw error;
+    const step = syscall.endsWith("chown") ? "keep the owner of" : "replace";
+    throw new RewriteError("failed", `cannot ${step} ${path}: ${systemReason(error)}`);
+  }
 }

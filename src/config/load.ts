@@ -1,14 +1,15 @@
-import { basename, dirname, resolve } from "node:path";
-import { addressProblems, parseName } from "./checks/addresses.ts";
-import { listenerProblems } from "./checks/listeners.ts";
-import { shapeProblems } from "./checks/shape.ts";
-import { readToml } from "./checks/syntax.ts";
+// Reads config.toml, and finds the files that belong to it.
+import { readdir, stat } from "node:fs/promises";
+import { basename, dirname, join, resolve } from "node:path";
+import { addressProblems, listenerProblems, parseName, shapeProblems } from "./checks.ts";
 import { ConfigError } from "./problems.ts";
 import { type Config, configSchema, type Settings } from "./schema.ts";
 import { fillInSecrets } from "./secrets.ts";
+import { findTableNames } from "./table-name.ts";
 import { readTextFile } from "./text-file.ts";
 import type { Key, Table } from "./toml/keys.ts";
 import { lineFinder } from "./toml/outline.ts";
+import { readToml } from "./toml/read.ts";
 
 /** Room for some 50,000 users. */
 export const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
@@ -71,4 +72,34 @@ export async function readDocument(path: string): Promise<Table> {
   const { text } = await readTextFile(path, MAX_CONFIG_BYTES);
   parseConfig(text, path);
   return readToml(text).valid?.document ?? {};
+}
+
+function textsIn(value: unknown): string[] {
+  if (typeof value === "string") return [value];
+  return typeof value === "object" && value !== null ? Object.values(value).flatMap(textsIn) : [];
+}
+
+async function isFile(path: string): Promise<boolean> {
+  return (await stat(path).catch(() => undefined))?.isFile() === true;
+}
+
+/**
+ * The config itself, then each value or table that is a file, so that no setting can be missed.
+ * Files that only such a file names are not found.
+ */
+export async function namedFiles(config: Config): Promise<string[]> {
+  const document = await readDocument(config.file);
+  const tables = findTableNames(config).map(({ name }) => name.source);
+  const paths = [...textsIn(document), ...tables].map((text) => config.resolvePath(text.trim()));
+  for (const folder of textsIn(document.sieve).map(config.resolvePath)) {
+    const names = await readdir(folder).catch(() => []);
+    paths.push(
+      ...names.filter((name) => name.endsWith(".sieve")).map((name) => join(folder, name)),
+    );
+  }
+  const files: string[] = [];
+  for (const path of new Set([config.file, ...paths])) {
+    if (await isFile(path)) files.push(path);
+  }
+  return files;
 }

@@ -1,36 +1,42 @@
 // The one schema of config.toml: it validates, fills in defaults and describes each setting.
 
-import "./no-jit.ts";
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
-import { acmeSection } from "./sections/acme.ts";
-import { bansSection } from "./sections/bans.ts";
-import { deliverySection } from "./sections/delivery.ts";
+import { deliverySection, queueSection, routingSection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
-import { dkimSection } from "./sections/dkim.ts";
-import { dnsSection } from "./sections/dns.ts";
-import { filtersSection, miltersSection } from "./sections/filters.ts";
-import { httpSection } from "./sections/http.ts";
-import { junkSection } from "./sections/junk.ts";
-import { limitsSection } from "./sections/limits.ts";
 import { listenSection } from "./sections/listen.ts";
-import { logSection } from "./sections/log.ts";
-import { loginSection } from "./sections/login.ts";
-import { foldersSection, mailboxesSection } from "./sections/mailboxes.ts";
-import { systemUser } from "./sections/pipe.ts";
+import {
+  foldersSection,
+  junkSection,
+  mailboxesSection,
+  sieveSection,
+} from "./sections/mailboxes.ts";
 import { policySection } from "./sections/policy.ts";
-import { queueSection } from "./sections/queue.ts";
-import { reportsSection } from "./sections/reports.ts";
-import { routingSection } from "./sections/routing.ts";
-import { sieveSection } from "./sections/sieve.ts";
-import { smtpSection } from "./sections/smtp.ts";
-import { storeSection } from "./sections/store.ts";
+import {
+  dnsSection,
+  httpSection,
+  logSection,
+  storeSection,
+  traceSection,
+} from "./sections/server.ts";
+import { filtersSection, limitsSection, miltersSection, smtpSection } from "./sections/smtp.ts";
 import { syncSection } from "./sections/sync.ts";
-import { mtaStsSection, tlsSection } from "./sections/tls.ts";
-import { traceSection } from "./sections/trace.ts";
+import {
+  acmeSection,
+  dkimSection,
+  mtaStsSection,
+  reportsSection,
+  tlsSection,
+} from "./sections/tls.ts";
 import { transportsSection } from "./sections/transports.ts";
-import { aliasesSection, type UserSettings, usersSection } from "./sections/users.ts";
-import { domainName, listOf, path } from "./values.ts";
+import {
+  aliasesSection,
+  bansSection,
+  loginSection,
+  type UserSettings,
+  usersSection,
+} from "./sections/users.ts";
+import { domainName, listOf, path, systemUser } from "./values.ts";
 
 export const configSchema = z.strictObject({
   hostname: domainName.describe("This server's own name, as in the MX record."),

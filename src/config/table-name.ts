@@ -1,4 +1,4 @@
-// `type:name`, as Postfix names a lookup table.
+// `type:name`, as Postfix names a lookup table, and its lists in braces, whose items may have blanks.
 import { listOf, parsed } from "./values.ts";
 
 const TABLE_TYPES = [
@@ -69,4 +69,28 @@ export function findTableNames(value: unknown, key: NamedTable["key"] = []): Nam
   const isIndexed = Array.isArray(value) || value instanceof Map;
   const entries = isIndexed ? [...value.entries()] : Object.entries(value);
   return entries.flatMap(([name, inner]) => findTableNames(inner, [...key, name]));
+}
+
+/** What is inside `{ … }`, or undefined if `text` is not in braces. */
+export function unbrace(text: string): string | undefined {
+  return text.startsWith("{") && text.endsWith("}") ? text.slice(1, -1).trim() : undefined;
+}
+
+/** Splits `a=1, { b = 2 3 }` at commas and blanks outside braces. */
+export function listItems(text: string): string[] {
+  const items = [""];
+  let depth = 0;
+  for (const character of text) {
+    if (character === "{") depth++;
+    if (character === "}" && depth > 0) depth--;
+    if (depth === 0 && /[\s,]/.test(character)) items.push("");
+    else items[items.length - 1] += character;
+  }
+  if (depth > 0) throw new Error('a "{" is not closed');
+  return items.filter(Boolean);
+}
+
+/** The same, with the braces taken off. */
+export function splitBracedList(text: string): string[] {
+  return listItems(text).map((item) => unbrace(item) ?? item);
 }

@@ -4,6 +4,10 @@ import { z } from "zod";
 import { normalizeDomain, parseAddress } from "../message/address.ts";
 import { parseNetwork } from "../message/ip.ts";
 
+// zod compiles a parser for each object, which takes 2 MB and never pays off for a file that is read
+// once. Every section imports this file, so this runs before any schema is made.
+z.config({ jitless: true });
+
 /** A string that `parse` turns into a value, or refuses by returning undefined. */
 export function parsed<Value>(
   expected: string,
@@ -115,4 +119,13 @@ export const flag = z.boolean({ error: "expected true or false" });
 /** As written. Relative ones start at the config file's folder: see `Config.resolvePath`. */
 export const path = parsed("a file path", (text) =>
   text && !text.includes("\0") ? text : undefined,
+);
+
+/** Whom a command runs as, or a file is written as. */
+export const systemUser = parsed(
+  'a system user other than root, as "user" or "user:group"',
+  (text) =>
+    /^[\w.$-]{1,64}(?::[\w.-]{1,64})?$/.test(text) && !/(?:^|:)(?:root|0+)(?::|$)/.test(text)
+      ? text
+      : undefined,
 );

@@ -1,8 +1,8 @@
 // Delivery to a mail store by LMTP (RFC 2033), over the sessions of the SMTP client.
 import { addAbortListener } from "node:events";
 import { isIP } from "node:net";
-import { parseLmtpHop } from "../config/lmtp-hop.ts";
 import type { Config } from "../config/schema.ts";
+import { parseLmtpHop } from "../config/sections/transports.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { withCleanLines } from "./smtp/content.ts";
 import { addressesOfOwnHost } from "./smtp/hosts.ts";

@@ -1,6 +1,11 @@
 // Delivery to commands: the pipe transport, and the commands of aliases.
-import { MACRO, type MESSAGE_MACROS, macrosIn, RECIPIENT_MACROS } from "../config/sections/pipe.ts";
-import type { SettingsOf } from "../config/sections/transports.ts";
+import {
+  MACRO,
+  type MESSAGE_MACROS,
+  macrosIn,
+  RECIPIENT_MACROS,
+  type SettingsOf,
+} from "../config/sections/transports.ts";
 import { findClientName } from "../dns/client-lookups.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { formatAddress, parseAddress, splitDetail } from "../message/address.ts";

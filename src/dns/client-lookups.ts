@@ -1,5 +1,5 @@
 // What DNS says about a client: its name, and whether a block or allow list (RFC 5782) has it.
-import type { DnsList } from "../config/policy/dns-list.ts";
+import type { DnsList } from "../config/restrictions.ts";
 import type { Logger } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { inNetworks, parseNetwork, plainIp } from "../message/ip.ts";

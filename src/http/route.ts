@@ -2,7 +2,7 @@
 import type { Context, Hono } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
-import { BanError } from "../accounts/bans/manage.ts";
+import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";

@@ -1,4 +1,4 @@
-import type { ClientCertificateSettings } from "../config/sections/client-certificate.ts";
+import type { ClientCertificateSettings } from "../config/sections/listen.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Connection } from "./connection.ts";
 import type { Addresses } from "./proxy-header.ts";

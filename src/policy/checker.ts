@@ -1,7 +1,7 @@
 // What a checker sees of a conversation, and what it may answer.
 import type { Account } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
-import type { DefaultAction } from "../config/sections/filters.ts";
+import type { DefaultAction } from "../config/sections/smtp.ts";
 import type { HostAndPort } from "../config/values.ts";
 import type { ClientName } from "../dns/client-lookups.ts";
 import type { Logger } from "../log/logger.ts";

@@ -1,7 +1,7 @@
 // What the checkers of [policy] share: policy services, address verification and caches.
 
 import { Pool, withDeadline } from "../base/pool.ts";
-import type { PolicyService } from "../config/policy/service.ts";
+import type { PolicyService } from "../config/restrictions.ts";
 import type { Config } from "../config/schema.ts";
 import { findTransport } from "../config/sections/transports.ts";
 import { type Resolver, withCache } from "../dns/resolver.ts";

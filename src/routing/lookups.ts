@@ -1,6 +1,6 @@
 // The order in which Postfix asks tables about an address.
 import type { Config } from "../config/schema.ts";
-import type { DomainPattern } from "../config/sections/routing.ts";
+import type { DomainPattern } from "../config/sections/delivery.ts";
 import type { TableName } from "../config/table-name.ts";
 import { type Address, formatAddress, parseAddress, splitDetail } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";

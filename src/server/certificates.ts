@@ -4,7 +4,7 @@ import type { AcmeDependencies } from "../certificates/acme/challenges.ts";
 import { readCertificates } from "../certificates/pem.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
-import type { AcmeSettings } from "../config/sections/acme.ts";
+import type { AcmeSettings } from "../config/sections/tls.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
 import type { KeptStore } from "../store/kept/shelf.ts";

@@ -1,5 +1,5 @@
 // The life of each client connection, whatever its protocol.
-import type { Bans } from "../accounts/bans/bans.ts";
+import type { Bans } from "../accounts/bans.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorText, type Logger } from "../log/logger.ts";

@@ -1,6 +1,7 @@
 // Starting, reloading and stopping the whole server.
+
+import { readSaltKey } from "../accounts/credentials.ts";
 import { checkDirectories } from "../accounts/directories/chain.ts";
-import { readSaltKey } from "../accounts/scram-secrets.ts";
 import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
 import { ServerCertificate } from "../certificates/server-certificate.ts";

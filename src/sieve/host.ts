@@ -1,6 +1,6 @@
 // All that a script can learn of the world besides the message. Nothing here changes anything.
 
-import type { SieveSettings } from "../config/sections/sieve.ts";
+import type { SieveSettings } from "../config/sections/mailboxes.ts";
 import type { Decision, SendingRequest } from "../policy/sending.ts";
 import type { Include, Script } from "./language/definition.ts";
 

@@ -1,6 +1,6 @@
 // Tables of plain keys and values: text files, `inline`, `static`, and aliases(5) files with the
 // lists that they include.
-import { splitBracedList, unbrace } from "../config/braces.ts";
+import { splitBracedList, unbrace } from "../config/table-name.ts";
 import { isAscii, normalizeDomain } from "../message/address.ts";
 import { type Found, found, NOT_FOUND, type OpenBackend } from "./table.ts";
 import { type Line, watchFile } from "./text-file.ts";

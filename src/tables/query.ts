@@ -1,7 +1,7 @@
 // What Postfix's SQL and LDAP tables share: the `name = value` files that define them, and the
 // variables `%s`, `%u`, `%d` and `%1` … `%9`.
 import type { Config } from "../config/schema.ts";
-import { type DomainPattern, parseDomainPattern } from "../config/sections/routing.ts";
+import { type DomainPattern, parseDomainPattern } from "../config/sections/delivery.ts";
 import { readTextFile } from "../config/text-file.ts";
 import { errorText } from "../log/logger.ts";
 import {

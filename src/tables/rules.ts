@@ -1,6 +1,6 @@
 // Tables of rules that are tried in order, in `if` … `endif` blocks: cidr_table(5), and what
 // regexp.ts builds on.
-import { splitBracedList, unbrace } from "../config/braces.ts";
+import { splitBracedList, unbrace } from "../config/table-name.ts";
 import { errorText } from "../log/logger.ts";
 import { type Network, parseNetwork } from "../message/ip.ts";
 import {

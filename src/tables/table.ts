@@ -1,6 +1,6 @@
 // The one contract of every lookup table, and the ways to search several.
 import type { Config } from "../config/schema.ts";
-import type { DomainPattern } from "../config/sections/routing.ts";
+import type { DomainPattern } from "../config/sections/delivery.ts";
 import type { TableName } from "../config/table-name.ts";
 
 export interface Found {

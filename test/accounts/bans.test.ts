@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { addBan, removeBan, showBans } from "../../src/accounts/bans/manage.ts";
+import { addBan, removeBan, showBans } from "../../src/accounts/bans.ts";
 import { createLogger } from "../../src/log/logger.ts";
 import { MAX_BANS } from "../../src/store/logins/bans.ts";
 import { jsonLines, site } from "../cli/site.ts";

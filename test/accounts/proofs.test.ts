@@ -1,6 +1,6 @@
 // What a guesser could learn from the work that a login causes.
 import { expect, spyOn, test } from "bun:test";
-import { PasswordProofs } from "../../src/accounts/proofs.ts";
+import { PasswordProofs } from "../../src/accounts/credentials.ts";
 import type { Store } from "../../src/store/store.ts";
 import { PASSWORD, PASSWORD_HASH } from "../support/config.ts";
 

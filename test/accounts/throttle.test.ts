@@ -1,9 +1,9 @@
 // Clients have addresses of their own by the PROXY header, or by X-Forwarded-For.
 import { expect, spyOn, test } from "bun:test";
 import { createHash, createHmac, pbkdf2Sync } from "node:crypto";
-import { createAppPassword } from "../../src/accounts/app-passwords.ts";
-import { newSalting } from "../../src/accounts/schemes/scram-keys.ts";
-import { Failures } from "../../src/accounts/throttle/failures.ts";
+import { createAppPassword } from "../../src/accounts/credentials.ts";
+import { Failures } from "../../src/accounts/login-history.ts";
+import { newSalting } from "../../src/accounts/passwords.ts";
 import { PASSWORD } from "../support/config.ts";
 import { postLogin } from "../support/http.ts";
 import { connectAs, proxied } from "../support/proxy.ts";

@@ -1,6 +1,6 @@
 // What needs no authority. Orders are tested against pebble, in test/interop/.
 import { expect, test } from "bun:test";
-import { acmeSection } from "../../src/config/sections/acme.ts";
+import { acmeSection } from "../../src/config/sections/tls.ts";
 import { renewCertificate } from "../../src/server/periodic-tasks.ts";
 import { underLease } from "../../src/store/kept/shelf.ts";
 import { startTestServer } from "../support/server.ts";

@@ -1,8 +1,7 @@
 import { expect, test } from "bun:test";
 import { chownSync, readdirSync, statSync } from "node:fs";
 import { version } from "../../package.json";
-import { COMMANDS } from "../../src/cli/command-table.ts";
-import { commandHelp } from "../../src/cli/help.ts";
+import { COMMANDS, commandHelp } from "../../src/cli/run.ts";
 import { testConfig } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
 import { PILLARBOX, runPillarbox } from "../support/process.ts";
@@ -14,7 +13,7 @@ test("every command has help with an example, and a place in the manual", async 
   const { stdout } = await runPillarbox(["--help"]);
   for (const [name, load] of Object.entries(COMMANDS)) {
     expect(stdout).toContain(`\n  ${name} `);
-    expect(commandHelp(name, (await load()).command)).toContain(`Example:\n  pillarbox ${name}`);
+    expect(commandHelp(name, await load())).toContain(`Example:\n  pillarbox ${name}`);
     expect(manual).toContain(`\`${name}`);
   }
   expect((await runPillarbox(["user", "add", "-h"])).stdout).toStartWith(

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { readdirSync } from "node:fs";
-import { mailqEntry } from "../../src/cli/queue-formats.ts";
+import { mailqEntry } from "../../src/cli/queue.ts";
 import { onPostgres } from "../support/engine.ts";
 import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";

@@ -1,6 +1,6 @@
 import { expect, spyOn, test } from "bun:test";
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
-import { Input } from "../../src/cli/sendmail/input.ts";
+import { Input } from "../../src/cli/sendmail/message.ts";
 import { parseOptions } from "../../src/cli/sendmail/options.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";

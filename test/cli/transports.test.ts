@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
-import { formatLine, parseDefinition } from "../../src/cli/transports/line.ts";
+import { formatLine, parseDefinition } from "../../src/cli/transport-settings.ts";
 import { parseConfig } from "../../src/config/load.ts";
 import { testConfig } from "../support/config.ts";
 import { runPillarbox } from "../support/process.ts";

@@ -9,8 +9,7 @@ import {
   symlinkSync,
   writeFileSync,
 } from "node:fs";
-import { changeConfig } from "../../src/config/change.ts";
-import { rewriteTextFile } from "../../src/config/rewrite-file.ts";
+import { changeConfig, rewriteTextFile } from "../../src/config/change.ts";
 import { decodeText, encodeLike, readTextFile } from "../../src/config/text-file.ts";
 import { setKey } from "../../src/config/toml/edit.ts";
 import { scratchFolder } from "../support/folder.ts";

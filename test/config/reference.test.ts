@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
-import { SETTINGS } from "../../src/cli/settings/keys.ts";
-import { referencePage } from "../../src/config/reference-page.ts";
+import { SETTINGS } from "../../src/cli/config.ts";
+import { referencePage } from "../../src/config/reference.ts";
 
 /** Without the padding that the formatter gives to tables. */
 function linesOf(page: string) {

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { checkProxy } from "../../src/cli/doctor/proxy.ts";
+import { checkProxy } from "../../src/cli/doctor/machine.ts";
 import { createToken } from "../../src/http/tokens.ts";
 import { logIn, postLogin, request } from "../support/http.ts";
 import { startTestServer } from "../support/server.ts";

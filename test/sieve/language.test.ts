@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { sieveSection } from "../../src/config/sections/sieve.ts";
+import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { CompileError } from "../../src/sieve/language/problems.ts";
 import { matchWildcards } from "../../src/sieve/matching/wildcards.ts";

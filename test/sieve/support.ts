@@ -1,4 +1,4 @@
-import { sieveSection } from "../../src/config/sections/sieve.ts";
+import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { EXTENSIONS } from "../../src/sieve/capabilities.ts";
 import { filter } from "../../src/sieve/filter.ts";
 import type { Host } from "../../src/sieve/host.ts";

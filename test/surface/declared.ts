@@ -1,7 +1,7 @@
 // The names that the schema and the command table declare.
-import { COMMON_FLAGS, SHORT_FLAGS } from "../../src/cli/arguments.ts";
-import { COMMANDS } from "../../src/cli/command-table.ts";
-import { SETTINGS } from "../../src/cli/settings/keys.ts";
+import { COMMON_FLAGS, SHORT_FLAGS } from "../../src/cli/command.ts";
+import { SETTINGS } from "../../src/cli/config.ts";
+import { COMMANDS } from "../../src/cli/run.ts";
 import { type Shape, typeOf } from "../../src/config/shapes.ts";
 
 function namesIn(shape: Shape, key: string): string[] {
@@ -33,7 +33,7 @@ export function settingNames() {
 export async function commandNames() {
   const names = Object.keys({ ...COMMON_FLAGS, ...SHORT_FLAGS }).map((flag) => `flag *: ${flag}`);
   for (const [name, load] of Object.entries(COMMANDS)) {
-    const { flags = {} } = (await load()).command;
+    const { flags = {} } = await load();
     names.push(`command ${name}`, ...Object.keys(flags).map((flag) => `flag ${name}: ${flag}`));
   }
   return names;

@@ -1,7 +1,7 @@
 // The fields that each command really prints with --json, on a server that has some of everything.
 import { expect } from "bun:test";
 import { gzipSync } from "node:zlib";
-import { COMMANDS } from "../../src/cli/command-table.ts";
+import { COMMANDS } from "../../src/cli/run.ts";
 import { KEY_RECORD, sign } from "../authenticity/support.ts";
 import { jsonLines, site } from "../cli/site.ts";
 import { dmarcXml, reportMail, TLS_JSON } from "../reports/samples.ts";
@@ -111,7 +111,7 @@ async function printedFields(server: Place, command: string, words: string) {
 async function commandsWithJson() {
   const names: string[] = [];
   for (const [name, load] of Object.entries(COMMANDS)) {
-    if ((await load()).command.flags?.["--json"]) names.push(name);
+    if ((await load()).flags?.["--json"]) names.push(name);
   }
   return names.sort();
 }

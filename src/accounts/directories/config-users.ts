@@ -1,5 +1,5 @@
 import type { Config } from "../../config/schema.ts";
-import { worksWithScram } from "../schemes/scram-keys.ts";
+import { worksWithScram } from "../passwords.ts";
 import type { Directory, Entry } from "./directory.ts";
 
 /** `[users]` */

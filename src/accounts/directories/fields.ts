@@ -1,4 +1,6 @@
-// Dovecot's names for what is known of a user, as files, columns and programs give it.
+// What the directories take from Dovecot: its names for what is known of a user, as files, columns
+// and programs give it, and the variables of its queries and filters.
+import { readCertificates } from "../../certificates/pem.ts";
 import type { Config } from "../../config/schema.ts";
 import { parseStoredPassword, withScheme } from "../../config/stored-password.ts";
 import { parseSize } from "../../config/values.ts";
@@ -73,4 +75,46 @@ export function toEntry(asked: string, fields: Fields, config: Config, scheme = 
     disabled: isLocked || isOn("nologin") || isOn("fail"),
     networks: networks?.split(",").flatMap((text) => parseNetwork(text.trim()) ?? []),
   };
+}
+
+export const VARIABLE = /%L?(?:[und]|\{(?:user|username|domain)\})/;
+
+/** Throws for any other `%`, which would quietly find nobody. */
+export function checkVariables(setting: string, template: string): void {
+  const rest = template.replace(new RegExp(`%%|${VARIABLE.source}`, "g"), "");
+  if (!rest.includes("%")) return;
+  throw new Error(`${setting} has a variable other than %u, %n and %d; write %% for a % sign`);
+}
+
+export function namesUser(template: string): boolean {
+  return /%L?(?:[un]|\{user)/.test(template.replaceAll("%%", ""));
+}
+
+/** Without this, the first row would answer for every name. */
+export function requireUserVariable(setting: string, template: string): void {
+  checkVariables(setting, template);
+  if (!namesUser(template)) throw new Error(`expected %u or %n in ${setting}`);
+}
+
+/** `quote` makes each value safe for where it goes. */
+export function expandVariables(
+  template: string,
+  name: string,
+  quote = (value: string): string => value,
+): string {
+  const at = name.lastIndexOf("@");
+  return template.replace(new RegExp(`%%|${VARIABLE.source}`, "g"), (variable) => {
+    if (variable === "%%") return "%";
+    if (/(?:n|username\})$/.test(variable)) return quote(name.slice(0, at));
+    return quote(/(?:d|domain\})$/.test(variable) ? name.slice(at + 1) : name);
+  });
+}
+
+/** The PEM text to verify a directory's server by. Undefined stands for the public authorities. */
+export async function readAuthorities(
+  config: Config,
+  file: string | undefined,
+): Promise<string | undefined> {
+  if (file === undefined) return undefined;
+  return (await readCertificates(config.resolvePath(file))).join("");
 }

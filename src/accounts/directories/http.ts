@@ -2,14 +2,13 @@
 import { z } from "zod";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { readResponseText } from "../../dns/https-request.ts";
-import { readAuthorities } from "./authorities.ts";
 import {
   DIRECTORY_TIMEOUT_MS,
   type Directory,
   type DirectoryContext,
   type Entry,
 } from "./directory.ts";
-import { toEntry, toFields } from "./fields.ts";
+import { readAuthorities, toEntry, toFields } from "./fields.ts";
 
 const MAX_ANSWER_BYTES = 64 * 1024;
 

@@ -6,16 +6,18 @@ import {
   LdapClient,
   type LdapEntry,
 } from "../../tables/ldap-client.ts";
-import { readAuthorities } from "./authorities.ts";
 import type { Directory, DirectoryContext, Entry } from "./directory.ts";
-import { nameIn, toEntry, toFields } from "./fields.ts";
 import {
   checkVariables,
   expandVariables,
+  nameIn,
   namesUser,
+  readAuthorities,
   requireUserVariable,
+  toEntry,
+  toFields,
   VARIABLE,
-} from "./variables.ts";
+} from "./fields.ts";
 
 type Settings = DirectorySettings<"ldap">;
 

@@ -3,7 +3,7 @@
 import { chmod, mkdir, rm, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import type { Config } from "../../config/schema.ts";
-import type { AcmeSettings } from "../../config/sections/acme.ts";
+import type { AcmeSettings } from "../../config/sections/tls.ts";
 import { DAY_MS } from "../../message/dates.ts";
 import { type KeptStore, Shelf } from "../../store/kept/shelf.ts";
 

@@ -4,7 +4,7 @@ import { formatServer, userOfPeer } from "../../config/sections/sync.ts";
 import { addressKey, parseAddressKey } from "../../message/address.ts";
 import type { ListedMessage } from "../../store/queue/reads.ts";
 import type { Store } from "../../store/store.ts";
-import { queuePages } from "../queue-changes.ts";
+import { queuePages } from "../queue.ts";
 
 export interface Access {
   readonly kind:

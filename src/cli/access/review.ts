@@ -3,7 +3,7 @@ import type { Config } from "../../config/schema.ts";
 import { StoreRefusal } from "../../store/errors.ts";
 import { answerKind, type OpenConnection } from "../../store/logins/connections.ts";
 import { findRunningServer } from "../../store/server-lock.ts";
-import { CommandError, type Flag, type Invocation } from "../command.ts";
+import { CommandError, type Invocation } from "../command.ts";
 import { withStore } from "../data-folder.ts";
 import { counted, jsonLine, print, tell } from "../output.ts";
 import {
@@ -17,11 +17,6 @@ import {
   type Subject,
 } from "./access.ts";
 import { findScripts } from "./scripts.ts";
-
-export const ACCESS_FLAGS: Readonly<Record<string, Flag>> = {
-  "--revoke": { help: "Revoke what is listed. Scripts are switched off, and queued mail is held" },
-  "--json": { help: "A line of JSON for each thing that gives access or sends mail" },
-};
 
 /** The ways in come first, so that nothing new is made behind our back. */
 const FINDERS = [

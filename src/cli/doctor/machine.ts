@@ -1,13 +1,16 @@
-// The clock, the disk, permissions and certificates.
+// The config, the clock, the disk, permissions, certificates and an unnamed proxy.
 import { opendir, stat, statfs } from "node:fs/promises";
 import { join } from "node:path";
+import { showBans } from "../../accounts/bans.ts";
+import { hasLoggedIn } from "../../accounts/login-history.ts";
 import { ServerCertificate } from "../../certificates/server-certificate.ts";
 import type { Config } from "../../config/schema.ts";
 import { findIdentity } from "../../delivery/process.ts";
+import { UNKNOWN_IP } from "../../http/caller.ts";
 import { DATABASE_FILE, type Store } from "../../store/store.ts";
-import { findProblems } from "../commands/config-check.ts";
+import { findProblems } from "../config-check.ts";
 import { nearestExisting } from "../data-folder.ts";
-import { type Finding, findingsOf } from "./finding.ts";
+import { type Finding, findingsOf } from "./checks.ts";
 
 const CLOCK_SLACK_MS = 300_000;
 const COMFORTABLE_BYTES = 2 ** 30;
@@ -139,4 +142,20 @@ export async function checkCertificate(config: Config, store: Store): Promise<Fi
     return [say.failed(`it is not for ${config.hostname}`, renew)];
   }
   return [say.ok(`for ${config.hostname}, until ${leaf.validTo}`)];
+}
+
+const FIX = "name the proxy in http.proxy_networks and have it set X-Forwarded-For";
+
+/** A proxy that the config does not name shows only once its clients log in or earn a ban. */
+export async function checkProxy(store: Store): Promise<Finding[]> {
+  const { warning } = findingsOf("proxy");
+  const bans = await showBans(store, Date.now());
+  if (bans.some(({ network }) => network === UNKNOWN_IP)) {
+    const detail = `${UNKNOWN_IP} is banned, which is every web client behind a proxy that names none`;
+    return [warning(detail, `${FIX}, then: pillarbox ban remove ${UNKNOWN_IP}`)];
+  }
+  if (!(await hasLoggedIn(store, UNKNOWN_IP, Date.now()))) return [];
+  const detail =
+    "within 30 days, a web login came through a proxy that names no client, where a stranger can lock an account's logins";
+  return [warning(detail, `${FIX}, unless that is done`)];
 }

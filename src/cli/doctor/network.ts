@@ -8,7 +8,7 @@ import { resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { CARRIER, inNetworks, networks, PRIVATE } from "../../message/ip.ts";
 import { withKeys } from "../data-folder.ts";
-import { type Finding, findingsOf, type Surroundings } from "./finding.ts";
+import { type Finding, findingsOf, type Surroundings } from "./checks.ts";
 
 const MAX_HOSTS_TRIED = 3;
 

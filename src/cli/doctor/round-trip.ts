@@ -5,8 +5,7 @@ import type { HostAndPort } from "../../config/values.ts";
 import { errorText } from "../../log/logger.ts";
 import { isLoopback } from "../../message/ip.ts";
 import { formatListenAddress } from "../../net/sockets.ts";
-import { Dialog } from "./dialog.ts";
-import { type Finding, findingsOf } from "./finding.ts";
+import { Dialog, type Finding, findingsOf } from "./checks.ts";
 
 export interface Login {
   readonly user: string;

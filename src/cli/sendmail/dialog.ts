@@ -11,9 +11,7 @@ import {
 } from "../../smtp/syntax.ts";
 import { CommandError } from "../command.ts";
 import { print } from "../output.ts";
-import { currentUser, parseSender } from "./addresses.ts";
-import type { Destination } from "./destination.ts";
-import type { Input } from "./input.ts";
+import { currentUser, type Destination, type Input, parseSender } from "./message.ts";
 
 const MAX_RECIPIENTS = 1000;
 const OK = reply(250, "2.0.0", "OK");

@@ -1,17 +1,21 @@
+// [delivery], [queue] and [routing].
 import { isIP } from "node:net";
 import { z } from "zod";
 import { normalizeDomain } from "../../message/address.ts";
-import { tableNames } from "../table-name.ts";
+import { parseTableName, TableName, tableNames } from "../table-name.ts";
 import {
   choice,
   count,
+  duration,
   flag,
   type HostAndPort,
+  listOf,
+  mailAddress,
   parsed,
   parseHostAndPort,
   path,
+  systemUser,
 } from "../values.ts";
-import { systemUser } from "./pipe.ts";
 
 export interface RelayHost extends HostAndPort {
   /** As in Postfix: a name without brackets stands for its MX hosts, if it has any. */
@@ -86,3 +90,88 @@ function checkRelay(delivery: z.output<typeof settings>, context: z.RefinementCt
 }
 
 export const deliverySection = settings.superRefine(checkRelay).prefault({});
+
+export const queueSection = z
+  .strictObject({
+    min_retry_delay: duration("10ms", "1d")
+      .prefault("5m")
+      .describe("The wait after the first failed attempt. It doubles with each further one."),
+    max_retry_delay: duration("10ms", "1d")
+      .prefault("1h")
+      .describe("The longest wait between two attempts."),
+    delay_warning: duration("0", "100d")
+      .prefault("4h")
+      .describe('When the sender is told that a message is late. "0" never tells.'),
+    lifetime: duration("0", "100d")
+      .prefault("5d")
+      .describe("When a message that still fails goes back to its sender."),
+    soft_bounce: flag
+      .prefault(false)
+      .describe(
+        "For trying out a change: mail is deferred wherever it would be refused or bounced.",
+      ),
+    bounce_template_file: path
+      .optional()
+      .describe("A file with your own wording of reports, in the format of Postfix's bounce(5)."),
+    notify_classes: listOf(choice("bounce", "2bounce", "delay"))
+      .prefault([])
+      .describe("What the postmaster is told of: failures, failures of reports, and delays."),
+    notice_recipient: mailAddress
+      .optional()
+      .describe("Who gets those notices. Absent: the first domain's postmaster."),
+    pickup: flag
+      .prefault(true)
+      .describe("Whether the mail that local users hand to `sendmail` is taken."),
+  })
+  .prefault({});
+
+/** A domain, `.domain` for all below it, or a table that has such keys. */
+export type DomainPattern = string | TableName;
+
+export function parseDomainPattern(text: string): DomainPattern | undefined {
+  if (text.includes(":")) return parseTableName(text);
+  const domain = normalizeDomain(text.replace(/^\./, ""));
+  return domain && (text.startsWith(".") ? `.${domain}` : domain);
+}
+
+const domainList = listOf(
+  parsed(
+    'a domain, ".domain" for those below it, or a table such as "hash:file"',
+    parseDomainPattern,
+  ),
+);
+
+/** Postfix's `hash:/etc/aliases` names the same text file. No other type of table will do. */
+const aliasFile = parsed('the path of a file such as "/etc/aliases"', (text) => {
+  const path = text.replace(/^(?:proxy:)?(?:aliases|texthash|hash|btree|lmdb|cdb):/i, "");
+  return /^$|^[a-z]+:|\0/i.test(path) ? undefined : new TableName("aliases", path);
+});
+
+export const routingSection = z
+  .strictObject({
+    delimiters: z
+      .string({ error: 'expected characters such as "+" or "+-"' })
+      .regex(/^[-+=_.~#]*$/, { error: 'expected any of the characters "+-=_.~#"' })
+      .default("+")
+      .describe("The characters that start the detail in alice+detail@example.org."),
+    alias_maps: tableNames.describe("Aliases for any recipient, as in Postfix's virtual(5)."),
+    alias_files: listOf(aliasFile)
+      .default([])
+      .describe("aliases(5) files, for the first of domains and for hostname."),
+    alias_domains: domainList
+      .optional()
+      .describe("Domains that have only aliases. Absent: those that are keys in alias_maps."),
+    relay_domains: domainList
+      .default([])
+      .describe("Domains whose mail anyone may hand us to pass on, as to a backup MX."),
+    relay_recipient_maps: tableNames.describe("The addresses in relay_domains. Absent: all."),
+    canonical_maps: tableNames.describe("Rewrites senders and recipients on the way in."),
+    sender_canonical_maps: tableNames.describe("Rewrites senders, before canonical_maps."),
+    recipient_canonical_maps: tableNames.describe("Rewrites recipients, before canonical_maps."),
+    generic_maps: tableNames.describe("Rewrites addresses on the way out by SMTP."),
+    relocated_maps: tableNames.describe("Where users have moved to. Their mail is refused."),
+    transport_maps: tableNames.describe("The transport and next hop for a recipient."),
+    sender_relay_maps: tableNames.describe("The relay host for a sender of ours."),
+    relay_login_maps: tableNames.describe("user:password, by sender or by next hop."),
+  })
+  .prefault({});

@@ -1,5 +1,7 @@
+// [listen]
 import { isIP } from "node:net";
 import { z } from "zod";
+import { type Network, parseNetwork } from "../../message/ip.ts";
 import {
   choice,
   count,
@@ -9,9 +11,53 @@ import {
   network,
   parsed,
   parseHostAndPort,
+  path,
 } from "../values.ts";
-import { clientCertificateSection } from "./client-certificate.ts";
-import { ehloKeywords } from "./ehlo-keywords.ts";
+
+const KEYWORDS = [
+  ...["PIPELINING", "SIZE", "STARTTLS", "AUTH", "ETRN", "XVERP", "XCLIENT", "XFORWARD"],
+  ...["ENHANCEDSTATUSCODES", "8BITMIME", "DSN", "SMTPUTF8", "CHUNKING", "REQUIRETLS"],
+];
+
+export const ehloKeywords = listOf(
+  parsed(`one of ${KEYWORDS.join(", ")}`, (text) =>
+    KEYWORDS.find((keyword) => keyword === text.toUpperCase()),
+  ),
+);
+
+export const ehloKeywordsByNetwork = z
+  .record(z.string(), ehloKeywords)
+  .transform((table, context) =>
+    Object.entries(table).flatMap(
+      ([text, keywords]): { network: Network; keywords: string[] }[] => {
+        const network = parseNetwork(text);
+        if (network) return [{ network, keywords }];
+        const message = 'expected an IP address or a network such as "192.0.2.0/24"';
+        context.issues.push({ code: "custom", message, path: [text], input: text });
+        return [];
+      },
+    ),
+  );
+
+const USER_FIELDS = ["commonName", "emailAddress", "x500UniqueIdentifier"] as const;
+
+const userField = parsed(`one of ${USER_FIELDS.map((name) => `"${name}"`).join(", ")}`, (text) =>
+  USER_FIELDS.find((name) => name.toLowerCase() === text.toLowerCase()),
+);
+
+/** Part of a listener. */
+export const clientCertificateSection = z.strictObject({
+  ca_file: path.describe("The authorities, in PEM, whose certificates stand for users."),
+  required: flag.default(false).describe("Whether a client without such a certificate is refused."),
+  user_field: userField
+    .prefault("commonName")
+    .describe("The field of the certificate's subject that holds the user's name."),
+  with_password: flag
+    .default(false)
+    .describe("Whether the user's password is needed as well as the certificate."),
+});
+
+export type ClientCertificateSettings = z.output<typeof clientCertificateSection>;
 
 function parseListenAddress(text: string): HostAndPort | undefined {
   const address = parseHostAndPort(text.replace(/^\*:/, ":").replace(/^localhost:/i, "127.0.0.1:"));

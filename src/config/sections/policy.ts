@@ -1,13 +1,13 @@
 import { z } from "zod";
 import { errorText } from "../../log/logger.ts";
-import { didYouMean } from "../nearest.ts";
-import { parseWeightedDnsList } from "../policy/dns-list.ts";
+import { didYouMean } from "../problems.ts";
 import {
   isBuiltIn,
   PLAIN_NAMES,
   parseRestrictions,
+  parseWeightedDnsList,
   type Restriction,
-} from "../policy/restriction.ts";
+} from "../restrictions.ts";
 import { tableNames } from "../table-name.ts";
 import { choice, count, duration, flag, listOf, network, parsed } from "../values.ts";
 

@@ -1,6 +1,16 @@
+// How we prove who we are: [tls], [mta_sts], [acme], [dkim] and [reports].
 import { z } from "zod";
 import { normalizeDomain } from "../../message/address.ts";
-import { choice, duration, listOf, parsed, path } from "../values.ts";
+import {
+  choice,
+  domainName,
+  duration,
+  flag,
+  listOf,
+  mailAddress,
+  parsed,
+  path,
+} from "../values.ts";
 
 export const namePattern = parsed(
   'a name such as "mail.example.org" or "*.example.org"',
@@ -41,3 +51,81 @@ export const mtaStsSection = z
     max_age: duration("1m", "365d").prefault("7d").describe("How long senders keep the policy."),
   })
   .optional();
+
+const directoryUrl = parsed("an https:// address", (text) =>
+  URL.parse(text)?.protocol === "https:" ? text : undefined,
+);
+
+export const acmeSection = z
+  .strictObject({
+    agree_to_terms: z
+      .literal(true, { error: "expected true, once you have read the authority's terms" })
+      .describe("That you agree to the terms of the certificate authority."),
+    email: mailAddress.optional().describe("Where the authority can reach you."),
+    names: listOf(namePattern)
+      .refine(({ length }) => length >= 1 && length <= 100, { error: "expected 1 to 100 names" })
+      .optional()
+      .describe("Absent: hostname, and with [mta_sts] also mta-sts.DOMAIN for each domain."),
+    directory_url: directoryUrl
+      .prefault("https://acme-v02.api.letsencrypt.org/directory")
+      .describe("The authority's directory. The default is Let's Encrypt."),
+    ca_file: path
+      .optional()
+      .describe(
+        "Certificates, in PEM, to verify the directory by. Absent: the public authorities.",
+      ),
+    webroot: path
+      .optional()
+      .describe("The folder of a web server that has port 80. Absent: the http listener answers."),
+    dns_hook: listOf(parsed("a program or an argument", (text) => text || undefined))
+      .refine(({ length }) => length > 0, { error: "expected a program" })
+      .optional()
+      .describe('A command for DNS-01. It is given "present" or "cleanup", a name and a value.'),
+    dns_wait: duration("0", "20m")
+      .prefault("1m")
+      .describe("How long a new record takes to reach all of the domain's name servers."),
+  })
+  .refine(({ webroot, dns_hook }) => !(webroot && dns_hook), {
+    error: "expected webroot or dns_hook, not both",
+  })
+  .refine(({ names = [], dns_hook }) => dns_hook || !names.some((name) => name.startsWith("*")), {
+    error: "expected dns_hook, as a name with * can be proved only in the DNS",
+  })
+  .optional();
+
+export type AcmeSettings = NonNullable<z.output<typeof acmeSection>>;
+
+const selector = parsed('a selector such as "mail" or "2024"', (text) =>
+  normalizeDomain(`${text}.example`)?.replace(/\.example$/, ""),
+);
+
+const key = z.strictObject({
+  domain: domainName.describe("The domain that it signs for. It need not be hosted."),
+  selector: selector.describe("Its name in the DNS, before ._domainkey."),
+  path: path.describe("The private key, RSA or Ed25519, in PEM."),
+});
+
+export const dkimSection = z
+  .strictObject({
+    keys: listOf(key)
+      .default([])
+      .describe("Keys that you already have. Their domain signs with them in place of ours."),
+    rotate_after: duration("7d", "3650d")
+      .optional()
+      .describe("The age at which new keys are made. Absent: only by `dkim rotate`."),
+  })
+  .prefault({});
+
+export const reportsSection = z
+  .strictObject({
+    addresses: listOf(mailAddress)
+      .default([])
+      .describe("Mail to these is searched for DMARC and TLS reports, and delivered as ever."),
+    keep_time: duration("1d", "1000d").prefault("90d").describe("How long what they say is kept."),
+    send_dmarc: flag.default(false).describe("Whether domains that ask get daily DMARC reports."),
+    send_tls: flag.default(false).describe("Whether domains that ask get daily TLS reports."),
+    from: mailAddress
+      .optional()
+      .describe("The sender of our reports. Absent: postmaster at the first of domains."),
+  })
+  .prefault({});

@@ -1,9 +1,78 @@
+// [transports], with the next hops of lmtp(8) and the macros and flags of pipe(8).
+
+import { isIP } from "node:net";
 import { z } from "zod";
-import { parseLmtpHop } from "../lmtp-hop.ts";
+import { normalizeDomain } from "../../message/address.ts";
 import { isTable } from "../toml/keys.ts";
-import { count, duration, listOf, parsed, path, size } from "../values.ts";
+import {
+  count,
+  duration,
+  type HostAndPort,
+  listOf,
+  parsed,
+  parseHostAndPort,
+  path,
+  size,
+  systemUser,
+} from "../values.ts";
 import { parseRelayHost } from "./delivery.ts";
-import { pipeArgumentProblem, pipeFlags, systemUser } from "./pipe.ts";
+
+const LMTP_PORT = 24;
+
+/** As in lmtp(8): `unix:path`, `inet:host:port`, or a host alone. No MX is looked up. */
+export function parseLmtpHop(text: string): HostAndPort | { readonly path: string } | undefined {
+  const path = /^unix:([^\0]+)$/i.exec(text)?.[1];
+  if (path) return { path };
+  const bare = text.replace(/^inet:/i, "").replace(/^\[ipv6:/i, "[");
+  const address = parseHostAndPort(bare, LMTP_PORT);
+  if (!address || address.port === 0) return undefined;
+  const host = isIP(address.host) ? address.host : normalizeDomain(address.host);
+  return host ? { host, port: address.port } : undefined;
+}
+
+/** An argument with one of these is repeated for each recipient. */
+export const RECIPIENT_MACROS = [
+  "recipient",
+  "original_recipient",
+  "user",
+  "extension",
+  "mailbox",
+  "domain",
+] as const;
+
+export const MESSAGE_MACROS = [
+  "sender",
+  "nexthop",
+  "queue_id",
+  "size",
+  "client_address",
+  "client_helo",
+  "client_hostname",
+  "client_port",
+  "client_protocol",
+  "sasl_method",
+  "sasl_sender",
+  "sasl_username",
+] as const;
+
+/** `${name}`, `$(name)` and `$name`; `$$` is a dollar sign. */
+export const MACRO = /\$(?:\{([^}]*)\}|\(([^)]*)\)|(\w+)|\$)/g;
+
+export function macrosIn(argument: string): string[] {
+  return [...argument.matchAll(MACRO)].flatMap((match) => match[1] ?? match[2] ?? match[3] ?? []);
+}
+
+export function pipeArgumentProblem(argument: string): string | undefined {
+  if (argument.includes("\0")) return "expected text without a NUL character";
+  const known: readonly string[] = [...RECIPIENT_MACROS, ...MESSAGE_MACROS];
+  const unknown = macrosIn(argument).find((name) => !known.includes(name));
+  if (unknown === undefined) return undefined;
+  return `expected $$ for a dollar sign, or in place of "${unknown}" one of ${known.join(", ")}`;
+}
+
+export const pipeFlags = parsed('some of the flags "BDFORXhqu.>"', (text) =>
+  /^[BDFORXhqu.>]*$/.test(text) ? text : undefined,
+);
 
 /** The transports that exist without a table of their own, each with its type. */
 export const BUILT_IN_TRANSPORTS: ReadonlyMap<string, string> = new Map([

@@ -1,6 +1,6 @@
 // The endpoints for running the server: status, trace, queue and bans.
 import { z } from "zod";
-import { addBan, removeBan, showBans } from "../../accounts/bans/manage.ts";
+import { addBan, removeBan, showBans } from "../../accounts/bans.ts";
 import { queueName } from "../../queue/queue.ts";
 import { findStories } from "../../queue/trace.ts";
 import type { ListedMessage } from "../../store/queue/reads.ts";

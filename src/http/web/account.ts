@@ -1,6 +1,6 @@
 // The pages of every user: settings for mail programs, app passwords and the vacation reply.
 import { html } from "hono/html";
-import { createAppPassword, isDeviceName } from "../../accounts/app-passwords.ts";
+import { createAppPassword, isDeviceName } from "../../accounts/credentials.ts";
 import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
 import { bestServers, type MailServer, mailServers } from "../autoconfig/servers.ts";
 import { refuse } from "../route.ts";

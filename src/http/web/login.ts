@@ -2,7 +2,7 @@ import { type Context, Hono } from "hono";
 import { deleteCookie, getCookie, setCookie } from "hono/cookie";
 import { html } from "hono/html";
 import type { CookieOptions } from "hono/utils/cookie";
-import type { Hold } from "../../accounts/throttle/throttle.ts";
+import type { Hold } from "../../accounts/throttle.ts";
 import { type Caller, isPrivate, UNKNOWN_IP } from "../caller.ts";
 import type { App, HttpDependencies } from "../route.ts";
 import { barePage } from "./layout.ts";

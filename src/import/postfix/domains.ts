@@ -1,7 +1,6 @@
 // The hosted domains, which Pillarbox takes only from its config.
 import { dirname, resolve } from "node:path";
-import { splitBracedList, unbrace } from "../../config/braces.ts";
-import type { TableName } from "../../config/table-name.ts";
+import { splitBracedList, type TableName, unbrace } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { normalizeDomain } from "../../message/address.ts";
 import { logicalLines } from "../../tables/text-file.ts";

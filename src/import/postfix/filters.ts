@@ -1,5 +1,5 @@
 // Milters, content filters and content checks. What one listener had, all of its kind get.
-import { listItems, splitBracedList, unbrace } from "../../config/braces.ts";
+import { listItems, splitBracedList, unbrace } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import type { OpenDkim } from "../opendkim/read.ts";
 import type { Setting } from "../settings/plan.ts";

@@ -1,6 +1,6 @@
 import { hostname } from "node:os";
 import { join } from "node:path";
-import { listItems } from "../../config/braces.ts";
+import { listItems } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { lineError, logicalLines } from "../../tables/text-file.ts";
 import { locateFile, readSettingsFile } from "../settings/files.ts";

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { unbrace } from "../../config/braces.ts";
+import { unbrace } from "../../config/table-name.ts";
 import { type Line, lineError, logicalLines } from "../../tables/text-file.ts";
 import { readSettingsFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";

@@ -1,6 +1,7 @@
 // Postfix has lists for each service. Pillarbox has one set, which can tell users by their login.
-import { listItems } from "../../config/braces.ts";
-import { isBuiltIn } from "../../config/policy/restriction.ts";
+
+import { isBuiltIn } from "../../config/restrictions.ts";
+import { listItems } from "../../config/table-name.ts";
 import type { Setting } from "../settings/plan.ts";
 import { isYes, unique, words } from "../settings/rules.ts";
 import type { Parameters } from "./main-cf.ts";

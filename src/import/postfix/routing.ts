@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { listItems } from "../../config/braces.ts";
+import { listItems } from "../../config/table-name.ts";
 import { readListFile } from "../settings/files.ts";
 import { isYes, words } from "../settings/rules.ts";
 import { matchList, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";

@@ -1,6 +1,5 @@
 // An installation of Postfix, as the topics see it.
-import { listItems } from "../../config/braces.ts";
-import { parseTableName, TableName } from "../../config/table-name.ts";
+import { listItems, parseTableName, TableName } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile } from "../settings/files.ts";

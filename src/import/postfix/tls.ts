@@ -1,4 +1,4 @@
-import { listItems } from "../../config/braces.ts";
+import { listItems } from "../../config/table-name.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Setting } from "../settings/plan.ts";

@@ -1,5 +1,5 @@
 // The ways out. Those that led to Dovecot end in the store.
-import { listItems } from "../../config/braces.ts";
+import { listItems } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import { readListFile } from "../settings/files.ts";
 import type { Service } from "./master-cf.ts";

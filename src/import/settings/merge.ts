@@ -1,10 +1,10 @@
 // Lays a plan over the text of a config.
 import { parse } from "smol-toml";
-import { readToml } from "../../config/checks/syntax.ts";
 import { parseConfig } from "../../config/load.ts";
 import { ConfigError } from "../../config/problems.ts";
 import { formatValue, setKey } from "../../config/toml/edit.ts";
 import { formatKey, isTable, sharedLength, type Table, valueAt } from "../../config/toml/keys.ts";
+import { readToml } from "../../config/toml/read.ts";
 import { type Change, type Plan, unwritten } from "./plan.ts";
 import { unique } from "./rules.ts";
 

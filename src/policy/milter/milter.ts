@@ -5,7 +5,7 @@
 // - A milter that has failed is connected to anew for the next message.
 import { isIPv6 } from "node:net";
 import type { Config } from "../../config/schema.ts";
-import type { MilterSettings } from "../../config/sections/filters.ts";
+import type { MilterSettings } from "../../config/sections/smtp.ts";
 import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
 import type { Resolver } from "../../dns/resolver.ts";
 import { type Address, formatAddress } from "../../message/address.ts";

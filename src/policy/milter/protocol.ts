@@ -1,6 +1,6 @@
 // The milter protocol: its packets, and a connection that speaks it.
 import type { Config } from "../../config/schema.ts";
-import type { MilterSettings } from "../../config/sections/filters.ts";
+import type { MilterSettings } from "../../config/sections/smtp.ts";
 import { fromByteString, toByteString } from "../../message/header.ts";
 import type { Connection } from "../../net/connection.ts";
 import { connectToFilter } from "../checker.ts";

@@ -1,12 +1,11 @@
 // The keys that each check_*_access puts to its table, in the order of access(5).
-
 import { isIP } from "node:net";
 import type {
   AccessRestriction,
   AccessSubject,
   Hosts,
   Subject,
-} from "../../config/policy/restriction.ts";
+} from "../../config/restrictions.ts";
 import { type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import { type Address, formatAddress, parseAddressLiteral } from "../../message/address.ts";
 import { Lookups } from "../../routing/lookups.ts";

@@ -4,10 +4,10 @@
 import {
   type AccessRestriction,
   type AccessSubject,
+  type PolicyService,
   parseRestrictions,
   type Restriction,
-} from "../../config/policy/restriction.ts";
-import type { PolicyService } from "../../config/policy/service.ts";
+} from "../../config/restrictions.ts";
 import type { ListName, RestrictionList } from "../../config/sections/policy.ts";
 import { errorText } from "../../log/logger.ts";
 import { formatAddress } from "../../message/address.ts";

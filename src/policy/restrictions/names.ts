@@ -1,6 +1,6 @@
 // Restrictions on what names look like, and on what DNS says of them.
 import { isIP } from "node:net";
-import type { DnsListRestriction } from "../../config/policy/restriction.ts";
+import type { DnsListRestriction } from "../../config/restrictions.ts";
 import { findListing, findReason, reverseLabels } from "../../dns/client-lookups.ts";
 import { DnsError, type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import {

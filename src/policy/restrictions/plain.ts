@@ -1,7 +1,6 @@
 // The restrictions that take no argument, with the reply codes of postconf(5).
-
 import { networkInterfaces } from "node:os";
-import type { PlainName } from "../../config/policy/restriction.ts";
+import type { PlainName } from "../../config/restrictions.ts";
 import { addressKey } from "../../message/address.ts";
 import { isPermanent, verdict } from "../../message/verdict.ts";
 import {

@@ -1,7 +1,6 @@
 // What a restriction is asked, and what it can answer.
-
 import type { X509Certificate } from "node:crypto";
-import type { AccessSubject, Subject } from "../../config/policy/restriction.ts";
+import type { AccessSubject, Subject } from "../../config/restrictions.ts";
 import type { ClientName } from "../../dns/client-lookups.ts";
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, normalizeDomain } from "../../message/address.ts";

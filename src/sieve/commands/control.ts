@@ -1,5 +1,5 @@
 // RFC 5228 §3 and §5, and RFC 5463. The compiler settles `ihave` and chains `elsif` to its `if`.
-import { didYouMean } from "../../config/nearest.ts";
+import { didYouMean } from "../../config/problems.ts";
 import { fromByteString } from "../../message/header.ts";
 import { type Call, type Definitions, type Jump, STRING } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";

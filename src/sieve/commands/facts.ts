@@ -1,6 +1,6 @@
 // Tests on what the server knows: RFC 5183, RFC 5235 and RFC 7352.
 import { version } from "../../../package.json";
-import type { ScannerSettings } from "../../config/sections/sieve.ts";
+import type { ScannerSettings } from "../../config/sections/mailboxes.ts";
 import { firstValue, fromByteString, toByteString } from "../../message/header.ts";
 import type { Host } from "../host.ts";
 import { type Definitions, KEYS, NUMBER, STRING } from "../language/definition.ts";

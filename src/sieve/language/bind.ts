@@ -1,5 +1,5 @@
 // Fits the arguments of a call to the parameters of its definition.
-import { didYouMean } from "../../config/nearest.ts";
+import { didYouMean } from "../../config/problems.ts";
 import { LIMITS } from "../limits.ts";
 import type { Parameter, Parameters } from "./definition.ts";
 import type { Argument, Node } from "./parser.ts";

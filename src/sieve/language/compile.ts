@@ -1,7 +1,7 @@
 // Checks a parsed script against the definitions of its commands.
 
 import { TimeSlice } from "../../base/time-slice.ts";
-import { didYouMean } from "../../config/nearest.ts";
+import { didYouMean } from "../../config/problems.ts";
 import { EXTENSIONS } from "../capabilities.ts";
 import { DEFINITIONS } from "../commands/table.ts";
 import { bindArguments } from "./bind.ts";

@@ -1,8 +1,7 @@
 // The match types (RFC 5228 §2.7, RFC 5231), shared by every test that compares strings.
-
 import { TimeSlice } from "../../base/time-slice.ts";
 import { WorkerThread } from "../../base/worker.ts";
-import { didYouMean } from "../../config/nearest.ts";
+import { didYouMean } from "../../config/problems.ts";
 import { errorText } from "../../log/logger.ts";
 import type { Parameter, Parameters } from "../language/definition.ts";
 import { Fault, quote } from "../language/problems.ts";

@@ -1,7 +1,7 @@
 // The mailboxes, outgoing mail and settings that a .svtest file works on, held in memory.
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { sieveSection } from "../../../src/config/sections/sieve.ts";
+import { sieveSection } from "../../../src/config/sections/mailboxes.ts";
 import { parseAddress } from "../../../src/message/address.ts";
 import type { Host } from "../../../src/sieve/host.ts";
 import { compile, type Dialect } from "../../../src/sieve/language/compile.ts";

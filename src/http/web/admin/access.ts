@@ -1,7 +1,7 @@
 // The pages about who may come in: users, and bans.
 import { html } from "hono/html";
-import { addBan, removeBan, showBans } from "../../../accounts/bans/manage.ts";
-import { listUserUsage } from "../../../accounts/usage.ts";
+import { addBan, removeBan, showBans } from "../../../accounts/bans.ts";
+import { listUserUsage } from "../../../accounts/directories/chain.ts";
 import { parseDuration } from "../../../config/values.ts";
 import { refuse } from "../../route.ts";
 import {

@@ -1,0 +1,262 @@
+// Who is shut out. The store has the list. A server's copy follows it, so that asking costs no read,
+// and so it also sees the bans that are added and removed by hand.
+import type { Config } from "../config/schema.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import {
+  clientKey,
+  inNetworks,
+  isLoopback,
+  type Network,
+  parseNetwork,
+  plainIp,
+} from "../message/ip.ts";
+import type { ClientConnection } from "../net/service.ts";
+import { type Ban, MAX_BANS } from "../store/logins/bans.ts";
+import type { Store } from "../store/store.ts";
+
+/** Such as `192.0.2.1`, `192.0.2.0/24` or `2001:db8::/64`. Bits past the prefix are dropped. */
+export function formatNetwork({ family, bits, prefixLength }: Network): string {
+  const hostBits = BigInt((family === 4 ? 32 : 128) - prefixLength);
+  const first = (bits >> hostBits) << hostBits;
+  const suffix = hostBits === 0n ? "" : `/${prefixLength}`;
+  if (family === 4) {
+    return [24n, 16n, 8n, 0n].map((shift) => (first >> shift) & 0xffn).join(".") + suffix;
+  }
+  const digits = first.toString(16).padStart(32, "0");
+  const address = digits.replace(/.{4}(?!$)/g, "$&:");
+  // A URL shortens it as RFC 5952 asks.
+  return new URL(`http://[${address}]`).hostname.slice(1, -1) + suffix;
+}
+
+/** An IPv6 address with no prefix stands for its /64, which is one customer's. */
+export function readNetwork(text: string): Network | undefined {
+  const written = plainIp(text.trim());
+  return parseNetwork(written.includes("/") ? written : clientKey(written));
+}
+
+export function exemptNetworks({ smtp, bans }: Config): Network[] {
+  return [...smtp.trusted_networks, ...bans.ignoreip];
+}
+
+function keyOf({ family, bits }: Network, prefixLength: number): string {
+  const hostBits = BigInt((family === 4 ? 32 : 128) - prefixLength);
+  return `${family} ${prefixLength} ${bits >> hostBits}`;
+}
+
+/** Finds an address with one look for each prefix length in use, however many bans there are. */
+export class BanList {
+  private readonly bans = new Map<string, Ban>();
+  private readonly prefixLengths = new Set<number>();
+
+  constructor(bans: readonly Ban[] = []) {
+    for (const ban of bans) this.add(ban);
+  }
+
+  get size(): number {
+    return this.bans.size;
+  }
+
+  add(ban: Ban): void {
+    const network = parseNetwork(ban.network);
+    if (!network) return;
+    this.bans.set(keyOf(network, network.prefixLength), ban);
+    this.prefixLengths.add(network.prefixLength);
+  }
+
+  delete(written: string): void {
+    const network = parseNetwork(written);
+    if (network) this.bans.delete(keyOf(network, network.prefixLength));
+  }
+
+  clear(): void {
+    this.bans.clear();
+  }
+
+  /** A ban in force on the whole of `wanted`. */
+  find(wanted: Network, now: number): Ban | undefined {
+    for (const length of this.prefixLengths) {
+      const ban = length <= wanted.prefixLength ? this.bans.get(keyOf(wanted, length)) : undefined;
+      if (ban && (ban.expiresAt === null || ban.expiresAt > now)) return ban;
+    }
+    return undefined;
+  }
+}
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+export class Bans {
+  private stored = new BanList();
+  /** In force at once, and also if the store cannot write. */
+  private readonly unsaved = new BanList();
+  /** Open connections that have not logged in. */
+  private readonly strangers = new Set<ClientConnection>();
+  private loading: Promise<void> = Promise.resolve();
+  private isLoadWaiting = false;
+
+  constructor(private readonly dependencies: Dependencies) {}
+
+  /** Reads the list and follows its changes. Gives the function that stops that. */
+  async follow(): Promise<() => Promise<void>> {
+    const unsubscribe = this.dependencies.store.events.subscribe("bans", () => void this.load());
+    await this.load();
+    return () => {
+      unsubscribe();
+      return this.loading;
+    };
+  }
+
+  has(ip: string): boolean {
+    if (this.stored.size + this.unsaved.size === 0) return false;
+    const { config, now } = this.dependencies;
+    const host = parseNetwork(plainIp(ip));
+    const ban = host && (this.stored.find(host, now()) ?? this.unsaved.find(host, now()));
+    return ban !== undefined && !inNetworks(ip, exemptNetworks(config()));
+  }
+
+  /** Until it logs in, the connection is dismissed if its client is banned. */
+  watch(client: ClientConnection): void {
+    this.strangers.add(client);
+    void client.ended.then(() => this.strangers.delete(client));
+  }
+
+  noteLogin(client: ClientConnection): void {
+    this.strangers.delete(client);
+  }
+
+  /** Whether failed logins never ban this address, which may speak for many people. */
+  spares(ip: string): boolean {
+    return isLoopback(ip) || inNetworks(ip, exemptNetworks(this.dependencies.config()));
+  }
+
+  /** For `bantime`. */
+  banClient(ip: string, reason: string): void {
+    const { config, now } = this.dependencies;
+    const client = readNetwork(ip);
+    if (!client) return;
+    const times = { createdAt: now(), expiresAt: now() + config().bans.bantime };
+    void this.impose({ network: formatNetwork(client), automatic: true, reason, ...times });
+  }
+
+  private async impose(ban: Ban): Promise<void> {
+    const { store, log } = this.dependencies;
+    const { network, reason, expiresAt } = ban;
+    log.warn({ network, reason, expires: new Date(expiresAt ?? 0).toISOString() }, "banned");
+    if (this.unsaved.size >= MAX_BANS) this.unsaved.clear();
+    this.unsaved.add(ban);
+    this.dismissBanned();
+    try {
+      await store.write("saveBan", ban);
+      await this.load();
+      this.unsaved.delete(network);
+    } catch (error) {
+      log.error({ error: errorText(error) }, "the store failed");
+    }
+  }
+
+  /** Reads run in turn, and those that are asked for meanwhile share the next. Never throws. */
+  private load(): Promise<void> {
+    if (this.isLoadWaiting) return this.loading;
+    const { store, log, now } = this.dependencies;
+    this.isLoadWaiting = true;
+    this.loading = this.loading.then(async () => {
+      this.isLoadWaiting = false;
+      try {
+        this.stored = new BanList(await store.read("listBans", now()));
+        this.dismissBanned();
+      } catch (error) {
+        log.error({ error: errorText(error) }, "cannot read the bans");
+      }
+    });
+    return this.loading;
+  }
+
+  private dismissBanned(): void {
+    for (const client of this.strangers) {
+      if (!this.has(client.connection.remoteIp)) continue;
+      this.strangers.delete(client);
+      client.dismiss("Your address is banned, try again later");
+    }
+  }
+}
+
+const MAX_REASON_LENGTH = 200;
+const MAX_TIME_MS = 3650 * 86_400_000;
+
+/** The admin can mend it, and the message says how. */
+export class BanError extends Error {}
+
+export interface BanRequest {
+  /** An address or a network, as the admin wrote it. */
+  readonly network: string;
+  /** In milliseconds. Absent: until it is removed. */
+  readonly time?: number;
+  readonly reason?: string;
+}
+
+/** A ban as it is shown. Times are ISO 8601. */
+export interface BanView extends Pick<Ban, "network" | "automatic" | "reason"> {
+  readonly created: string;
+  readonly expires: string | null;
+}
+
+function toView({ network, automatic, reason, createdAt, expiresAt }: Ban): BanView {
+  const expires = expiresAt === null ? null : new Date(expiresAt).toISOString();
+  return { network, automatic, reason, created: new Date(createdAt).toISOString(), expires };
+}
+
+function requireNetwork(text: string): Network {
+  const network = readNetwork(text);
+  if (network) return network;
+  throw new BanError(`expected an IP address or a network such as 192.0.2.0/24, not "${text}"`);
+}
+
+export async function showBans(store: Store, now: number): Promise<BanView[]> {
+  return (await store.read("listBans", now)).map(toView);
+}
+
+/** Replaces a ban on the same network. */
+export async function addBan(
+  store: Store,
+  config: Config,
+  { network: written, time, reason = "" }: BanRequest,
+  now: number,
+): Promise<BanView> {
+  const wanted = requireNetwork(written);
+  const network = formatNetwork(wanted);
+  if (wanted.prefixLength === 0) throw new BanError(`${network} would shut out everyone`);
+  const wider = exemptNetworks(config).filter((one) => one.prefixLength <= wanted.prefixLength);
+  if (inNetworks(network.replace(/\/.*/, ""), wider)) {
+    throw new BanError(`${network} is exempt, by smtp.trusted_networks or bans.ignoreip`);
+  }
+  if (time !== undefined && !(time >= 1000 && time <= MAX_TIME_MS)) {
+    throw new BanError("a ban with an end lasts from 1s to 3650d");
+  }
+  if (reason.length > MAX_REASON_LENGTH || /\p{Cc}/u.test(reason)) {
+    throw new BanError(`the reason is one line of at most ${MAX_REASON_LENGTH} characters`);
+  }
+  const expiresAt = time === undefined ? null : now + time;
+  const ban = { network, automatic: false, reason, createdAt: now, expiresAt };
+  if (await store.write("saveBan", ban)) return toView(ban);
+  throw new BanError(`there are ${MAX_BANS} bans made by hand already: remove some`);
+}
+
+/** Gives the network that was freed, and a wider one that is still banned, if there is one. */
+export async function removeBan(
+  store: Store,
+  written: string,
+  now: number,
+): Promise<{ network: string; within?: string }> {
+  const wanted = requireNetwork(written);
+  const network = formatNetwork(wanted);
+  const wasBanned = await store.write("deleteBan", network);
+  const within = new BanList(await store.read("listBans", now)).find(wanted, now)?.network;
+  if (wasBanned) return { network, within };
+  throw new BanError(
+    within ? `${network} is banned as part of ${within}: remove that` : `${network} is not banned`,
+  );
+}

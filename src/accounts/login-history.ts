@@ -1,0 +1,151 @@
+// What the throttle remembers. Failed logins are counted in memory. The clients that have lately
+// logged in are in the store, for restarts and for other nodes; a copy in memory spares most logins
+// the read and the write.
+import { createHmac, randomBytes } from "node:crypto";
+import { errorText, type Logger } from "../log/logger.ts";
+import { digest, Memories } from "../store/gate/recall.ts";
+import type { Store } from "../store/store.ts";
+
+/** Past this, the count that changed longest ago is forgotten. */
+const MAX_COUNTS = 30_000;
+/** As many as the highest `maxretry` can ask for, over all names. */
+const MAX_GUESSES = 300;
+
+interface Count {
+  /** When each guess was last made, by its digest. */
+  readonly guesses: Map<string, number>;
+  /** Of the last guess that was no repeat. */
+  readonly newestAt: number;
+  readonly lockedUntil?: number;
+}
+
+export function setNewest<Value>(
+  map: Map<string, Value>,
+  key: string,
+  value: Value,
+  maxSize: number,
+): void {
+  map.delete(key);
+  map.set(key, value);
+  if (map.size > maxSize) map.delete(map.keys().next().value ?? "");
+}
+
+export class Failures {
+  /** Never stored, so a digest is of no use outside this process. */
+  private readonly secret = randomBytes(32);
+  private readonly counts = new Map<string, Count>();
+
+  constructor(
+    private readonly now: () => number,
+    private readonly findtime: () => number,
+  ) {}
+
+  /** For keys and guesses: of one size, however long a name, and with no password to be read. */
+  digest(...parts: (string | undefined)[]): string {
+    const hmac = createHmac("sha256", this.secret).update(JSON.stringify(parts));
+    return hmac.digest().toString("base64", 0, 12);
+  }
+
+  /** How many different guesses there were within `findtime`. */
+  count(key: string): number {
+    return this.recent(key).length;
+  }
+
+  /** Milliseconds since the last guess that was no repeat. */
+  quietFor(key: string): number {
+    return Math.max(0, this.now() - (this.counts.get(key)?.newestAt ?? 0));
+  }
+
+  /** Says whether the guess repeats an earlier one. */
+  add(key: string, guess: string): boolean {
+    const earlier = this.counts.get(key);
+    const guesses = new Map(this.recent(key).slice(-MAX_GUESSES));
+    const isRepeat = guesses.has(guess);
+    guesses.set(guess, this.now());
+    const newestAt = earlier && isRepeat ? earlier.newestAt : this.now();
+    setNewest(this.counts, key, { ...earlier, guesses, newestAt }, MAX_COUNTS);
+    return isRepeat;
+  }
+
+  forget(key: string): void {
+    this.counts.delete(key);
+  }
+
+  /** The count starts anew. */
+  lock(key: string, ms: number): void {
+    const count = { guesses: new Map(), newestAt: 0, lockedUntil: this.now() + ms };
+    setNewest(this.counts, key, count, MAX_COUNTS);
+  }
+
+  /** In milliseconds; 0 if it is not locked. */
+  lockedFor(key: string): number {
+    return Math.max(0, (this.counts.get(key)?.lockedUntil ?? 0) - this.now());
+  }
+
+  /** A time in the future is from before the clock was set back. */
+  private recent(key: string): [string, number][] {
+    const now = this.now();
+    const since = now - this.findtime();
+    const guesses = [...(this.counts.get(key)?.guesses ?? [])];
+    return guesses.filter(([, time]) => time > since && time <= now);
+  }
+}
+
+const KNOWN_MS = 30 * 86_400_000;
+const RENEW_AFTER_MS = 86_400_000;
+const MAX_COPIED = 10_000;
+
+interface Dependencies {
+  readonly store: Store;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+function keyOf(client: string, account?: string): string {
+  return account === undefined ? client : `${client} ${account}`;
+}
+
+/** For commands, which have the store alone. */
+export async function hasLoggedIn(store: Store, client: string, now: number): Promise<boolean> {
+  const memory = await store.read("readGateMemory", { kind: "logged-in", key: digest(client) });
+  return memory !== undefined && memory.until > now;
+}
+
+export class KnownClients {
+  private readonly stored: Memories;
+  private readonly savedAt = new Map<string, number>();
+
+  constructor(private readonly dependencies: Dependencies) {
+    this.stored = new Memories(dependencies);
+  }
+
+  /** Call it before `has`. Never throws: without the store, the copy decides. */
+  async load(client: string, account: string): Promise<void> {
+    try {
+      for (const key of [keyOf(client), keyOf(client, account)]) {
+        if (this.ageOf(key) < KNOWN_MS) continue;
+        const memory = await this.stored.recall("logged-in", key);
+        if (memory) setNewest(this.savedAt, key, memory.since, MAX_COPIED);
+      }
+    } catch (error) {
+      this.dependencies.log.error({ error: errorText(error) }, "the store failed");
+    }
+  }
+
+  /** Without `account`: to any. */
+  has(client: string, account?: string): boolean {
+    return this.ageOf(keyOf(client, account)) < KNOWN_MS;
+  }
+
+  add(client: string, account: string): void {
+    for (const key of [keyOf(client), keyOf(client, account)]) {
+      if (this.ageOf(key) < RENEW_AFTER_MS) continue;
+      setNewest(this.savedAt, key, this.dependencies.now(), MAX_COPIED);
+      this.stored.remember("logged-in", key, KNOWN_MS);
+    }
+  }
+
+  private ageOf(key: string): number {
+    return this.dependencies.now() - (this.savedAt.get(key) ?? Number.NEGATIVE_INFINITY);
+  }
+}

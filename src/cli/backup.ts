@@ -1,0 +1,257 @@
+// `verify`, `backup` and `restore`.
+
+import { existsSync } from "node:fs";
+import { chmod, lchown, readFile, rename, stat } from "node:fs/promises";
+import { dirname, join, relative, resolve } from "node:path";
+import { parse } from "smol-toml";
+import { loadConfig, namedFiles } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import { decodeText, encodeLike } from "../config/text-file.ts";
+import { setKey } from "../config/toml/edit.ts";
+import { findIdentity, type Identity } from "../delivery/process.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
+import { chownTree, isRoot, makeOpenFolder } from "../server/privileges.ts";
+import { Archive, type Manifest, writeWhole } from "../store/backup/archive.ts";
+import { makeBackup } from "../store/backup/make.ts";
+import {
+  clearStaging,
+  holdsMail,
+  renewIdentifiers,
+  stage,
+  swapIn,
+} from "../store/backup/restore.ts";
+import { hasEarlierFormat } from "../store/migrations/check.ts";
+import { migrateFolder } from "../store/migrations/runner.ts";
+import { findRunningServer, LOCK_FILE, lockDataFolder } from "../store/server-lock.ts";
+import { findCorruption } from "../store/sqlite/frozen.ts";
+import { DATABASE_FILE, Store } from "../store/store.ts";
+import type { Damage } from "../store/verify/reads.ts";
+import { verifyStore } from "../store/verify/verify.ts";
+import { type Command, CommandError, configPath, type Invocation, namedConfig } from "./command.ts";
+import { becomeOwnerOf, withStore } from "./data-folder.ts";
+import { counted, jsonLine, print, showMigration, showProgress } from "./output.ts";
+
+export function refusePostgres(config: Config): void {
+  if (!config.store.url) return;
+  const advice = `use pg_dump, and copy ${config.file} and ${config.data_dir} as files`;
+  throw new CommandError("config", `the mail is in PostgreSQL: ${advice}`);
+}
+
+export function printDamage(damage: Damage, asJson: boolean): Promise<void> {
+  if (asJson) return print(jsonLine(damage));
+  const { user, folder, uid, queue_id, problem } = damage;
+  const parts = [user, folder, uid && `UID ${uid}`, queue_id && `queue ${queue_id}`];
+  const place = parts.filter(Boolean).join(", ") || "database";
+  return print(withoutTerminalControls(`${place}: ${problem}`));
+}
+
+export async function reportDamage(
+  store: Store,
+  asJson: boolean,
+): Promise<{ checked: number; problems: number }> {
+  using meter = showProgress();
+  let problems = 0;
+  const report = (damage: Damage): Promise<void> => {
+    problems++;
+    meter.clear();
+    return printDamage(damage, asJson);
+  };
+  const checked = await verifyStore(store, report, meter.progress);
+  return { checked, problems };
+}
+
+export const verifyCommand: Command = {
+  summary: "Check the database, and every message against its checksum",
+  details:
+    "It mends nothing, and the server may be running. The exit code is 1 if there is damage.",
+  flags: { "--json": { help: "A line of JSON for each problem, and nothing else" } },
+  example: "pillarbox verify",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const asJson = invocation.flags.has("--json");
+    becomeOwnerOf(config.data_dir);
+    const database = join(config.data_dir, DATABASE_FILE);
+    const isSqlite = !config.store.url && existsSync(database);
+    const corruption = isSqlite ? findCorruption(database) : [];
+    for (const problem of corruption) await printDamage({ problem }, asJson);
+
+    if (corruption.length > 0 && (await hasEarlierFormat({ dataDir: config.data_dir }))) {
+      const problem = "the database is damaged, so it was not migrated and no message was checked";
+      throw new CommandError("failure", `${problem}; keep your last backup safe`);
+    }
+
+    const result = await withStore(config, (store) => reportDamage(store, asJson)).catch(
+      (error: unknown) => {
+        // Then this is only one more sign of it.
+        if (corruption.length === 0) throw error;
+        return undefined;
+      },
+    );
+    const problems = corruption.length + (result?.problems ?? 0);
+    if (problems > 0) {
+      throw new CommandError(
+        "failure",
+        `found ${counted(problems, "problem")}; keep your last backup safe`,
+      );
+    }
+    if (!result) throw new CommandError("noInput", `${config.data_dir} holds no mail yet`);
+    if (!asJson) await print(`No damage in ${counted(result.checked, "message")}.`);
+  },
+};
+
+export const backupCommand: Command = {
+  summary: "Copy the mail, keys and config to a folder",
+  details:
+    "The server may be running. Done again, it writes only what has changed, and the previous backup\nstays whole until the new one is.",
+  operands: ["DIR"],
+  example: "pillarbox backup /mnt/usb/pillarbox",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    refusePostgres(config);
+    const folder = resolve(invocation.operands[0] ?? "");
+    using meter = showProgress();
+    const { writtenBytes, missingBodies } = await makeBackup({
+      dataDir: config.data_dir,
+      folder,
+      files: await namedFiles(config),
+      progress: meter.progress,
+    });
+    meter.clear();
+    await print(`Backed up to ${folder}; wrote ${(writtenBytes / 2 ** 20).toFixed(1)} MB.`);
+    if (missingBodies === 0) return;
+    const problem = `the data folder lacks the content of ${counted(missingBodies, "message")}`;
+    throw new CommandError("failure", `${problem}; \`pillarbox verify\` says which`);
+  },
+};
+
+interface Target {
+  readonly configFile: string;
+  readonly configBytes: Buffer;
+  readonly dataDir: string;
+  /** The `user` of the config, if we are root and this machine has that user. */
+  readonly owner?: Identity;
+  /** The name for what is set aside. */
+  readonly aside: string;
+}
+
+/** Reads the config only as TOML: the secrets and files that it names may not be there yet. */
+async function chooseTarget(
+  archive: Archive,
+  manifest: Manifest,
+  invocation: Invocation,
+): Promise<Target> {
+  const configFile = resolve(namedConfig(invocation) ?? manifest.config.path);
+  const saved = Buffer.concat(await Array.fromAsync(archive.load(manifest.config)));
+  const file = decodeText(saved, manifest.config.path);
+  const elsewhere = invocation.flags.get("--data-dir");
+  const text = elsewhere ? setKey(file.text, ["data_dir"], resolve(elsewhere)) : file.text;
+  const { data_dir = "data", user } = parse(text);
+  return {
+    configFile,
+    configBytes: elsewhere ? encodeLike(file, text) : saved,
+    dataDir: resolve(dirname(configFile), String(data_dir).trim()),
+    owner: user && isRoot() ? await findIdentity(String(user)).catch(() => undefined) : undefined,
+    aside: `before-restore-${new Date().toISOString().replace(/[-:]/g, "")}`,
+  };
+}
+
+async function putFile(
+  path: string,
+  bytes: Buffer,
+  mode: number,
+  { owner, aside }: Target,
+): Promise<void> {
+  const present = await readFile(path).catch(() => undefined);
+  if (present?.equals(bytes)) return;
+  if (present) {
+    await rename(path, `${path}.${aside}`);
+    await print(`The ${path} that was there is now ${path}.${aside}.`);
+  }
+  await makeOpenFolder(dirname(path));
+  await writeWhole(path, [bytes]);
+  if (owner) await lchown(path, 0, owner.gid);
+  await chmod(path, mode & 0o777);
+}
+
+/** Nothing is written outside the config's folder: a file elsewhere may be another program's. */
+async function restoreConfig(archive: Archive, manifest: Manifest, target: Target): Promise<void> {
+  const folder = dirname(target.configFile);
+  for (const file of manifest.named) {
+    const bytes = Buffer.concat(await Array.fromAsync(archive.load(file)));
+    const inner = relative(dirname(manifest.config.path), file.path);
+    if (!inner.startsWith("../")) {
+      await putFile(join(folder, inner), bytes, file.mode, target);
+    } else if (!(await readFile(file.path).catch(() => undefined))?.equals(bytes)) {
+      const copy = join(folder, "restored", file.path);
+      await putFile(copy, bytes, 0o600, target);
+      await print(`${file.path} is missing or differs; the backup's copy is ${copy}.`);
+    }
+  }
+  await putFile(target.configFile, target.configBytes, manifest.config.mode, target);
+}
+
+async function checkStaged(staging: string): Promise<{ checked: number; problems: number }> {
+  using observer = showMigration();
+  if (await hasEarlierFormat({ dataDir: staging })) await migrateFolder(staging, observer);
+  const store = await Store.open(staging, Date.now);
+  return reportDamage(store, false).finally(() => store.close());
+}
+
+export const restoreCommand: Command = {
+  summary: "Bring back the mail, keys and config from a backup",
+  details:
+    "The config goes where it was, or where -c says. The server must be stopped. Whatever is in the\nway is set aside, not deleted.",
+  operands: ["DIR"],
+  flags: {
+    "--data-dir": { value: "DIR", help: "Put the mail there, and set data_dir to match" },
+    "--force": { help: "Go on even if the data folder holds mail" },
+    "--keep-uids": {
+      help: "For a move: no mail came after the backup, so clients keep their caches",
+    },
+  },
+  example: "pillarbox restore /mnt/usb/pillarbox",
+  async run(invocation): Promise<void> {
+    const archive = new Archive(resolve(invocation.operands[0] ?? ""));
+    const manifest = await archive.readManifest();
+    if (!manifest) throw new CommandError("noInput", `${archive.folder} holds no finished backup`);
+    const target = await chooseTarget(archive, manifest, invocation);
+    const { dataDir } = target;
+    for (const path of [archive.folder, target.configFile]) {
+      if (!join(path, "/").startsWith(join(dataDir, "/"))) continue;
+      throw new CommandError("usage", `${path} is inside ${dataDir}; name another with --data-dir`);
+    }
+    if (await findRunningServer(dataDir)) {
+      throw new CommandError("unavailable", `a server is running on ${dataDir}; stop it first`);
+    }
+    if (!invocation.flags.has("--force") && (await holdsMail(dataDir))) {
+      const advice = "--force sets it aside, and --data-dir names another folder";
+      throw new CommandError("cannotCreate", `${dataDir} holds mail; ${advice}`);
+    }
+
+    await makeOpenFolder(dirname(dataDir));
+    await using undo = new AsyncDisposableStack();
+    undo.defer(await lockDataFolder(dataDir));
+    const owner = isRoot() ? (target.owner ?? (await stat(dataDir))) : undefined;
+    for (const name of [LOCK_FILE, ""]) {
+      if (owner) await lchown(join(dataDir, name), owner.uid, owner.gid);
+    }
+    const meter = undo.use(showProgress());
+    undo.defer(() => clearStaging(dataDir));
+    const staging = await stage(archive, manifest, dataDir, meter.progress);
+    meter.clear();
+    const { checked, problems } = await checkStaged(staging);
+    if (!invocation.flags.has("--keep-uids")) renewIdentifiers(staging, Date.now());
+    if (owner) await chownTree(staging, owner);
+
+    await restoreConfig(archive, manifest, target);
+    const aside = await swapIn(staging, dataDir, target.aside);
+    if (aside) await print(`What was in the data folder is now in ${aside}.`);
+    await print(`Restored ${counted(checked, "message")} to ${dataDir}, as of ${manifest.made}.`);
+    if (problems > 0) {
+      throw new CommandError(
+        "failure",
+        `the backup has ${counted(problems, "problem")}, shown above`,
+      );
+    }
+  },
+};

@@ -1,0 +1,70 @@
+// The `ban` commands.
+import { addBan, type BanView, removeBan, showBans } from "../accounts/bans.ts";
+import { loadConfig } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import type { Store } from "../store/store.ts";
+import { type Command, configPath, type Invocation } from "./command.ts";
+import { readTimeFlag, withStore, withStoreMade } from "./data-folder.ts";
+import { jsonLine, print, tell } from "./output.ts";
+
+export function describeBan({ network, expires, reason }: BanView): string {
+  const end = expires ? `${expires.slice(0, 19)}Z` : "removed";
+  return `${network}  until ${end}  ${reason}`.trimEnd();
+}
+
+/** Makes the store if there is none, so that a ban can be in place before the first start. */
+export async function changeBans<Result>(
+  invocation: Invocation,
+  change: (store: Store, config: Config) => Promise<Result>,
+): Promise<Result> {
+  const config = await loadConfig(configPath(invocation));
+  return withStoreMade(config, (store) => change(store, config));
+}
+
+export const banListCommand: Command = {
+  summary: "List the bans in force",
+  flags: { "--json": { help: "A line of JSON for each ban" } },
+  example: "pillarbox ban list",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const bans = await withStore(config, (store) => showBans(store, Date.now()));
+    for (const ban of bans ?? []) {
+      await print(invocation.flags.has("--json") ? jsonLine(ban) : describeBan(ban));
+    }
+  },
+};
+
+export const banAddCommand: Command = {
+  summary: "Shut an address or a network out of every listener",
+  details: "An IPv6 address stands for its /64. Connections that are logged in stay.",
+  operands: ["NETWORK"],
+  flags: {
+    "--for": { value: "TIME", help: "How long, such as 12h or 7d. Without it: until removed" },
+    "--reason": { value: "TEXT", help: "A note for `ban list`" },
+  },
+  example: "pillarbox ban add 192.0.2.0/24 --for 7d",
+  async run(invocation): Promise<void> {
+    const request = {
+      network: invocation.operands[0] ?? "",
+      time: readTimeFlag(invocation, "--for"),
+      reason: invocation.flags.get("--reason"),
+    };
+    const ban = await changeBans(invocation, (store, config) =>
+      addBan(store, config, request, Date.now()),
+    );
+    await print(`Banned ${describeBan(ban)}`);
+  },
+};
+
+export const banRemoveCommand: Command = {
+  summary: "Lift a ban",
+  operands: ["NETWORK"],
+  example: "pillarbox ban remove 192.0.2.7",
+  async run(invocation): Promise<void> {
+    const { network, within } = await changeBans(invocation, (store) =>
+      removeBan(store, invocation.operands[0] ?? "", Date.now()),
+    );
+    await print(`Removed the ban on ${network}.`);
+    if (within) await tell(`It is still banned as part of ${within}.`);
+  },
+};

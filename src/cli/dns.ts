@@ -1,0 +1,157 @@
+// The commands for what the DNS and the authorities say of us: `dns`, `dkim` and `acme`.
+import { isIP } from "node:net";
+import {
+  type DkimRecord,
+  dkimRecords,
+  hasAdminKeys,
+  ownDkimRecords,
+  signingDomains,
+} from "../authenticity/dkim-keys.ts";
+import { beginRotation, signingGeneration } from "../authenticity/dkim-rotation.ts";
+import { type WantedRecord, wantedRecords, zoneLine } from "../authenticity/dns-records.ts";
+import { acmeNames, renewNow } from "../certificates/acme/renewal.ts";
+import { validity } from "../certificates/pem.ts";
+import { loadConfig } from "../config/load.ts";
+import { didYouMean } from "../config/problems.ts";
+import { errorText } from "../log/logger.ts";
+import { normalizeDomain } from "../message/address.ts";
+import { acmeDependencies } from "../server/certificates.ts";
+import { withSharedKeys } from "../store/shared-keys.ts";
+import type { Store } from "../store/store.ts";
+import { type Command, CommandError, configPath, flagValues, type Invocation } from "./command.ts";
+import { withKeys, withStore } from "./data-folder.ts";
+import { jsonLine, print, tell } from "./output.ts";
+
+export function ipFlags(invocation: Invocation): string[] {
+  const addresses = flagValues(invocation, "--ip");
+  const wrong = addresses.find((address) => !isIP(address));
+  if (wrong) throw new CommandError("usage", `--ip expects an IP address, not ${wrong}`);
+  return addresses;
+}
+
+export function dnsTable(records: readonly WantedRecord[]): string {
+  const width = Math.max(...records.map(({ name }) => name.length));
+  const line = ({ name, type, value }: WantedRecord): string =>
+    `  ${name.padEnd(width)}  ${type.padEnd(5)}  ${value || "(this server's public address)"}`;
+  const group = (title: string, required: boolean): string =>
+    [title, ...records.filter((record) => record.required === required).map(line)].join("\n");
+  return [
+    group("Add these records at your DNS provider:", true),
+    group("These are optional:", false),
+  ].join("\n\n");
+}
+
+export function knownDomain(domains: readonly string[], typed: string): string {
+  const domain = normalizeDomain(typed);
+  if (domain && domains.includes(domain)) return domain;
+  throw new CommandError("dataError", `${typed} is not in domains${didYouMean(typed, domains)}`);
+}
+
+export function printRecords({ flags }: Invocation, records: readonly DkimRecord[]): Promise<void> {
+  const lines = records.map(({ domain, selector, algorithm, name, value }) =>
+    flags.has("--json")
+      ? jsonLine({ domain, selector, algorithm, name, value })
+      : zoneLine({ name, type: "TXT", value }),
+  );
+  return print(lines.join("\n"));
+}
+
+export const dnsCommand: Command = {
+  summary: "Print the DNS records that your domains need",
+  details: "It asks no one. `pillarbox doctor` checks what is published.",
+  operands: ["[DOMAIN]"],
+  flags: {
+    "--ip": { value: "IP", help: "This server's public address; may be repeated" },
+    "--zone": { help: "As lines of a zone file" },
+    "--json": { help: "A line of JSON for each record" },
+  },
+  example: "pillarbox dns --zone",
+  async run(invocation): Promise<void> {
+    const {
+      flags,
+      operands: [typed],
+    } = invocation;
+    if (flags.has("--zone") && flags.has("--json")) {
+      throw new CommandError("usage", "expected --zone or --json, not both");
+    }
+    const config = await loadConfig(configPath(invocation));
+    const domains = typed === undefined ? config.domains : [knownDomain(config.domains, typed)];
+    const records = await withKeys(config, () =>
+      wantedRecords({ ...config, domains }, ipFlags(invocation)),
+    );
+    if (flags.has("--json")) await print(records.map(jsonLine).join("\n"));
+    else await print(flags.has("--zone") ? records.map(zoneLine).join("\n") : dnsTable(records));
+    if (config.delivery.relay_host) {
+      await tell(
+        'Mail leaves by a relay: add its provider\'s "include:" term to SPF, before "~all".',
+      );
+    }
+  },
+};
+
+export const dkimShowCommand: Command = {
+  summary: "Print the DKIM records to publish in the DNS",
+  details: "They are in zone-file form. Keys that are missing are made.",
+  operands: ["[DOMAIN]"],
+  flags: { "--json": { help: "A line of JSON for each record" } },
+  example: "pillarbox dkim show example.org",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const [typed] = invocation.operands;
+    const all = signingDomains(config);
+    const domains = typed === undefined ? all : [knownDomain(all, typed)];
+    await printRecords(invocation, await withKeys(config, () => dkimRecords(config, domains)));
+  },
+};
+
+const BY_ITSELF = "The server signs with these keys once the DNS has shown them for an hour.";
+const BY_ADMIN = "When the DNS shows these keys, take the domain's entries out of dkim.keys.";
+
+export const dkimRotateCommand: Command = {
+  summary: "Make new DKIM keys, and print their records",
+  details: `${BY_ITSELF}\nUntil then, asking again prints the same records.`,
+  operands: ["DOMAIN"],
+  flags: { "--json": { help: "A line of JSON for each record" } },
+  example: "pillarbox dkim rotate example.org",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const domain = knownDomain(config.domains, invocation.operands[0] ?? "");
+    const isAdmins = hasAdminKeys(config, domain);
+    const rotate = async (store: Store): Promise<DkimRecord[]> => {
+      if (isAdmins) return ownDkimRecords(config, domain, await signingGeneration(store, domain));
+      const made = await beginRotation({ config: () => config, store, now: Date.now }, domain);
+      if (!made) throw new CommandError("temporary", "the keys are being changed; try again");
+      return made;
+    };
+    const records = await withStore(config, (store) =>
+      withSharedKeys(config.data_dir, store, () => rotate(store)),
+    );
+    if (!records) throw new CommandError("unavailable", "start the server once, to make its store");
+    await printRecords(invocation, records);
+    await tell(isAdmins ? BY_ADMIN : BY_ITSELF);
+  },
+};
+
+export const acmeRenewCommand: Command = {
+  summary: "Order a new certificate now",
+  details:
+    "The server does this by itself. Use it to try again at once after a failure.\n" +
+    "Without webroot or dns_hook, the server must be running to answer the challenge.",
+  example: "pillarbox acme renew",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const { acme } = config;
+    if (!acme) throw new CommandError("config", `${config.file} has no [acme] table`);
+    const leaf = await withStore(config, async (store) => {
+      const surroundings = { store, now: Date.now, signal: new AbortController().signal };
+      const pair = await renewNow(acmeDependencies(config, acme, surroundings)).catch(
+        (error: unknown) => Promise.reject(new CommandError("unavailable", errorText(error))),
+      );
+      if (!pair) throw new CommandError("temporary", "an order is already under way");
+      return pair.leaf;
+    });
+    if (!leaf) throw new CommandError("unavailable", "start the server once, to make its store");
+    const until = new Date(validity(leaf).to).toISOString().slice(0, 10);
+    await print(`The new certificate for ${acmeNames(config).join(", ")} is valid until ${until}.`);
+  },
+};

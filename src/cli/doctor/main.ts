@@ -1,0 +1,130 @@
+// `doctor`: runs the checks in order, and prints what they find.
+import { statSync } from "node:fs";
+import { networkInterfaces } from "node:os";
+import { loadConfig } from "../../config/load.ts";
+import type { Config } from "../../config/schema.ts";
+import { parseRelayHost, type RelayHost } from "../../config/sections/delivery.ts";
+import { findIdentity } from "../../delivery/process.ts";
+import { createResolver, DnsError } from "../../dns/resolver.ts";
+import { errorText, withoutTerminalControls } from "../../log/logger.ts";
+import { parseAddress } from "../../message/address.ts";
+import { becomeUser, isRoot } from "../../server/privileges.ts";
+import { findRunningServer } from "../../store/server-lock.ts";
+import { type Command, CommandError, configPath, type Invocation } from "../command.ts";
+import { becomeOwnerOf, withStore } from "../data-folder.ts";
+import { ipFlags } from "../dns.ts";
+import { readPassword } from "../input.ts";
+import { counted, jsonLine, print } from "../output.ts";
+import { type Finding, findingsOf, greeting, type Surroundings } from "./checks.ts";
+import {
+  checkCertificate,
+  checkClock,
+  checkConfig,
+  checkDisk,
+  checkPermissions,
+  checkProxy,
+} from "./machine.ts";
+import { checkDns, checkNat, checkReverseDns, checkWayOut } from "./network.ts";
+import { checkListeners, checkRoundTrip, type Login } from "./round-trip.ts";
+
+function findingText({ status, check, detail, fix }: Finding): string {
+  const label = status === "failed" ? "FAILED" : status;
+  const lines = [`${label.padEnd(8)}${check.padEnd(13)}${detail}`];
+  if (fix) lines.push(`${"".padEnd(21)}${status === "skipped" ? "try" : "fix"}: ${fix}`);
+  return lines.map(withoutTerminalControls).join("\n");
+}
+
+function probeFlag({ flags }: Invocation): RelayHost | undefined {
+  const typed = flags.get("--probe");
+  const probe = typed === undefined ? undefined : parseRelayHost(typed);
+  if (typed && !probe) throw new CommandError("usage", "--probe expects a domain, or [HOST]:PORT");
+  return probe;
+}
+
+async function userFlag({ flags }: Invocation): Promise<Login | undefined> {
+  const user = flags.get("--user");
+  if (user === undefined) return undefined;
+  if (!parseAddress(user)) throw new CommandError("usage", "--user expects a whole mail address");
+  return { user, password: await readPassword({ twice: false }) };
+}
+
+/** So that files are tried with the server's rights, not root's. */
+async function becomeServersUser({ user, data_dir }: Config): Promise<void> {
+  const identity = user && isRoot() ? await findIdentity(user).catch(() => undefined) : undefined;
+  const isTheirs = identity && statSync(data_dir, { throwIfNoEntry: false })?.uid === identity.uid;
+  if (user && identity && isTheirs) await becomeUser(user, identity);
+  else becomeOwnerOf(data_dir);
+}
+
+async function checkServer(config: Config, login: Login | undefined): Promise<Finding[]> {
+  if (!(await findRunningServer(config.data_dir))) {
+    return [
+      findingsOf("server").failed(
+        "it is not running",
+        "sudo systemctl start pillarbox, or: pillarbox serve",
+      ),
+    ];
+  }
+  return [...(await checkListeners(config)), ...(await checkRoundTrip(config, login))];
+}
+
+function surroundingsOf(config: Config): Surroundings {
+  const interfaces = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
+  const localAddresses = interfaces
+    .filter(({ internal }) => !internal)
+    .map(({ address }) => address);
+  return { config, resolver: createResolver(() => config), greeting, localAddresses };
+}
+
+export const doctorCommand: Command = {
+  summary: "Check the DNS, the line, this machine and the running server",
+  details:
+    "It asks only your resolver, your own hosts and your relay, and what --probe names. The exit\ncode is 1 if a check fails.",
+  flags: {
+    "--probe": {
+      value: "DOMAIN",
+      help: "See if port 25 is open, by calling that domain's MX or a [HOST]:PORT",
+    },
+    "--user": {
+      value: "ADDRESS",
+      help: "Send that user a mail and look for it; asks for the password",
+    },
+    "--ip": { value: "IP", help: "The public address, as your router shows it" },
+    "--json": { help: "A line of JSON for each finding" },
+  },
+  example: "pillarbox doctor --user alice@example.org",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    const [addresses, probe] = [ipFlags(invocation), probeFlag(invocation)];
+    const login = await userFlag(invocation);
+    const around = surroundingsOf(config);
+    let failures = 0;
+    async function run(name: string, check: () => Promise<Finding[] | undefined>): Promise<void> {
+      const findings = await check().catch((error: unknown) => {
+        const fix =
+          error instanceof DnsError
+            ? "check the network, and dns.servers"
+            : "mend what this names, and try again as root";
+        return [findingsOf(name).failed(errorText(error), fix)];
+      });
+      for (const finding of findings ?? []) {
+        if (finding.status === "failed") failures++;
+        await print(invocation.flags.has("--json") ? jsonLine(finding) : findingText(finding));
+      }
+    }
+
+    await run("permissions", () => checkPermissions(config));
+    await becomeServersUser(config);
+    await run("config", () => checkConfig(config));
+    await run("clock", () => checkClock(config));
+    await run("disk", () => checkDisk(config));
+    await run("certificate", () => withStore(config, (store) => checkCertificate(config, store)));
+    await run("server", () => checkServer(config, login));
+    await run("proxy", () => withStore(config, checkProxy));
+    await run("dns", () => checkDns(around, addresses));
+    await run("reverse-dns", () => checkReverseDns(around));
+    await run("nat", () => checkNat(around, addresses));
+    await run("port-25", () => checkWayOut(around, probe));
+    if (failures > 0) throw new CommandError("failure", `${counted(failures, "check")} failed`);
+  },
+};

@@ -1,0 +1,154 @@
+// `explain`: a dry run of one SMTP transaction.
+import { mkdtemp, open, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { loadConfig } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import { systemReason } from "../config/text-file.ts";
+import {
+  type Explanation,
+  explain,
+  parseClientIp,
+  resultOf,
+  type Step,
+  type Trial,
+  trialClient,
+} from "../intake/explain.ts";
+import {
+  createLogger,
+  errorText,
+  formatForTerminal,
+  withoutTerminalControls,
+} from "../log/logger.ts";
+import {
+  type Address,
+  formatAddress,
+  formatAddressLiteral,
+  parseAddress,
+} from "../message/address.ts";
+import { formatVerdict } from "../message/verdict.ts";
+import { createParts } from "../server/parts.ts";
+import { Store } from "../store/store.ts";
+import { type Command, CommandError, configPath, flagValues, type Invocation } from "./command.ts";
+import { withStore } from "./data-folder.ts";
+import { jsonLine, print, tell } from "./output.ts";
+
+interface Request extends Pick<Trial, "sender" | "recipients" | "content"> {
+  readonly ip: string;
+  readonly helo: string;
+  readonly user?: Address;
+}
+
+function readAddress(flag: string, text: string): Address {
+  const address = parseAddress(text.trim().replace(/^<(.*)>$/, "$1"));
+  if (address) return address;
+  throw new CommandError("usage", `${flag} needs a mail address, such as alice@example.org`);
+}
+
+function readIp(text = ""): string {
+  const ip = parseClientIp(text);
+  if (ip) return ip;
+  throw new CommandError("usage", "--client needs an IP address, such as 192.0.2.1");
+}
+
+/** An editor may have put a byte order mark before the first field. */
+async function* withoutMark(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  let isFirst = true;
+  for await (const chunk of chunks) {
+    const start = isFirst ? Buffer.from(chunk.subarray(0, 3)).toString("hex") : "";
+    if (/^(?:fffe|feff)/.test(start)) {
+      throw new CommandError("dataError", "the message is in UTF-16: save it as UTF-8");
+    }
+    yield start === "efbbbf" ? chunk.subarray(3) : chunk;
+    isFirst = false;
+  }
+}
+
+/** Opened at once, because root will give up its rights for those of the data folder's owner. */
+async function openMessage(path: string): Promise<AsyncIterable<Uint8Array>> {
+  if (path === "-") return withoutMark(Bun.stdin.stream());
+  try {
+    const file = await open(path);
+    if ((await file.stat()).isDirectory()) throw new Error("it is a folder");
+    return withoutMark(file.createReadStream());
+  } catch (error) {
+    throw new CommandError("noInput", `cannot read ${path}: ${systemReason(error)}`);
+  }
+}
+
+async function readRequest(invocation: Invocation): Promise<Request> {
+  const { flags, operands } = invocation;
+  const [path] = operands;
+  const ip = readIp(flags.get("--client"));
+  const [from, user] = [flags.get("--from"), flags.get("--user")];
+  if (from === undefined) throw new CommandError("usage", '--from is missing; a bounce has "<>"');
+  const recipients = flagValues(invocation, "--to");
+  if (recipients.length === 0) throw new CommandError("usage", "--to is missing");
+  return {
+    ip,
+    helo: flags.get("--helo") || formatAddressLiteral(ip),
+    user: user === undefined ? undefined : readAddress("--user", user),
+    sender: from === "<>" ? undefined : readAddress("--from", from),
+    recipients: recipients.map((text) => readAddress("--to", text)),
+    content: path === undefined ? undefined : await openMessage(path),
+  };
+}
+
+async function explainWith(config: Config, store: Store, request: Request): Promise<Explanation> {
+  const log = createLogger("warn", (line) => void tell(formatForTerminal(line, false).trimEnd()));
+  const parts = createParts({ config: () => config, store, log, now: Date.now });
+  await using tables = parts.tables;
+  await using accounts = parts.accounts;
+  await tables.prepare(config).catch((error: unknown) => {
+    throw new CommandError("config", errorText(error));
+  });
+  const { ip, helo, user } = request;
+  const account = user && (await accounts.find(user));
+  if (user && !account) throw new CommandError("noUser", `${formatAddress(user)} is no user`);
+
+  return await explain(parts, { ...request, ...trialClient(config, ip, helo, account) }, log);
+}
+
+/** For a server that has never run, whose data folder is not ours to make. */
+async function explainWithEmptyStore(config: Config, request: Request): Promise<Explanation> {
+  await using cleanup = new AsyncDisposableStack();
+  const data_dir = await mkdtemp(join(tmpdir(), "pillarbox-explain-"));
+  cleanup.defer(() => rm(data_dir, { recursive: true, force: true }));
+  const store = await Store.open(data_dir, Date.now);
+  cleanup.defer(() => store.close());
+  return await explainWith({ ...config, data_dir }, store, request);
+}
+
+function formatStep({ type, text, rule }: Step): string {
+  return type === "command" ? text : `  ${type.padEnd(7)}  ${text}${rule ? `  (${rule})` : ""}`;
+}
+
+export const explainCommand: Command = {
+  summary: "Show what would happen to a message, and which rules decide",
+  details:
+    "It stores and sends nothing, and works with or without a running server. Without MESSAGE, only\n" +
+    "the envelope is judged; - is standard input. The exit code is 0 whatever the verdict.",
+  operands: ["[MESSAGE]"],
+  flags: {
+    "--client": { value: "IP", help: "The address that the client connects from" },
+    "--helo": { value: "NAME", help: "The name that it gives. Default: its address" },
+    "--from": { value: "ADDRESS", help: 'The envelope sender, or "<>"' },
+    "--to": { value: "ADDRESS", help: "A recipient. May be repeated" },
+    "--user": { value: "ADDRESS", help: "The user that it logs in as, on the submission port" },
+    "--json": { help: "One JSON object, with the result and the steps" },
+  },
+  example:
+    "pillarbox explain --client 192.0.2.1 --helo mx.example.net --from bob@example.net --to alice@example.org",
+  async run(invocation): Promise<void> {
+    const request = await readRequest(invocation);
+    const config = await loadConfig(configPath(invocation));
+    const { steps, verdict } =
+      (await withStore(config, (store) => explainWith(config, store, request))) ??
+      (await explainWithEmptyStore(config, request));
+
+    const [result, reply, { rule }] = [resultOf(verdict), formatVerdict(verdict), verdict];
+    if (invocation.flags.has("--json")) return print(jsonLine({ result, reply, rule, steps }));
+    const lines = [...steps.map(formatStep), "", `Verdict: ${result}, ${reply}  (${rule})`];
+    await print(lines.map(withoutTerminalControls).join("\n"));
+  },
+};

@@ -1,0 +1,285 @@
+// `import` and `export` of a user's mail, as a Maildir or as mbox files.
+import { statSync } from "node:fs";
+import { basename, dirname, resolve } from "node:path";
+import { systemReason } from "../config/text-file.ts";
+import { Directory } from "../import/mail/directory.ts";
+import { type Exporter, listFolders } from "../import/mail/exporter.ts";
+import { type FolderResult, type ImportContext, importFolder } from "../import/mail/importer.ts";
+import { joinLevels } from "../import/mail/names.ts";
+import { currentRights, type Rights, setUserKeepingRights } from "../import/mail/rights.ts";
+import { attempt, type Report, type SourceFolder } from "../import/mail/source.ts";
+import {
+  MAX_SUBSCRIPTIONS_BYTES,
+  parseSubscriptions,
+  subscribe,
+} from "../import/mail/subscriptions.ts";
+import { isMaildir, maildirFolders, maildirSubscriptions } from "../import/maildir/read.ts";
+import { importScripts } from "../import/maildir/scripts.ts";
+import { maildirExporter } from "../import/maildir/write.ts";
+import type { FolderFor } from "../import/mbox/labels.ts";
+import {
+  MBOX_FILE,
+  type MboxSearch,
+  mboxFolders,
+  nameOfPath,
+  readMbox,
+} from "../import/mbox/read.ts";
+import { mboxExporter } from "../import/mbox/write.ts";
+import { errorCode, withoutTerminalControls } from "../log/logger.ts";
+import { toByteString } from "../message/header.ts";
+import { applyDefaultFolders } from "../server/housekeeping.ts";
+import type { Parts } from "../server/parts.ts";
+import { StoreRefusal } from "../store/errors.ts";
+import { type Command, CommandError, type Invocation } from "./command.ts";
+import { withAccount } from "./data-folder.ts";
+import { counted, jsonLine, print, tell } from "./output.ts";
+
+export interface Move extends ImportContext {
+  readonly parts: Parts;
+  /** For the files outside the data folder. */
+  readonly rights: Rights;
+  /** Prints a folder's result as JSON or as text, whichever was asked for. */
+  show(result: object, text: string): Promise<void>;
+}
+
+export const JSON_FLAG = { "--json": { help: "A line of JSON for each folder" } };
+
+const PROGRESS_EVERY_MS = 5000;
+
+class TerminalReport implements Report {
+  problems = 0;
+  private shownAt = performance.now();
+
+  problem(text: string): void {
+    this.problems++;
+    this.note(text);
+  }
+
+  note(text: string): void {
+    void tell(withoutTerminalControls(text));
+  }
+
+  progress(folder: string, done: number, total: number): void {
+    if (performance.now() - this.shownAt < PROGRESS_EVERY_MS) return;
+    this.shownAt = performance.now();
+    this.note(`${folder}: ${done} of ${total}`);
+  }
+}
+
+/** The first operand is the user. Fails at the end if anything was left behind. */
+export async function moveMail(
+  invocation: Invocation,
+  work: (move: Move) => Promise<void>,
+): Promise<void> {
+  const report = new TerminalReport();
+  let rights = currentRights();
+  // A reader that has seen enough, such as `head`, must not end the move half way.
+  const show = (result: object, text: string): Promise<void> =>
+    print(invocation.flags.has("--json") ? jsonLine(result) : withoutTerminalControls(text)).catch(
+      () => {},
+    );
+  await withAccount(
+    invocation,
+    invocation.operands[0] ?? "",
+    async (account, parts) => {
+      await applyDefaultFolders(parts);
+      const minFreeSpace = parts.config().store.min_free_space;
+      await work({ store: parts.store, account, minFreeSpace, report, parts, rights, show });
+    },
+    (uid) => {
+      rights = setUserKeepingRights(uid);
+    },
+  );
+  if (report.problems === 0) return;
+  throw new CommandError("dataError", `done, but for ${counted(report.problems, "problem")} above`);
+}
+
+/** For a path that the admin gave. */
+export function openGiven<Opened>(
+  path: string,
+  exit: "noInput" | "cannotCreate" | "dataError",
+  open: () => Opened,
+): Opened {
+  try {
+    return open();
+  } catch (error) {
+    const kind = errorCode(error) === "EACCES" ? "noPermission" : exit;
+    throw new CommandError(kind, `cannot use ${path}: ${systemReason(error)}`);
+  }
+}
+
+function describe({ folder, added, flags_changed, failed, messages }: FolderResult): string {
+  const changes = [
+    `${added} added`,
+    flags_changed > 0 && `${flags_changed} with changed flags`,
+    failed > 0 && `${failed} failed`,
+  ];
+  return `${folder}: ${changes.filter(Boolean).join(", ")}; it holds ${counted(messages, "message")}.`;
+}
+
+/** Returns their names. */
+export async function importFolders(
+  move: Move,
+  folders: Iterable<SourceFolder>,
+): Promise<string[]> {
+  const names: string[] = [];
+  const { store, account, report } = move;
+  let added = 0;
+  for (const folder of folders) {
+    try {
+      const result = await importFolder(move, folder);
+      added += result.added;
+      names.push(folder.name);
+      await move.show(result, describe(result));
+    } catch (error) {
+      if (!(error instanceof StoreRefusal)) throw error;
+      report.problem(`${folder.name}: ${error.message}`);
+    }
+  }
+  const { messages, bytes } = await store.read("readUsageByName", account);
+  const holdings = `${counted(messages, "message")} of ${bytes} bytes`;
+  report.note(`Added ${counted(added, "message")}. ${account} now has ${holdings}.`);
+  return names;
+}
+
+function openEmpty(rights: Rights, path: string): Directory {
+  using parent = Directory.open(rights, dirname(resolve(path)));
+  const name = toByteString(basename(resolve(path)));
+  if (!parent.stat(name)) parent.makeChild(name);
+  const top = Directory.open(rights, path);
+  if (top.list().every((entry) => entry === "lost+found")) return top;
+  top[Symbol.dispose]();
+  throw new Error("it is not empty, and an export overwrites nothing");
+}
+
+/** The second operand is the directory to fill. */
+export function exportMail(invocation: Invocation, exporter: Exporter): Promise<void> {
+  return moveMail(invocation, async (move) => {
+    const path = invocation.operands[1] ?? "";
+    using top = openGiven(path, "cannotCreate", () => openEmpty(move.rights, path));
+    const { mailboxes, subscriptions } = await listFolders(move);
+    let total = 0;
+    for (const mailbox of mailboxes) {
+      const messages = await exporter.writeFolder(move, top, mailbox);
+      total += messages;
+      const folder = mailbox.name;
+      await move.show({ folder, messages }, `${folder}: ${counted(messages, "message")}.`);
+    }
+    await exporter.finish(move, top, subscriptions);
+    top.sync();
+    move.report.note(`Wrote ${counted(total, "message")} to ${top.path}.`);
+  });
+}
+
+/** Above a Maildir with any other name lies a whole domain, whose scripts are not the user's. */
+function likelyHome({ path }: Directory): string {
+  return /^\.?mail(?:dir)?$/i.test(basename(path)) ? dirname(path) : path;
+}
+
+export const importMaildirCommand: Command = {
+  summary: "Bring in a user's Maildir, with its UIDs, flags and Sieve scripts",
+  details: "DIR is only read. Run it again to bring what has come or changed there since.",
+  operands: ["ADDRESS", "DIR"],
+  flags: {
+    "--home": { help: "Where sieve/ and .dovecot.sieve are, if not beside DIR", value: "DIR" },
+    ...JSON_FLAG,
+  },
+  example: "pillarbox import maildir alice@example.org /home/alice/Maildir",
+  run: (invocation) =>
+    moveMail(invocation, async (move) => {
+      const open = (path: string): Directory =>
+        openGiven(path, "noInput", () => Directory.open(move.rights, path));
+      using top = open(invocation.operands[1] ?? "");
+      if (!isMaildir(top)) {
+        const advice = top.stat("Maildir") ? `; did you mean ${top.pathOf("Maildir")}?` : "";
+        throw new CommandError("noInput", `${top.path} is no Maildir: it has no cur/${advice}`);
+      }
+      using home = open(invocation.flags.get("--home") ?? likelyHome(top));
+      await importScripts(move, move.parts.config().sieve, home);
+      await subscribe(move, maildirSubscriptions(top, move.report));
+      await importFolders(move, maildirFolders(top, move.report));
+    }),
+};
+
+async function specialFolders({ store, account }: Move): Promise<FolderFor> {
+  const mailboxes = await store.read("listMailboxes", await store.write("ensureAccount", account));
+  return (use) => mailboxes.find(({ specialUse }) => specialUse === use)?.name ?? use.slice(1);
+}
+
+/** A spool file is named after its user. */
+function folderOfFile(path: string, account: string): string {
+  const name = basename(basename(path) === MBOX_FILE ? dirname(path) : path);
+  const isSpool = /^\/var(?:\/spool)?\/mail$/.test(dirname(path)) || account.startsWith(`${name}@`);
+  return isSpool ? "INBOX" : nameOfPath([toByteString(name)]);
+}
+
+/** With no list of subscriptions to go by, each folder gets one, or some clients would hide it. */
+async function importAndSubscribe(
+  move: Move,
+  folders: Iterable<SourceFolder>,
+  listed?: string[],
+): Promise<void> {
+  const names = await importFolders(move, folders);
+  await subscribe(move, listed ?? names);
+}
+
+async function importDirectory(move: Move, path: string, search: MboxSearch): Promise<void> {
+  using top = openGiven(path, "noInput", () => Directory.open(move.rights, path));
+  const list = attempt(move.report, top.pathOf(".subscriptions"), () =>
+    top.readFile(".subscriptions", MAX_SUBSCRIPTIONS_BYTES),
+  );
+  const listed = list && !search.folder ? parseSubscriptions(list, "/") : undefined;
+  await importAndSubscribe(move, mboxFolders(top, search), listed);
+}
+
+async function importFile(move: Move, path: string, search: MboxSearch): Promise<void> {
+  using file = openGiven(path, "noInput", () => {
+    using parent = Directory.open(move.rights, dirname(path));
+    return parent.openNamedFile(toByteString(basename(path)));
+  });
+  const { folder, folderFor, report } = search;
+  const destination = folder
+    ? { name: folder }
+    : { name: folderOfFile(path, move.account), folderFor };
+  const folders = openGiven(path, "dataError", () => readMbox(file, path, destination, report));
+  await importAndSubscribe(move, folders);
+}
+
+export const importMboxCommand: Command = {
+  summary: "Bring in an mbox file, or a directory of them",
+  details:
+    "A file goes to the folder of its name, a spool file to INBOX, and Google Takeout's by its labels.",
+  operands: ["ADDRESS", "PATH"],
+  flags: {
+    "--folder": { help: "Put a file into this folder, or a directory below it", value: "NAME" },
+    ...JSON_FLAG,
+  },
+  example: "pillarbox import mbox alice@example.org /var/mail/alice",
+  run: (invocation) =>
+    moveMail(invocation, async (move) => {
+      const path = resolve(invocation.operands[1] ?? "");
+      const given = invocation.flags.get("--folder");
+      const folder = given && joinLevels(given.split("/"));
+      const stats = openGiven(path, "noInput", () => move.rights.use(() => statSync(path)));
+      const search = { folder, folderFor: await specialFolders(move), report: move.report };
+      await (stats.isDirectory() ? importDirectory : importFile)(move, path, search);
+    }),
+};
+
+export const exportMaildirCommand: Command = {
+  summary: "Write a user's mail and Sieve scripts as a Maildir",
+  details: "DIR must be new or empty. Dovecot serves it with the same UIDs and flags.",
+  operands: ["ADDRESS", "DIR"],
+  flags: JSON_FLAG,
+  example: "pillarbox export maildir alice@example.org /srv/alice",
+  run: (invocation) => exportMail(invocation, maildirExporter),
+};
+
+export const exportMboxCommand: Command = {
+  summary: "Write a user's mail as mbox files, one for each folder",
+  details: "DIR must be new or empty. Dovecot serves them with the same UIDs and flags.",
+  operands: ["ADDRESS", "DIR"],
+  flags: JSON_FLAG,
+  example: "pillarbox export mbox alice@example.org /srv/alice",
+  run: (invocation) => exportMail(invocation, mboxExporter),
+};

@@ -1,0 +1,99 @@
+// Text and passwords from standard input or the terminal, and `hash-password`.
+import { hashForScram, hashPassword, MAX_PASSWORD_BYTES } from "../accounts/passwords.ts";
+import { decodeText } from "../config/text-file.ts";
+import { errorText } from "../log/logger.ts";
+import { type Command, CommandError } from "./command.ts";
+import { print } from "./output.ts";
+
+/** All of it, however an editor saved it. */
+export async function readInputText(maxBytes: number): Promise<string> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of Bun.stdin.stream()) {
+    size += chunk.length;
+    if (size > maxBytes) {
+      throw new CommandError("dataError", `standard input is over the limit of ${maxBytes} bytes`);
+    }
+    chunks.push(chunk);
+  }
+  try {
+    return decodeText(Buffer.concat(chunks), "standard input").text;
+  } catch (error) {
+    throw new CommandError("dataError", errorText(error));
+  }
+}
+
+export const PASSWORD_HELP =
+  "On a terminal the password is asked for twice, unseen. Otherwise it is read from standard input.";
+
+/** Room for the longest password in UTF-16, with its mark and line end. */
+const MAX_INPUT_BYTES = 4 * MAX_PASSWORD_BYTES;
+
+const KEYS = { interrupt: "\x03", endOfInput: "\x04", eraseLine: "\x15" };
+
+async function readPiped(): Promise<string> {
+  return (await readInputText(MAX_INPUT_BYTES)).replace(/\n+$/, "");
+}
+
+async function* keystrokes(): AsyncGenerator<string, undefined> {
+  for await (const text of process.stdin.setEncoding("utf8")) {
+    yield* String(text).replaceAll("\r\n", "\r");
+  }
+}
+
+async function ask(prompt: string, keys: AsyncGenerator<string, undefined>): Promise<string> {
+  process.stderr.write(prompt);
+  let typed: string[] = [];
+  for (;;) {
+    const { value: key = KEYS.endOfInput } = await keys.next();
+    if (key === KEYS.interrupt || key === KEYS.endOfInput) {
+      process.stderr.write("\n");
+      throw new CommandError("noInput", "cancelled");
+    }
+    if (key === "\r" || key === "\n") break;
+    if (key === "\x7f" || key === "\b") typed.pop();
+    else if (key === KEYS.eraseLine) typed = [];
+    else if (typed.length <= MAX_PASSWORD_BYTES) typed.push(key);
+  }
+  process.stderr.write("\n");
+  return typed.join("");
+}
+
+async function readTyped(twice: boolean): Promise<string> {
+  process.stdin.setRawMode(true);
+  try {
+    const keys = keystrokes();
+    const password = await ask("Password: ", keys);
+    if (!twice || password === "" || password === (await ask("Again: ", keys))) return password;
+    throw new CommandError("dataError", "the two passwords differ");
+  } finally {
+    process.stdin.setRawMode(false);
+  }
+}
+
+export async function readPassword({ twice = true } = {}): Promise<string> {
+  const password = process.stdin.isTTY ? await readTyped(twice) : await readPiped();
+  if (password === "") throw new CommandError("dataError", "the password is empty");
+  if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES) {
+    throw new CommandError("dataError", `the password is longer than ${MAX_PASSWORD_BYTES} bytes`);
+  }
+  if (/[\x00-\x08\x0a-\x1f]/.test(password)) {
+    throw new CommandError("dataError", "expected the password on one line, with no control keys");
+  }
+  return password;
+}
+
+/** Gets a new password from the user, and returns its hash. */
+export async function readPasswordHash(hash = hashPassword): Promise<string> {
+  return hash(await readPassword());
+}
+
+export const hashPasswordCommand: Command = {
+  summary: "Print a password's hash, for the config",
+  details: PASSWORD_HELP,
+  flags: { "--scram": { help: "A SCRAM-SHA-256 secret, in place of an Argon2id hash" } },
+  example: "pillarbox hash-password < password.txt",
+  async run({ flags }): Promise<void> {
+    await print(await readPasswordHash(flags.has("--scram") ? hashForScram : undefined));
+  },
+};

@@ -1,0 +1,72 @@
+// `reload`, which the commands that edit the config also end with.
+import { existsSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { openDirectories } from "../accounts/directories/chain.ts";
+import { loadConfig } from "../config/load.ts";
+import type { Config } from "../config/schema.ts";
+import { SessionReview } from "../http/web/session-review.ts";
+import { errorText } from "../log/logger.ts";
+import { readReloadResult } from "../server/notify.ts";
+import { findRunningServer } from "../store/server-lock.ts";
+import { DATABASE_FILE } from "../store/store.ts";
+import { type Command, CommandError, configPath } from "./command.ts";
+import { becomeOwnerOf, withStore } from "./data-folder.ts";
+import { print, tell } from "./output.ts";
+
+const WAIT_MS = 30_000;
+const POLL_MS = 25;
+
+/** False if no server runs. Throws if it keeps its old config. */
+export async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
+  becomeOwnerOf(data_dir);
+  // In a folder that we may not read, a running server would look like none.
+  if (existsSync(data_dir)) readdirSync(data_dir);
+  const pid = await findRunningServer(data_dir);
+  if (pid === undefined) return false;
+
+  const askedAt = Date.now();
+  process.kill(pid, "SIGHUP");
+  for (let waited = 0; waited < WAIT_MS; waited += POLL_MS) {
+    await Bun.sleep(POLL_MS);
+    const result = await readReloadResult(data_dir);
+    if (!result || result.beganAt < askedAt || result.beganAt > Date.now()) continue;
+    if (result.error === undefined) return true;
+    throw new CommandError("config", `the server keeps its old config: ${result.error}`);
+  }
+  throw new CommandError("temporary", "the server has not answered; its log says if it reloaded");
+}
+
+/** A stopped server would never see a change that is undone before it starts. */
+async function reviewWebSessions(config: Config): Promise<void> {
+  if (config.store.url || !existsSync(join(config.data_dir, DATABASE_FILE))) return;
+  await using directories = openDirectories(config);
+  await withStore(config, (store) =>
+    new SessionReview(store, () => directories, Date.now).run(),
+  ).catch((error: unknown) => tell(`Web sessions were not checked: ${errorText(error)}`));
+}
+
+/** Fails if the server goes on as before: a password that was changed would still work. */
+export async function reloadAfterChange(config: Config): Promise<void> {
+  try {
+    if (await reloadAndWait(config)) await tell("The running server has reloaded.");
+    else await reviewWebSessions(config);
+  } catch (error) {
+    if (error instanceof CommandError) {
+      throw new CommandError(error.exit, `the file is changed, but ${error.message}`);
+    }
+    await tell(`If the server is running, reload it; this command cannot: ${errorText(error)}`);
+  }
+}
+
+export const reloadCommand: Command = {
+  summary: "Make the running server read its config again",
+  details: "It waits for the outcome. No connection is dropped.",
+  example: "pillarbox reload",
+  async run(invocation): Promise<void> {
+    const config = await loadConfig(configPath(invocation));
+    if (!(await reloadAndWait(config))) {
+      throw new CommandError("unavailable", `no server is running on ${config.data_dir}`);
+    }
+    await print("Reloaded.");
+  },
+};
