@@ -12,7 +12,7 @@ import { formatAddress, parseAddress, splitDetail } from "../message/address.ts"
 import { verdict } from "../message/verdict.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { localContent } from "./local-format.ts";
-import { chooseIdentity, type Ending, runProgram } from "./process.ts";
+import { chooseIdentity, type ProcessExit, runProgram } from "./process.ts";
 import {
   type Delivery,
   type DeliveryResult,
@@ -124,7 +124,7 @@ const STATUS_OF_EXIT: Readonly<Record<number, string>> = {
 
 const RULE = "command";
 
-function resultOfEnding({ exitCode, signal, timedOut, output }: Ending): DeliveryResult {
+function resultOfExit({ exitCode, signal, timedOut, output }: ProcessExit): DeliveryResult {
   const saying = (text: string): string => (output ? `${text}: ${output}` : text);
   if (exitCode === 0) {
     return { verdict: verdict(250, "2.0.0", saying("Delivered to command"), RULE) };
@@ -179,7 +179,7 @@ export function createPipeTransport(
       delivery.recipients.map((recipient) => recipientValues(recipient, flags, routing.delimiters)),
     );
     const format = { flags, nullSender, lineEnd: settings.eol };
-    const ending = await runProgram({
+    const exit = await runProgram({
       command: [program.includes("/") ? resolvePath(program) : program, ...parameters],
       identity: await chooseIdentity(settings.user, delivery.log),
       input: localContent(store.bodies, delivery, format, now()),
@@ -188,7 +188,7 @@ export function createPipeTransport(
       timeoutMs: settings.timeout,
       abandon: delivery.abandon,
     });
-    return { ...resultOfEnding(ending), relayed: !flags.includes("X") };
+    return { ...resultOfExit(exit), relayed: !flags.includes("X") };
   }
 
   // These flags add a field that names the recipient, so each needs a run of its own.
@@ -241,7 +241,7 @@ export function createAliasCommandTransport({ config, store, now }: LocalDepende
   return {
     deliver: (whole) =>
       deliverToEach(whole, async (delivery, recipient) => {
-        const ending = await runProgram({
+        const exit = await runProgram({
           command: ["/bin/sh", "-c", delivery.nextHop],
           identity: await chooseIdentity(config().delivery.alias_user, delivery.log),
           environment: environment(
@@ -253,7 +253,7 @@ export function createAliasCommandTransport({ config, store, now }: LocalDepende
           timeoutMs: TIME_LIMIT_MS,
           abandon: delivery.abandon,
         });
-        return resultOfEnding(ending);
+        return resultOfExit(exit);
       }),
   };
 }

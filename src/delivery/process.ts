@@ -68,7 +68,7 @@ export interface Run {
   readonly killSignal?: "SIGTERM";
 }
 
-export interface Ending {
+export interface ProcessExit {
   /** Null if a signal ended it. */
   readonly exitCode: number | null;
   readonly signal: string | number | null;
@@ -125,7 +125,7 @@ function killGroup(pid: number, signal: NodeJS.Signals): void {
 }
 
 /** Throws if the program could not be started. */
-export async function runProgram(run: Run): Promise<Ending> {
+export async function runProgram(run: Run): Promise<ProcessExit> {
   await using input = await spool(run.spoolFolder, run.input);
   run.abandon.throwIfAborted();
   const child = Bun.spawn([...run.command], {

@@ -63,7 +63,7 @@ export interface MailRequest {
   readonly verp?: string;
 }
 
-/** Our own users and machines: they may relay, and we vouch for their mail. */
+/** Our own users and machines: they may relay, and we sign their mail. */
 export function isOurs({ account, trusted }: Origin): boolean {
   return account !== undefined || trusted;
 }

@@ -87,7 +87,7 @@ interface Contents {
 }
 
 /** A message that has passed every check. */
-interface Judged {
+interface CheckedMessage {
   readonly entry: NewEntry;
   readonly writer: BodyWriter;
   readonly fields: readonly HeaderField[];
@@ -179,7 +179,7 @@ async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Ve
 }
 
 /** For a dry run that has only an envelope, with no check of the content. */
-export async function judgeEnvelope(arrival: Arrival, given: Content): Promise<NewEntry | Verdict> {
+export async function checkEnvelope(arrival: Arrival, given: Content): Promise<NewEntry | Verdict> {
   const { dependencies, recipients, checks, log } = arrival;
   await given.writer.write(Buffer.from("\r\n"));
   const message = describe(arrival, { given, stored: given }, NO_FINDINGS);
@@ -189,11 +189,11 @@ export async function judgeEnvelope(arrival: Arrival, given: Content): Promise<N
 }
 
 /** Runs all that needs the whole message. A changed one gets a new body, which `cleanUp` owns. */
-export async function judge(
+export async function checkMessage(
   arrival: Arrival,
   given: Content,
   cleanUp: AsyncDisposableStack,
-): Promise<Judged | Verdict> {
+): Promise<CheckedMessage | Verdict> {
   const { dependencies, checks, recipients, log } = arrival;
   const { bodies } = dependencies.store;
   const first = await given.writer.finish();
@@ -236,7 +236,7 @@ export async function judge(
 /** A 2xx verdict means that the message is synced. */
 export async function commit(
   arrival: Arrival,
-  { entry, writer, fields, findings }: Judged,
+  { entry, writer, fields, findings }: CheckedMessage,
   { messageId, receipt }: { messageId?: string; receipt?: Receipt },
 ): Promise<Verdict> {
   const { dependencies, origin, accepted, log } = arrival;

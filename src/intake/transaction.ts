@@ -24,7 +24,7 @@ import {
   tooLarge,
 } from "./arrival.ts";
 import { Content } from "./content.ts";
-import { commit, judge, judgeEnvelope } from "./end-of-data.ts";
+import { checkEnvelope, checkMessage, commit } from "./end-of-data.ts";
 import { reviewHeader } from "./header.ts";
 import { RecipientList } from "./recipients.ts";
 
@@ -190,13 +190,15 @@ export class MailTransaction implements AsyncDisposable {
   finish(receipt?: Receipt): Promise<Verdict> {
     const { arrival, content } = this;
     return this.decide(async () => {
-      const judged =
-        this.refusal ?? (await content.end()) ?? (await judge(arrival, content, this.writers));
-      if ("code" in judged) return judged;
+      const checked =
+        this.refusal ??
+        (await content.end()) ??
+        (await checkMessage(arrival, content, this.writers));
+      if ("code" in checked) return checked;
       if (!arrival.checks.peer.dryRun) {
-        return commit(arrival, judged, { messageId: content.messageId, receipt });
+        return commit(arrival, checked, { messageId: content.messageId, receipt });
       }
-      this.planned = judged.entry;
+      this.planned = checked.entry;
       return PLANNED;
     });
   }
@@ -204,7 +206,7 @@ export class MailTransaction implements AsyncDisposable {
   /** For a dry run that has only an envelope: sets `planned`, with no check of the content. */
   finishWithoutContent(): Promise<Verdict> {
     return this.decide(async () => {
-      const entry = await judgeEnvelope(this.arrival, this.content);
+      const entry = await checkEnvelope(this.arrival, this.content);
       if (!("code" in entry)) this.planned = entry;
       return PLANNED;
     });

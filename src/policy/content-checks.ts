@@ -13,14 +13,14 @@ import {
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { Lookups } from "../routing/lookups.ts";
 import type { Action, Answer, Arrived, Checker, Mail, Peer } from "./checker.ts";
-import type { Gate } from "./context.ts";
+import type { PolicyContext } from "./context.ts";
 import {
   actionsOf,
   badRule,
   fieldOf,
-  type Order,
-  readOrder,
+  readTableAction,
   splitStatus,
+  type TableAction,
 } from "./table-actions.ts";
 
 // Cuts a body into what header_checks(5) looks at: the fields of MIME parts, and all other lines.
@@ -154,7 +154,7 @@ const MAX_DISTINCT_ACTIONS = 100;
 /** Each is held in memory until the message has come. */
 const MAX_EDITS = 50_000;
 
-function refusalOf(order: Order): Verdict {
+function refusalOf(order: TableAction): Verdict {
   const { status = "5.7.1", text } = splitStatus(order.text);
   const code = status.startsWith("4") ? 451 : 550;
   return verdict(code, status.replace(/^2/, "5"), text || "Message content rejected", order.rule);
@@ -175,7 +175,7 @@ class Inspection {
   private logged = 0;
 
   constructor(
-    private readonly gate: Gate,
+    private readonly context: PolicyContext,
     private readonly peer: Peer,
     private readonly mail: Mail,
     private readonly fields: readonly HeaderField[],
@@ -198,7 +198,7 @@ class Inspection {
       if (text !== piece.raw) this.edits.set(this.pieceCount, text);
       this.pieceCount++;
       if (this.edits.size > MAX_EDITS) {
-        const rule = this.gate.config().locate("policy");
+        const rule = this.context.config().locate("policy");
         return { refusal: verdict(552, "5.3.4", "Message needs too many edits", rule) };
       }
     }
@@ -216,7 +216,7 @@ class Inspection {
   }
 
   private tablesFor(kind: Piece["kind"]): readonly TableName[] {
-    const { header_checks, body_checks } = this.gate.config().policy;
+    const { header_checks, body_checks } = this.context.config().policy;
     return { field: header_checks, line: body_checks, unchecked: [] }[kind];
   }
 
@@ -228,9 +228,9 @@ class Inspection {
   private async inspect({ kind, raw }: Piece): Promise<string> {
     if (this.slice.isOver) await this.slice.pass();
     const key = fromByteString(raw).replace(/\r\n$/, "").replaceAll("\r\n", "\n");
-    const found = await new Lookups(this.gate).first(this.tablesFor(kind), [key]);
+    const found = await new Lookups(this.context).first(this.tablesFor(kind), [key]);
     if (!found) return raw;
-    const order = readOrder(found.value, found.rule);
+    const order = readTableAction(found.value, found.rule);
     const { verb, rule } = order;
     const { log } = this.mail;
     if (verb === "OK" || verb === "DUNNO") return raw;
@@ -259,9 +259,9 @@ class Inspection {
     return raw;
   }
 
-  private act(order: Order): void {
+  private act(order: TableAction): void {
     const { log } = this.mail;
-    const actions = actionsOf(order, this.gate.config(), log);
+    const actions = actionsOf(order, this.context.config(), log);
     if (!actions) throw badRule(log, order.rule, `${order.verb} is no action for content`);
     if (actions.length === 0) return;
     // The rules of an inline table or a database share one name, and differ only in their text.
@@ -272,14 +272,14 @@ class Inspection {
   }
 }
 
-export function createContentChecks(gate: Gate): Checker {
+export function createContentChecks(context: PolicyContext): Checker {
   return (peer) => {
-    const { header_checks, body_checks } = gate.config().policy;
+    const { header_checks, body_checks } = context.config().policy;
     if (header_checks.length + body_checks.length === 0 || peer.role === "lmtp") return undefined;
     let inspection: Inspection | undefined;
     return {
       header(mail, fields) {
-        inspection = new Inspection(gate, peer, mail, fields);
+        inspection = new Inspection(context, peer, mail, fields);
         return inspection.header();
       },
       body: (_, chunk, isLast) => inspection?.body(chunk, isLast),

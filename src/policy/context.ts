@@ -153,7 +153,7 @@ class Verifier {
   }
 }
 
-interface GateDependencies {
+interface PolicyDependencies {
   readonly config: () => Config;
   readonly store: Store;
   readonly tables: Tables;
@@ -164,13 +164,13 @@ interface GateDependencies {
   readonly now: () => number;
 }
 
-export interface Gate extends GateDependencies {
+export interface PolicyContext extends PolicyDependencies {
   readonly memories: Memories;
   readonly verifier: Verifier;
   readonly services: PolicyServices;
 }
 
-export function createGate(dependencies: GateDependencies): Gate {
+export function createPolicyContext(dependencies: PolicyDependencies): PolicyContext {
   const memories = new Memories(dependencies);
   return {
     ...dependencies,

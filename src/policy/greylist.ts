@@ -3,7 +3,7 @@ import { type Address, addressKey } from "../message/address.ts";
 import { clientKey } from "../message/ip.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Mail, Peer } from "./checker.ts";
-import type { Gate } from "./context.ts";
+import type { PolicyContext } from "./context.ts";
 
 const SPF_TIME_LIMIT_MS = 10_000;
 /** A pass is renewed no more often, to spare the disk. */
@@ -14,22 +14,26 @@ function networkOf(ip: string): string {
   return clientKey(ip).replace(/\.\d+$/, "");
 }
 
-async function passesSpf(gate: Gate, { ip, helo }: Peer, { sender }: Mail): Promise<boolean> {
+async function passesSpf(
+  context: PolicyContext,
+  { ip, helo }: Peer,
+  { sender }: Mail,
+): Promise<boolean> {
   const { checkSpf } = await import("../authenticity/spf.ts");
   const { Lookups } = await import("../authenticity/lookups.ts");
-  using lookups = new Lookups(gate.resolver, SPF_TIME_LIMIT_MS);
-  const surroundings = { resolver: lookups.forCheck(), hostname: gate.config().hostname };
+  using lookups = new Lookups(context.resolver, SPF_TIME_LIMIT_MS);
+  const surroundings = { resolver: lookups.forCheck(), hostname: context.config().hostname };
   return (await checkSpf({ ip, helo, sender }, surroundings)).result === "pass";
 }
 
 export async function greylist(
-  gate: Gate,
+  context: PolicyContext,
   peer: Peer,
   mail: Mail,
   recipient: Address,
 ): Promise<Verdict | undefined> {
-  const { memories, now } = gate;
-  const config = gate.config();
+  const { memories, now } = context;
+  const config = context.config();
   const settings = config.policy.greylist;
   if (!settings) return undefined;
   const { dryRun } = peer;
@@ -53,7 +57,7 @@ export async function greylist(
     if (!dryRun) memories.remember("retried", source, settings.pass_time);
     return spare("came back after the delay");
   }
-  if (await passesSpf(gate, peer, mail)) return spare("spared by an SPF pass");
+  if (await passesSpf(context, peer, mail)) return spare("spared by an SPF pass");
   // Whoever cannot be remembered would be put off for ever.
   if (!first && !dryRun && !memories.remember("greylisted", attempt, settings.retry_time)) {
     return undefined;

@@ -1,4 +1,5 @@
 // The limits on mail: for each client in a minute, and for each account in a day.
+import { BoundedMap } from "../base/bounded-map.ts";
 import type { Config } from "../config/schema.ts";
 import { clientKey } from "../message/ip.ts";
 import { verdict } from "../message/verdict.ts";
@@ -12,7 +13,7 @@ const MAX_CLIENTS = 20_000;
 /** Counts events for each client, in minutes that start with the client's first event. */
 export class Rates {
   /** Oldest first. */
-  private readonly minutes = new Map<string, { start: number; count: number }>();
+  private readonly minutes = new BoundedMap<string, { start: number; count: number }>(MAX_CLIENTS);
 
   constructor(private readonly now: () => number) {}
 
@@ -24,7 +25,7 @@ export class Rates {
   excess(client: string, limit: number): number {
     if (limit === 0) return 0;
     const now = this.now();
-    let minute = this.minutes.get(client);
+    let minute = this.minutes.peek(client);
     // A clock that is set back must not stretch the minute.
     if (!minute || Math.abs(now - minute.start) >= MINUTE_MS) {
       this.minutes.delete(client);
@@ -37,7 +38,7 @@ export class Rates {
 
   private forgetOld(now: number): void {
     for (const [client, { start }] of this.minutes) {
-      if (now - start < MINUTE_MS && this.minutes.size < MAX_CLIENTS) return;
+      if (now - start < MINUTE_MS) return;
       this.minutes.delete(client);
     }
   }

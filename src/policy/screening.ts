@@ -5,7 +5,7 @@ import { inNetworks } from "../message/ip.ts";
 import { formatVerdict, isPermanent, soften, type Verdict, verdict } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection.ts";
 import type { Checker, Peer } from "./checker.ts";
-import type { Gate } from "./context.ts";
+import type { PolicyContext } from "./context.ts";
 import { greylist } from "./greylist.ts";
 
 export interface Score {
@@ -19,7 +19,7 @@ export interface Score {
 }
 
 async function findClientScore(
-  { config, resolver }: Gate,
+  { config, resolver }: PolicyContext,
   peer: Pick<Peer, "ip" | "log" | "dryRun">,
 ): Promise<Score> {
   const key = reverseLabels(peer.ip);
@@ -52,11 +52,11 @@ interface Screened {
 
 /** `gone` is also for a wait that the server's stopping cut short. */
 async function awaitEarlyTalk(
-  gate: Gate,
+  context: PolicyContext,
   { client }: Peer,
   spared: AbortSignal,
 ): Promise<"talked" | "silent" | "gone"> {
-  const { hostname, policy } = gate.config();
+  const { hostname, policy } = context.config();
   if (!client || policy.screen.greet_wait === 0) return "silent";
   const { connection, stopping } = client;
   // The first line of a greeting that goes on (RFC 5321 §4.2.1). Careless programs answer it.
@@ -75,33 +75,33 @@ async function awaitEarlyTalk(
   }
 }
 
-function refusalByLists(gate: Gate, ip: string, score: Score): Verdict {
-  const rule = gate.config().locate("policy", "screen", "dns_lists");
+function refusalByLists(context: PolicyContext, ip: string, score: Score): Verdict {
+  const rule = context.config().locate("policy", "screen", "dns_lists");
   const text = `Service unavailable; client [${ip}] blocked using ${score.heaviest}`;
   // A list that might have spoken for the client was silent.
-  const isSure = score.least >= gate.config().policy.screen.block_score;
+  const isSure = score.least >= context.config().policy.screen.block_score;
   return isSure ? verdict(550, "5.7.1", text, rule) : verdict(450, "4.7.1", text, rule);
 }
 
-async function screen(gate: Gate, peer: Peer): Promise<Screened> {
-  const config = gate.config();
+async function screen(context: PolicyContext, peer: Peer): Promise<Screened> {
+  const config = context.config();
   const { greet_wait, dns_lists, block_score, allow_score, pass_time } = config.policy.screen;
   if (greet_wait === 0 && dns_lists.length === 0) return {};
   const { ip, dryRun } = peer;
-  const pass = await gate.memories.recall("screened", ip);
+  const pass = await context.memories.recall("screened", ip);
   if (pass) {
     dryRun?.note(config.locate("policy", "screen"), "screening: passed earlier");
     return { isAllowed: pass.value === "allowed" };
   }
 
   const spared = new AbortController();
-  const scoring = findClientScore(gate, peer).then((score) => {
+  const scoring = findClientScore(context, peer).then((score) => {
     if (score.sum <= allow_score) spared.abort();
     return score;
   });
-  const [score, talk] = await Promise.all([scoring, awaitEarlyTalk(gate, peer, spared.signal)]);
+  const [score, talk] = await Promise.all([scoring, awaitEarlyTalk(context, peer, spared.signal)]);
   const isAllowed = score.sum <= allow_score;
-  if (score.sum >= block_score) return { refusal: refusalByLists(gate, ip, score) };
+  if (score.sum >= block_score) return { refusal: refusalByLists(context, ip, score) };
   if (talk === "talked" && !isAllowed) {
     const rule = config.locate("policy", "screen", "greet_wait");
     const refusal = verdict(550, "5.5.1", "Protocol error: spoke before the greeting", rule);
@@ -109,14 +109,14 @@ async function screen(gate: Gate, peer: Peer): Promise<Screened> {
     return { refusal: score.least <= allow_score ? soften(refusal) : refusal };
   }
   if (!dryRun && talk !== "gone" && score.isComplete) {
-    gate.memories.remember("screened", ip, pass_time, isAllowed ? "allowed" : "");
+    context.memories.remember("screened", ip, pass_time, isAllowed ? "allowed" : "");
   }
   return { isAllowed };
 }
 
-export function createScreening(gate: Gate): Checker {
+export function createScreening(context: PolicyContext): Checker {
   return (peer) => {
-    const { screen: settings, greylist: greylisting, exempt_networks } = gate.config().policy;
+    const { screen: settings, greylist: greylisting, exempt_networks } = context.config().policy;
     const isOn = settings.greet_wait > 0 || settings.dns_lists.length > 0 || greylisting;
     if (!isOn || peer.role !== "mx") return undefined;
     const isExempt = (): boolean =>
@@ -124,7 +124,7 @@ export function createScreening(gate: Gate): Checker {
     let screened: Screened = {};
     return {
       async connect() {
-        screened = isExempt() ? {} : await screen(gate, peer);
+        screened = isExempt() ? {} : await screen(context, peer);
         const { refusal } = screened;
         if (!refusal) return undefined;
         if (settings.action === "drop") {
@@ -139,11 +139,11 @@ export function createScreening(gate: Gate): Checker {
       async listWeight() {
         // A remembered pass keeps no sum. The answers are cached, and a dry run has shown them.
         const client = { ip: peer.ip, log: peer.log };
-        return isExempt() ? 0 : (await findClientScore(gate, client)).sum;
+        return isExempt() ? 0 : (await findClientScore(context, client)).sum;
       },
       async rcpt(mail, recipient) {
         if (isExempt() || screened.isAllowed) return undefined;
-        return { refusal: await greylist(gate, peer, mail, recipient) };
+        return { refusal: await greylist(context, peer, mail, recipient) };
       },
     };
   };

@@ -8,14 +8,14 @@ import { misconfigured } from "../routing/lookups.ts";
 import type { Action } from "./checker.ts";
 
 /** A table's value, such as `REJECT Go away`. */
-export interface Order {
+export interface TableAction {
   /** Upper case. */
   readonly verb: string;
   readonly text: string;
   readonly rule: string;
 }
 
-export function readOrder(value: string, rule: string): Order {
+export function readTableAction(value: string, rule: string): TableAction {
   const [, verb = "", text = ""] = /^\s*(\S*)(.*)$/s.exec(value) ?? [];
   return { verb: verb.toUpperCase(), text: text.trim(), rule };
 }
@@ -33,13 +33,13 @@ export function splitStatus(given: string): { status?: string; text: string } {
   return { status, text };
 }
 
-export function fieldOf({ verb, text, rule }: Order, log: Logger): HeaderField {
+export function fieldOf({ verb, text, rule }: TableAction, log: Logger): HeaderField {
   if (!startsField(text)) throw badRule(log, rule, `${verb} needs "Name: value"`);
   const colon = text.indexOf(":");
   return makeField(text.slice(0, colon).trim(), text.slice(colon + 1).trim());
 }
 
-function filterOf({ text, rule }: Order, config: Config, log: Logger): Action {
+function filterOf({ text, rule }: TableAction, config: Config, log: Logger): Action {
   const [, name = "", nextHop = ""] = /^([^:\s]+):(.*)$/.exec(text) ?? [];
   const transport = name.toLowerCase();
   const settings = findTransport(config.transports, transport);
@@ -52,7 +52,7 @@ function filterOf({ text, rule }: Order, config: Config, log: Logger): Action {
 }
 
 /** What the order asks to be done with the message. Undefined if it is of another kind. */
-export function actionsOf(order: Order, config: Config, log: Logger): Action[] | undefined {
+export function actionsOf(order: TableAction, config: Config, log: Logger): Action[] | undefined {
   const { verb, text, rule } = order;
   switch (verb) {
     case "DUNNO":

@@ -17,7 +17,7 @@ import {
   transportOf,
 } from "../store/queue/entries.ts";
 import { EffectWriter } from "./accept.ts";
-import { Aftermath, accountOf } from "./bounce.ts";
+import { accountOf, Bounces } from "./bounce.ts";
 import { asForFilter } from "./filter-note.ts";
 import type { Stopped } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
@@ -205,10 +205,10 @@ export class Attempt {
 
   private async commit(node: string): Promise<void> {
     await using effects = new EffectWriter(this.dependencies);
-    const aftermath = new Aftermath(this.dependencies, this.job, effects);
-    const outcomes = await aftermath.prepare(this.outcomes, this.stopped);
+    const bounces = new Bounces(this.dependencies, this.job, effects);
+    const outcomes = await bounces.prepare(this.outcomes, this.stopped);
     const final = outcomes.filter(({ state }) => state !== "deferred");
-    const plans = [...final.map(({ result }) => result), aftermath];
+    const plans = [...final.map(({ result }) => result), bounces];
 
     const settlement = { ...this.settlement(), ...(await effects.prepare(plans)), node };
     const { filed, withheld } = await commitBodies(effects.writers, () =>
@@ -216,7 +216,7 @@ export class Attempt {
     );
     logOutcomes(this.log, outcomes, filed);
     effects.logMail(this.log, withheld);
-    aftermath.log(this.log, withheld);
+    bounces.log(this.log, withheld);
   }
 
   private settlement(): Settlement {

@@ -124,7 +124,7 @@ export function accountOf(message: QueuedMessage): string | undefined {
 }
 
 /** For one commit. */
-export class Aftermath implements PlannedEffects {
+export class Bounces implements PlannedEffects {
   readonly filings: PlannedFiling[] = [];
   readonly notes: Note[] = [];
   private readonly reportIds: string[] = [];

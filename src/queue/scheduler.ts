@@ -1,6 +1,7 @@
 // Decides when queued mail is tried. The queue itself stays in the store: memory holds only the
 // attempts under way, so a backlog costs nothing here.
 
+import { BoundedMap } from "../base/bounded-map.ts";
 import { INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { type Limits, limitsOf } from "../delivery/transports.ts";
@@ -59,7 +60,9 @@ export class Destination {
   active = 0;
   private window = INITIAL_CONCURRENCY;
   private failures?: Streak;
-  private readonly failuresBySender = new Map<string | undefined, Streak>();
+  private readonly failuresBySender = new BoundedMap<string | undefined, Streak>(
+    MAX_FAILING_SENDERS,
+  );
   private lastTriedAt = Number.NEGATIVE_INFINITY;
 
   room(limits: Limits): number {
@@ -80,12 +83,11 @@ export class Destination {
   }
 
   record(message: QueuedMessage, [result]: readonly DeliveryResult[]): void {
-    // Every recipient was sent another way, so nothing was tried here.
+    // Every recipient was rerouted or stopped, so nothing was tried here.
     if (!result) return;
     this.lastTriedAt = performance.now();
     const sender = senderOf(message);
     if (result.unreachableForSender) {
-      if (this.failuresBySender.size >= MAX_FAILING_SENDERS) this.failuresBySender.clear();
       this.failuresBySender.set(sender, lengthen(this.failuresBySender.get(sender), result));
     } else if (result.unreachable) {
       this.failures = lengthen(this.failures, result);

@@ -10,7 +10,7 @@ import { JunkFilter } from "../junk/junk-filter.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Checker } from "../policy/checker.ts";
 import { createContentChecks } from "../policy/content-checks.ts";
-import { createGate } from "../policy/context.ts";
+import { createPolicyContext } from "../policy/context.ts";
 import { createMilterChecker } from "../policy/milter/milter.ts";
 import { createRateChecker, createSendingChecker } from "../policy/rate-limits.ts";
 import { createRestrictions } from "../policy/restrictions/checker.ts";
@@ -56,12 +56,12 @@ export function createParts(foundation: Foundation): Parts {
 
 /** In the order in which they are asked. */
 function createCheckers(parts: Omit<IntakeDependencies, "checkers">): Checker[] {
-  const gate = createGate({ ...parts, probe: (route) => probeRoute(parts, route) });
+  const context = createPolicyContext({ ...parts, probe: (route) => probeRoute(parts, route) });
   return [
     createRateChecker(parts),
-    createScreening(gate),
-    createRestrictions(gate),
-    createContentChecks(gate),
+    createScreening(context),
+    createRestrictions(context),
+    createContentChecks(context),
     createMilterChecker(parts),
     createSendingChecker(parts),
   ];

@@ -17,7 +17,7 @@ import {
   belongsInDropFolder,
   dropFolderFor,
   FOLDER_MODE,
-  OPEN_WARILY,
+  OPEN_UNTRUSTED,
 } from "../intake/drop/folder.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { makePrivateFolder } from "../store/private-files.ts";
@@ -74,7 +74,7 @@ export async function giveDataFolder(config: Config, owner: Identity): Promise<v
 export async function giveDropFolder(path: string, { uid, gid }: Identity): Promise<void> {
   const folder = await folderOfRoot(path);
   if (!folder || !(await readdir(folder)).every(belongsInDropFolder)) return;
-  await using handle = await open(folder, OPEN_WARILY);
+  await using handle = await open(folder, OPEN_UNTRUSTED);
   await handle.chown(uid, gid);
   await handle.chmod(FOLDER_MODE);
 }

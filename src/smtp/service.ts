@@ -131,7 +131,7 @@ async function runCommand(state: SmtpState, line: Buffer): Promise<Reply | undef
     const refusal = await askCheckers(state, (checker) => checker.unknown?.(text));
     return refusal ?? reply(500, "5.5.2", "Command not recognized");
   }
-  // A name in some old character set is no reason to turn a client away at the door.
+  // A name in some old character set is no reason to refuse a client's greeting.
   const isText = isUtf8(line) || name === "EHLO" || name === "HELO";
   if (!isText || line.includes(0)) {
     return reply(501, "5.5.2", "The command is not valid UTF-8 text");

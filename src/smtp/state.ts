@@ -53,7 +53,6 @@ export interface SmtpDependencies extends IntakeDependencies {
  */
 export type SmtpRole = "mx" | "submission" | "lmtp" | "reinject";
 
-/** What one SMTP connection knows so far. */
 export class SmtpState {
   greeting?: { readonly name: string; readonly extended: boolean };
   account?: Account;

@@ -5,7 +5,7 @@ import { errorText, type Logger } from "../../log/logger.ts";
 import { ConnectionError } from "../../net/connection.ts";
 import { connect } from "../../net/sockets.ts";
 import { DeliveryFailure, permanent, temporary } from "../transport.ts";
-import type { Finding, Judge } from "./security/verify.ts";
+import type { CertificateCheck, CertificateProblem } from "./security/verify.ts";
 import {
   describeEndpoint,
   type Endpoint,
@@ -19,10 +19,10 @@ import {
 // Starts TLS on a session, and holds it to its policy.
 
 export interface TlsPolicy {
-  /** `opportunistic` is encrypted if the server can, whatever `judge` finds (RFC 7435). */
+  /** `opportunistic` is encrypted if the server can, whatever `checkCertificate` finds (RFC 7435). */
   readonly mode: "none" | "opportunistic" | "starttls" | "implicit";
   /** Absent: any certificate will do. */
-  readonly judge?: Judge;
+  readonly checkCertificate?: CertificateCheck;
   /** The name to ask for. Absent: the host's. */
   readonly serverName?: string;
   /** In PEM. Absent: the public authorities. */
@@ -35,7 +35,7 @@ export interface TlsPolicy {
   /** What asked for it. */
   readonly rule?: string;
   /** Hears how each attempt at TLS went. */
-  readonly observe?: (finding: Finding | undefined, ownIp?: string) => void;
+  readonly observe?: (finding: CertificateProblem | undefined, ownIp?: string) => void;
 }
 
 export function refuseHost(
@@ -47,16 +47,20 @@ export function refuseHost(
   return new DeliveryFailure(temporary(rule === "REQUIRETLS" ? "4.7.10" : "4.7.5", text, rule));
 }
 
-function conclude(session: Session, policy: TlsPolicy, finding: Finding | undefined): void {
+function conclude(
+  session: Session,
+  policy: TlsPolicy,
+  finding: CertificateProblem | undefined,
+): void {
   policy.observe?.(finding, session.connection.localIp);
   if (!finding || policy.mode === "opportunistic") return;
   throw refuseHost(session.endpoint, finding.text, policy.rule);
 }
 
 /** Throws unless the connection ends up as `policy` demands. */
-async function shakeHands(session: Session, policy: TlsPolicy): Promise<void> {
+async function handshake(session: Session, policy: TlsPolicy): Promise<void> {
   const { connection, endpoint, timeouts } = session;
-  const { serverName: name = endpoint.host, authorities: ca, identity, judge } = policy;
+  const { serverName: name = endpoint.host, authorities: ca, identity, checkCertificate } = policy;
   connection.timeoutMs = timeouts.command;
   try {
     // RFC 6066 §3: an address is no server name.
@@ -67,7 +71,7 @@ async function shakeHands(session: Session, policy: TlsPolicy): Promise<void> {
   }
   const isTooOld = policy.needsTls13 && connection.tls?.version !== "TLSv1.3";
   const tooOld = { type: "validation-failure", text: "does not speak TLS 1.3" };
-  conclude(session, policy, isTooOld ? tooOld : judge?.(connection.shown()));
+  conclude(session, policy, isTooOld ? tooOld : checkCertificate?.(connection.shown()));
 }
 
 /** STARTTLS (RFC 3207), where `policy` calls for it. Returns whether TLS was started. */
@@ -75,7 +79,7 @@ export async function startTls(session: Session, policy: TlsPolicy): Promise<boo
   if (policy.mode === "none" || policy.mode === "implicit") return false;
   const reply = session.extensions.has("STARTTLS") ? await session.ask("STARTTLS") : undefined;
   if (reply && isPositive(reply)) {
-    await shakeHands(session, policy);
+    await handshake(session, policy);
     return true;
   }
   const text = reply ? `answers STARTTLS with ${reply.code}` : "does not offer STARTTLS";
@@ -120,7 +124,7 @@ export async function logIn(session: Session, login: Login, tls: TlsPolicy): Pro
     const text = `Cannot log in at ${describeEndpoint(session.endpoint)}: ${problem}`;
     return new DeliveryFailure(temporary("4.7.8", text, "relay login"));
   };
-  const isVerified = tls.judge && (tls.mode === "starttls" || tls.mode === "implicit");
+  const isVerified = tls.checkCertificate && (tls.mode === "starttls" || tls.mode === "implicit");
   if (!isVerified) throw fail("the connection is not verified");
 
   let reply: Reply | undefined;
@@ -162,7 +166,7 @@ async function introduce(session: Session, options: SessionOptions): Promise<voi
     throw new DeliveryFailure(permanent("5.4.6", text, "own name"));
   };
 
-  if (tls.mode === "implicit") await shakeHands(session, tls);
+  if (tls.mode === "implicit") await handshake(session, tls);
   // Where TLS is required, a name in the clear may be an attacker's, and must not bounce the mail.
   const checkEarlyName = tls.mode === "starttls" ? (): void => {} : checkName;
   checkEarlyName(await session.readGreeting());

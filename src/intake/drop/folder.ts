@@ -37,7 +37,7 @@ const SYSTEM_FOLDER = "/var/spool/pillarbox";
 export const FOLDER_MODE = 0o3733;
 export const SIZE_LIMIT_FILE = "max_message_size";
 /** Opening a link fails, and opening a FIFO does not wait. */
-export const OPEN_WARILY = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+export const OPEN_UNTRUSTED = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 /** It follows from the config's path alone, as a user may not be allowed to read the file. */
 export function dropFolderFor(configFile: string): string {
@@ -71,7 +71,7 @@ export async function prepareDropFolder(folder: string): Promise<void> {
 /** The limit that the server last had. A file that a user put in its place is not believed. */
 export async function readSizeLimit(folder: string): Promise<number | undefined> {
   try {
-    await using handle = await open(join(folder, SIZE_LIMIT_FILE), OPEN_WARILY);
+    await using handle = await open(join(folder, SIZE_LIMIT_FILE), OPEN_UNTRUSTED);
     if ((await handle.stat()).uid !== (await stat(folder)).uid) return undefined;
     return Number(await handle.readFile("utf8")) || undefined;
   } catch {
@@ -199,7 +199,7 @@ function parseEnvelope(line: Buffer, name: string): DropEnvelope {
 export async function openDropped(folder: string, name: string): Promise<Dropped> {
   await using stack = new AsyncDisposableStack();
   const handle = stack.use(
-    await open(join(folder, name), OPEN_WARILY).catch((error: unknown) => {
+    await open(join(folder, name), OPEN_UNTRUSTED).catch((error: unknown) => {
       const isLinkOrSocket = errorCode(error) === "ELOOP" || errorCode(error) === "ENXIO";
       throw isLinkOrSocket ? new NotMail("it is not a plain file") : error;
     }),

@@ -23,9 +23,9 @@ import {
   EVENTS,
   encodeStrings,
   type HeaderChange,
-  type Link,
   MAX_SENT_SIZE,
   type Macros,
+  type MilterConnection,
   MilterError,
   WANTS_LEADING_SPACE,
 } from "./protocol.ts";
@@ -91,7 +91,7 @@ function encodeField({ raw }: HeaderField, hasLeadingSpace: boolean): Buffer {
 
 /** Gives the decision of a milter that does not wait for the end. */
 export async function showContent(
-  link: Link,
+  link: MilterConnection,
   message: Arrived,
   macros: Macros,
 ): Promise<Decision | undefined> {

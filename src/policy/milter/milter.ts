@@ -28,8 +28,8 @@ import { connectionMacros, mailMacros, Revision, routeMacros, showContent } from
 import {
   type Decision,
   encodeStrings,
-  Link,
   type Macros,
+  MilterConnection,
   MilterError,
   WANTS_LEADING_SPACE,
   WANTS_REFUSED_RECIPIENTS,
@@ -55,7 +55,7 @@ function encodeClient({ ip, client }: Peer, name: ClientName): Buffer {
 }
 
 class Milter implements Stages {
-  private link?: Link;
+  private link?: MilterConnection;
   /** Its last word on the whole conversation, and on the message in hand. */
   private onConversation?: Answer;
   private onMessage?: Answer;
@@ -166,7 +166,7 @@ class Milter implements Stages {
     const { config, clientName } = this.dependencies;
     this.link?.connection.destroy();
     const client = encodeClient(this.peer, await clientName());
-    this.link = await Link.open(config, this.settings);
+    this.link = await MilterConnection.open(config, this.settings);
     this.settleConversation(await this.link.tell("connect", client, await this.macros()));
   }
 
@@ -184,7 +184,7 @@ class Milter implements Stages {
   /** Actions wait for the end: those of a command that someone else refuses would be dropped. */
   private async ask(
     mail: Mail,
-    step: (link: Link) => Promise<Decision>,
+    step: (link: MilterConnection) => Promise<Decision>,
   ): Promise<Answer | undefined> {
     const { link } = this;
     if (!this.onMessage) {
@@ -232,7 +232,7 @@ class Milter implements Stages {
     return mail ? { ...known, ...mailMacros(this.peer, mail) } : known;
   }
 
-  private startRevision(link: Link, message: Arrived): Revision {
+  private startRevision(link: MilterConnection, message: Arrived): Revision {
     const { config, store } = this.dependencies;
     const createWriter = (): BodyWriter => {
       const writer = store.bodies.createWriter();

@@ -190,19 +190,19 @@ const MAX_WAIT_MS = 600_000;
 const CONTENT_EVENTS: readonly MilterEvent[] = ["header", "endOfHeader", "body", "end"];
 
 /** Its methods throw a MilterError or a ConnectionError, after which it is to be destroyed. */
-export class Link {
+export class MilterConnection {
   private constructor(
     readonly connection: Connection,
     private readonly settings: MilterSettings,
     private readonly terms: Terms,
   ) {}
 
-  static async open(config: Config, settings: MilterSettings): Promise<Link> {
+  static async open(config: Config, settings: MilterSettings): Promise<MilterConnection> {
     const connection = await connectToFilter(config, settings.address, settings.connect_timeout);
     try {
       connection.timeoutMs = settings.connect_timeout;
       connection.write(encodeOffer());
-      return new Link(connection, settings, parseTerms(await readPacket(connection)));
+      return new MilterConnection(connection, settings, parseTerms(await readPacket(connection)));
     } catch (error) {
       connection.destroy();
       throw error;

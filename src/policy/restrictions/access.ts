@@ -10,7 +10,7 @@ import { type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import { type Address, formatAddress, parseAddressLiteral } from "../../message/address.ts";
 import { Lookups } from "../../routing/lookups.ts";
 import type { Found } from "../../tables/table.ts";
-import { type Order, splitStatus } from "../table-actions.ts";
+import { splitStatus, type TableAction } from "../table-actions.ts";
 import {
   type Asked,
   certificateOf,
@@ -43,7 +43,7 @@ function fitStatus(status: string, subject: AccessSubject | undefined): string {
   return `${kind}.0.0`;
 }
 
-export function objectionOf(asked: Asked, order: Order): Objection | undefined {
+export function objectionOf(asked: Asked, order: TableAction): Objection | undefined {
   const [code, effect, usualText = ""] = /^[45]\d\d$/.test(order.verb)
     ? ([Number(order.verb), "reject", "Access denied"] as const)
     : (REFUSALS.get(order.verb) ?? []);
@@ -70,8 +70,8 @@ function ipKeys(ip: string): string[] {
   return [ip, ...cuts.map(({ index }) => ip.slice(0, index)).filter(Boolean)];
 }
 
-function addressKeys({ gate }: Question, address: Address): string[] {
-  const { base } = new Lookups(gate).split(address);
+function addressKeys({ context }: Question, address: Address): string[] {
+  const { base } = new Lookups(context).split(address);
   const whole = [address, base].map(formatAddress);
   const locals = whole.map((text) => text.slice(0, -address.domain.length));
   return [...whole, ...nameKeys(address.domain), ...locals];
@@ -113,7 +113,7 @@ async function findHosts(resolver: Resolver, domain: string, hosts: Hosts): Prom
 
 /** What DNS does not tell is left out, as in Postfix. */
 async function* hostKeys(question: Question, subject: Subject, hosts: Hosts): AsyncGenerator<Keys> {
-  const { gate, peer, mail, recipient } = question;
+  const { context, peer, mail, recipient } = question;
   const written: Partial<Record<Subject, string>> = {
     helo: peer.helo,
     sender: mail?.sender?.domain,
@@ -123,10 +123,10 @@ async function* hostKeys(question: Question, subject: Subject, hosts: Hosts): As
   const literal = isIP(text) ? text : parseAddressLiteral(text);
   if (literal && hosts !== "ns") yield ipKeys(literal);
   const domain = await domainOf(question, subject);
-  const names = domain ? await findHosts(gate.resolver, domain, hosts).catch(() => []) : [];
+  const names = domain ? await findHosts(context.resolver, domain, hosts).catch(() => []) : [];
   for (const name of names.slice(0, MAX_HOSTS)) {
     if (hosts !== "a") yield nameKeys(name);
-    const found = await resolveAddresses(gate.resolver, name).catch(() => undefined);
+    const found = await resolveAddresses(context.resolver, name).catch(() => undefined);
     if (found) yield* [...found.ipv4, ...found.ipv6].slice(0, MAX_HOSTS).map(ipKeys);
   }
 }
@@ -137,7 +137,7 @@ export async function lookUpAccess(
   subject: AccessSubject,
   { table, hosts }: AccessRestriction,
 ): Promise<Found | undefined> {
-  const lookups = new Lookups(question.gate);
+  const lookups = new Lookups(question.context);
   const searches = hosts
     ? hostKeys(question, subject as Subject, hosts)
     : ownKeys(question, subject, table.type !== "cidr");

@@ -4,7 +4,7 @@ import { type ClientName, findClientName } from "../../dns/client-lookups.ts";
 import { type Address, parseAddress } from "../../message/address.ts";
 import type { Verdict } from "../../message/verdict.ts";
 import type { Action, Answer, Checker, Mail, Peer, Stages } from "../checker.ts";
-import type { Gate } from "../context.ts";
+import type { PolicyContext } from "../context.ts";
 import type { Question } from "./question.ts";
 
 type Facts = Pick<Question, "stage" | "mail" | "recipient" | "etrnDomain" | "size">;
@@ -26,7 +26,7 @@ class RestrictionStages implements Stages {
   private wanted: readonly Action[] = [];
 
   constructor(
-    private readonly gate: Gate,
+    private readonly context: PolicyContext,
     private readonly peer: Peer,
     private readonly delays: boolean,
   ) {}
@@ -91,7 +91,7 @@ class RestrictionStages implements Stages {
   private clientName(): Promise<ClientName> {
     const { ip } = this.peer;
     if (this.peer.givenName) return Promise.resolve(this.peer.givenName);
-    if (this.name?.ip !== ip) this.name = { ip, found: findClientName(this.gate.resolver, ip) };
+    if (this.name?.ip !== ip) this.name = { ip, found: findClientName(this.context.resolver, ip) };
     return this.name.found;
   }
 
@@ -112,12 +112,12 @@ class RestrictionStages implements Stages {
   }
 
   private async ask(lists: readonly ListName[], facts: Facts, earlier?: Verdict): Promise<Result> {
-    const { gate, peer, spokeEarly } = this;
+    const { context, peer, spokeEarly } = this;
     const { Evaluation } = await import("./evaluation.ts");
     const log = facts.mail?.log ?? peer.log;
     const clientName = (): Promise<ClientName> => this.clientName();
     const evaluation = new Evaluation(
-      { ...facts, gate, peer, log, spokeEarly, clientName },
+      { ...facts, context, peer, log, spokeEarly, clientName },
       earlier,
     );
     const refusal = await evaluation.run(lists);
@@ -125,11 +125,11 @@ class RestrictionStages implements Stages {
   }
 }
 
-export function createRestrictions(gate: Gate): Checker {
+export function createRestrictions(context: PolicyContext): Checker {
   return (peer) => {
-    const { policy } = gate.config();
+    const { policy } = context.config();
     const isOn = LIST_NAMES.some((name) => policy[`${name}_restrictions`].length > 0);
     if (!isOn || peer.role === "lmtp" || peer.role === "drop") return undefined;
-    return new RestrictionStages(gate, peer, policy.delay_reject);
+    return new RestrictionStages(context, peer, policy.delay_reject);
   };
 }

@@ -14,7 +14,7 @@ import { formatAddress } from "../../message/address.ts";
 import { formatVerdict, isPermanent, type Verdict } from "../../message/verdict.ts";
 import { type Action, commonName, keyBitsOf } from "../checker.ts";
 import type { Attributes } from "../context.ts";
-import { actionsOf, badRule, fieldOf, readOrder } from "../table-actions.ts";
+import { actionsOf, badRule, fieldOf, readTableAction } from "../table-actions.ts";
 import { lookUpAccess, objectionOf } from "./access.ts";
 import { askDnsList } from "./names.ts";
 import { PLAIN_RESTRICTIONS, rejectRelaying, rejectUnlisted } from "./plain.ts";
@@ -111,7 +111,7 @@ export class Evaluation {
   }
 
   private async runNamed(name: ListName): Promise<Decision> {
-    const config = this.question.gate.config();
+    const config = this.question.context.config();
     const key = `${name}_restrictions` as const;
     const step = { ...this.question, subject: SUBJECTS[name], rule: "", warns: false, depth: 0 };
     if (name !== "recipient") this.deferIfReject = undefined;
@@ -174,7 +174,7 @@ export class Evaluation {
   }
 
   private runClass(step: Step, name: string): Promise<Decision> {
-    const config = step.gate.config();
+    const config = step.context.config();
     const { classes } = config.policy;
     const list = Object.hasOwn(classes, name) ? classes[name] : undefined;
     if (!list) throw badRule(step.log, step.rule, `${name} is no action, restriction or class`);
@@ -187,7 +187,7 @@ export class Evaluation {
     if (!subject) throw badRule(step.log, step.rule, "a table needs a check_…_access before it");
     if (!access.hosts && access.table.type !== "cidr") await this.needName(step, subject);
     const found = await lookUpAccess(step, subject, access);
-    const table = step.gate.tables.get(access.table).name;
+    const table = step.context.tables.get(access.table).name;
     step.peer.dryRun?.note(step.rule, `${name} ${table}: ${found ? "match" : "no match"}`);
     if (!found) return undefined;
     const decision = await this.obey({ ...step, subject, rule: found.rule }, found.value);
@@ -215,15 +215,15 @@ export class Evaluation {
       dryRun.note(step.rule, `${name}: not asked, as it may keep state`);
       return undefined;
     }
-    const action = await step.gate.services.ask(service, await attributesOf(step), step.log);
+    const action = await step.context.services.ask(service, await attributesOf(step), step.log);
     dryRun?.note(step.rule, `${name}: asked`);
     return this.obey(step, action);
   }
 
   /** `value` is an action of access(5). */
   private async obey(step: Step, value: string): Promise<Decision> {
-    const { gate, log, rule } = step;
-    const order = readOrder(value, rule);
+    const { context, log, rule } = step;
+    const order = readTableAction(value, rule);
     if (order.verb === "OK" || /^\d+$/.test(value)) return this.settle(step, "permit", value);
     const objection = objectionOf(step, order);
     if (objection) return this.settle(step, objection, order.verb);
@@ -233,7 +233,7 @@ export class Evaluation {
     const actions: Action[] | undefined =
       order.verb === "PREPEND"
         ? [{ type: "prepend", field: fieldOf(order, log), rule }]
-        : actionsOf(order, gate.config(), log);
+        : actionsOf(order, context.config(), log);
     if (!actions) return this.runList(step, [this.readRestrictions(step, value)], () => rule);
     this.actions.push(...actions);
     return order.verb === "DISCARD" ? "permit" : undefined;

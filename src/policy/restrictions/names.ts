@@ -73,7 +73,7 @@ export const rejectUnqualifiedHelo = aboutHelo((asked, name) => {
 });
 
 export const rejectUnknownHelo = aboutHelo(async (asked) => {
-  const { resolver, config } = asked.gate;
+  const { resolver, config } = asked.context;
   const host = await findMailHost(resolver, await domainOf(asked, "helo"));
   if (host === "unknown") {
     return object(asked, "helo", [450, "4.7.1", "Host not found"], "defer_if_permit");
@@ -88,7 +88,7 @@ export async function rejectUnknownClient(
 ): Promise<Outcome> {
   const name = await asked.clientName();
   if (name[which]) return undefined;
-  const code = name.isUncertain ? 450 : asked.gate.config().policy.reject_codes.unknown_client;
+  const code = name.isUncertain ? 450 : asked.context.config().policy.reject_codes.unknown_client;
   return which === "confirmed"
     ? object(asked, "client", [code, "4.7.25", "cannot find your hostname"])
     : object(asked, "client", [code, "4.7.1", "cannot find your reverse hostname"]);
@@ -101,7 +101,7 @@ export function rejectUnqualifiedAddress(asked: Asked, party: Party): Outcome {
 }
 
 export async function rejectUnknownDomain(asked: Asked, party: Party): Promise<Outcome> {
-  const { router, resolver, config } = asked.gate;
+  const { router, resolver, config } = asked.context;
   const address = addressOf(asked, party);
   if (!address || address.domain.startsWith("[")) return undefined;
   const kind = await router.classOf(address);
@@ -126,16 +126,16 @@ export async function askDnsList(
   asked: Asked,
   { subject, permits, byAddress, list }: DnsListRestriction,
 ): Promise<Outcome> {
-  const { gate, peer, log, rule } = asked;
+  const { context, peer, log, rule } = asked;
   if (permits && !(await isOwnDestination(asked))) return undefined;
   const key = byAddress ? reverseLabels(peer.ip) : await domainOf(asked, subject);
-  const listing = key ? await findListing(gate.resolver, list, key, log) : "not listed";
+  const listing = key ? await findListing(context.resolver, list, key, log) : "not listed";
   if (permits && listing === "unknown") {
     return object(asked, subject, [450, "4.7.1", "Service unavailable"], "defer_if_reject");
   }
   if (!key || listing !== "listed") return undefined;
   if (permits) return "permit";
-  const reason = await findReason(gate.resolver, list, key);
+  const reason = await findReason(context.resolver, list, key);
   const parts = [`${describeSubject(asked, subject)} blocked using ${list.name}`, reason];
   return {
     effect: "reject",

@@ -31,7 +31,7 @@ export async function rejectRelaying(asked: Asked, code: 454 | 554): Promise<Out
 }
 
 export async function rejectUnlisted(asked: Asked, party: Party): Promise<Outcome> {
-  const { router, config, now } = asked.gate;
+  const { router, config, now } = asked.context;
   const given = addressOf(asked, party);
   if (!given || (await router.classOf(given)) === "other") return undefined;
   // The return address of mail that we forwarded is in no list, and yet it exists.
@@ -47,7 +47,7 @@ export async function rejectUnlisted(asked: Asked, party: Party): Promise<Outcom
 
 /** For a client that has not logged in. One that has is held to its own addresses by intake. */
 async function rejectOwnedSender(asked: Asked): Promise<Outcome> {
-  const { router } = asked.gate;
+  const { router } = asked.context;
   const sender = asked.mail?.sender;
   if (!sender || asked.peer.account) return undefined;
   const kind = await router.classOf(sender);
@@ -65,15 +65,15 @@ async function rejectOwnedSender(asked: Asked): Promise<Outcome> {
 }
 
 async function rejectUnverified(asked: Asked, party: Party): Promise<Outcome> {
-  const { gate, peer, recipient, rule } = asked;
-  const { domains, policy } = gate.config();
+  const { context, peer, recipient, rule } = asked;
+  const { domains, policy } = context.config();
   const address = addressOf(asked, party);
   // No stranger makes us probe by trying to relay.
   if (!address || !(mayRelay(asked) || (await isOwnDestination(asked)))) return undefined;
   // This may be the other side checking the sender of our probe, and each would wait for the other.
   if (recipient && addressKey(recipient) === `postmaster@${domains[0]}`) return undefined;
 
-  const result = await gate.verifier.verify(address, !peer.dryRun);
+  const result = await context.verifier.verify(address, !peer.dryRun);
   if (result === "unasked") peer.dryRun?.note(rule, "a probe would decide; a dry run sends none");
   if (result === "deliverable" || result === "unasked") return undefined;
   const code = result === "undeliverable" ? policy.reject_codes[`unverified_${party}`] : 450;

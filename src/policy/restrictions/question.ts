@@ -6,10 +6,10 @@ import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, normalizeDomain } from "../../message/address.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
 import type { Mail, Peer } from "../checker.ts";
-import type { Gate } from "../context.ts";
+import type { PolicyContext } from "../context.ts";
 
 export interface Question {
-  readonly gate: Gate;
+  readonly context: PolicyContext;
   readonly peer: Peer;
   readonly log: Logger;
   /** As policy services know it. */
@@ -103,8 +103,8 @@ export async function domainOf(question: Question, subject: Subject): Promise<st
 }
 
 /** Whether anyone may hand us mail for the recipient. True where there is none. */
-export async function isOwnDestination({ gate, recipient }: Question): Promise<boolean> {
-  return !recipient || (await gate.router.classOf(recipient)) !== "other";
+export async function isOwnDestination({ context, recipient }: Question): Promise<boolean> {
+  return !recipient || (await context.router.classOf(recipient)) !== "other";
 }
 
 export function mayRelay({ peer }: Question): boolean {

@@ -23,7 +23,14 @@ import {
   relayPolicy,
   type TlsFiles,
 } from "./tls-policy.ts";
-import { byAuthority, byTlsa, type Finding, findTlsa, formatTlsa, isUsable } from "./verify.ts";
+import {
+  byAuthority,
+  byTlsa,
+  type CertificateProblem,
+  findTlsa,
+  formatTlsa,
+  isUsable,
+} from "./verify.ts";
 
 export interface PlanDependencies extends LookupDependencies {
   readonly resolver: Resolver;
@@ -32,7 +39,7 @@ export interface PlanDependencies extends LookupDependencies {
   readonly now: () => number;
 }
 
-const NOT_LISTED: Finding = {
+const NOT_LISTED: CertificateProblem = {
   type: "validation-failure",
   text: "is not among the hosts of the domain's MTA-STS policy",
 };
@@ -145,7 +152,7 @@ export class TlsPlan {
     const other = entry.level.startsWith("dane")
       ? await this.danePolicy(endpoint)
       : await entryPolicy(config, entry, place);
-    return other?.judge ? { ...usual, ...other, mode: usual.mode } : usual;
+    return other?.checkCertificate ? { ...usual, ...other, mode: usual.mode } : usual;
   }
 
   private async forHost(endpoint: Endpoint, files: TlsFiles): Promise<TlsPolicy> {
@@ -153,10 +160,10 @@ export class TlsPlan {
     const place = { hop, host: endpoint.host, authorities: files.authorities };
     if (entry && !entry.level.startsWith("dane")) {
       const ofEntry = await entryPolicy(config, entry, place);
-      if (ofEntry.judge || !this.isRequired) return ofEntry;
+      if (ofEntry.checkCertificate || !this.isRequired) return ofEntry;
     }
     const ofDane = await this.danePolicy(endpoint);
-    if (ofDane?.judge) return ofDane;
+    if (ofDane?.checkCertificate) return ofDane;
     const ofSts = this.stsPolicy(endpoint, files);
     if (ofSts?.mode === "starttls") return ofSts;
 
@@ -164,13 +171,13 @@ export class TlsPlan {
     const rule = config.locate("delivery", "tls");
     const floor = entry ?? parseEntry({ value: config.delivery.tls, rule });
     const usual = await entryPolicy(config, floor, place);
-    if (ofDane && !usual.judge) return ofDane;
+    if (ofDane && !usual.checkCertificate) return ofDane;
     return usual.mode === "starttls" ? { ...usual, rule } : (ofSts ?? usual);
   }
 
   private async danePolicy(endpoint: Endpoint): Promise<TlsPolicy | undefined> {
     const policy = await this.tlsaPolicy(endpoint);
-    if (policy?.judge || this.entry?.level !== "dane-only") return policy;
+    if (policy?.checkCertificate || this.entry?.level !== "dane-only") return policy;
     throw refuseHost(
       endpoint,
       "has no usable TLSA record that DNSSEC vouches for",
@@ -199,7 +206,8 @@ export class TlsPlan {
       rule: "DANE",
       serverName: base,
       // §2.2: records of which none is usable still promise encryption.
-      judge: usable.length > 0 ? byTlsa(usable, names, this.dependencies.now()) : undefined,
+      checkCertificate:
+        usable.length > 0 ? byTlsa(usable, names, this.dependencies.now()) : undefined,
       observe: this.observer(endpoint, {
         type: "tlsa",
         lines: records.map(formatTlsa),
@@ -230,9 +238,11 @@ export class TlsPlan {
       observe?.(NOT_LISTED);
       throw refuseHost(endpoint, NOT_LISTED.text, "MTA-STS");
     }
-    const judge = isListed ? byAuthority([endpoint.host]) : (): Finding => NOT_LISTED;
+    const checkCertificate = isListed
+      ? byAuthority([endpoint.host])
+      : (): CertificateProblem => NOT_LISTED;
     const mode = isEnforced ? "starttls" : "opportunistic";
-    return { mode, rule: "MTA-STS", authorities, judge, observe };
+    return { mode, rule: "MTA-STS", authorities, checkCertificate, observe };
   }
 
   /** Whether a forged MX record could not have led us to this host unnoticed. */
@@ -248,15 +258,17 @@ export class TlsPlan {
   private tighten(policy: TlsPolicy, endpoint: Endpoint, { authorities }: TlsFiles): TlsPolicy {
     if (this.delivery.message.tls !== "required") return policy;
     const mode = policy.mode === "implicit" ? "implicit" : "starttls";
-    const judge = policy.mode === "opportunistic" ? undefined : policy.judge;
-    if (!this.isRequired) return { ...policy, mode, judge };
+    const checkCertificate = policy.mode === "opportunistic" ? undefined : policy.checkCertificate;
+    if (!this.isRequired) return { ...policy, mode, checkCertificate };
 
     if (this.isDomain && !this.isVouchedFor(endpoint.host)) {
       const problem = "is named by an MX record that neither DNSSEC nor MTA-STS vouches for";
       throw refuseHost(endpoint, problem, "REQUIRETLS");
     }
     const name = this.hop.relay?.host ?? endpoint.host;
-    const proof = judge ? {} : { authorities, serverName: name, judge: byAuthority([name]) };
+    const proof = checkCertificate
+      ? {}
+      : { authorities, serverName: name, checkCertificate: byAuthority([name]) };
     return { ...policy, ...proof, mode, needsRequireTls: true };
   }
 

@@ -141,7 +141,7 @@ export function relayPolicy(config: Config, relay: Relay, files: TlsFiles): TlsP
   const mixed = (): string => [own, usual ?? rootCertificates].flat().join("\n");
   const authorities = own && !relay.isDefault ? mixed() : (own ?? usual);
   // The name as configured. One from an MX record could be an attacker's own (RFC 7817 §3).
-  return { mode, serverName: relay.host, authorities, judge: byAuthority([relay.host]) };
+  return { mode, serverName: relay.host, authorities, checkCertificate: byAuthority([relay.host]) };
 }
 
 function namesToMatch({ level, match }: Entry, hop: Hop, host: string): string[] {
@@ -165,8 +165,12 @@ export async function entryPolicy(
   if (level === "none") return { mode: "none" };
   if (level === "may" || level === "dane") return { mode: "opportunistic" };
   if (level === "encrypt") return { mode: "starttls" };
-  if (level === "fingerprint") return { mode: "starttls", judge: byFingerprint(match) };
+  if (level === "fingerprint") return { mode: "starttls", checkCertificate: byFingerprint(match) };
   const anchors = anchorFiles.map((file) => readCertificates(config.resolvePath(file)));
   const authorities = (await Promise.all(anchors)).flat().join("\n") || usual;
-  return { mode: "starttls", authorities, judge: byAuthority(namesToMatch(entry, hop, host)) };
+  return {
+    mode: "starttls",
+    authorities,
+    checkCertificate: byAuthority(namesToMatch(entry, hop, host)),
+  };
 }

@@ -8,7 +8,7 @@ import type { Shown } from "../../../net/tls-session.ts";
 
 // What a server's certificate must prove.
 
-export interface Finding {
+export interface CertificateProblem {
   /** A result type of RFC 8460 §4.3. */
   readonly type: string;
   /** It follows the name of the host. */
@@ -16,7 +16,7 @@ export interface Finding {
 }
 
 /** Gives what is wrong, if anything. */
-export type Judge = (shown: Shown) => Finding | undefined;
+export type CertificateCheck = (shown: Shown) => CertificateProblem | undefined;
 
 /** By the length of the digest in hex. */
 export const DIGESTS: ReadonlyMap<number, string> = new Map([
@@ -39,13 +39,13 @@ export function hasName(leaf: X509Certificate, name: string): boolean {
   return names.some((entry) => /^dns:[\w*.-]+$/.test(entry) && entry.endsWith(name));
 }
 
-function nameMismatch(names: readonly string[]): Finding {
+function nameMismatch(names: readonly string[]): CertificateProblem {
   const text = `has a certificate that is not for ${[...new Set(names)].join(" or ")}`;
   return { type: "certificate-host-mismatch", text };
 }
 
 /** A trusted chain, for one of `names`. */
-export function byAuthority(names: readonly string[]): Judge {
+export function byAuthority(names: readonly string[]): CertificateCheck {
   return ({ chain: [leaf], chainProblem }) => {
     if (!leaf || chainProblem) {
       const isExpired = chainProblem?.includes("expired");
@@ -59,7 +59,7 @@ export function byAuthority(names: readonly string[]): Judge {
 }
 
 /** Each is a digest, in lower-case hex, of the certificate or of its public key. */
-export function byFingerprint(fingerprints: readonly string[]): Judge {
+export function byFingerprint(fingerprints: readonly string[]): CertificateCheck {
   return ({ chain: [leaf] }) => {
     const forms = leaf ? [leaf.raw, publicKeyOf(leaf)] : [];
     const matches = (wanted: string): boolean =>
@@ -157,13 +157,17 @@ function pathToAnchor(
   return undefined;
 }
 
-const NO_MATCH: Finding = {
+const NO_MATCH: CertificateProblem = {
   type: "validation-failure",
   text: "has a certificate that matches none of its TLSA records",
 };
 
 /** `records` are usable ones. */
-export function byTlsa(records: readonly Tlsa[], names: readonly string[], now: number): Judge {
+export function byTlsa(
+  records: readonly Tlsa[],
+  names: readonly string[],
+  now: number,
+): CertificateCheck {
   const withUsage = (wanted: number): Tlsa[] => records.filter(({ usage }) => usage === wanted);
   return ({ chain }) => {
     const [leaf] = chain;
