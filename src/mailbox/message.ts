@@ -1,0 +1,167 @@
+// One stored message: its flags, its parsed structure, and its bytes, which stream.
+
+import { findParameter } from "../message/content-fields.ts";
+import { createCharsetDecoder, createTransferDecoder } from "../message/decoding.ts";
+import { type HeaderField, parseHeader } from "../message/header.ts";
+import type { MimePart } from "../message/mime.ts";
+import { unpackInline } from "../store/bodies/compression.ts";
+import type { BodyFiles } from "../store/bodies/files.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
+import {
+  FLAG,
+  type Flags,
+  indexKeywords,
+  joinKeywords,
+  NO_FLAGS,
+  splitKeywords,
+} from "../store/mail/flags.ts";
+import type { Detail, MessageRow } from "../store/mail/message-reads.ts";
+
+export { type Detail, FLAG, type Flags, indexKeywords, joinKeywords, NO_FLAGS, splitKeywords };
+
+export const KNOWN_ENCODINGS = ["7bit", "8bit", "binary", "base64", "quoted-printable"];
+
+export function mostDetail(details: readonly Detail[]): Detail {
+  if (details.includes("content")) return "content";
+  if (details.includes("structure")) return "structure";
+  return details.includes("identity") ? "identity" : "flags";
+}
+
+/** Fields beyond this are still served as bytes, but not picked out or searched by name. */
+const MAX_PARSED_HEADER_BYTES = 1024 * 1024;
+
+/**
+ * Offsets as in a MimePart, so from the start of the body. The trace stands before the body, at the
+ * offsets below zero.
+ */
+export type Span = [start: number, end: number];
+
+/** One message of a batch. What it can give depends on the Detail that it was read with. */
+export class Message {
+  readonly uid: number;
+  modseq: number;
+  flags: number;
+  keywords: string;
+  private root?: MimePart;
+  private unpacked?: Buffer;
+
+  constructor(
+    /** In the list that it was read through. */
+    readonly number: number,
+    private readonly row: MessageRow,
+    private readonly files: BodyFiles,
+  ) {
+    // By index, because taking an array apart is slow until the code has been compiled.
+    this.uid = row[0];
+    this.modseq = row[1];
+    this.flags = row[2];
+    this.keywords = row[3];
+  }
+
+  get size(): number {
+    return this.row[4];
+  }
+
+  get receivedAt(): number {
+    return this.row[5];
+  }
+
+  /** When it came into this mailbox (RFC 8514). Needs "identity". */
+  get savedAt(): number {
+    return this.row[6] ?? 0;
+  }
+
+  /** The row in `emails`, which copies share. Needs "identity". */
+  get emailId(): number {
+    return this.row[7] ?? 0;
+  }
+
+  /** Its EMAILID (RFC 8474 §5.1). No message has a THREADID. Needs "identity". */
+  get objectId(): string {
+    return `E${this.emailId}`;
+  }
+
+  /** Needs "structure". */
+  get structure(): MimePart {
+    this.root ??= JSON.parse(this.row[9] ?? "") as MimePart;
+    return this.root;
+  }
+
+  get whole(): Span {
+    return [-this.trace.length, this.size - this.trace.length];
+  }
+
+  headerOf(part: MimePart): Span {
+    return [part === this.structure ? -this.trace.length : part.start, part.bodyStart];
+  }
+
+  /** Needs "content", as does all below. Without a file, its bytes came with its row. */
+  get hasFile(): boolean {
+    return Boolean(this.row[10]);
+  }
+
+  /** For a message without a file. Throws a StoreError if its row is damaged. */
+  slice(span: Span): Buffer[] {
+    const { size, data } = this.body;
+    this.unpacked ??= unpackInline(data ?? new Uint8Array(), size);
+    const inBody = this.unpacked.subarray(Math.max(0, span[0]), Math.max(0, span[1]));
+    return span[0] < 0 ? [this.sliceTrace(span), inBody] : [inBody];
+  }
+
+  stream(span: Span): Iterable<Buffer> | AsyncIterable<Buffer> {
+    return this.hasFile ? this.streamFile(span) : this.slice(span);
+  }
+
+  /** Like `stream`, with a transfer encoding undone. */
+  async *decode(span: Span, encoding: string): AsyncGenerator<Buffer> {
+    const decoder = createTransferDecoder(encoding);
+    for await (const chunk of this.stream(span)) yield decoder.write(chunk);
+    yield decoder.end();
+  }
+
+  /** A part's content as text, in pieces. */
+  async *readText(part: MimePart): AsyncGenerator<string> {
+    const charset = createCharsetDecoder(findParameter(part.parameters, "charset"));
+    for await (const chunk of this.decode([part.bodyStart, part.end], part.encoding)) {
+      yield charset.write(chunk);
+    }
+    yield charset.end();
+  }
+
+  /** Ends with the empty line, as a field without a name, if the header has one. */
+  readFields(part: MimePart): Promise<HeaderField[]> {
+    return this.readFieldsAt(this.headerOf(part));
+  }
+
+  async readFieldsAt([start, end]: Span): Promise<HeaderField[]> {
+    const chunks = this.stream([start, Math.min(end, start + MAX_PARSED_HEADER_BYTES)]);
+    let header = "";
+    for await (const chunk of chunks) header += chunk.toString("latin1");
+    return parseHeader(header);
+  }
+
+  /** Throws a StoreError if its row is damaged, or its file is missing or cut short. */
+  async checkReadable(): Promise<void> {
+    if (this.hasFile) await this.files.read(this.body, this.body.size - 1);
+    else this.slice(this.whole);
+  }
+
+  private sliceTrace(span: Span): Buffer {
+    const { trace } = this;
+    return Buffer.from(trace.slice(trace.length + span[0], trace.length + span[1]), "latin1");
+  }
+
+  private async *streamFile(span: Span): AsyncGenerator<Buffer> {
+    if (span[0] < 0) yield this.sliceTrace(span);
+    yield* this.files.stream(this.body, Math.max(0, span[0]), span[1]);
+  }
+
+  private get trace(): string {
+    return this.row[8] ?? "";
+  }
+
+  private get body(): BodyContent {
+    const size = this.size - this.trace.length;
+    return { size, file: this.row[10] ?? null, data: this.row[11] ?? null };
+  }
+}

@@ -1,0 +1,111 @@
+// Looks for a string in a message as its reader would see it, in any letter case.
+
+import type { AddressListEntry } from "../../message/address-list.ts";
+import { decodeHeaderText } from "../../message/decoding.ts";
+import { fieldValues, type HeaderField } from "../../message/header.ts";
+import type { MimePart } from "../../message/mime.ts";
+import type { Message } from "../message.ts";
+import type { Pacer } from "../pacing.ts";
+
+/**
+ * Text in the one form that is compared, close to that of RFC 5051. It ends in upper case because
+ * the lower case of a sigma depends on what follows, and so on where a stream is split.
+ */
+export function fold(text: string): string {
+  if (!/[^\0-\x7f]/.test(text)) return text.toUpperCase();
+  return text.normalize("NFKD").toLowerCase().toUpperCase();
+}
+
+/** A byte string from a header, in the form that is compared. */
+export function foldValue(value: string): string {
+  return fold(decodeHeaderText(value));
+}
+
+/** Here and below, `needle` has been through `fold`. */
+export function valueIncludes(value: string | undefined, needle: string): boolean {
+  return value !== undefined && foldValue(value).includes(needle);
+}
+
+export function formatAddresses(entries: readonly AddressListEntry[]): string {
+  const written = entries.map((entry) => {
+    if ("group" in entry) return `${entry.group}: ${formatAddresses(entry.members)};`;
+    const address = entry.domain ? `<${entry.local}@${entry.domain}>` : `<${entry.local}>`;
+    return entry.name ? `${entry.name} ${address}` : address;
+  });
+  return written.join(", ");
+}
+
+export function addressesInclude(entries: AddressListEntry[] | undefined, needle: string): boolean {
+  return valueIncludes(entries && formatAddresses(entries), needle);
+}
+
+export async function fieldIncludes(
+  message: Message,
+  name: string,
+  needle: string,
+): Promise<boolean> {
+  const fields = await message.readFields(message.structure);
+  return name !== "" && fieldValues(fields, name).some((value) => valueIncludes(value, needle));
+}
+
+/** Each field with its name, in the form that is compared. */
+export function foldFields(fields: readonly HeaderField[]): string[] {
+  return fields.map(({ raw }) => foldValue(raw.replace(/\r?\n/g, "")));
+}
+
+async function contentIncludes(
+  message: Message,
+  part: MimePart,
+  needle: string,
+  pacer: Pacer,
+): Promise<boolean> {
+  // The end of the text so far, where a match may have begun.
+  let tail = "";
+  for await (const piece of message.readText(part)) {
+    const text = tail + fold(piece);
+    if (text.includes(needle)) return true;
+    tail = text.slice(-needle.length);
+    await pacer.pace();
+  }
+  return false;
+}
+
+/** BODY looks in the "body", and TEXT in both. */
+export type Place = "header" | "body";
+
+export interface SearchedPart {
+  readonly part: MimePart;
+  /** The header of an attached message is in the body. */
+  readonly headerPlace: Place;
+  readonly hasText: boolean;
+}
+
+/** A multipart counts only if it is broken, and has no parts. */
+const TEXT_TYPES = ["text", "message", "multipart"];
+
+export function* searchedParts(
+  part: MimePart,
+  headerPlace: Place = "header",
+): Generator<SearchedPart> {
+  const children = part.parts ?? [];
+  yield { part, headerPlace, hasText: children.length === 0 && TEXT_TYPES.includes(part.type) };
+  for (const child of children) {
+    yield* searchedParts(child, part.type === "message" ? "body" : "header");
+  }
+}
+
+export async function textIncludes(
+  message: Message,
+  needle: string,
+  places: readonly Place[],
+  pacer: Pacer,
+): Promise<boolean> {
+  if (needle === "") return true;
+  for (const { part, headerPlace, hasText } of searchedParts(message.structure)) {
+    const fields = places.includes(headerPlace) ? await message.readFields(part) : [];
+    if (foldFields(fields).some((field) => field.includes(needle))) return true;
+    if (hasText && (await contentIncludes(message, part, needle, pacer))) return true;
+    await pacer.pace();
+  }
+  return false;
+}
