@@ -11,7 +11,7 @@ import {
   plainIp,
 } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
-import { type Ban, MAX_BANS } from "../store/logins/bans.ts";
+import { type Ban, MAX_BANS } from "../store/limits.ts";
 import type { Store } from "../store/store.ts";
 
 /** Such as `192.0.2.1`, `192.0.2.0/24` or `2001:db8::/64`. Bits past the prefix are dropped. */

@@ -3,7 +3,7 @@
 // the read and the write.
 import { createHmac, randomBytes } from "node:crypto";
 import { errorText, type Logger } from "../log/logger.ts";
-import { digest, Memories } from "../store/gate/recall.ts";
+import { digest, Memories } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
 
 /** Past this, the count that changed longest ago is forgotten. */

@@ -4,7 +4,7 @@ import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
-import { type KeptStore, Shelf, underLease } from "../store/kept/shelf.ts";
+import { type KeptStore, Shelf, underLease } from "../store/key-value-store.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import type { Store } from "../store/store.ts";
 import {

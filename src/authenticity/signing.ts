@@ -2,7 +2,7 @@
 import type { Config } from "../config/schema.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
 import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
 import { type DkimKey, readDkimKeys, signingDomains } from "./dkim-keys.ts";
 import { signingGeneration } from "./dkim-rotation.ts";
 

@@ -8,7 +8,7 @@ import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorCode } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { ConnectionError } from "../net/connection.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { CURRENT, issuedCertificates } from "./acme/challenges.ts";
 import { readClientAuthorities } from "./client-certificates.ts";

@@ -4,6 +4,10 @@ import { existsSync } from "node:fs";
 import { chmod, lchown, readFile, rename, stat } from "node:fs/promises";
 import { dirname, join, relative, resolve } from "node:path";
 import { parse } from "smol-toml";
+import { Archive, type Manifest, writeWhole } from "../backup/archive.ts";
+import { makeBackup } from "../backup/make.ts";
+import { clearStaging, holdsMail, renewIdentifiers, stage, swapIn } from "../backup/restore.ts";
+import { verifyStore } from "../backup/verify.ts";
 import { loadConfig, namedFiles } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { decodeText, encodeLike } from "../config/text-file.ts";
@@ -11,22 +15,12 @@ import { setKey } from "../config/toml/edit.ts";
 import { findIdentity, type Identity } from "../delivery/process.ts";
 import { withoutTerminalControls } from "../log/logger.ts";
 import { chownTree, isRoot, makeOpenFolder } from "../server/privileges.ts";
-import { Archive, type Manifest, writeWhole } from "../store/backup/archive.ts";
-import { makeBackup } from "../store/backup/make.ts";
-import {
-  clearStaging,
-  holdsMail,
-  renewIdentifiers,
-  stage,
-  swapIn,
-} from "../store/backup/restore.ts";
+import type { Damage } from "../store/damage.ts";
 import { hasEarlierFormat } from "../store/migrations/check.ts";
 import { migrateFolder } from "../store/migrations/runner.ts";
 import { findRunningServer, LOCK_FILE, lockDataFolder } from "../store/server-lock.ts";
 import { findCorruption } from "../store/sqlite/frozen.ts";
 import { DATABASE_FILE, Store } from "../store/store.ts";
-import type { Damage } from "../store/verify/reads.ts";
-import { verifyStore } from "../store/verify/verify.ts";
 import { type Command, CommandError, configPath, type Invocation, namedConfig } from "./command.ts";
 import { becomeOwnerOf, withStore } from "./data-folder.ts";
 import { counted, jsonLine, print, showMigration, showProgress } from "./output.ts";

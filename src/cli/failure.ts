@@ -1,5 +1,6 @@
 import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
+import { BackupError } from "../backup/archive.ts";
 import { CertificateError } from "../certificates/pem.ts";
 import { RewriteError } from "../config/change.ts";
 import { ConfigError, hasPlace } from "../config/problems.ts";
@@ -7,7 +8,6 @@ import { TextFileError } from "../config/text-file.ts";
 import { EditError } from "../config/toml/edit.ts";
 import { errorCode, errorText, withoutTerminalControls } from "../log/logger.ts";
 import { ListenError } from "../server/listeners.ts";
-import { BackupError } from "../store/backup/archive.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import { CommandError, EXIT } from "./command.ts";
 

@@ -1,8 +1,8 @@
 // Results on standard output; remarks and progress on standard error.
 
+import type { Progress } from "../backup/verify.ts";
 import { FORMAT_VERSION } from "../store/format.ts";
 import type { MigrationObserver } from "../store/migrations/runner.ts";
-import type { Progress } from "../store/verify/verify.ts";
 
 function writeLine(stream: NodeJS.WriteStream, text: string): Promise<void> {
   // The callback gets the error; without a listener it would also end the process.

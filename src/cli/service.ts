@@ -2,6 +2,7 @@
 // as after an upgrade.
 import { chmod, chown, lstat, readFile, readlink, stat, symlink } from "node:fs/promises";
 import { dirname, join, relative, resolve } from "node:path";
+import { writeWhole } from "../backup/archive.ts";
 import { changeConfig } from "../config/change.ts";
 import { loadConfig, namedFiles } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
@@ -9,7 +10,6 @@ import { setKey } from "../config/toml/edit.ts";
 import { findIdentity, type Identity } from "../delivery/process.ts";
 import { dropFolderFor, SYSTEM_CONFIG } from "../intake/drop/folder.ts";
 import { giveDataFolder, giveDropFolder, isRoot, makeOpenFolder } from "../server/privileges.ts";
-import { writeWhole } from "../store/backup/archive.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
 import { print, tell } from "./output.ts";
 

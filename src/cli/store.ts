@@ -1,7 +1,7 @@
 // Upkeep of the whole store: `store move`, `store purge` and `search rebuild`.
 import { loadConfig } from "../config/load.ts";
 import { indexBatch } from "../imap/search/index/build.ts";
-import { MoveError } from "../store/move/side.ts";
+import { MoveError } from "../store/move.ts";
 import { reclaimSpace } from "../store/reclaim-space.ts";
 import { findRunningServer, lockDataFolder } from "../store/server-lock.ts";
 import type { Store } from "../store/store.ts";
@@ -36,7 +36,7 @@ export const storeMoveCommand: Command = {
 
     using cleanup = new DisposableStack();
     cleanup.defer(await lockDataFolder(data_dir));
-    const { moveToPostgres, moveToSqlite } = await import("../store/move/move.ts");
+    const { moveToPostgres, moveToSqlite } = await import("../store/move.ts");
     const move = to === "postgres" ? moveToPostgres : moveToSqlite;
     const { rows, files } = await move(data_dir, store.url).catch((error: unknown) => {
       throw error instanceof MoveError ? new CommandError("cannotCreate", error.message) : error;

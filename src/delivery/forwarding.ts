@@ -8,7 +8,7 @@ import { formatAddress, parseAddress, parseAddressKey } from "../message/address
 import { parseHeader } from "../message/header.ts";
 import { type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { withCleanLines } from "./smtp/content.ts";
 import {

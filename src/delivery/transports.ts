@@ -13,7 +13,7 @@ import type { Verdict } from "../message/verdict.ts";
 import type { SendingPolicy } from "../policy/sending.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
-import type { Tally } from "../store/reports/tally.ts";
+import type { Tally } from "../store/recorders.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
 import { createAliasFileTransport, createFileTransport } from "./files.ts";

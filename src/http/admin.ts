@@ -3,7 +3,7 @@ import { version } from "../../package.json";
 import type { Logger } from "../log/logger.ts";
 import { flushQueue } from "../queue/queue.ts";
 import type { QueueChange } from "../store/queue/control.ts";
-import type { QueueSummary } from "../store/queue/summary.ts";
+import type { QueueSummary } from "../store/queue/reads.ts";
 import type { Store } from "../store/store.ts";
 import { type HealthChecks, type HttpDependencies, refuse } from "./route.ts";
 

@@ -5,11 +5,10 @@ import { bodyLimit } from "hono/body-limit";
 import { challengeAnswers, isToken } from "../certificates/acme/challenges.ts";
 import { ownStsPolicy } from "../certificates/own-sts-policy.ts";
 import type { Config } from "../config/schema.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
 import { isHealthy } from "./admin.ts";
 import { type Caller, identifyCaller } from "./caller.ts";
-import type { App } from "./route.ts";
-import { answerInText, type HttpDependencies } from "./route.ts";
+import { type App, answerInText, type HttpDependencies } from "./route.ts";
 import type { Handler } from "./service.ts";
 
 type Part = () => Promise<{ createRoutes(dependencies: HttpDependencies): App }>;

@@ -1,7 +1,7 @@
 // API tokens, and the secrets of tokens and sessions. Those are too random to guess, so a fast
 // digest keeps them safe.
 import { createHash, randomBytes } from "node:crypto";
-import type { StoredToken } from "../store/http/tokens.ts";
+import type { StoredToken } from "../store/logins.ts";
 import type { Store } from "../store/store.ts";
 
 export function newSecret(): string {

@@ -16,7 +16,7 @@ import type { QueueDependencies } from "../queue/queue.ts";
 import { RoutingDeferred } from "../routing/lookups.ts";
 import { StoreError } from "../store/errors.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
-import type { Tally } from "../store/reports/tally.ts";
+import type { Tally } from "../store/recorders.ts";
 import type { RecipientList } from "./recipients.ts";
 
 export interface IntakeDependencies extends QueueDependencies {

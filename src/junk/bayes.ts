@@ -1,5 +1,5 @@
 // Gary Robinson's estimate for each token, and his way of combining them by Fisher's method.
-import type { Counts, Knowledge } from "../store/junk/reads.ts";
+import type { Counts, Knowledge } from "../store/junk.ts";
 
 /** Of each kind. With fewer the filter abstains. */
 export const MIN_LESSONS = 20;

@@ -11,7 +11,7 @@ import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/
 import type { Connection } from "../net/connection.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
-import { Memories } from "../store/gate/recall.ts";
+import { Memories } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
 import { connectToFilter } from "./checker.ts";

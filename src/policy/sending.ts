@@ -15,7 +15,7 @@ import { fieldValues, type HeaderField, joinFields } from "../message/header.ts"
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Target } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
-import type { Charge } from "../store/limits/sent.ts";
+import type { Charge } from "../store/limits.ts";
 import { hasRoom, isLimited } from "../store/mail/quota.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";

@@ -4,7 +4,7 @@ import { hostname } from "node:os";
 import { join } from "node:path";
 import { errorText } from "../log/logger.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
-import { HEARTBEAT_MS } from "../store/queue/nodes.ts";
+import { HEARTBEAT_MS } from "../store/queue/lease.ts";
 import type { QueueDependencies } from "./queue.ts";
 
 /** On SQLite there is one server, so its leases are its own to recover, and it needs no heartbeat. */

@@ -1,5 +1,5 @@
 // Puts together, from history, what happened to the messages that someone asks about.
-import { HISTORY_TABLES, type HistoryTable } from "../store/history/schema.ts";
+import { HISTORY_TABLES, type HistoryTable } from "../store/history.ts";
 import type { Store } from "../store/store.ts";
 
 /** A log line. */

@@ -1,7 +1,7 @@
 // Counts a stranger's message for the DMARC report of each domain that asks for one.
 import type { Results } from "../authenticity/results.ts";
 import { tagValue } from "../authenticity/tags.ts";
-import type { Tally } from "../store/reports/tally.ts";
+import type { Tally } from "../store/recorders.ts";
 import type { DmarcMessageRow } from "./rows.ts";
 
 const MAX_RECORD_LENGTH = 1000;

@@ -1,6 +1,6 @@
 // What the reports of others say: who sends as our domains, and what fails.
 // The names here are those of `report summary --json`. All text in it came from strangers.
-import type { ReceivedReport } from "../store/reports/tables.ts";
+import type { ReceivedReport } from "../store/reports.ts";
 import type { DmarcLine, TlsDetails } from "./incoming/parse.ts";
 
 export interface Source {

@@ -1,7 +1,7 @@
 // Strangers decide how large reports are, so they are read, summed up and written off the event loop.
 import { WorkerThread } from "../base/worker.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
-import type { Counted, ReceivedReport, ReportKind } from "../store/reports/tables.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
+import type { Counted, ReceivedReport, ReportKind } from "../store/reports.ts";
 import type { Heading } from "./outgoing/documents.ts";
 import type { DomainSummary } from "./summary.ts";
 

@@ -1,5 +1,5 @@
 import { answerRequests } from "../base/worker.ts";
-import type { ReceivedReport } from "../store/reports/tables.ts";
+import type { ReceivedReport } from "../store/reports.ts";
 import { parseReports } from "./incoming/parse.ts";
 import { dmarcDocument, tlsDocument } from "./outgoing/documents.ts";
 import { summarize } from "./summary.ts";

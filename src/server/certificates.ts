@@ -7,7 +7,7 @@ import type { Config } from "../config/schema.ts";
 import type { AcmeSettings } from "../config/sections/tls.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
-import type { KeptStore } from "../store/kept/shelf.ts";
+import type { KeptStore } from "../store/key-value-store.ts";
 import type { Parts } from "./parts.ts";
 
 const HOOK_TIMEOUT_MS = 5 * 60_000;

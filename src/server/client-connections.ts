@@ -12,14 +12,14 @@ import type {
   ConnectionRefusal,
   ConnectionSlot,
 } from "../policy/connection-limits.ts";
-import { Shelf } from "../store/kept/shelf.ts";
+import { Shelf } from "../store/key-value-store.ts";
 import {
   answerKind,
   type ConnectionRequest,
   type OpenConnection,
   REQUEST_KIND,
   REQUEST_LIFETIME_MS,
-} from "../store/logins/connections.ts";
+} from "../store/logins.ts";
 import type { Parts } from "./parts.ts";
 
 export interface Protocol {

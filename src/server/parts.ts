@@ -18,7 +18,7 @@ import { createScreening } from "../policy/screening.ts";
 import { SendingPolicy } from "../policy/sending.ts";
 import { Router } from "../routing/router.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
-import { Tally } from "../store/reports/tally.ts";
+import { Tally } from "../store/recorders.ts";
 import type { Store } from "../store/store.ts";
 import { Tables } from "../tables/tables.ts";
 

@@ -12,7 +12,7 @@ import {
 } from "../message/header.ts";
 import type { Decision, Permit } from "../policy/sending.ts";
 import { MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
-import { mailboxNameProblem } from "../store/sieve/folders.ts";
+import { mailboxNameProblem } from "../store/sieve.ts";
 import { type Action, type Filing, IMPLICIT_KEEP, type Notify, type Vacation } from "./actions.ts";
 import { findFolder, INBOX } from "./folders.ts";
 import type { Host } from "./host.ts";

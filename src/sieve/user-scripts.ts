@@ -1,5 +1,5 @@
 // Users' scripts, from the store. While none changes, a delivery reads and compiles nothing.
-import type { ListedScript } from "../store/sieve/reads.ts";
+import type { ListedScript } from "../store/sieve.ts";
 import type { Store } from "../store/store.ts";
 import type { Script } from "./language/definition.ts";
 

@@ -3,14 +3,12 @@
 import { Database } from "bun:sqlite";
 import { join } from "node:path";
 import { parseStoreUrl, type StoreUrl } from "../config/store-url.ts";
-import type { FileStorage } from "./bodies/storage.ts";
-import { DiskStorage } from "./bodies/storage.ts";
-import { StoreError } from "./errors.ts";
+import { DiskStorage, type FileStorage } from "./bodies/storage.ts";
 import { readFormat } from "./format.ts";
 import { ChunkStorage } from "./postgres/chunks.ts";
 import { PostgresDriver } from "./postgres/driver.ts";
 import { Primary } from "./postgres/link.ts";
-import { DEAD_AFTER_MS, listLiveNodes } from "./queue/nodes.ts";
+import { DEAD_AFTER_MS, listLiveNodes } from "./queue/lease.ts";
 import type { SqlValue, Transaction } from "./sql.ts";
 import { SqliteDriver } from "./sqlite/driver.ts";
 import { BODIES_FOLDER, DATABASE_FILE } from "./store.ts";
@@ -116,7 +114,7 @@ export class ExclusivePostgres implements ExclusiveStore {
     sql.now = Date.now();
     sql.link.answerTimeoutMs = ANSWER_TIMEOUT_MS;
     await sql.run(`SET idle_in_transaction_session_timeout = ${ANSWER_TIMEOUT_MS};
-      SET statement_timeout = 0; SET enable_seqscan = on; BEGIN ISOLATION LEVEL READ COMMITTED`);
+      SET statement_timeout = 0; BEGIN ISOLATION LEVEL READ COMMITTED`);
     const key = Bun.hash.crc32(`pillarbox ${this.url.schema}`);
     if (!onWait) return void (await sql.run(`SELECT pg_advisory_xact_lock(${key})`));
     while (!(await sql.get(`SELECT 1 WHERE pg_try_advisory_xact_lock(${key})`))) {
@@ -125,13 +123,12 @@ export class ExclusivePostgres implements ExclusiveStore {
     }
   }
 
-  /** `problem` begins the error. */
-  async refuseLiveNodes(problem = ""): Promise<void> {
+  /** Undefined if no server is using the store. */
+  async describeLiveNodes(): Promise<string | undefined> {
     const nodes = await listLiveNodes(this.sql, undefined);
-    if (nodes.length === 0) return;
+    if (nodes.length === 0) return undefined;
     const advice = `stop every node first (one that was killed counts for ${DEAD_AFTER_MS / 1000} s)`;
-    const running = `a server is running as ${nodes.join(", ")}`;
-    throw new StoreError("unavailable", `${problem}${running}; ${advice}`);
+    return `a server is running as ${nodes.join(", ")}; ${advice}`;
   }
 
   async *scan(query: string): AsyncGenerator<SqlValue[][]> {

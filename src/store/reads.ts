@@ -1,15 +1,20 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
 export { findUnusedFiles, readBodyContent } from "./bodies/rows.ts";
 export { listClockGaps, readLastActivity } from "./clock-gaps.ts";
-export { readGateMemory } from "./gate/memories.ts";
-export * from "./history/reads.ts";
-export * from "./http/reads.ts";
+export { findBrokenRules, measureBodies, pageBodies, placeBodyDamage } from "./damage.ts";
+export { listTraffic, searchHistory } from "./history.ts";
 export { findImported, readImportTarget } from "./imports/sources.ts";
-export { listDueLessons, listTrainedAccounts, readJunkEvidence } from "./junk/reads.ts";
-export { listKept, readKept } from "./kept/values.ts";
-export { readSentCount } from "./limits/sent.ts";
-export { listAppPasswordIds, listAppPasswords } from "./logins/app-passwords.ts";
-export { listBans } from "./logins/bans.ts";
+export { listDueLessons, listTrainedAccounts, readJunkEvidence } from "./junk.ts";
+export { listKept, readGateMemory, readKept } from "./key-values.ts";
+export { listBans, readSentCount } from "./limits.ts";
+export {
+  listAppPasswordIds,
+  listAppPasswords,
+  listTokens,
+  listWebSessions,
+  readToken,
+  readWebSession,
+} from "./logins.ts";
 export { findAccountId, listDefaultFolders } from "./mail/accounts.ts";
 export { findExpiringMailboxes, hasDeleted, hasExpungedBefore } from "./mail/expunge.ts";
 export {
@@ -39,9 +44,9 @@ export {
 } from "./mail/rights.ts";
 export { findSearchCandidates, readEmailsToIndex, readIndexProgress } from "./mail/search-index.ts";
 export { findDeleted } from "./mail/undelete.ts";
-export * from "./queue/reads.ts";
-export * from "./queue/transport-reads.ts";
-export { listOwedReports, listReceivedReports, readReportCounts } from "./reports/tables.ts";
-export * from "./sieve/reads.ts";
+export { listLiveNodes } from "./queue/lease.ts";
+export { countQueuedFor, listQueue, readQueued, summarizeQueue } from "./queue/reads.ts";
+export { readReceipts } from "./queue/tables.ts";
+export { listOwedReports, listReceivedReports, readReportCounts } from "./reports.ts";
+export { isRemembered, listScripts, readScript } from "./sieve.ts";
 export { listMailboxStates, listSyncFolders, readSyncPairs } from "./sync/state.ts";
-export * from "./verify/reads.ts";

@@ -1,22 +1,19 @@
 import { bodyTables } from "./bodies/rows.ts";
 import { upkeepTables } from "./clock-gaps.ts";
 import { FORMAT_VERSION } from "./format.ts";
-import { gateTables } from "./gate/memories.ts";
-import { historyTables } from "./history/schema.ts";
-import { httpTables } from "./http/schema.ts";
+import { historyTables, trafficTables } from "./history.ts";
 import { importTables } from "./imports/sources.ts";
-import { junkTables } from "./junk/schema.ts";
-import { keptTables } from "./kept/values.ts";
-import { sentTables } from "./limits/sent.ts";
-import { appPasswordTables } from "./logins/app-passwords.ts";
-import { banTables } from "./logins/bans.ts";
+import { junkTables } from "./junk.ts";
+import { gateTables, keptTables } from "./key-values.ts";
+import { banTables, sentTables } from "./limits.ts";
+import { appPasswordTables, httpTables } from "./logins.ts";
 import { replaceDefaultFolders, STANDARD_FOLDERS } from "./mail/accounts.ts";
 import { mailTables } from "./mail/schema.ts";
 import { searchTables } from "./mail/search-index.ts";
-import { nodeTables } from "./queue/nodes.ts";
-import { queueTables } from "./queue/schema.ts";
-import { reportTables } from "./reports/tables.ts";
-import { sieveTables } from "./sieve/schema.ts";
+import { nodeTables } from "./queue/lease.ts";
+import { queueTables } from "./queue/tables.ts";
+import { reportTables } from "./reports.ts";
+import { sieveTables } from "./sieve.ts";
 import type { Transaction } from "./sql.ts";
 import { syncTables } from "./sync/state.ts";
 
@@ -48,6 +45,7 @@ export const SCHEMA: readonly string[] = [
   ...syncTables,
   ...reportTables,
   ...httpTables,
+  ...trafficTables,
   ...nodeTables,
 ];
 

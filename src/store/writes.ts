@@ -1,9 +1,7 @@
 // Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
 
 export { recordClockJump } from "./clock-gaps.ts";
-export { saveGateMemory, trimGateMemories } from "./gate/memories.ts";
-export { appendHistory, expireHistory } from "./history/writes.ts";
-export * from "./http/writes.ts";
+export { addTraffic, appendHistory, expireHistory } from "./history.ts";
 export {
   importFlags,
   importMessages,
@@ -11,12 +9,29 @@ export {
   importSubscription,
 } from "./imports/messages.ts";
 export { openImport, reserveUids, revealImport } from "./imports/sources.ts";
-export * from "./junk/writes.ts";
-export { expireKept, forgetKept, keep, leaseWork, swapKept } from "./kept/values.ts";
-export { countSent } from "./limits/sent.ts";
-export { addAppPassword, removeAppPasswords } from "./logins/app-passwords.ts";
-export { deleteBan, saveBan } from "./logins/bans.ts";
-export { requestConnections } from "./logins/connections.ts";
+export { learnLessons, noteCorrespondents } from "./junk.ts";
+export {
+  expireKept,
+  forgetKept,
+  keep,
+  leaseWork,
+  saveGateMemory,
+  swapKept,
+  trimGateMemories,
+} from "./key-values.ts";
+export { countSent, deleteBan, saveBan } from "./limits.ts";
+export {
+  addAppPassword,
+  addToken,
+  addWebSession,
+  removeAppPasswords,
+  removeToken,
+  removeTokensOf,
+  removeWebSession,
+  removeWebSessionsOf,
+  requestConnections,
+  saveWebSessionBasis,
+} from "./logins.ts";
 export { ensureAccount, setDefaultFolders } from "./mail/accounts.ts";
 export { expireMessages, expungeDeleted, purgeExpunged, removeMessages } from "./mail/expunge.ts";
 export {
@@ -39,15 +54,18 @@ export { setMetadata } from "./mail/metadata.ts";
 export { changeRights } from "./mail/rights.ts";
 export { saveSignatures } from "./mail/search-index.ts";
 export { undeleteMessages } from "./mail/undelete.ts";
-export * from "./queue/writes.ts";
+export { changeQueued, flushStep, rescueStranded } from "./queue/control.ts";
+export { enqueue, settleJob } from "./queue/enqueue.ts";
+export { leaseDueJobs, recordHeartbeat, releaseStrayLeases, removeNode } from "./queue/lease.ts";
+export { forgetReceipts } from "./queue/tables.ts";
 export {
   addReportCounts,
   expireReceivedReports,
   forgetReportCounts,
   saveReceivedReport,
-} from "./reports/tables.ts";
+} from "./reports.ts";
 export { proveWritable } from "./schema.ts";
-export * from "./sieve/writes.ts";
+export { activateScript, deleteScript, putScript, renameScript } from "./sieve.ts";
 export {
   addSyncFolder,
   changeSyncPairs,

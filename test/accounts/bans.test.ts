@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { addBan, removeBan, showBans } from "../../src/accounts/bans.ts";
 import { createLogger } from "../../src/log/logger.ts";
-import { MAX_BANS } from "../../src/store/logins/bans.ts";
+import { MAX_BANS } from "../../src/store/limits.ts";
 import { jsonLines, site } from "../cli/site.ts";
 import { PASSWORD, testConfig } from "../support/config.ts";
 import { onPostgres, queryStore } from "../support/engine.ts";

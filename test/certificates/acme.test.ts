@@ -2,7 +2,7 @@
 import { expect, test } from "bun:test";
 import { acmeSection } from "../../src/config/sections/tls.ts";
 import { renewCertificate } from "../../src/server/periodic-tasks.ts";
-import { underLease } from "../../src/store/kept/shelf.ts";
+import { underLease } from "../../src/store/key-value-store.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
 

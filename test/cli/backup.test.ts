@@ -2,7 +2,7 @@ import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
 import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { makeBackup } from "../../src/store/backup/make.ts";
+import { makeBackup } from "../../src/backup/make.ts";
 import { FrozenDatabase } from "../../src/store/sqlite/frozen.ts";
 import { testConfig } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";

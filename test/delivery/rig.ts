@@ -4,7 +4,7 @@ import { TIMEOUTS } from "../../src/delivery/smtp/session.ts";
 import { createSmtpTransport } from "../../src/delivery/smtp/transport.ts";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { createLogger } from "../../src/log/logger.ts";
-import type { KeptStore } from "../../src/store/kept/shelf.ts";
+import type { KeptStore } from "../../src/store/key-value-store.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { testConfig } from "../support/config.ts";
 import { startDns, type Zone } from "../support/dns.ts";

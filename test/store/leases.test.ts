@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { underLease } from "../../src/store/kept/shelf.ts";
+import { underLease } from "../../src/store/key-value-store.ts";
 import { Store } from "../../src/store/store.ts";
 import { newStoreUrl } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import type { Config } from "../../config/schema.ts";
 import type { AcmeSettings } from "../../config/sections/tls.ts";
 import { DAY_MS } from "../../message/dates.ts";
-import { type KeptStore, Shelf } from "../../store/kept/shelf.ts";
+import { type KeptStore, Shelf } from "../../store/key-value-store.ts";
 
 export interface Issued {
   /** The chain, in PEM. */

@@ -3,7 +3,7 @@ import "reflect-metadata";
 import { setTimeout as sleep } from "node:timers/promises";
 import acme, { type Authorization, type Client, type Order } from "acme-client";
 import { formatAddress } from "../../message/address.ts";
-import { Shelf } from "../../store/kept/shelf.ts";
+import { Shelf } from "../../store/key-value-store.ts";
 import { readCertificates } from "../pem.ts";
 import { type AcmeDependencies, isToken, publishAnswer } from "./challenges.ts";
 

@@ -1,7 +1,7 @@
 // When a certificate is ordered. The waits between attempts are in the store, so that neither a
 // restart nor another node adds to what the authority counts against its limits.
 import type { Config } from "../../config/schema.ts";
-import { Shelf, underLease } from "../../store/kept/shelf.ts";
+import { Shelf, underLease } from "../../store/key-value-store.ts";
 import { type KeyPair, parseKeyPair, validity } from "../pem.ts";
 import { type AcmeDependencies, CURRENT, issuedCertificates } from "./challenges.ts";
 

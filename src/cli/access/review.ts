@@ -1,7 +1,7 @@
 // What `user access` and `user passwd` share: finding, revoking and printing.
 import type { Config } from "../../config/schema.ts";
 import { StoreRefusal } from "../../store/errors.ts";
-import { answerKind, type OpenConnection } from "../../store/logins/connections.ts";
+import { answerKind, type OpenConnection } from "../../store/logins.ts";
 import { findRunningServer } from "../../store/server-lock.ts";
 import { CommandError, type Invocation } from "../command.ts";
 import { withStore } from "../data-folder.ts";

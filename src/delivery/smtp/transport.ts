@@ -8,7 +8,7 @@ import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts"
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
 import { StoreError } from "../../store/errors.ts";
-import type { KeptStore } from "../../store/kept/shelf.ts";
+import type { KeptStore } from "../../store/key-value-store.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import {
   ABANDONED,

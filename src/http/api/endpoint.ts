@@ -3,7 +3,7 @@ import type { Context } from "hono";
 import { z } from "zod";
 import { version } from "../../../package.json";
 import type { Logger } from "../../log/logger.ts";
-import type { StoredToken } from "../../store/http/tokens.ts";
+import type { StoredToken } from "../../store/logins.ts";
 import type { Caller } from "../caller.ts";
 import { type HttpDependencies, refuse } from "../route.ts";
 import type { Scope } from "../tokens.ts";

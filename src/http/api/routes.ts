@@ -2,10 +2,9 @@
 
 import { Hono } from "hono";
 import { formatVerdict } from "../../message/verdict.ts";
-import type { StoredToken } from "../../store/http/tokens.ts";
+import type { StoredToken } from "../../store/logins.ts";
 import { type Caller, isPrivate } from "../caller.ts";
-import type { App } from "../route.ts";
-import { describeFailure, type HttpDependencies, refuse } from "../route.ts";
+import { type App, describeFailure, type HttpDependencies, refuse } from "../route.ts";
 import { allows, findToken } from "../tokens.ts";
 import { banEndpoints, queueEndpoints, statusEndpoints } from "./admin.ts";
 import { describeApi } from "./endpoint.ts";

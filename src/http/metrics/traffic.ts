@@ -1,4 +1,4 @@
-import type { TrafficHour } from "../../store/http/traffic.ts";
+import type { TrafficHour } from "../../store/history.ts";
 import type { Store } from "../../store/store.ts";
 
 export const HOUR_MS = 3_600_000;

@@ -7,7 +7,7 @@ import type { Entry } from "../../accounts/directories/directory.ts";
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { addressKey } from "../../message/address.ts";
-import type { ListedSession, StoredSession } from "../../store/http/sessions.ts";
+import type { ListedSession, StoredSession } from "../../store/logins.ts";
 import type { Store } from "../../store/store.ts";
 
 /** Files and databases change without a reload. */

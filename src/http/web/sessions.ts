@@ -3,7 +3,7 @@ import { createHmac } from "node:crypto";
 import type { Account, Credentials, LoginResult } from "../../accounts/accounts.ts";
 import { inNetworks } from "../../message/ip.ts";
 import type { ClientConnection } from "../../net/service.ts";
-import type { StoredSession } from "../../store/http/sessions.ts";
+import type { StoredSession } from "../../store/logins.ts";
 import type { Caller } from "../caller.ts";
 import type { HttpDependencies } from "../route.ts";
 import { digestOf, newSecret } from "../tokens.ts";

@@ -7,7 +7,7 @@ import { createTransferDecoder } from "../../message/decoding.ts";
 import { MimeParser, type MimePart } from "../../message/mime.ts";
 import type { BodyContent } from "../../store/bodies/rows.ts";
 import { StoreError } from "../../store/errors.ts";
-import type { ReceivedReport } from "../../store/reports/tables.ts";
+import type { ReceivedReport } from "../../store/reports.ts";
 import type { Store } from "../../store/store.ts";
 import { readDocument } from "../thread.ts";
 import { MAX_REPORT_BYTES, unpack } from "./unpack.ts";

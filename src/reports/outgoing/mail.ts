@@ -1,6 +1,6 @@
 // The message around a report (RFC 7489 §7.2.1.1, RFC 8460 §5.3).
 import { formatDate } from "../../message/header.ts";
-import type { ReportKind } from "../../store/reports/tables.ts";
+import type { ReportKind } from "../../store/reports.ts";
 import { type Heading, periodOf } from "./documents.ts";
 
 export const TLS_REPORT_TYPE = "application/tlsrpt+gzip";

@@ -10,8 +10,7 @@ import { defineKeywords, type Flags, indexKeywords, joinKeywords } from "../mail
 import { setSubscribed } from "../mail/mailbox-writes.ts";
 import type { UidRange } from "../mail/message-reads.ts";
 import { addUsage } from "../mail/quota.ts";
-import { listScripts, type ScriptName } from "../sieve/reads.ts";
-import { activateScript, putScript } from "../sieve/writes.ts";
+import { activateScript, listScripts, putScript, type ScriptName } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
 import { findImported, readImportSource, readImportTarget, reopenMailbox } from "./sources.ts";
 

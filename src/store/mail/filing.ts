@@ -1,8 +1,8 @@
 // Putting messages into a mailbox: by delivery, APPEND, COPY and MOVE.
 import { insertBody, type NewBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
-import { noteLessons } from "../junk/lessons.ts";
-import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve/folders.ts";
+import { noteLessons } from "../junk.ts";
+import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
 import { nextModseq, recordChange, requireMailbox } from "./changes.ts";

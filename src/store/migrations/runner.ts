@@ -153,6 +153,7 @@ export async function migratePostgres(url: string, observer: MigrationObserver):
   await store.begin(boundWait(observer));
   const from = await readFormat(store.sql);
   if (from === FORMAT_VERSION) return;
-  await store.refuseLiveNodes(`${cannotMigrate(from)}: `);
+  const inUse = await store.describeLiveNodes();
+  if (inUse) throw new StoreError("unavailable", `${cannotMigrate(from)}: ${inUse}`);
   await runSteps(store, observer);
 }

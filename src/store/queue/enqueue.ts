@@ -1,12 +1,20 @@
-import { insertBody, type NewBody } from "../bodies/rows.ts";
-import { countSent, readSentCount } from "../limits/sent.ts";
+// The two commits that move mail: accepting a message, and settling a delivery attempt. Each files
+// the local copies and queues the mail that they cause.
+import { insertBody, type NewBody, releaseBody } from "../bodies/rows.ts";
+import { StoreRefusal } from "../errors.ts";
+import { remember } from "../key-values.ts";
+import { countSent, readSentCount } from "../limits.ts";
 import { fileBody } from "../mail/filing.ts";
-import { remember } from "../sieve/memories.ts";
 import type { Transaction } from "../sql.ts";
-import { refreshDestinations } from "./destinations.ts";
-import type { Applied, Effects, FollowUp, NewEntry, QueuedRecipient } from "./entries.ts";
-import { applyHold } from "./hold.ts";
-import { insertReceipt } from "./receipts.ts";
+import type {
+  Applied,
+  Effects,
+  FollowUp,
+  NewEntry,
+  QueuedRecipient,
+  Settlement,
+} from "./entries.ts";
+import { applyHold, insertReceipt, refreshDestination, refreshDestinations } from "./tables.ts";
 
 /** They are due at time 0: fresh mail goes before any retry, whatever the clock does meanwhile. */
 export async function insertRecipients(
@@ -113,5 +121,78 @@ export async function enqueue(
   if (entry.recipients.length > 0) {
     await insertEntry(transaction, (await store(entry.body)).id, entry);
   }
+  return applied;
+}
+
+/** Refusing undoes the whole settlement, so one that is sent twice files and bounces only once. */
+function requireLease(rowsChanged: number): void {
+  if (rowsChanged === 0) throw new StoreRefusal("lease-lost", "the recipient is no longer leased");
+}
+
+/** Ends a lease. Filing, bouncing and retiring are one transaction: none happens without the rest. */
+export async function settleJob(
+  transaction: Transaction,
+  { node, messageId, retired, deferred, added, ...effects }: Settlement & { node: string },
+): Promise<Applied> {
+  const body = await transaction.get<{ id: number; size: number }>(
+    `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
+     WHERE queue_messages.id = ?`,
+    messageId,
+  );
+  if (!body) throw new StoreRefusal("lease-lost", "the message is no longer queued");
+
+  if (added?.length) {
+    const highest = await transaction.get<{ position: number }>(
+      "SELECT max(position) AS position FROM queue_recipients WHERE message_id = ?",
+      messageId,
+    );
+    const first = (highest?.position ?? 0) + 1;
+    const numbered = added.map((recipient, index) => ({ ...recipient, position: first + index }));
+    await insertRecipients(transaction, messageId, numbered);
+  }
+
+  for (const { position } of retired) {
+    requireLease(
+      await transaction.run(
+        "DELETE FROM queue_recipients WHERE message_id = ? AND position = ? AND leased_by = ?",
+        messageId,
+        position,
+        node,
+      ),
+    );
+  }
+  const store = bodyStorer(transaction);
+  const applied = await applyEffects(transaction, effects, async (own) =>
+    own ? store(own) : body,
+  );
+
+  for (const { recipient, until } of deferred) {
+    const { position, destination, ...details } = recipient;
+    // The clock may have been set back since `until` was chosen.
+    const latest = details.waiting ? transaction.now + details.waiting.length : until;
+    requireLease(
+      await transaction.run(
+        `UPDATE queue_recipients
+         SET destination = ?, next_attempt_at = ?, leased_by = NULL, details = ?
+         WHERE message_id = ? AND position = ? AND leased_by = ?`,
+        destination,
+        Math.min(until, latest),
+        JSON.stringify(details),
+        messageId,
+        position,
+        node,
+      ),
+    );
+    await refreshDestination(transaction, destination);
+  }
+
+  if (deferred.length > 0 || added?.length) await applyHold(transaction, messageId);
+
+  const finished = await transaction.run(
+    `DELETE FROM queue_messages WHERE id = ?
+       AND NOT EXISTS (SELECT 1 FROM queue_recipients WHERE message_id = queue_messages.id)`,
+    messageId,
+  );
+  if (finished) await releaseBody(transaction, body.id);
   return applied;
 }

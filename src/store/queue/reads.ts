@@ -1,10 +1,8 @@
+// Looking at the queue, for commands, the page and health checks.
 import type { BodyContent } from "../bodies/rows.ts";
 import type { Snapshot } from "../sql.ts";
 import type { QueuedMessage, QueuedRecipient } from "./entries.ts";
-import { type RecipientRow, toMessage, toRecipient } from "./rows.ts";
-
-export { listLiveNodes } from "./nodes.ts";
-export { readReceipts } from "./receipts.ts";
+import { type RecipientRow, toMessage, toRecipient } from "./tables.ts";
 
 export interface ListedRecipient extends QueuedRecipient {
   /** An attempt is under way. */
@@ -76,4 +74,38 @@ export async function readQueued(
   if (!row) return undefined;
   const { size, file, data } = row;
   return { ...(await toListed(snapshot, row)), body: { size, file, data } };
+}
+
+export interface QueueSummary {
+  readonly waiting: number;
+  readonly held: number;
+  /** Of the oldest message that is not on hold. */
+  readonly oldestArrivedAt?: number;
+}
+
+export async function summarizeQueue(snapshot: Snapshot, _: undefined): Promise<QueueSummary> {
+  const counts = new Map(
+    await snapshot.values<[number, number]>(
+      "SELECT held, COUNT(*) FROM queue_messages GROUP BY held",
+    ),
+  );
+  const oldest = await snapshot.get<{ id: string; details: string }>(
+    "SELECT id, details FROM queue_messages WHERE held = 0 ORDER BY id LIMIT 1",
+  );
+  return {
+    waiting: counts.get(0) ?? 0,
+    held: counts.get(1) ?? 0,
+    oldestArrivedAt: oldest && toMessage(oldest.id, oldest.details).arrivedAt,
+  };
+}
+
+/** How many recipients wait for a transport, held ones and those under way included. */
+export async function countQueuedFor(snapshot: Snapshot, transport: string): Promise<number> {
+  const prefix = `${transport}:`;
+  const row = await snapshot.get<{ total: number }>(
+    "SELECT count(*) AS total FROM queue_recipients WHERE substr(destination, 1, ?) = ?",
+    prefix.length,
+    prefix,
+  );
+  return row?.total ?? 0;
 }

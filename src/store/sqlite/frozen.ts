@@ -5,8 +5,8 @@
 // commits collect in the log meanwhile. It blocks, so it is for commands only.
 import { Database } from "bun:sqlite";
 import { errorCode, errorText } from "../../log/logger.ts";
+import type { StoredBody } from "../damage.ts";
 import { StoreError } from "../errors.ts";
-import type { StoredBody } from "../verify/reads.ts";
 
 const TRIES = 100;
 const PAUSE_MS = 100;

@@ -2,7 +2,7 @@
 // claims the ids of those that it syncs a user with. IMAP's ID command shows both.
 import type { Config } from "../../config/schema.ts";
 import { formatServer, type ImapUrl, userOfPeer } from "../../config/sections/sync.ts";
-import type { KeptKey } from "../kept/values.ts";
+import type { KeptKey } from "../key-values.ts";
 import type { Store } from "../store.ts";
 
 export const SYNC_ID_FIELD = "x-sync-id";

@@ -1,5 +1,5 @@
 // What sync remembers of a user and another server: which folders and messages were on both.
-import { forgetKept } from "../kept/values.ts";
+import { forgetKept } from "../key-values.ts";
 import { MAILBOX_COLUMNS, type MailboxState } from "../mail/mailbox-reads.ts";
 import { deleteMailbox } from "../mail/mailbox-writes.ts";
 import type { Snapshot, Transaction } from "../sql.ts";

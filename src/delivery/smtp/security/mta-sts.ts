@@ -5,7 +5,7 @@ import type { Resolver } from "../../../dns/resolver.ts";
 import { errorText, type Logger } from "../../../log/logger.ts";
 import { normalizeDomain } from "../../../message/address.ts";
 import { DAY_MS } from "../../../message/dates.ts";
-import { type KeptStore, Shelf } from "../../../store/kept/shelf.ts";
+import { type KeptStore, Shelf } from "../../../store/key-value-store.ts";
 import { readTlsFiles } from "./tls-policy.ts";
 
 // The record and the policy file of MTA-STS (RFC 8461 §3.1, §3.2).

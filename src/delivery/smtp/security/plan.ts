@@ -8,7 +8,7 @@ import { type Answer, DnsError, type Records, type Resolver } from "../../../dns
 import { resolveValidated } from "../../../dns/validated.ts";
 import type { AppliedPolicy, TlsSessionRow } from "../../../reports/rows.ts";
 import type { LookupDependencies } from "../../../routing/lookups.ts";
-import type { Tally } from "../../../store/reports/tally.ts";
+import type { Tally } from "../../../store/recorders.ts";
 import { type Delivery, DeliveryFailure, temporary } from "../../transport.ts";
 import type { Hop, Relay } from "../hosts.ts";
 import { refuseHost, type TlsPolicy } from "../open.ts";

@@ -1,6 +1,6 @@
 // The admin's first page: health, sizes and a graph of the mail.
 import { html } from "hono/html";
-import type { TrafficHour } from "../../../store/http/traffic.ts";
+import type { TrafficHour } from "../../../store/history.ts";
 import { formatSize } from "../../../store/mail/quota.ts";
 import { isHealthy, readStatus, type Status } from "../../admin.ts";
 import { HOUR_MS } from "../../metrics/traffic.ts";

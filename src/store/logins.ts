@@ -1,0 +1,265 @@
+// What lets someone in beside a password: app passwords, API tokens and web sessions. Only their
+// digests are stored.
+import { StoreRefusal } from "./errors.ts";
+import { forgetKept, keep, listKept } from "./key-values.ts";
+import type { Snapshot, Transaction } from "./sql.ts";
+
+export const httpTables: string[] = [
+  // `account` is the user whom a token sends as.
+  `CREATE TABLE api_tokens (
+    name TEXT PRIMARY KEY,
+    digest TEXT NOT NULL UNIQUE,
+    scope TEXT NOT NULL,
+    account TEXT,
+    created_at INTEGER NOT NULL
+  )`,
+  `CREATE TABLE web_sessions (
+    digest TEXT PRIMARY KEY,
+    account TEXT NOT NULL,
+    login_name TEXT NOT NULL,
+    seal TEXT NOT NULL,
+    app_password_id INTEGER,
+    expires_at INTEGER NOT NULL
+  )`,
+];
+
+// By the account's name, because an account may have no mailbox yet. Ids are never reused.
+export const appPasswordTables: string[] = [
+  `CREATE TABLE app_passwords (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    account TEXT NOT NULL,
+    device TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    scram TEXT NOT NULL,
+    created_at INTEGER NOT NULL,
+    UNIQUE (account, device)
+  )`,
+];
+
+const MAX_APP_PASSWORDS = 100;
+
+export interface AppPassword {
+  readonly id: number;
+  readonly account: string;
+  readonly device: string;
+  readonly digest: string;
+  /** For `parseStoredPassword`. */
+  readonly scram: string;
+  readonly createdAt: number;
+}
+
+/** Those of one account, or of all. */
+export function listAppPasswords(
+  snapshot: Snapshot,
+  account: string | undefined,
+): Promise<AppPassword[]> {
+  const select = `SELECT id, account, device, digest, scram, created_at AS "createdAt"
+    FROM app_passwords`;
+  if (account === undefined) return snapshot.all(`${select} ORDER BY account, id`);
+  return snapshot.all(`${select} WHERE account = ? ORDER BY id`, account);
+}
+
+export async function listAppPasswordIds(snapshot: Snapshot, _: undefined): Promise<number[]> {
+  return (await snapshot.values<[number]>("SELECT id FROM app_passwords")).flat();
+}
+
+export async function addAppPassword(
+  transaction: Transaction,
+  { account, device, digest, scram }: Omit<AppPassword, "id" | "createdAt">,
+): Promise<void> {
+  const known = await listAppPasswords(transaction, account);
+  if (known.some((one) => one.device === device)) {
+    throw new StoreRefusal("exists", `${account} already has an app password for ${device}`);
+  }
+  if (known.length >= MAX_APP_PASSWORDS) {
+    throw new StoreRefusal("limit", `${account} already has ${MAX_APP_PASSWORDS} app passwords`);
+  }
+  await transaction.run(
+    "INSERT INTO app_passwords (account, device, digest, scram, created_at) VALUES (?, ?, ?, ?, ?)",
+    account,
+    device,
+    digest,
+    scram,
+    transaction.now,
+  );
+}
+
+/** Without a device, all of the account's. Returns how many there were. */
+export function removeAppPasswords(
+  transaction: Transaction,
+  { account, device }: { account: string; device?: string },
+): Promise<number> {
+  transaction.publish("app-passwords");
+  const remove = "DELETE FROM app_passwords WHERE account = ?";
+  if (device === undefined) return transaction.run(remove, account);
+  return transaction.run(`${remove} AND device = ?`, account, device);
+}
+
+export interface StoredToken {
+  readonly name: string;
+  readonly scope: string;
+  readonly account: string | null;
+  readonly createdAt: number;
+}
+
+const TOKENS = `SELECT name, scope, account, created_at AS "createdAt" FROM api_tokens`;
+
+export function listTokens(snapshot: Snapshot, _: undefined): Promise<StoredToken[]> {
+  return snapshot.all(`${TOKENS} ORDER BY name`);
+}
+
+export function readToken(snapshot: Snapshot, digest: string): Promise<StoredToken | undefined> {
+  return snapshot.get(`${TOKENS} WHERE digest = ?`, digest);
+}
+
+export async function addToken(
+  transaction: Transaction,
+  { name, digest, scope, account }: Omit<StoredToken, "createdAt"> & { digest: string },
+): Promise<void> {
+  if (await transaction.get(`${TOKENS} WHERE name = ?`, name)) {
+    throw new StoreRefusal("exists", `there is already a token named ${name}`);
+  }
+  await transaction.run(
+    "INSERT INTO api_tokens (name, digest, scope, account, created_at) VALUES (?, ?, ?, ?, ?)",
+    name,
+    digest,
+    scope,
+    account,
+    transaction.now,
+  );
+}
+
+export async function removeToken(transaction: Transaction, name: string): Promise<boolean> {
+  return (await transaction.run("DELETE FROM api_tokens WHERE name = ?", name)) > 0;
+}
+
+export async function removeTokensOf(transaction: Transaction, account: string): Promise<void> {
+  await transaction.run("DELETE FROM api_tokens WHERE account = ?", account);
+}
+
+export interface StoredSession {
+  readonly digest: string;
+  readonly account: string;
+  /** As the user gave it. A directory may know the account by another. */
+  readonly loginName: string;
+  /** Shows whether the account's password is still the one of the login. */
+  readonly seal: string;
+  readonly appPasswordId: number | null;
+  readonly expiresAt: number;
+}
+
+/** What a session rests on, in a form that can be checked without its cookie. */
+export interface SessionBasis {
+  /** Of the account's stored password. */
+  readonly fingerprint: string;
+  readonly isAdmin: boolean;
+}
+
+export interface ListedSession extends StoredSession {
+  /** Absent for a session that an earlier release made. */
+  readonly basis?: SessionBasis;
+}
+
+const MAX_SESSIONS = 20;
+const BASIS_KIND = "web-session";
+
+const SESSIONS = `SELECT digest, account, login_name AS "loginName", seal,
+  app_password_id AS "appPasswordId", expires_at AS "expiresAt" FROM web_sessions`;
+
+export function readWebSession(
+  snapshot: Snapshot,
+  digest: string,
+): Promise<StoredSession | undefined> {
+  return snapshot.get(`${SESSIONS} WHERE digest = ?`, digest);
+}
+
+/** Those that have not expired by `now`. */
+export async function listWebSessions(snapshot: Snapshot, now: number): Promise<ListedSession[]> {
+  const query = `${SESSIONS} WHERE expires_at > ? ORDER BY expires_at`;
+  const sessions = await snapshot.all<StoredSession>(query, now);
+  const bases = new Map(await listKept(snapshot, BASIS_KIND));
+  return sessions.map((session) => {
+    const basis = bases.get(session.digest);
+    return basis ? { ...session, basis: JSON.parse(basis) as SessionBasis } : session;
+  });
+}
+
+export async function saveWebSessionBasis(
+  transaction: Transaction,
+  { digest, expiresAt, basis }: Required<ListedSession>,
+): Promise<void> {
+  const value = JSON.stringify(basis);
+  await keep(transaction, { kind: BASIS_KIND, name: digest, value, expiresAt });
+}
+
+/** Also removes those that have expired, and the account's oldest if it has too many. */
+export async function addWebSession(
+  transaction: Transaction,
+  session: Required<ListedSession>,
+): Promise<void> {
+  const { digest, account, loginName, seal, appPasswordId, expiresAt } = session;
+  await transaction.run("DELETE FROM web_sessions WHERE expires_at <= ?", transaction.now);
+  await transaction.run(
+    `DELETE FROM web_sessions WHERE account = ? AND digest NOT IN
+       (SELECT digest FROM web_sessions WHERE account = ? ORDER BY expires_at DESC LIMIT ?)`,
+    account,
+    account,
+    MAX_SESSIONS - 1,
+  );
+  await transaction.run(
+    `INSERT INTO web_sessions (digest, account, login_name, seal, app_password_id, expires_at)
+     VALUES (?, ?, ?, ?, ?, ?)`,
+    digest,
+    account,
+    loginName,
+    seal,
+    appPasswordId,
+    expiresAt,
+  );
+  await saveWebSessionBasis(transaction, session);
+}
+
+export async function removeWebSession(transaction: Transaction, digest: string): Promise<void> {
+  await transaction.run("DELETE FROM web_sessions WHERE digest = ?", digest);
+  await forgetKept(transaction, { kind: BASIS_KIND, name: digest });
+}
+
+export async function removeWebSessionsOf(
+  transaction: Transaction,
+  account: string,
+): Promise<void> {
+  await transaction.run("DELETE FROM web_sessions WHERE account = ?", account);
+}
+
+// Only a server knows its connections. So a command leaves a request among the kept values, and
+// each node leaves its answer there.
+
+export const REQUEST_KIND = "connection-request";
+export const REQUEST_LIFETIME_MS = 10 * 60_000;
+
+export interface ConnectionRequest {
+  readonly id: string;
+  readonly account: string;
+  /** The connections are to be ended, and the answer given when they are closed. */
+  readonly end: boolean;
+}
+
+/** An answer is a list of these. */
+export interface OpenConnection {
+  readonly listener: string;
+  readonly ip: string;
+}
+
+export function answerKind(requestId: string): string {
+  return `connection-answer ${requestId}`;
+}
+
+export async function requestConnections(
+  transaction: Transaction,
+  request: ConnectionRequest,
+): Promise<void> {
+  const value = JSON.stringify(request);
+  const expiresAt = transaction.now + REQUEST_LIFETIME_MS;
+  await keep(transaction, { kind: REQUEST_KIND, name: request.id, value, expiresAt });
+  transaction.publish("connection-requests");
+}
