@@ -15,7 +15,7 @@ import {
   removeDkimKeys,
   usableGeneration,
 } from "./dkim-keys.ts";
-import { tagValue } from "./tags.ts";
+import { tagValue } from "./results.ts";
 
 /** For the domain's other name servers to catch up, and caches to forget that there was nothing. */
 const SETTLE_MS = 3_600_000;

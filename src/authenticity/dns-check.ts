@@ -4,7 +4,7 @@ import { DnsError, type Resolver, resolveAddresses } from "../dns/resolver.ts";
 import { inNetworks, parseNetwork } from "../message/ip.ts";
 import { type WantedRecord, wantedRecords, zoneLine } from "./dns-records.ts";
 import { Lookups } from "./lookups.ts";
-import { tagValue } from "./tags.ts";
+import { tagValue } from "./results.ts";
 
 export interface CheckedRecord extends WantedRecord {
   /** `unknown`: the DNS gave no answer. */

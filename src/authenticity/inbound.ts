@@ -1,17 +1,79 @@
-// Checks who a stranger's message is from, and decides what its author's domain wants done with it.
+// Checks who a stranger's message is from, and decides what its author's domain wants done with it:
+// DMARC (RFC 9989, with the `pct` of RFC 7489) over the results of SPF and DKIM.
+
+import { type DmarcResponse, dmarc } from "mailauth/lib/dmarc/index.js";
 import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { HeaderField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import { findAuthorDomains } from "./author-domains.ts";
+import { findAuthorDomains, findOwnClaims, judgeOwnClaims } from "./author-domains.ts";
 import { signingDomains } from "./dkim-keys.ts";
-import { checkDmarc } from "./dmarc.ts";
 import { hasListFields, ListPost } from "./list-post.ts";
-import { Lookups, withOwnKeys } from "./lookups.ts";
-import { findOwnClaims, judgeOwnClaims } from "./own-domains.ts";
-import { type DmarcResult, formatResults, type Results, type SpfResult } from "./results.ts";
+import { type Lookup, Lookups, withOwnKeys } from "./lookups.ts";
+import type { Evidence } from "./results.ts";
+import {
+  type DkimResult,
+  type DmarcResult,
+  formatResults,
+  type Policy,
+  type Results,
+  type SpfResult,
+  tagValue,
+} from "./results.ts";
 import { type Client, checkSpf } from "./spf.ts";
 import { verifySignatures } from "./verify-signatures.ts";
+
+const NO_EVIDENCE: Evidence = { spf: { result: "none", identity: "mailfrom" }, dkim: [] };
+
+function domainsWith(wanted: string, checks: readonly (SpfResult | DkimResult)[]): string[] {
+  return checks.flatMap(({ result, domain }) => (result === wanted && domain ? domain : []));
+}
+
+/** Mail outside the share that `pct` names gets the next milder policy (RFC 7489 §6.6.4). */
+function sample(policy: Policy, record = ""): Policy {
+  const percent = Number(/^\d+$/.exec(tagValue(record, "pct") ?? "")?.[0] ?? 100);
+  if (Math.random() * 100 < percent) return policy;
+  return policy === "reject" ? "quarantine" : "none";
+}
+
+export async function checkDmarc(
+  domain: string,
+  pendingEvidence: Promise<Evidence>,
+  resolver: Lookup,
+): Promise<DmarcResult> {
+  /** As if the checks with this result had passed. */
+  async function evaluate({ spf, dkim }: Evidence, result: string): Promise<DmarcResponse> {
+    const passed = {
+      spfDomains: domainsWith(result, [spf]),
+      dkimDomains: domainsWith(result, dkim),
+    };
+    const response = await dmarc({ headerFrom: domain, ...passed, resolver });
+    return response || { status: { result: "none" } };
+  }
+
+  // The policy is fetched at once: a forger's slow DNS must not use up the time for it.
+  const { policy, status, rr } = await evaluate(NO_EVIDENCE, "pass");
+  if (!policy) return { domain, result: status.result, action: "none" };
+
+  const evidence = await pendingEvidence;
+  const response = await evaluate(evidence, "pass");
+  const { result } = response.status;
+  const basis = {
+    domain: response.policyDomain ?? domain,
+    organization: response.domain ?? domain,
+    record: rr ?? "",
+    aligned: {
+      dkim: Boolean(response.alignment?.dkim.result),
+      spf: Boolean(response.alignment?.spf.result),
+    },
+  };
+  if (result === "pass") return { domain, result, policy, action: "none", basis };
+
+  const mightHaveAligned =
+    result === "temperror" || (await evaluate(evidence, "temperror")).status.result !== "fail";
+  const action = sample(policy, rr);
+  return { domain, result: mightHaveAligned ? "temperror" : "fail", policy, action, basis };
+}
 
 /** The least that RFC 7208 §4.6.4 advises. */
 const TIME_LIMIT_MS = 20_000;

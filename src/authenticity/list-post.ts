@@ -4,11 +4,11 @@
 import { parseMailboxes, toAddress } from "../message/address-list.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { fieldValue, fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
+import { isWithin } from "./author-domains.ts";
 import { BodyHash } from "./body-hash.ts";
-import type { Evidence } from "./dmarc.ts";
 import type { Lookup } from "./lookups.ts";
-import { isWithin } from "./own-domains.ts";
-import { tagValue } from "./tags.ts";
+import type { Evidence } from "./results.ts";
+import { tagValue } from "./results.ts";
 import { type SignedHeader, verifyHeader } from "./verify-signatures.ts";
 
 /** Time for a moderator to pass the post. */

@@ -34,9 +34,13 @@ export interface DmarcResult {
   };
 }
 
-export interface Results {
+/** What DMARC decides by. */
+export interface Evidence {
   readonly spf: SpfResult;
   readonly dkim: readonly DkimResult[];
+}
+
+export interface Results extends Evidence {
   /** One for each author domain. */
   readonly dmarc: readonly DmarcResult[];
   readonly arc: string;
@@ -45,6 +49,7 @@ export interface Results {
 }
 
 const MAX_COMMENT_LENGTH = 60;
+const MAX_SUMMARY_LENGTH = 500;
 
 function comment(text: string | undefined): string | undefined {
   return text && `(${text.replace(/[^\w -]/g, "").slice(0, MAX_COMMENT_LENGTH)})`;
@@ -79,4 +84,19 @@ export function formatResults(hostname: string, { spf, dkim, dmarc, arc }: Resul
   ];
   const lines = methods.map((words) => words.filter(Boolean).join(" "));
   return `Authentication-Results: ${[hostname, ...lines].join(";\r\n\t")}\r\n`;
+}
+
+/** The results in our Authentication-Results field, on one line for the log. */
+export function summarizeResults(field: string): string | undefined {
+  const results = field.slice(field.indexOf(";") + 1).replace(/\s+/g, " ");
+  return results.trim().slice(0, MAX_SUMMARY_LENGTH) || undefined;
+}
+
+/**
+ * A value in the tag list of RFC 6376 §3.2, which ARC, DMARC, MTA-STS and TLS-RPT share, without its
+ * blanks. `name` is in lower case.
+ */
+export function tagValue(list: string, name: string): string | undefined {
+  const tags = list.replace(/\s+/g, "").split(";");
+  return tags.find((tag) => tag.toLowerCase().startsWith(`${name}=`))?.slice(name.length + 1);
 }

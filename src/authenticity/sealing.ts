@@ -3,9 +3,9 @@
 import { relaxedHeaders } from "mailauth/lib/dkim/header/relaxed.js";
 import { fieldValue, type HeaderField } from "../message/header.ts";
 import type { DkimKey } from "./dkim-keys.ts";
+import { tagValue } from "./results.ts";
 import { splitMessage } from "./signing.ts";
 import { chooseFields, hashBody, signBytes } from "./signing-fields.ts";
-import { tagValue } from "./tags.ts";
 
 /** In the order in which a seal covers them (§5.1.1). */
 const SET = ["arc-authentication-results", "arc-message-signature", "arc-seal"];

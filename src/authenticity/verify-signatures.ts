@@ -9,8 +9,7 @@ import { normalizeDomain } from "../message/address.ts";
 import { type HeaderField, parseHeader, toByteString } from "../message/header.ts";
 import { BodyHash } from "./body-hash.ts";
 import type { Lookup } from "./lookups.ts";
-import type { DkimResult } from "./results.ts";
-import { tagValue } from "./tags.ts";
+import { type DkimResult, tagValue } from "./results.ts";
 
 const MAX_SIGNATURES = 10;
 // For the fields that mailauth parses. A signature costs its `h=` times the number of fields.

@@ -14,7 +14,7 @@ import { errorText } from "../log/logger.ts";
 import { readTemplates } from "../queue/report.ts";
 import { checkAcme } from "../server/certificates.ts";
 import { checkSyncFiles } from "../server/syncing.ts";
-import { adminScripts } from "../sieve/admin-scripts.ts";
+import { adminScripts } from "../sieve/scripts.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
 import { nearestExisting } from "./data-folder.ts";

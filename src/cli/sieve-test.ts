@@ -12,16 +12,14 @@ import { LineEndRepair } from "../message/line-ends.ts";
 import { SERVER_PERMIT } from "../policy/sending.ts";
 import { EffectWriter } from "../queue/accept.ts";
 import type { Parts } from "../server/parts.ts";
-import { adminScripts } from "../sieve/admin-scripts.ts";
-import { filter } from "../sieve/filter.ts";
-import { folderName } from "../sieve/folders.ts";
-import { type Host, TRACE_LEVELS } from "../sieve/host.ts";
-import { dump } from "../sieve/language/dump.ts";
-import { bareAddress } from "../sieve/mail/addresses.ts";
-import { Mail, sourceOf } from "../sieve/mail/mail.ts";
-import type { Plan } from "../sieve/plan.ts";
-import { storedFacts } from "../sieve/stored-facts.ts";
-import { UserScripts } from "../sieve/user-scripts.ts";
+import { bareAddress } from "../sieve/addresses.ts";
+import { folderName, type Host, TRACE_LEVELS } from "../sieve/host.ts";
+import { dump } from "../sieve/language/compile.ts";
+import { Mail, sourceOf } from "../sieve/mail.ts";
+import { filter, type Plan } from "../sieve/plan.ts";
+import type { ScriptHost } from "../sieve/run.ts";
+import { adminScripts, UserScripts } from "../sieve/scripts.ts";
+import { storedFacts } from "../sieve/sieve.ts";
 import { commitBodies } from "../store/bodies/files.ts";
 import { type Command, CommandError, flagValues, type Invocation } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
@@ -161,10 +159,10 @@ async function writeTo(path: string, text: string): Promise<void> {
 
 /** The same trial, with a real user's folders, memory and scripts. */
 async function realHost(
-  trial: Host,
+  trial: ScriptHost,
   user: string,
   { store, config, sending }: Parts,
-): Promise<Host> {
+): Promise<ScriptHost> {
   const { global } = await adminScripts(config());
   const stored = new UserScripts(store);
   return {

@@ -1,6 +1,5 @@
 // Delivery to a user's mailbox. It only decides: the queue commits the filings and all else that
 // Sieve asks for, and so local delivery happens exactly once however often this runs.
-
 import type { Config } from "../config/schema.ts";
 import { asSeenBy } from "../junk/rating.ts";
 import { isAscii, parseAddress } from "../message/address.ts";
@@ -8,7 +7,7 @@ import { joinFields, makeField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
-import { Mail } from "../sieve/mail/mail.ts";
+import { Mail } from "../sieve/mail.ts";
 import type { Plan } from "../sieve/plan.ts";
 import { Sieve } from "../sieve/sieve.ts";
 import type { Filing } from "../store/mail/filing.ts";

@@ -45,7 +45,7 @@ export function createReportReader(dependencies: Dependencies): Transport {
   const reading = new Mutex();
   return {
     async deliver({ body, recipients, log }) {
-      const { readReports } = await import("../reports/incoming/read.ts");
+      const { readReports } = await import("../reports/read.ts");
       await reading.take(() => readReports(dependencies, body, log));
       const read = verdict(250, "2.0.0", "Searched for reports", "reports.addresses");
       return recipients.map(() => ({ verdict: read }));

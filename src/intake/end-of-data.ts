@@ -1,7 +1,6 @@
 // From the last byte of a message to its commit.
 import type { Findings } from "../authenticity/inbound.ts";
-import type { Results } from "../authenticity/results.ts";
-import { summarizeResults } from "../authenticity/summary.ts";
+import { type Results, summarizeResults } from "../authenticity/results.ts";
 import { withReportReader } from "../delivery/report-reader.ts";
 import { describeRating, ratingField } from "../junk/rating.ts";
 import type { Logger } from "../log/logger.ts";
@@ -11,7 +10,7 @@ import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
 import type { Checks } from "../policy/checker.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import { withNote } from "../queue/filter-note.ts";
-import { countForDmarc } from "../reports/dmarc-counts.ts";
+import { countForDmarc } from "../reports/counts.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import type { JunkRating, NewEntry, QueuedMessage, Receipt } from "../store/queue/entries.ts";
 import { type Arrival, type IntakeDependencies, isOurs, tlsWish } from "./arrival.ts";

@@ -1,7 +1,6 @@
 // A dry run: one message through the real checkers, intake, routing and Sieve, and no commit.
-
 import type { Account } from "../accounts/accounts.ts";
-import { summarizeResults } from "../authenticity/summary.ts";
+import { summarizeResults } from "../authenticity/results.ts";
 import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";

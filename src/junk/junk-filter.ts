@@ -9,10 +9,15 @@ import { type HeaderField, isAutoSubmitted } from "../message/header.ts";
 import type { NewBody } from "../store/bodies/rows.ts";
 import type { JunkRating } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
-import { bayesPoints, MIN_LESSONS } from "./bayes.ts";
-import { CORRESPONDENT, type Reason, rate } from "./rating.ts";
-import { authenticityReasons, listReasons, provenAuthor } from "./signs.ts";
-import { readStoredTokens } from "./tokens.ts";
+import { bayesPoints, MIN_LESSONS, readStoredTokens } from "./bayes.ts";
+import {
+  authenticityReasons,
+  CORRESPONDENT,
+  listReasons,
+  provenAuthor,
+  type Reason,
+  rate,
+} from "./rating.ts";
 
 /** Of one message. For those past it, the learned filter abstains. */
 const MAX_TRAINED_RECIPIENTS = 100;

@@ -3,7 +3,7 @@ import { setImmediate, setTimeout } from "node:timers/promises";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import type { Store } from "../store/store.ts";
-import { readStoredTokens } from "./tokens.ts";
+import { readStoredTokens } from "./bayes.ts";
 
 /** For each account. */
 const MAX_KEPT_TOKENS = 200_000;

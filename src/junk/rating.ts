@@ -1,5 +1,9 @@
-// A score from 0 to 100 with its reasons, and the header field that shows them.
-import { type HeaderField, makeField } from "../message/header.ts";
+// A score from 0 to 100, the reasons for it that a message's origin gives, and the field that shows them.
+import type { Results } from "../authenticity/results.ts";
+import type { Config } from "../config/schema.ts";
+import { addressKey } from "../message/address.ts";
+import { parseMailboxes, toAddress } from "../message/address-list.ts";
+import { fieldValues, type HeaderField, makeField } from "../message/header.ts";
 import type { JunkRating, QueuedMessage } from "../store/queue/entries.ts";
 
 export type Reason = readonly [name: string, points: number];
@@ -38,4 +42,38 @@ export function asSeenBy(account: string, message: QueuedMessage): QueuedMessage
   const field = new RegExp(`^${FIELD_NAME}: .*\r\n`, "m");
   const trace = message.trace.replace(field, () => ratingField(rating));
   return { ...message, trace, junk: rating.junk, junkScore: rating.score };
+}
+
+/** What being listed at `block_score` is worth. */
+const LIST_POINTS = 50;
+
+/** Honest mail that was forwarded fails SPF and often DMARC, so those two stay below 50. */
+export function authenticityReasons({ spf, dmarc, forgesOwnDomain }: Results): Reason[] {
+  const reasons: Reason[] = forgesOwnDomain ? [["forged-own-domain", 100]] : [];
+  if (dmarc.every(({ result }) => result === "pass")) return reasons;
+  if (dmarc.some(({ action }) => action === "quarantine")) reasons.push(["dmarc-quarantine", 100]);
+  else if (dmarc.some(({ result }) => result === "fail")) reasons.push(["dmarc-fail", 15]);
+  if (spf.result === "softfail") reasons.push(["spf-softfail", 10]);
+  if (spf.result === "fail") reasons.push(["spf-fail", 25]);
+  return reasons;
+}
+
+export function listReasons(weight: number, { policy }: Config): Reason[] {
+  const points = Math.round((LIST_POINTS * weight) / policy.screen.block_score);
+  return points === 0 ? [] : [["dns-lists", Math.max(-LIST_POINTS, Math.min(100, points))]];
+}
+
+/** The one author's `addressKey`, if their domain vouches for the message. */
+export function provenAuthor(
+  fields: readonly HeaderField[],
+  { spf, dkim, dmarc }: Results,
+): string | undefined {
+  const [author, ...others] = fieldValues(fields, "from").flatMap(parseMailboxes).map(toAddress);
+  const [check, ...otherChecks] = dmarc;
+  if (!author || !check || others.length + otherChecks.length > 0) return undefined;
+  // A domain with no DMARC record can still sign, or name its servers.
+  const vouches = [spf, ...dkim].some(
+    ({ result, domain }) => result === "pass" && domain === author.domain,
+  );
+  return check.result === "pass" || vouches ? addressKey(author) : undefined;
 }

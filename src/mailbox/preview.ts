@@ -1,7 +1,7 @@
 // The first words of a message (RFC 8970, RFC 8621 §4.1.4), made when they are asked for.
 
-import { htmlToText } from "../message/html-text.ts";
 import type { MimePart } from "../message/mime.ts";
+import { collectText, htmlToText } from "../message/part-text.ts";
 import { KNOWN_ENCODINGS, type Message } from "./message.ts";
 
 /** RFC 8970 §3.3 */
@@ -35,7 +35,10 @@ export async function makePreview(message: Message): Promise<string> {
     source += piece;
     if (source.length >= MAX_SOURCE_LENGTH) break;
   }
-  const text = part.subtype === "html" ? htmlToText(source) : withoutQuotations(source);
+  const text =
+    part.subtype === "html"
+      ? await collectText(htmlToText([source], "own-words"))
+      : withoutQuotations(source);
   let words = "";
   // Senders pad their first line with invisible characters.
   for (const [word] of text.matchAll(/[^\s\p{Cc}\u200b]{1,400}/gu)) {

@@ -2,8 +2,6 @@
 // never an error: bytes that make no sense become U+FFFD. No result depends on where a stream is split.
 import { isUtf8 } from "node:buffer";
 
-// Turns copies of a message's bytes into text. Bytes that make no sense become U+FFFD.
-
 export interface CharsetDecoder {
   write(chunk: Buffer): string;
   end(): string;

@@ -22,6 +22,13 @@ export function fromByteString(bytes: string): string {
   return isAscii(bytes) ? bytes : Buffer.from(bytes, "latin1").toString("utf8");
 }
 
+/** At most `length` bytes, never ending inside a UTF-8 character. */
+export function truncate(bytes: string, length: number): string {
+  let end = length;
+  while (end > Math.max(0, length - 3) && (bytes.charCodeAt(end) & 0xc0) === 0x80) end--;
+  return bytes.slice(0, end);
+}
+
 export function startsField(line: string): boolean {
   return FIELD_NAME.test(line);
 }

@@ -1,7 +1,7 @@
 // What the reports of others say: who sends as our domains, and what fails.
 // The names here are those of `report summary --json`. All text in it came from strangers.
 import type { ReceivedReport } from "../store/reports.ts";
-import type { DmarcLine, TlsDetails } from "./incoming/parse.ts";
+import type { DmarcLine, TlsDetails } from "./parse.ts";
 
 export interface Source {
   readonly ip: string;

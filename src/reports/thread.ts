@@ -2,7 +2,7 @@
 import { WorkerThread } from "../base/worker.ts";
 import type { KeptStore } from "../store/key-value-store.ts";
 import type { Counted, ReceivedReport, ReportKind } from "../store/reports.ts";
-import type { Heading } from "./outgoing/documents.ts";
+import type { Heading } from "./documents.ts";
 import type { DomainSummary } from "./summary.ts";
 
 export interface Draft {

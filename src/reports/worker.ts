@@ -1,7 +1,7 @@
 import { answerRequests } from "../base/worker.ts";
 import type { ReceivedReport } from "../store/reports.ts";
-import { parseReports } from "./incoming/parse.ts";
-import { dmarcDocument, tlsDocument } from "./outgoing/documents.ts";
+import { dmarcDocument, tlsDocument } from "./documents.ts";
+import { parseReports } from "./parse.ts";
 import { summarize } from "./summary.ts";
 import type { Draft, ReportWork } from "./thread.ts";
 

@@ -28,7 +28,7 @@ export async function attendToReports(parts: Parts, signal: AbortSignal): Promis
   const { store, config, now } = parts;
   await store.write("expireKept", now());
   await store.write("expireReceivedReports", now() - config().reports.keep_time);
-  const { sendOwedReports } = await import("../reports/outgoing/send.ts");
+  const { sendOwedReports } = await import("../reports/send.ts");
   const authorities = async (): Promise<string | undefined> =>
     (await readTlsFiles(config())).authorities;
   await sendOwedReports({ ...parts, authorities }, signal);

@@ -1,5 +1,4 @@
 // Starting, reloading and stopping the whole server.
-
 import { readSaltKey } from "../accounts/credentials.ts";
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
@@ -17,7 +16,7 @@ import { type Logger, tapLog } from "../log/logger.ts";
 import { ConnectionLimiter } from "../policy/connection-limits.ts";
 import { readTemplates } from "../queue/report.ts";
 import { Scheduler } from "../queue/scheduler.ts";
-import { adminScripts } from "../sieve/admin-scripts.ts";
+import { adminScripts } from "../sieve/scripts.ts";
 import { hasEarlierFormat } from "../store/migrations/check.ts";
 import { HistoryRecorder } from "../store/recorders.ts";
 import { lockAsServer } from "../store/server-lock.ts";

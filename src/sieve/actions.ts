@@ -1,8 +1,8 @@
 // What scripts ask for. Nothing is carried out until all of them have ended.
 import type { HeaderField } from "../message/header.ts";
+import type { Mailto } from "./addresses.ts";
+import { LIMITS } from "./capabilities.ts";
 import { Fault } from "./language/problems.ts";
-import { LIMITS } from "./limits.ts";
-import type { Mailto } from "./outgoing/mailto.ts";
 
 export interface Filing {
   readonly kind: "store";

@@ -2,7 +2,7 @@
 
 import type { SieveSettings } from "../config/sections/mailboxes.ts";
 import type { Decision, SendingRequest } from "../policy/sending.ts";
-import type { Include, Script } from "./language/definition.ts";
+import type { Filing } from "./actions.ts";
 
 export interface Folder {
   readonly name: string;
@@ -45,8 +45,38 @@ export interface Host {
   isUnreachable?(address: string): Promise<boolean>;
   /** The sending policy's decision on mail that the script would send. */
   maySend(request: Omit<SendingRequest, "account" | "cause">): Promise<Decision>;
-  /** May throw a CompileError. */
-  findScript(location: Include["location"], name: string): Promise<Script | undefined>;
   /** `place` is `script:line`. */
   trace?(level: TraceLevel, place: string, text: string): void;
+}
+
+export const INBOX = "INBOX";
+
+/** INBOX is the one name whose letter case does not matter (RFC 3501 §5.1). */
+export function folderName(written: string): string {
+  return written.normalize().replace(/^inbox(?=[/.]|$)/i, INBOX);
+}
+
+export function hasUse({ specialUse }: Folder, use: string): boolean {
+  return specialUse?.toLowerCase().split(" ").includes(use.toLowerCase()) ?? false;
+}
+
+/** The folder that an action means, if there is one. */
+export async function findFolder(host: Host, action: Filing): Promise<string | undefined> {
+  const { mailbox = INBOX, specialUse, mailboxId } = action;
+  if (mailbox === INBOX && !specialUse && !mailboxId) return INBOX;
+  const folders = await host.folders();
+  // Many Dovecot servers write "INBOX.Lists.Work" for what is "Lists/Work" here.
+  const slashed = mailbox.replaceAll(".", "/");
+  const spellings = [mailbox, slashed, slashed.replace(/^inbox\//i, "")];
+  const candidates = [
+    folders.find((folder) => mailboxId && folder.objectId === mailboxId),
+    folders.find((folder) => specialUse && hasUse(folder, specialUse)),
+    ...spellings.map((spelling) => folders.find(({ name }) => name === spelling)),
+  ];
+  return candidates.find(Boolean)?.name ?? (host.hasEveryFolder ? mailbox : undefined);
+}
+
+/** What vacation and duplicate are remembered by: short, and telling nothing about the mail. */
+export function memoryKey(...parts: readonly string[]): string {
+  return Bun.CryptoHasher.hash("sha256", JSON.stringify(parts), "base64url");
 }

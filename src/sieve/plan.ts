@@ -1,4 +1,8 @@
-// Turns what scripts asked for into what is to be done.
+// Runs the scripts for one message and user, and turns their actions into a plan of what is to be done.
+// Whatever goes wrong in a script, the message is kept (RFC 5228 §2.10.6). Faults of the store are
+// thrown instead, so that the delivery is tried again.
+
+import { errorText } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import {
   fieldValues,
@@ -11,16 +15,18 @@ import {
   toByteString,
 } from "../message/header.ts";
 import type { Decision, Permit } from "../policy/sending.ts";
+import { StoreError } from "../store/errors.ts";
 import { MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
 import { mailboxNameProblem } from "../store/sieve.ts";
 import { type Action, type Filing, IMPLICIT_KEEP, type Notify, type Vacation } from "./actions.ts";
-import { findFolder, INBOX } from "./folders.ts";
-import type { Host } from "./host.ts";
-import { LIMITS } from "./limits.ts";
-import type { Mail } from "./mail/mail.ts";
-import type { Letter } from "./outgoing/letter.ts";
-import { announce } from "./outgoing/notification.ts";
-import { answer } from "./outgoing/vacation.ts";
+import { LIMITS } from "./capabilities.ts";
+import { parseFlags } from "./commands/filing.ts";
+import { findFolder, type Host, INBOX } from "./host.ts";
+import { CompileError, Fault } from "./language/problems.ts";
+import type { Mail } from "./mail.ts";
+import { announce, answer, type Letter } from "./replies.ts";
+import type { ScriptHost } from "./run.ts";
+import { Run, type Script } from "./run.ts";
 
 export interface Wishes {
   readonly actions: readonly Action[];
@@ -254,4 +260,67 @@ class Planner {
 
 export function makePlan(host: Host, mail: Mail, wishes: Wishes): Promise<Plan> {
   return new Planner(host, mail, wishes).make();
+}
+
+/** Loaded only when its turn comes. May throw a CompileError. */
+export type ScriptLoader = () => Promise<Script | undefined> | Script | undefined;
+
+function isKeep(action: Action): boolean {
+  return action.kind === "store" && action.mailbox === undefined;
+}
+
+/** Undefined for an error that is not the script's. */
+export function describeFailure(error: unknown): string | undefined {
+  if (error instanceof CompileError) return error.message.split("\n", 1)[0];
+  if (!(error instanceof Fault)) return undefined;
+  return `${error.script}:${error.place?.line}: ${error.message}`;
+}
+
+/** The run's actions, with the implicit keep among them if it still holds. */
+export function finalActions({ actions, implicitKeep, flags, fields }: Run): Action[] {
+  if (!implicitKeep) return actions;
+  return [...actions, { kind: "store", flags: parseFlags([flags]), fields, rule: IMPLICIT_KEEP }];
+}
+
+/** As in Dovecot, `keep` hands the message to the next script, with its flags and header. */
+async function runChain(
+  scripts: readonly ScriptLoader[],
+  host: ScriptHost,
+  mail: Mail,
+): Promise<Wishes> {
+  const original: Action = { kind: "store", flags: [], fields: mail.fields, rule: IMPLICIT_KEEP };
+  let actions: Action[] = [original];
+  const memories = new Map<string, number>();
+  const debugLines: string[] = [];
+  for (const load of scripts) {
+    const keep = actions.find(isKeep);
+    if (keep?.kind !== "store") break;
+    const earlier = actions.filter((action) => !isKeep(action));
+    const run: Run = new Run(host, mail);
+    run.fields = keep.fields;
+    run.flags = keep.flags.join(" ");
+    try {
+      const script = await load();
+      if (!script) continue;
+      await run.script(script);
+    } catch (error) {
+      if (error instanceof StoreError) throw error;
+      const failure = describeFailure(error) ?? `internal error: ${errorText(error)}`;
+      return { actions: [...earlier, original], memories, debugLines, failure };
+    } finally {
+      debugLines.push(...run.debugLines);
+    }
+    actions = [...earlier, ...finalActions(run)];
+    for (const [key, until] of run.memories) memories.set(key, until);
+  }
+  return { actions, memories, debugLines };
+}
+
+/** Changes nothing: the plan is for the caller to carry out, or to show. */
+export async function filter(
+  scripts: readonly ScriptLoader[],
+  host: ScriptHost,
+  mail: Mail,
+): Promise<Plan> {
+  return makePlan(host, mail, await runChain(scripts, host, mail));
 }

@@ -1,17 +1,100 @@
-// One script at work on one message.
+// How a command or a test is declared, what a script compiles to, and its run on one message.
 
 import { TimeSlice } from "../base/time-slice.ts";
-import type { HeaderField } from "../message/header.ts";
+import { type HeaderField, truncate } from "../message/header.ts";
 import type { MimePart } from "../message/mime.ts";
 import { type Action, addAction, type Request } from "./actions.ts";
+import { LIMITS } from "./capabilities.ts";
 import type { Host, TraceLevel } from "./host.ts";
-import type { Call, Jump, Script } from "./language/definition.ts";
-import { Fault } from "./language/problems.ts";
-import { GLOBAL_PREFIX } from "./language/scope.ts";
-import { type Template, truncate } from "./language/strings.ts";
-import { Values } from "./language/values.ts";
-import { LIMITS } from "./limits.ts";
-import type { Mail } from "./mail/mail.ts";
+import { Fault, type Place } from "./language/problems.ts";
+import {
+  GLOBAL_PREFIX,
+  type Include,
+  type Scope,
+  type Template,
+  Values,
+} from "./language/scope.ts";
+import type { Mail } from "./mail.ts";
+
+export interface Parameter {
+  /** Absent for a tag that takes no value. */
+  readonly kind?: "string" | "list" | "number";
+  /** What a script must require to use it. */
+  readonly extension?: string;
+  /** Tags of one group exclude each other. */
+  readonly group?: string;
+  /** A tag that must stand beside this one. */
+  readonly needs?: string;
+  /** It takes no variables. */
+  readonly constant?: boolean;
+  /** It names variables, and compiles to their keys. */
+  readonly variable?: boolean;
+  /** For an operand that may be left out. */
+  readonly optional?: boolean;
+  /** A list whose strings are compared one at a time, so that it can be of any length. */
+  readonly compared?: boolean;
+  /** Says what is wrong with a string: while compiling, or, if it holds variables, when it runs. */
+  readonly check?: (text: string) => string | undefined;
+}
+
+/** Tags start with a colon. The rest are operands, in their order. */
+export type Parameters = Readonly<Record<string, Parameter>>;
+
+/** Why the commands that follow are not run. */
+export type Jump = "stop" | "return" | { readonly loop: string | undefined };
+
+type Eventually<Value> = Value | Promise<Value>;
+
+interface Signature {
+  /** A script must require one of these. */
+  readonly extensions?: readonly string[];
+  readonly parameters?: Parameters;
+  readonly tests?: "one" | "list";
+  readonly block?: boolean;
+  /** Further checks while compiling. It throws a Fault. Strings with variables are left out. */
+  check?(values: Values, scope: Scope): Eventually<void>;
+}
+
+export interface CommandDefinition extends Signature {
+  run(run: Run, values: Values, call: Call): Eventually<Jump | undefined> | Eventually<void>;
+}
+
+export interface TestDefinition extends Signature {
+  test(run: Run, values: Values, call: Call): Eventually<boolean>;
+}
+
+export type Definition = CommandDefinition | TestDefinition;
+export type Definitions = Readonly<Record<string, Definition>>;
+
+export interface Call extends Place {
+  readonly name: string;
+  readonly definition: Definition;
+  /** By the name of the parameter. A number is held as its digits. */
+  readonly values: ReadonlyMap<string, readonly Template[]>;
+  readonly tests: readonly Call[];
+  readonly block: readonly Call[];
+  /** The `elsif` and `else` commands that follow an `if`. */
+  alternatives?: Call[];
+  /** The result of a test, if it is the same for every message. */
+  readonly constant?: boolean;
+}
+
+export interface Script {
+  readonly name: string;
+  readonly extensions: ReadonlySet<string>;
+  readonly commands: readonly Call[];
+  readonly includes: readonly Include[];
+}
+
+export interface ScriptHost extends Host {
+  /** May throw a CompileError. */
+  findScript(location: Include["location"], name: string): Promise<Script | undefined>;
+}
+
+export const STRING: Parameter = { kind: "string" };
+export const LIST: Parameter = { kind: "list" };
+export const KEYS: Parameter = { kind: "list", compared: true };
+export const NUMBER: Parameter = { kind: "number" };
 
 /** What an included script has for itself. */
 interface Frame {
@@ -44,7 +127,7 @@ export class Run {
   private readonly slice = new TimeSlice();
 
   constructor(
-    readonly host: Host,
+    readonly host: ScriptHost,
     readonly mail: Mail,
   ) {
     this.fields = mail.fields;

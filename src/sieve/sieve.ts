@@ -1,16 +1,41 @@
 // What Sieve would do with a message for a user. Delivery and `explain` both ask here.
+
 import type { Config } from "../config/schema.ts";
 import { parseAddress, splitDetail } from "../message/address.ts";
 import { isPermanent } from "../message/verdict.ts";
 import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
-import { adminScripts } from "./admin-scripts.ts";
-import { hasUse } from "./folders.ts";
-import type { Host } from "./host.ts";
-import type { Mail } from "./mail/mail.ts";
+import { type Folder, type Host, hasUse } from "./host.ts";
+import type { Mail } from "./mail.ts";
 import type { Plan } from "./plan.ts";
-import { storedFacts } from "./stored-facts.ts";
-import { UserScripts } from "./user-scripts.ts";
+import type { ScriptHost } from "./run.ts";
+import { adminScripts, UserScripts } from "./scripts.ts";
+
+async function readFolders(store: Store, account: string): Promise<readonly Folder[]> {
+  const accountId = await store.read("findAccountId", account);
+  // The account is made, with these folders, by its first delivery.
+  if (accountId === undefined) {
+    return [{ name: "INBOX" }, ...(await store.read("listDefaultFolders", undefined))];
+  }
+  const mailboxes = await store.read("listMailboxes", accountId);
+  return mailboxes.map(({ id, name, specialUse }) => ({ name, specialUse, objectId: `M${id}` }));
+}
+
+/** For one message. The folders are read once, and only if they are asked for. */
+export function storedFacts(
+  store: Store,
+  account: string,
+  now: number,
+): Pick<Host, "folders" | "remembers"> {
+  let folders: Promise<readonly Folder[]> | undefined;
+  return {
+    folders(): Promise<readonly Folder[]> {
+      folders ??= readFolders(store, account);
+      return folders;
+    },
+    remembers: (key) => store.read("isRemembered", { account, key, now }),
+  };
+}
 
 interface Dependencies {
   readonly config: () => Config;
@@ -79,7 +104,7 @@ export class Sieve {
 
     const now = this.dependencies.now();
     const facts = storedFacts(this.dependencies.store, user, now);
-    const host: Host = {
+    const host: ScriptHost = {
       ...question,
       ...facts,
       now,
@@ -97,7 +122,7 @@ export class Sieve {
       () => away && this.scripts.find(user, away.name),
       ...admin.after.map((script) => () => script),
     ];
-    const { filter } = await import("./filter.ts");
+    const { filter } = await import("./plan.ts");
     return filter(chain, host, await question.openMail());
   }
 }

@@ -1,15 +1,15 @@
 // What keeps input that is within the limits from taking the event loop or the memory.
 import { expect, test } from "bun:test";
-import { leadingDomain } from "../../src/authenticity/loose-reading.ts";
+import { leadingDomain } from "../../src/authenticity/forged-results.ts";
 import { parseAddressList } from "../../src/message/address-list.ts";
 import { parseParameterized } from "../../src/message/content-fields.ts";
 import { decodeHeaderText } from "../../src/message/decoding.ts";
 import type { Connection } from "../../src/net/connection.ts";
 import { listen } from "../../src/net/sockets.ts";
-import { parseReports } from "../../src/reports/incoming/parse.ts";
+import { parseReports } from "../../src/reports/parse.ts";
 import { parse } from "../../src/sieve/language/parser.ts";
-import { Mail, sourceOf } from "../../src/sieve/mail/mail.ts";
-import { expandedSize } from "../../src/sieve/matching/regex-size.ts";
+import { Mail, sourceOf } from "../../src/sieve/mail.ts";
+import { expandedSize } from "../../src/sieve/matching/regex.ts";
 import { BodyFiles } from "../../src/store/bodies/files.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { eventually } from "../support/wait.ts";

@@ -1,7 +1,8 @@
 // Whom other people's parsers take for the author, against whom we do.
+
 import { expect, test } from "bun:test";
 import addressparser from "nodemailer/lib/addressparser";
-import { findOwnClaims } from "../../src/authenticity/own-domains.ts";
+import { findOwnClaims } from "../../src/authenticity/author-domains.ts";
 import { fromByteString } from "../../src/message/header.ts";
 import { checkAuthors } from "../../src/policy/authors.ts";
 import { generateAuthorFields } from "../support/author-fields.ts";

@@ -1,5 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
-import { readStoredTokens } from "../../src/junk/tokens.ts";
+import { readStoredTokens } from "../../src/junk/bayes.ts";
 import { ImapClient, literal } from "../support/imap.ts";
 import { parseMime } from "../support/mime.ts";
 import { seededRandom } from "../support/random.ts";

@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { gzipSync } from "node:zlib";
-import { parseReports } from "../../src/reports/incoming/parse.ts";
-import { unpack } from "../../src/reports/incoming/unpack.ts";
+import { parseReports } from "../../src/reports/parse.ts";
+import { unpack } from "../../src/reports/read.ts";
 import { summarizeReports } from "../../src/reports/thread.ts";
 import { attendToReports } from "../../src/server/periodic-tasks.ts";
 import { KEY_RECORD, sign } from "../authenticity/support.ts";

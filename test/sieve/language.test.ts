@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { CompileError } from "../../src/sieve/language/problems.ts";
-import { matchWildcards } from "../../src/sieve/matching/wildcards.ts";
+import { matchWildcards } from "../../src/sieve/matching/compare.ts";
 import { seededRandom } from "../support/random.ts";
 import { utf8 } from "../support/wire.ts";
 import { holds, message, plan, REQUIRE_ALL } from "./support.ts";

@@ -1,9 +1,9 @@
 import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { EXTENSIONS } from "../../src/sieve/capabilities.ts";
-import { filter } from "../../src/sieve/filter.ts";
 import type { Host } from "../../src/sieve/host.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
-import { Mail, type MailSource, sourceOf } from "../../src/sieve/mail/mail.ts";
+import { Mail, type MailSource, sourceOf } from "../../src/sieve/mail.ts";
+import { filter } from "../../src/sieve/plan.ts";
 import type { TestServer } from "../support/server.ts";
 import { utf8 } from "../support/wire.ts";
 

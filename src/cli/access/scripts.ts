@@ -1,11 +1,11 @@
 // A user's Sieve scripts that run and can send mail, by themselves or through what they include.
 import { readScript, writeScript } from "../../http/web/vacation-script.ts";
 import { fromByteString } from "../../message/header.ts";
-import { adminScripts } from "../../sieve/admin-scripts.ts";
-import type { Call, Include, Script } from "../../sieve/language/definition.ts";
 import { CompileError } from "../../sieve/language/problems.ts";
+import type { Include } from "../../sieve/language/scope.ts";
+import type { Call, Script } from "../../sieve/run.ts";
+import { adminScripts, UserScripts } from "../../sieve/scripts.ts";
 import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
-import { UserScripts } from "../../sieve/user-scripts.ts";
 import { type Access, type Subject, someOf } from "./access.ts";
 
 type Target = Pick<Include, "location" | "name">;

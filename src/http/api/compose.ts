@@ -1,7 +1,7 @@
 // Makes a MIME message of its parts. Intake adds the Date and Message-ID.
 import { isAscii } from "../../message/address.ts";
+import { addressField, plainContent, plainField, textField } from "../../message/compose.ts";
 import { type HeaderField, joinFields, toByteString } from "../../message/header.ts";
-import { addressField, plainContent, plainField, textField } from "../../sieve/outgoing/fields.ts";
 
 interface Attachment {
   readonly filename: string;

@@ -1,6 +1,7 @@
 // The PREVIEW item (RFC 8970): the first words of a message, made when they are asked for.
-import { htmlToText } from "../../message/html-text.ts";
+
 import type { MimePart } from "../../message/mime.ts";
+import { collectText, htmlToText } from "../../message/part-text.ts";
 import { syntaxError } from "../reply.ts";
 import { readText } from "../search/text.ts";
 import type { Message } from "../selected/message.ts";
@@ -38,7 +39,10 @@ async function makePreview(message: Message): Promise<string> {
     source += piece;
     if (source.length >= MAX_SOURCE_LENGTH) break;
   }
-  const text = part.subtype === "html" ? htmlToText(source) : withoutQuotations(source);
+  const text =
+    part.subtype === "html"
+      ? await collectText(htmlToText([source], "own-words"))
+      : withoutQuotations(source);
   let words = "";
   // Senders pad their first line with invisible characters.
   for (const [word] of text.matchAll(/[^\s\p{Cc}\u200b]{1,400}/gu)) {

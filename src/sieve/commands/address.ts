@@ -8,11 +8,10 @@ import {
   toByteString,
 } from "../../message/header.ts";
 import type { Host } from "../host.ts";
-import { type Definitions, KEYS, LIST, type Parameters } from "../language/definition.ts";
 import { quote } from "../language/problems.ts";
-import type { Values } from "../language/values.ts";
+import type { Values } from "../language/scope.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import type { Run } from "../run.ts";
+import { type Definitions, KEYS, LIST, type Parameters, type Run } from "../run.ts";
 import { INDEX_TAGS, MIME_TAGS, matchFields, readableValue } from "./header.ts";
 
 const PART_TAGS: Parameters = {

@@ -1,13 +1,17 @@
-// RFC 5173
-import { type Definitions, KEYS } from "../language/definition.ts";
-import type { Values } from "../language/values.ts";
-import { LIMITS } from "../limits.ts";
-import { flattenParts, type Mail } from "../mail/mail.ts";
-import { collect, contentTexts, decodedText, isText, type Text } from "../mail/part-text.ts";
+// Reading a message's parts: `body` (RFC 5173), `foreverypart` and `extracttext` (RFC 5703 §3, §7).
+
+import { truncate } from "../../message/header.ts";
+import { collectText, flattenParts } from "../../message/part-text.ts";
+import { LIMITS } from "../capabilities.ts";
+import { Fault, quote } from "../language/problems.ts";
+import type { Values } from "../language/scope.ts";
+import { contentTexts, decodedText, isText, type Mail, type Text } from "../mail.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
+import { type Definitions, type Jump, KEYS, type Parameters } from "../run.ts";
+import { assign, MODIFIER_TAGS } from "./variables.ts";
 
 async function findTexts(mail: Mail, values: Values): Promise<Text[]> {
-  // §4: a message without the empty line has no body, not even an empty one.
+  // RFC 5173 §4: a message without the empty line has no body, not even an empty one.
   if (mail.headerEnd === mail.source.size) return [];
   const root = await mail.structure();
   if (values.has(":raw")) return [mail.raw(root.bodyStart, root.end)];
@@ -50,14 +54,68 @@ export const bodyTests: Definitions = {
       if (matcher.type === ":count") return matcher.any([], texts.length);
       for (const text of texts) {
         await run.step();
-        // §6: this test sets no match values.
+        // RFC 5173 §6: this test sets no match values.
         const found =
           matcher.type === ":contains"
             ? await contains(matcher, text)
-            : await matcher.one(await collect(text, LIMITS.bodyPartBytes));
+            : await matcher.one(await collectText(text, LIMITS.bodyPartBytes));
         if (found) return true;
       }
       return false;
+    },
+  },
+};
+
+const LOOP_NAME: Parameters = { ":name": { kind: "string", constant: true } };
+
+export const partCommands: Definitions = {
+  foreverypart: {
+    extensions: ["foreverypart"],
+    parameters: LOOP_NAME,
+    block: true,
+    async run(run, values, call): Promise<Jump | undefined> {
+      const outer = run.part;
+      const parts = outer ? flattenParts(outer).slice(1) : flattenParts(await run.mail.structure());
+      let jump: Jump | undefined;
+      for (const part of parts) {
+        await run.step();
+        run.part = part;
+        jump = await run.block(call.block);
+        if (jump) break;
+      }
+      run.part = outer;
+      if (typeof jump !== "object") return jump;
+      return jump.loop === undefined || jump.loop === values.optional(":name") ? undefined : jump;
+    },
+  },
+  break: {
+    extensions: ["foreverypart"],
+    parameters: LOOP_NAME,
+    check(values, { loops }): void {
+      const name = values.optional(":name");
+      if (loops.length === 0) throw new Fault("break must stand inside foreverypart");
+      if (name === undefined || loops.includes(name)) return;
+      throw new Fault(`no loop around this break is named ${quote(name)}`);
+    },
+    run: (_, values) => ({ loop: values.optional(":name") }),
+  },
+  extracttext: {
+    extensions: ["extracttext"],
+    parameters: {
+      ...MODIFIER_TAGS,
+      ":first": { kind: "number" },
+      variable: { kind: "string", variable: true },
+    },
+    check(_, { loops }): void {
+      if (loops.length === 0) throw new Fault("extracttext must stand inside foreverypart");
+    },
+    async run(run, values): Promise<void> {
+      const { part, mail } = run;
+      const limit = LIMITS.variableBytes;
+      const text =
+        part && isText(part) ? await collectText(decodedText(mail, part, true), limit) : "";
+      const characters = truncate(text, limit).match(/.[\x80-\xbf]{0,3}/gs) ?? [];
+      await assign(run, values, characters.slice(0, values.number(":first")).join(""));
     },
   },
 };

@@ -1,21 +1,24 @@
-// Tests on header fields: RFC 5228 §5, with :index (RFC 5260 §6) and :mime (RFC 5703 §4).
-
+// Tests on header fields (RFC 5228 §5), with :index (RFC 5260 §6) and :mime (RFC 5703 §4), and edits
+// to them (RFC 5293).
+import { isUtf8 } from "node:buffer";
+import { textField } from "../../message/compose.ts";
 import { joinContinuations, parseParameterized } from "../../message/content-fields.ts";
 import { decodeHeaderText, decodeText } from "../../message/decoding.ts";
-import { fieldValue, type HeaderField, toByteString, trimBlanks } from "../../message/header.ts";
 import {
-  type Definitions,
-  KEYS,
-  LIST,
-  type Parameter,
-  type Parameters,
-} from "../language/definition.ts";
-import { Fault } from "../language/problems.ts";
-import type { Values } from "../language/values.ts";
-import { flattenParts } from "../mail/mail.ts";
+  fieldValue,
+  type HeaderField,
+  isServerField,
+  REDIRECT_FIELD,
+  toByteString,
+  trimBlanks,
+} from "../../message/header.ts";
+import { flattenParts } from "../../message/part-text.ts";
+import { percentDecode } from "../addresses.ts";
+import { LIMITS } from "../capabilities.ts";
+import { Fault, quote } from "../language/problems.ts";
+import type { Values } from "../language/scope.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import { percentDecode } from "../outgoing/mailto.ts";
-import type { Run } from "../run.ts";
+import { type Definitions, KEYS, LIST, type Parameter, type Parameters, type Run } from "../run.ts";
 
 export const INDEX: Parameter = {
   kind: "number",
@@ -160,6 +163,72 @@ export const headerTests: Definitions = {
         run.fields.reduce((sum, { raw }) => sum + raw.length, source.size - headerEnd),
       );
       return size > (values.number(":over") ?? Infinity) || size < (values.number(":under") ?? 0);
+    },
+  },
+};
+
+/** RFC 5293 §6: these are what stops mail from going round in circles. */
+const PROTECTED = ["received", "auto-submitted", REDIRECT_FIELD.toLowerCase()];
+
+export const FIELD_NAME: Parameter = {
+  kind: "string",
+  check: (name) =>
+    /^[!-9;-~]{1,200}$/.test(name) ? undefined : `field name ${quote(name)} is invalid`,
+};
+
+function valueProblem(value: string): string | undefined {
+  if (value.length > LIMITS.addedFieldBytes) {
+    return `an added field may have ${LIMITS.addedFieldBytes} bytes`;
+  }
+  const isText = !value.includes("\0") && isUtf8(Buffer.from(value, "latin1"));
+  return isText ? undefined : `field value ${quote(value)} is invalid`;
+}
+
+function withLineEnd(field: HeaderField): HeaderField {
+  return field.raw.endsWith("\n") ? field : { ...field, raw: `${field.raw}\r\n` };
+}
+
+export const headerEdits: Definitions = {
+  addheader: {
+    extensions: ["editheader"],
+    parameters: { ":last": {}, name: FIELD_NAME, value: { kind: "string", check: valueProblem } },
+    async run(run, values): Promise<void> {
+      if (run.fields.length >= run.mail.fields.length + LIMITS.addedFields) {
+        throw new Fault(`the limit is ${LIMITS.addedFields} added fields`);
+      }
+      const field = textField(values.text("name"), values.text("value"));
+      // RFC 5293 §6: an edit that the site forbids is ignored.
+      if (isServerField(field.name)) {
+        return run.trace("actions", () => `addheader ${quote(field.name)}: only the server may`);
+      }
+      run.fields = await run.metered(() =>
+        values.has(":last") ? [...run.fields.map(withLineEnd), field] : [field, ...run.fields],
+      );
+      run.trace("actions", () => `addheader ${quote(field.raw.trimEnd())}`);
+    },
+  },
+  deleteheader: {
+    extensions: ["editheader"],
+    parameters: {
+      ...MATCH_TAGS,
+      ":index": INDEX,
+      ":last": { needs: ":index" },
+      names: FIELD_NAME,
+      keys: { ...KEYS, optional: true },
+    },
+    check: checkMatch,
+    async run(run, values): Promise<void> {
+      const matcher = new Matcher(run, values);
+      const doomed = new Set<HeaderField>();
+      for (const field of await run.metered(() => pickFields(run.fields, values))) {
+        if (PROTECTED.includes(field.name)) continue;
+        const value = values.has("keys")
+          ? await run.metered(() => readableValue(field))
+          : undefined;
+        if (value === undefined || (await matcher.one(value))) doomed.add(field);
+      }
+      if (doomed.size > 0) run.fields = run.fields.filter((field) => !doomed.has(field));
+      run.trace("actions", () => `deleteheader ${quote(values.text("names"))}: ${doomed.size}`);
     },
   },
 };

@@ -1,5 +1,8 @@
 // Actions that cause mail: redirect, RFC 5429, RFC 5230 with RFC 6131, and RFC 5435.
 import { fromByteString } from "../../message/header.ts";
+import { addressProblem, bareAddress, mailtoProblem, parseMailto } from "../addresses.ts";
+import { quote } from "../language/problems.ts";
+import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import {
   type CommandDefinition,
   type Definitions,
@@ -7,11 +10,7 @@ import {
   LIST,
   type Parameter,
   STRING,
-} from "../language/definition.ts";
-import { quote } from "../language/problems.ts";
-import { addressProblem, bareAddress } from "../mail/addresses.ts";
-import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import { mailtoProblem, parseMailto } from "../outgoing/mailto.ts";
+} from "../run.ts";
 
 const DAY_SECONDS = 86_400;
 const DEFAULT_VACATION_DAYS = 7;

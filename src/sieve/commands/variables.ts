@@ -1,13 +1,11 @@
 // RFC 5229
-import { fromByteString } from "../../message/header.ts";
-import { type Definitions, KEYS, type Parameters, STRING } from "../language/definition.ts";
+import { fromByteString, truncate } from "../../message/header.ts";
+import { LIMITS } from "../capabilities.ts";
 import { quote } from "../language/problems.ts";
-import { truncate } from "../language/strings.ts";
-import type { Values } from "../language/values.ts";
-import { LIMITS } from "../limits.ts";
-import { asciiLower, asciiUpper } from "../matching/comparators.ts";
+import type { Values } from "../language/scope.ts";
+import { asciiLower, asciiUpper } from "../matching/compare.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import type { Run } from "../run.ts";
+import { type Definitions, KEYS, type Parameters, type Run, STRING } from "../run.ts";
 
 export const MODIFIER_TAGS: Parameters = {
   ":lower": { group: "case" },

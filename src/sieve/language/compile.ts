@@ -1,15 +1,129 @@
 // Checks a parsed script against the definitions of its commands.
-
 import { TimeSlice } from "../../base/time-slice.ts";
 import { didYouMean } from "../../config/problems.ts";
-import { EXTENSIONS } from "../capabilities.ts";
-import { DEFINITIONS } from "../commands/table.ts";
-import { bindArguments } from "./bind.ts";
-import type { Call, Definition, Definitions, Script } from "./definition.ts";
-import { type Node, parse } from "./parser.ts";
-import { CompileError, Fault, type Problem } from "./problems.ts";
-import { Scope } from "./scope.ts";
-import { Values } from "./values.ts";
+import { fromByteString } from "../../message/header.ts";
+import { EXTENSIONS, LIMITS } from "../capabilities.ts";
+import { addressTests } from "../commands/address.ts";
+import { bodyTests, partCommands } from "../commands/body.ts";
+import { controlCommands, includeCommands } from "../commands/control.ts";
+import { dateTests, factTests } from "../commands/facts.ts";
+import { filingCommands, flagCommands } from "../commands/filing.ts";
+import { headerEdits, headerTests } from "../commands/header.ts";
+import { sendingCommands } from "../commands/sending.ts";
+import { variableCommands } from "../commands/variables.ts";
+import type { Call, Definition, Definitions, Parameter, Parameters, Script } from "../run.ts";
+import { type Argument, type Node, parse } from "./parser.ts";
+import { CompileError, Fault, type Place, type Problem } from "./problems.ts";
+import { compileString, Scope, type Template, Values } from "./scope.ts";
+
+/** Every command and test, by name. */
+export const DEFINITIONS: Definitions = {
+  ...controlCommands,
+  ...filingCommands,
+  ...sendingCommands,
+  ...flagCommands,
+  ...variableCommands,
+  ...includeCommands,
+  ...partCommands,
+  ...headerEdits,
+  ...headerTests,
+  ...addressTests,
+  ...bodyTests,
+  ...dateTests,
+  ...factTests,
+};
+
+type Bound = Map<string, Template[]>;
+
+const KINDS = { tag: "a tag", number: "a number", string: "a string", list: "a string list" };
+
+function at<Result>(place: Place, work: () => Result): Result {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof Fault) error.place ??= place;
+    throw error;
+  }
+}
+
+function compileValue(name: string, wanted: Parameter, given: Argument, scope: Scope): Template[] {
+  const { kind = "string", constant, variable, compared, check } = wanted;
+  if (given.kind !== kind && !(given.kind === "string" && kind === "list")) {
+    throw new Fault(`expected ${KINDS[kind]} for ${name}, but found ${KINDS[given.kind]}`);
+  }
+  if (!compared && given.texts.length > LIMITS.listLength) {
+    throw new Fault(`${name} may be a list of ${LIMITS.listLength} strings`);
+  }
+  return given.texts.map((text) => {
+    const template = compileString(text, scope);
+    if (typeof template !== "string") {
+      if (constant || variable) throw new Fault(`${name} cannot hold variables`);
+      return template;
+    }
+    const problem = check?.(template);
+    if (problem) throw new Fault(problem);
+    return variable ? scope.variableKey(template) : template;
+  });
+}
+
+function findTag(node: Node, tag: string, all: Parameters, bound: Bound, scope: Scope): Parameter {
+  const parameter = all[tag];
+  if (!parameter) {
+    throw new Fault(`${node.name} has no tag ${tag}${didYouMean(tag, Object.keys(all))}`);
+  }
+  if (parameter.extension) scope.need(tag, parameter.extension);
+  if (bound.has(tag)) throw new Fault(`${tag} is given twice`);
+  const rival = [...bound.keys()].find(
+    (other) => parameter.group && all[other]?.group === parameter.group,
+  );
+  if (rival) throw new Fault(`${tag} cannot be used together with ${rival}`);
+  return parameter;
+}
+
+function bindOperands(
+  node: Node,
+  given: Argument[],
+  all: Parameters,
+  bound: Bound,
+  scope: Scope,
+): void {
+  const late = given.find(({ kind }) => kind === "tag");
+  if (late) throw new Fault(`${late.texts[0]} must stand before the other arguments`, late);
+  const operands = Object.entries(all).filter(([name]) => !name.startsWith(":"));
+  const wanted = operands.filter(
+    ([, { optional }]) => !optional || given.length >= operands.length,
+  );
+  const extra = given[wanted.length];
+  if (extra) {
+    const advice = extra.kind === "string" ? '; a list is written ["a", "b"]' : "";
+    throw new Fault(`too many arguments for ${node.name}${advice}`, extra);
+  }
+  for (const [index, [name, parameter]] of wanted.entries()) {
+    const argument = given[index];
+    if (!argument) throw new Fault(`${node.name} lacks its ${name}`);
+    const templates = at(argument, () => compileValue(`the ${name}`, parameter, argument, scope));
+    bound.set(name, templates);
+  }
+}
+
+export function bindArguments(node: Node, parameters: Parameters, scope: Scope): Bound {
+  const bound: Bound = new Map();
+  const rest = [...node.arguments];
+  for (let next = rest[0]; next?.kind === "tag"; next = rest[0]) {
+    rest.shift();
+    const [tag = ""] = next.texts;
+    const parameter = at(next, () => findTag(node, tag, parameters, bound, scope));
+    const value = parameter.kind && rest.shift();
+    if (parameter.kind && !value) throw new Fault(`${tag} needs ${KINDS[parameter.kind]}`, next);
+    bound.set(tag, value ? at(value, () => compileValue(tag, parameter, value, scope)) : []);
+  }
+  for (const tag of bound.keys()) {
+    const needs = parameters[tag]?.needs;
+    if (needs && !bound.has(needs)) throw new Fault(`${tag} can only be used with ${needs}`);
+  }
+  bindOperands(node, rest, parameters, bound, scope);
+  return bound;
+}
 
 /** The commands and extensions that a script may use. */
 export interface Dialect {
@@ -180,4 +294,30 @@ export async function compile(name: string, source: string, dialect = STANDARD):
   }
   if (compiler.problems.length > 0) throw new CompileError(name, source, compiler.problems);
   return { name, extensions, commands, includes };
+}
+
+function showTemplate(template: Template): string {
+  if (typeof template === "string") return JSON.stringify(fromByteString(template));
+  return template
+    .flatMap((piece, index) => (index % 2 ? `$${piece}` : piece ? showTemplate(piece) : []))
+    .join(" + ");
+}
+
+function showCall(call: Call, depth: number): string[] {
+  const values = Array.from(call.values, ([name, templates]) => {
+    const isNumber = call.definition.parameters?.[name]?.kind === "number";
+    const shown = isNumber ? templates.join() : `[${templates.map(showTemplate).join(", ")}]`;
+    return templates.length > 0 ? `${name}=${shown}` : name;
+  });
+  return [
+    `${String(call.line).padStart(4)}: ${"  ".repeat(depth)}${[call.name, ...values].join(" ")}`,
+    ...call.tests.flatMap((test) => showCall(test, depth + 2)),
+    ...call.block.flatMap((command) => showCall(command, depth + 1)),
+    ...(call.alternatives ?? []).flatMap((alternative) => showCall(alternative, depth)),
+  ];
+}
+
+/** The compiled form, with a line for each command and test. */
+export function dump({ name, commands }: Script): string {
+  return [`Script ${name}`, ...commands.flatMap((command) => showCall(command, 0))].join("\n");
 }

@@ -3,15 +3,19 @@ import { TimeSlice } from "../../base/time-slice.ts";
 import { WorkerThread } from "../../base/worker.ts";
 import { didYouMean } from "../../config/problems.ts";
 import { errorText } from "../../log/logger.ts";
-import type { Parameter, Parameters } from "../language/definition.ts";
+import { truncate } from "../../message/header.ts";
+import { LIMITS } from "../capabilities.ts";
 import { Fault, quote } from "../language/problems.ts";
-import type { Scope } from "../language/scope.ts";
-import { truncate } from "../language/strings.ts";
-import type { Values } from "../language/values.ts";
-import { LIMITS } from "../limits.ts";
-import type { Run } from "../run.ts";
-import { COMPARATORS, DEFAULT_COMPARATOR } from "./comparators.ts";
-import { type Comparison, comparer, RELATIONS, stepsOf } from "./compare.ts";
+import type { Scope, Values } from "../language/scope.ts";
+import type { Parameter, Parameters, Run } from "../run.ts";
+import {
+  COMPARATORS,
+  type Comparison,
+  comparer,
+  DEFAULT_COMPARATOR,
+  RELATIONS,
+  stepsOf,
+} from "./compare.ts";
 import { compileRegex } from "./regex.ts";
 import type { Findings, Search } from "./worker.ts";
 

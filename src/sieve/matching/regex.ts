@@ -1,9 +1,8 @@
 // `:regex`: POSIX extended expressions over bytes, run by RE2 in linear time.
 import { RE2JS } from "re2js";
 import { errorText } from "../../log/logger.ts";
+import { LIMITS } from "../capabilities.ts";
 import { Fault, quote } from "../language/problems.ts";
-import { LIMITS } from "../limits.ts";
-import { expandedSize } from "./regex-size.ts";
 
 const CACHE_BYTES = 16 * 1024 * 1024;
 /** Roughly what an expression takes, beside the states that RE2 keeps from matching with it. */
@@ -97,4 +96,32 @@ export function matchRegex(regex: RE2JS, value: string, wantsGroups = true): str
   return Array.from({ length }, (_, group) =>
     value.slice(Math.max(0, matcher.start(group)), Math.max(0, matcher.end(group))),
   );
+}
+
+/** A bracket expression, an escape, a repeat with its counts, or any one character. */
+const PIECE = /\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]?|\\.|\{(\d+)(?:,(\d*))?\}|./gs;
+
+/**
+ * How many characters and classes a pattern has once its repeats are written out. RE2 does that as it
+ * compiles, so `a{1000}` many times over would fill the memory before its size could be asked for.
+ */
+export function expandedSize(pattern: string): number {
+  const enclosing: number[] = [];
+  let size = 0;
+  let lastItem = 0;
+  for (const [piece, least, most] of pattern.matchAll(PIECE)) {
+    if (piece === "(") {
+      enclosing.push(size);
+    } else if (piece === ")") {
+      lastItem = size - (enclosing.pop() ?? 0);
+    } else if (least !== undefined) {
+      const copies = Math.max(1, Number(most || least));
+      size += lastItem * (copies - 1);
+      lastItem *= copies;
+    } else if (!"*+?|".includes(piece)) {
+      lastItem = 1;
+      size++;
+    }
+  }
+  return size;
 }

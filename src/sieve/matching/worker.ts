@@ -1,6 +1,6 @@
 import { answerRequests } from "../../base/worker.ts";
-import { truncate } from "../language/strings.ts";
-import { LIMITS } from "../limits.ts";
+import { truncate } from "../../message/header.ts";
+import { LIMITS } from "../capabilities.ts";
 import { type Comparison, comparer, stepsOf } from "./compare.ts";
 
 export interface Search {

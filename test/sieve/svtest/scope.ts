@@ -1,5 +1,5 @@
 // Which of Pigeonhole's tests do not apply to us, and why. Only a test that fails is excused.
-import { LIMITS } from "../../../src/sieve/limits.ts";
+import { LIMITS } from "../../../src/sieve/capabilities.ts";
 
 export const FOREIGN_FILES: [RegExp, string][] = [
   [/\/(plugins|metadata|extlists|vnd\.dovecot\/(report|environment))\//, "another extension"],

@@ -3,21 +3,20 @@ import { dirname } from "node:path";
 import { parseMailboxes } from "../../../src/message/address-list.ts";
 import { firstValue, fromByteString } from "../../../src/message/header.ts";
 import type { Action } from "../../../src/sieve/actions.ts";
-import { checkIncludes } from "../../../src/sieve/commands/include.ts";
-import { describeFailure, filter, finalActions } from "../../../src/sieve/filter.ts";
+import { checkIncludes } from "../../../src/sieve/commands/control.ts";
 import { compile, type Dialect, STANDARD } from "../../../src/sieve/language/compile.ts";
+import { CompileError } from "../../../src/sieve/language/problems.ts";
+import type { Values } from "../../../src/sieve/language/scope.ts";
+import { MATCH_TAGS, Matcher } from "../../../src/sieve/matching/match.ts";
+import { describeFailure, filter, finalActions, makePlan } from "../../../src/sieve/plan.ts";
 import {
   type Definitions,
   LIST,
   NUMBER,
+  Run,
   type Script,
   STRING,
-} from "../../../src/sieve/language/definition.ts";
-import { CompileError } from "../../../src/sieve/language/problems.ts";
-import type { Values } from "../../../src/sieve/language/values.ts";
-import { MATCH_TAGS, Matcher } from "../../../src/sieve/matching/match.ts";
-import { makePlan } from "../../../src/sieve/plan.ts";
-import { Run } from "../../../src/sieve/run.ts";
+} from "../../../src/sieve/run.ts";
 import { applyLimits, excuseFor, FOREIGN_FILES } from "./scope.ts";
 import { readPath, World } from "./world.ts";
 

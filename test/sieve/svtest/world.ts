@@ -5,7 +5,7 @@ import { sieveSection } from "../../../src/config/sections/mailboxes.ts";
 import { parseAddress } from "../../../src/message/address.ts";
 import type { Host } from "../../../src/sieve/host.ts";
 import { compile, type Dialect } from "../../../src/sieve/language/compile.ts";
-import { Mail, sourceOf } from "../../../src/sieve/mail/mail.ts";
+import { Mail, sourceOf } from "../../../src/sieve/mail.ts";
 import type { Plan } from "../../../src/sieve/plan.ts";
 
 export interface Stored {

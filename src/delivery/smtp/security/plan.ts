@@ -6,7 +6,7 @@ import { isIP } from "node:net";
 import type { Config } from "../../../config/schema.ts";
 import { type Answer, DnsError, type Records, type Resolver } from "../../../dns/resolver.ts";
 import { resolveValidated } from "../../../dns/validated.ts";
-import type { AppliedPolicy, TlsSessionRow } from "../../../reports/rows.ts";
+import type { AppliedPolicy, TlsSessionRow } from "../../../reports/counts.ts";
 import type { LookupDependencies } from "../../../routing/lookups.ts";
 import type { Tally } from "../../../store/recorders.ts";
 import { type Delivery, DeliveryFailure, temporary } from "../../transport.ts";

@@ -1,0 +1,111 @@
+// Finds the reports in a message, unpacks them, and keeps those that are about our domains. What
+// comes out of an archive is counted, never what the archive claims.
+import { promisify } from "node:util";
+import { gunzip, inflateRaw } from "node:zlib";
+import { signingDomains } from "../authenticity/dkim-keys.ts";
+import { inTimeSlices } from "../base/time-slice.ts";
+import type { Config } from "../config/schema.ts";
+import { errorCode, errorText, type Logger } from "../log/logger.ts";
+import { MimeParser, type MimePart } from "../message/mime.ts";
+import { partBytes } from "../message/part-text.ts";
+import type { BodyContent } from "../store/bodies/rows.ts";
+import { StoreError } from "../store/errors.ts";
+import type { ReceivedReport } from "../store/reports.ts";
+import type { Store } from "../store/store.ts";
+import { readDocument } from "./thread.ts";
+
+export const MAX_REPORT_BYTES = 10 * 1024 * 1024;
+
+const ZIP_END = Buffer.from("PK\x05\x06", "latin1");
+const STORED = 0;
+const DEFLATED = 8;
+const MAX_ZIP_ENTRIES = 10;
+const BOUNDED = { maxOutputLength: MAX_REPORT_BYTES };
+
+/** The first file that may be a report. Only the directory is sure to have its size (APPNOTE §4.3). */
+async function unzip(zip: Buffer): Promise<Buffer> {
+  const end = zip.lastIndexOf(ZIP_END);
+  if (end < 0) throw new Error("its end is missing");
+  const entries = Math.min(zip.readUInt16LE(end + 10), MAX_ZIP_ENTRIES);
+  for (let index = 0, at = zip.readUInt32LE(end + 16); index < entries; index++) {
+    const nameEnd = at + 46 + zip.readUInt16LE(at + 28);
+    if (/\.(?:xml|json)$/i.test(zip.toString("latin1", at + 46, nameEnd)) || entries === 1) {
+      const [method, header] = [zip.readUInt16LE(at + 10), zip.readUInt32LE(at + 42)];
+      const start = header + 30 + zip.readUInt16LE(header + 26) + zip.readUInt16LE(header + 28);
+      const packed = zip.subarray(start, start + zip.readUInt32LE(at + 20));
+      if (method === STORED) return packed;
+      if (method === DEFLATED) return promisify(inflateRaw)(packed, BOUNDED);
+      throw new Error("it is packed in an unknown way");
+    }
+    at = nameEnd + zip.readUInt16LE(at + 30) + zip.readUInt16LE(at + 32);
+  }
+  throw new Error("it holds no .xml or .json file");
+}
+
+/** Goes by the bytes, because reporters get the type and the name wrong. Unpacks one layer. */
+export async function unpack(bytes: Buffer): Promise<Buffer> {
+  const start = bytes.toString("latin1", 0, 2);
+  try {
+    if (start === "\x1f\x8b") return await promisify(gunzip)(bytes, BOUNDED);
+    return start === "PK" ? await unzip(bytes) : bytes;
+  } catch (cause) {
+    const isBomb = errorCode(cause) === "ERR_BUFFER_TOO_LARGE";
+    const problem = isBomb
+      ? `unpacks to more than ${MAX_REPORT_BYTES} bytes`
+      : "cannot be unpacked";
+    throw new Error(`the archive ${problem}`, { cause });
+  }
+}
+
+const MAX_ATTACHMENTS = 3;
+
+interface Dependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly now: () => number;
+}
+
+function attachments(part: MimePart): MimePart[] {
+  if (part.type === "multipart") return (part.parts ?? []).flatMap(attachments);
+  return part.type === "application" || part.subtype === "xml" ? [part] : [];
+}
+
+async function readPart(part: MimePart, content: AsyncIterable<Buffer>): Promise<ReceivedReport[]> {
+  if (part.end - part.bodyStart > MAX_REPORT_BYTES) {
+    throw new Error(`it is larger than ${MAX_REPORT_BYTES} bytes`);
+  }
+  const chunks = await Array.fromAsync(partBytes(part, inTimeSlices(content)));
+  return readDocument(await unpack(Buffer.concat(chunks)));
+}
+
+function isOurs(config: Config, reported: string): boolean {
+  return signingDomains(config).some((domain) => `.${reported}`.endsWith(`.${domain}`));
+}
+
+/** Throws only if the store fails. */
+export async function readReports(
+  { config, store, now }: Dependencies,
+  body: BodyContent,
+  log: Logger,
+): Promise<void> {
+  const parser = new MimeParser();
+  for await (const chunk of inTimeSlices(store.bodies.stream(body))) parser.write(chunk);
+
+  for (const part of attachments(parser.end()).slice(0, MAX_ATTACHMENTS)) {
+    const content = store.bodies.stream(body, part.bodyStart, part.end);
+    const reports = await readPart(part, content).catch((error: unknown) => {
+      if (error instanceof StoreError) throw error;
+      log.warn({ error: errorText(error).slice(0, 200) }, "cannot read a report");
+      return [];
+    });
+    for (const report of reports) {
+      const { kind, domain, reporter } = report;
+      // One that is dated ahead would never be expired.
+      const endedAt = Math.max(0, Math.floor(Math.min(report.endedAt, now())));
+      const row = { ...report, endedAt };
+      const isWanted = isOurs(config(), domain);
+      const outcome = isWanted ? await store.write("saveReceivedReport", row) : "not ours";
+      log[outcome === "full" ? "warn" : "info"]({ kind, domain, reporter, outcome }, "report read");
+    }
+  }
+}

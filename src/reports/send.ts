@@ -1,0 +1,196 @@
+// Sends the reports for the days that are over. Counts are forgotten only after the report is
+// queued, so a crash in between sends it twice, under one id.
+
+import type { Config } from "../config/schema.ts";
+import { httpsRequest } from "../dns/https-request.ts";
+import type { Resolver } from "../dns/resolver.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { formatAddress } from "../message/address.ts";
+import { DAY_MS } from "../message/dates.ts";
+import { formatDate } from "../message/header.ts";
+import { isPublicIp } from "../message/ip.ts";
+import { type Permit, SERVER_PERMIT } from "../policy/sending.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
+import { underLease } from "../store/key-value-store.ts";
+import type { NewEntry } from "../store/queue/entries.ts";
+import type { Tally } from "../store/recorders.ts";
+import type { OwedKey, ReportKind } from "../store/reports.ts";
+import type { Store } from "../store/store.ts";
+import type { DmarcMessageRow } from "./counts.ts";
+import { type Destination, dmarcDestinations, tlsDestinations } from "./destinations.ts";
+import { type Heading, periodOf } from "./documents.ts";
+import { writeDocument } from "./thread.ts";
+
+export const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
+
+/** No line of base64 or of our own text can start with it. */
+const BOUNDARY = "=_report";
+
+export interface Packed extends Heading {
+  readonly kind: ReportKind;
+  readonly gzip: Buffer<ArrayBuffer>;
+}
+
+/** The header, and then the body. */
+export function composeReportMail(report: Packed, to: readonly string[], now: number): Buffer[] {
+  const { kind, id, domain, submitter, contact, gzip } = report;
+  const isTls = kind === "tls";
+  const { begin, end } = periodOf(report);
+  const type = isTls ? 'multipart/report; report-type="tlsrpt"' : "multipart/mixed";
+  const header = [
+    `From: <${contact}>`,
+    `To: ${to.map((address) => `<${address}>`).join(",\r\n ")}`,
+    `Subject: Report Domain: ${domain}\r\n Submitter: ${submitter}\r\n Report-ID: <${id}>`,
+    `Date: ${formatDate(now)}`,
+    `Message-ID: <${id}>`,
+    ...(isTls ? [`TLS-Report-Domain: ${domain}`, `TLS-Report-Submitter: ${submitter}`] : []),
+    "Auto-Submitted: auto-generated",
+    "MIME-Version: 1.0",
+    `Content-Type: ${type}; boundary="${BOUNDARY}"`,
+  ];
+  const name = `${submitter}!${domain}!${begin}!${end}.${isTls ? "json" : "xml"}.gz`;
+  const body = [
+    "",
+    `--${BOUNDARY}`,
+    "Content-Type: text/plain; charset=us-ascii",
+    "",
+    `This is the daily ${kind.toUpperCase()} report from ${submitter} for ${domain}.`,
+    `--${BOUNDARY}`,
+    `Content-Type: ${isTls ? TLS_REPORT_TYPE : "application/gzip"}`,
+    `Content-Disposition: attachment;\r\n filename="${name}"`,
+    "Content-Transfer-Encoding: base64",
+    "",
+    ...(gzip.toString("base64").match(/.{1,76}/g) ?? []),
+    `--${BOUNDARY}--`,
+  ];
+  return [header, body].map((lines) => Buffer.from(`${lines.join("\r\n")}\r\n`));
+}
+
+export interface SendDependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly resolver: Resolver;
+  readonly tally: Tally;
+  readonly prepareOwnMail: (
+    mail: { permit: Permit; sender: string; recipients: readonly string[]; content: Buffer[] },
+    writer: BodyWriter,
+  ) => Promise<NewEntry>;
+  /** In PEM, for reports that go by HTTPS. Undefined: the public authorities. */
+  readonly authorities: () => Promise<string | undefined>;
+  /** For tests, whose servers are on loopback. */
+  readonly mayPostTo?: (ip: string) => boolean;
+  readonly log: Logger;
+  readonly now: () => number;
+}
+
+const MAX_ROWS = 5000;
+const GIVE_UP_AFTER_DAYS = 3;
+const LEASE_MS = 50 * 60_000;
+/** No report is begun later than this, so that the last one ends within the lease. */
+const WORK_MS = 30 * 60_000;
+/** For every node to have written the last counts of the day. */
+const SETTLE_MS = 5 * 60_000;
+
+function headingOf(
+  { reports, domains, hostname }: Config,
+  { kind, domain, day }: OwedKey,
+): Heading {
+  const from = reports.from ?? { local: "postmaster", domain: domains[0] ?? hostname };
+  const date = new Date(day * DAY_MS).toISOString().slice(0, 10);
+  const id = `${date}.${kind}.${domain}@${from.domain}`;
+  return { id, submitter: from.domain, contact: formatAddress(from), domain, day };
+}
+
+async function queueMail(
+  dependencies: SendDependencies,
+  report: Packed,
+  to: string[],
+): Promise<void> {
+  const { store, prepareOwnMail, log, now } = dependencies;
+  await using writer = store.bodies.createWriter();
+  const content = composeReportMail(report, to, now());
+  // From the null sender: nobody wants to hear that a report has bounced.
+  const entry = await prepareOwnMail(
+    { permit: SERVER_PERMIT, sender: "", recipients: to, content },
+    writer,
+  );
+  // RFC 8460 §5.3: the report of a broken policy must not be held up by that policy.
+  const message = {
+    ...entry.message,
+    tls: report.kind === "tls" ? ("optional" as const) : undefined,
+  };
+  await commitBodies([writer], () => store.write("enqueue", { ...entry, message }));
+  log.info({ kind: report.kind, domain: report.domain, to, id: message.id }, "report queued");
+}
+
+async function post(dependencies: SendDependencies, report: Packed, url: URL): Promise<void> {
+  const { status } = await httpsRequest(dependencies.resolver, {
+    url,
+    authorities: await dependencies.authorities(),
+    // A stranger chooses the host, the port and the path.
+    isPublic: dependencies.mayPostTo ?? isPublicIp,
+    post: { type: TLS_REPORT_TYPE, body: report.gzip },
+  });
+  if (status >= 300) throw new Error(`${url.hostname} answers with ${status}`);
+  dependencies.log.info({ domain: report.domain, host: url.hostname }, "report posted");
+}
+
+/** Throws if it reached none of them. */
+async function handOver(
+  dependencies: SendDependencies,
+  report: Packed,
+  places: Destination[],
+): Promise<void> {
+  const size = Math.ceil((report.gzip.length * 4) / 3);
+  const to = places.flatMap((one) =>
+    "address" in one && size <= (one.maxSize ?? size) ? formatAddress(one.address) : [],
+  );
+  const attempts = places.flatMap((one) =>
+    "url" in one ? post(dependencies, report, one.url) : [],
+  );
+  if (to.length > 0) attempts.push(queueMail(dependencies, report, [...new Set(to)]));
+  const outcomes = await Promise.allSettled(attempts);
+  const failures = outcomes.filter((outcome) => outcome.status === "rejected");
+  if (failures[0] && failures.length === outcomes.length) throw failures[0].reason;
+}
+
+async function send(dependencies: SendDependencies, owed: OwedKey): Promise<void> {
+  const { config, store, resolver } = dependencies;
+  const { kind, domain } = owed;
+  const counts = await store.read("readReportCounts", { ...owed, limit: MAX_ROWS });
+  const first: Partial<DmarcMessageRow> = JSON.parse(counts[0]?.details ?? "{}");
+  const places =
+    kind === "tls"
+      ? await tlsDestinations(resolver, domain)
+      : await dmarcDestinations(resolver, domain, first.organization ?? domain);
+  if (places.length === 0) return;
+  const heading = headingOf(config(), owed);
+  const gzip = await writeDocument({ kind, heading, counts });
+  await handOver(dependencies, { ...heading, kind, gzip }, places);
+}
+
+export async function sendOwedReports(
+  dependencies: SendDependencies,
+  signal: AbortSignal,
+): Promise<void> {
+  const { config, store, tally, log, now } = dependencies;
+  await tally.flush();
+  const today = Math.floor((now() - SETTLE_MS) / DAY_MS);
+  if ((await store.read("listOwedReports", today)).length === 0) return;
+
+  const deadline = now() + WORK_MS;
+  await underLease(store, "reports", LEASE_MS, async () => {
+    for (const owed of await store.read("listOwedReports", today)) {
+      if (signal.aborted || now() > deadline) return;
+      try {
+        const isWanted =
+          config().reports[`send_${owed.kind}`] && today - owed.day <= GIVE_UP_AFTER_DAYS;
+        if (isWanted) await send(dependencies, owed);
+        await store.write("forgetReportCounts", owed);
+      } catch (error) {
+        const { kind, domain } = owed;
+        log.warn({ kind, domain, error: errorText(error) }, "cannot send a report yet");
+      }
+    }
+  });
+}

@@ -1,0 +1,136 @@
+// Where scripts come from: the admin's from the files that `[sieve]` names, and users' from the store.
+import { readdir } from "node:fs/promises";
+import { join } from "node:path";
+import type { Config } from "../config/schema.ts";
+import { readTextFile, systemReason, TextFileError } from "../config/text-file.ts";
+import { toByteString } from "../message/header.ts";
+import type { ListedScript } from "../store/sieve.ts";
+import type { Store } from "../store/store.ts";
+import type { Script } from "./run.ts";
+
+export interface AdminScripts {
+  readonly before: readonly Script[];
+  readonly after: readonly Script[];
+  readonly default?: Script;
+  readonly global: ReadonlyMap<string, Script>;
+}
+
+const MAX_SCRIPT_FILE_BYTES = 4 * 1024 * 1024;
+const SUFFIX = ".sieve";
+
+const loaded = new WeakMap<Config, Promise<AdminScripts>>();
+
+/** As a byte string, however the file was saved. */
+export async function readScriptFile(path: string): Promise<string> {
+  return toByteString((await readTextFile(path, MAX_SCRIPT_FILE_BYTES)).text);
+}
+
+async function compileFile(config: Config, path: string): Promise<Script> {
+  const { compile } = await import("./language/compile.ts");
+  return compile(path, await readScriptFile(config.resolvePath(path)));
+}
+
+async function readGlobalScripts(config: Config, folder: string): Promise<Map<string, Script>> {
+  const files = await readdir(config.resolvePath(folder)).catch((cause: unknown) => {
+    throw new TextFileError(`cannot read ${folder}: ${systemReason(cause)}`, { cause });
+  });
+  const scripts = new Map<string, Script>();
+  for (const file of files.filter((name) => name.endsWith(SUFFIX) && !name.startsWith("."))) {
+    scripts.set(file.slice(0, -SUFFIX.length), await compileFile(config, join(folder, file)));
+  }
+  return scripts;
+}
+
+async function checkPatterns({ sieve }: Config): Promise<void> {
+  for (const pattern of [sieve.spamtest?.pattern, sieve.virustest?.pattern]) {
+    if (pattern === undefined) continue;
+    const { compileRegex } = await import("./matching/regex.ts");
+    if (compileRegex(toByteString(pattern), false).groupCount() > 0) continue;
+    throw new Error(`the pattern ${pattern} needs a group in parentheses around the result`);
+  }
+}
+
+async function load(config: Config): Promise<AdminScripts> {
+  const { before, after, default: fallback, global_dir } = config.sieve;
+  await checkPatterns(config);
+  return {
+    before: await Promise.all(before.map((path) => compileFile(config, path))),
+    after: await Promise.all(after.map((path) => compileFile(config, path))),
+    default: fallback ? await compileFile(config, fallback) : undefined,
+    global: global_dir ? await readGlobalScripts(config, global_dir) : new Map(),
+  };
+}
+
+/** Throws an error that names the file and the line. */
+export function adminScripts(config: Config): Promise<AdminScripts> {
+  const scripts = loaded.get(config) ?? load(config);
+  loaded.set(config, scripts);
+  return scripts;
+}
+
+const CACHE_BYTES = 64 * 1024 * 1024;
+
+/** At most, once it is compiled. The limit on commands keeps a long script from growing as much. */
+function memoryFor(source: string): number {
+  return Math.min(50 * source.length, 16 * 1024 * 1024 + 4 * source.length);
+}
+
+/** While no script changes, a delivery reads and compiles nothing. */
+export class UserScripts {
+  private index?: Promise<Map<string, ListedScript[]>>;
+  /** The one that was used longest ago comes first. */
+  private readonly compiled = new Map<string, { script: Promise<Script>; size: number }>();
+  private cachedBytes = 0;
+
+  constructor(private readonly store: Store) {
+    store.events.subscribe("sieve", () => {
+      this.index = undefined;
+    });
+  }
+
+  async list(account: string): Promise<readonly ListedScript[]> {
+    this.index ??= this.readIndex();
+    return (await this.index).get(account) ?? [];
+  }
+
+  /** Throws a CompileError. */
+  async find(account: string, name: string): Promise<Script | undefined> {
+    const listed = (await this.list(account)).find((script) => script.name === name);
+    if (!listed) return undefined;
+    const known = this.recall(`${listed.digest} ${name}`);
+    if (known) return known;
+
+    const { compile } = await import("./language/compile.ts");
+    const row = await this.store.read("readScript", { account, name });
+    if (!row) return undefined;
+    const key = `${row.digest} ${name}`;
+    const source = Buffer.from(row.source).toString("latin1");
+    return this.recall(key) ?? this.keep(key, compile(name, source), memoryFor(source));
+  }
+
+  private async readIndex(): Promise<Map<string, ListedScript[]>> {
+    try {
+      return Map.groupBy(await this.store.read("listScripts", undefined), ({ account }) => account);
+    } catch (error) {
+      this.index = undefined;
+      throw error;
+    }
+  }
+
+  private recall(key: string): Promise<Script> | undefined {
+    const entry = this.compiled.get(key);
+    if (entry && this.compiled.delete(key)) this.compiled.set(key, entry);
+    return entry?.script;
+  }
+
+  private keep(key: string, script: Promise<Script>, size: number): Promise<Script> {
+    this.cachedBytes += size;
+    for (const [oldest, entry] of this.compiled) {
+      if (this.cachedBytes <= CACHE_BYTES) break;
+      this.compiled.delete(oldest);
+      this.cachedBytes -= entry.size;
+    }
+    this.compiled.set(key, { script, size });
+    return script;
+  }
+}
