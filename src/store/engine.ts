@@ -42,6 +42,8 @@ export interface Engine {
   read(call: Call): Promise<Outcome>;
   /** Runs the calls in order and syncs them together. One that fails does not undo the others. */
   commit(calls: Call[], now: number): Promise<Commit>;
+  /** As `Store.waitForCommits`. Absent if commits run one at a time. */
+  waitForCommits?(): Promise<void>;
   /** Gives a bounded part of the free space back to the disk. False once there is none left. */
   shrink(): Promise<boolean>;
   close(): Promise<void>;

@@ -116,6 +116,14 @@ export class Store {
     return unwrap(outcome) as Awaited<ReturnType<Writes[Name]>>;
   }
 
+  /**
+   * Waits until the commits that any node has under way have ended. Ids are given out before a
+   * commit, so a lower one can appear after a higher one; none appears below what was read before this.
+   */
+  async waitForCommits(): Promise<void> {
+    await this.engine.waitForCommits?.();
+  }
+
   /** Bytes free on the data folder's disk, as of the last second. */
   freeSpace(): Promise<number> {
     const now = performance.now();

@@ -19,9 +19,10 @@ import * as reads from "../reads.ts";
 import { ChunkStorage } from "./chunks.ts";
 import { createDriverPool, type PostgresDriver } from "./driver.ts";
 import { Primary } from "./link.ts";
+import { beginAlone, listCommitsUnderWay, waitForCommits } from "./locks.ts";
 import { type Mark, wasCommitted } from "./marks.ts";
-import { NotifyListener } from "./notify.ts";
-import { beginAlone, ensureSchema, hasSchema } from "./schema.ts";
+import { NotifyListener, notifyStatement } from "./notify.ts";
+import { ensureSchema, hasSchema } from "./schema.ts";
 import type { Attempt, WorkerRequest } from "./worker.ts";
 
 const WORKER_ENTRY = "store/postgres/worker.ts";
@@ -77,10 +78,16 @@ class PostgresEngine implements Engine {
     const { commit, doubt } = await this.writer.ask<Attempt>({ kind: "commit", calls, now });
     if (!doubt) return commit;
     const verdict = this.resolveDoubt(doubt).then(
-      () => commit,
+      () => this.notifyLate(commit),
       (error: unknown) => failedCommit(calls, error),
     );
     return { outcomes: [], topics: [], wrote: false, problem: "a commit is in doubt", verdict };
+  }
+
+  waitForCommits(): Promise<void> {
+    return waitForCommits(() =>
+      this.pool.useOnce((driver) => listCommitsUnderWay(driver, this.url)),
+    );
   }
 
   /** That is autovacuum's job. */
@@ -95,11 +102,19 @@ class PostgresEngine implements Engine {
     await this.writer.close();
   }
 
+  /** The session of a commit in doubt may have ended before it told the other nodes. */
+  private async notifyLate(commit: Commit): Promise<Commit> {
+    const statement = notifyStatement(this.url, this.listener.sender, commit.topics);
+    // If the database is away again, all nodes catch up when it is back.
+    await this.pool.useOnce((driver) => driver.link.arrays(statement)).catch(() => {});
+    return commit;
+  }
+
   /** Returns if the commit happened. To say 4xx without knowing would have the mail sent twice. */
   private async resolveDoubt(mark: Mark): Promise<void> {
     const deadline = performance.now() + MAX_DOUBT_MS;
     while (!this.closed && performance.now() < deadline) {
-      const asking = this.pool.useOnce((driver) => wasCommitted(driver, this.url, mark));
+      const asking = this.pool.useOnce((driver) => wasCommitted(driver, mark));
       const happened = await asking.catch(() => undefined);
       if (happened) return;
       if (happened === false) throw new StoreError("unavailable", "PostgreSQL lost the commit");

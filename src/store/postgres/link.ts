@@ -7,13 +7,13 @@ import { StoreError } from "../errors.ts";
 import type { SqlValue } from "../sql.ts";
 
 const CONNECT_TIMEOUT_SECONDS = 5;
-/** Longer than a wait for the write lock. After it, the server counts as gone. */
+/** Longer than a wait for a lock. After it, the server counts as gone. */
 const ANSWER_TIMEOUT_MS = 30_000;
 
 const SESSION_SETTINGS = {
   application_name: "pillarbox",
   client_min_messages: "error",
-  // A node that freezes, or is cut off, while it has the write lock holds up the others this long.
+  // A node that freezes, or is cut off, in a commit holds up those who need its locks this long.
   idle_in_transaction_session_timeout: "10s",
   lock_timeout: "15s",
   // Plans are kept, so one made while a table was empty must still suit it when it is large.
@@ -22,10 +22,14 @@ const SESSION_SETTINGS = {
 };
 
 const DISK_FULL = "53100";
+const DEADLOCK = "40P01";
 /** The SQLSTATEs that blame the session or the server, and not the statement. */
 const ENDS_SESSION = /^(?:08|25006|25P03|53|55P03|57|58|XX)/;
 
 export type Rows<Row> = Row[] & { readonly count: number };
+
+/** PostgreSQL ended this statement so that another transaction could go on. */
+export class DeadlockError extends StoreError {}
 
 async function optionsFor(url: StoreUrl, { host, port }: DatabaseHost): Promise<Bun.SQL.Options> {
   const ca = url.sslRootCert && (await readFile(url.sslRootCert, "utf8"));
@@ -101,6 +105,7 @@ export class Link {
     } catch (error) {
       const state = error instanceof Bun.SQL.PostgresError ? error.errno : undefined;
       if (!state || !this.session || ENDS_SESSION.test(state)) this.close(errorText(error));
+      if (state === DEADLOCK) throw new DeadlockError("unavailable", errorText(error));
       const kind = state === DISK_FULL ? "full" : "unavailable";
       throw new StoreError(kind, this.lost ?? errorText(error));
     } finally {

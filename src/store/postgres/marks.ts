@@ -1,13 +1,16 @@
 // A commit leaves a mark, by which a node that never got the answer finds out whether it happened.
-import type { StoreUrl } from "../../config/store-url.ts";
 import { DAY_MS } from "../../message/dates.ts";
 import type { Transaction } from "../sql.ts";
 import type { PostgresDriver } from "./driver.ts";
-import { beginAlone } from "./schema.ts";
 
 export interface Mark {
   readonly writer: string;
   readonly number: number;
+}
+
+/** Each commit runs this first. Only `wasCommitted` ever has to wait for it. */
+export function lockWriter({ writer }: Mark): string {
+  return `SELECT pg_advisory_xact_lock(${BigInt.asIntN(63, Bun.hash.xxHash64(writer))})`;
 }
 
 /** Returns whether the transaction has written anything. If not, it needs no mark and no sync. */
@@ -23,18 +26,15 @@ export async function leaveMark(transaction: Transaction, mark: Mark): Promise<b
 }
 
 /**
- * With the lock, the transaction in doubt has ended one way or the other. The mark is written again
- * because that waits for the synchronous standby, which the first commit may not have done.
+ * Once its writer's lock is free, the transaction in doubt has ended one way or the other. The mark
+ * is written again because that waits for the synchronous standby, which the first commit may not
+ * have done.
  */
-export async function wasCommitted(
-  driver: PostgresDriver,
-  url: StoreUrl,
-  { writer, number }: Mark,
-): Promise<boolean> {
+export async function wasCommitted(driver: PostgresDriver, mark: Mark): Promise<boolean> {
   try {
-    await driver.run(beginAlone(url));
+    await driver.run(`BEGIN ISOLATION LEVEL READ COMMITTED; ${lockWriter(mark)}`);
     const touch = "UPDATE commit_marks SET made_at = made_at + 1 WHERE writer = ? AND number = ?";
-    const found = await driver.run(touch, writer, number);
+    const found = await driver.run(touch, mark.writer, mark.number);
     await driver.run("COMMIT");
     return found > 0;
   } catch (error) {
@@ -44,6 +44,10 @@ export async function wasCommitted(
 }
 
 export async function forgetOldMarks(transaction: Transaction): Promise<void> {
-  const { clock } = transaction.dialect;
-  await transaction.run(`DELETE FROM commit_marks WHERE made_at < ${clock} - ?`, DAY_MS);
+  const { clock, skipLocked } = transaction.dialect;
+  await transaction.run(
+    `DELETE FROM commit_marks WHERE writer IN
+       (SELECT writer FROM commit_marks WHERE made_at < ${clock} - ? ${skipLocked})`,
+    DAY_MS,
+  );
 }

@@ -1,11 +1,10 @@
 // Carries the store's events between nodes, by LISTEN and NOTIFY.
 import type { StoreUrl } from "../../config/store-url.ts";
 import type { StoreEvents, Topic } from "../events.ts";
-import type { Transaction } from "../sql.ts";
 import type { Link, Primary } from "./link.ts";
 
 /** PostgreSQL takes less than 8000 bytes. */
-const MAX_TOPICS_LENGTH = 7500;
+const MAX_TOPICS_BYTES = 7500;
 const EVERYTHING = "*";
 const CHECK_MS = 500;
 /** A connection that only listens cannot tell quiet from lost, so it is sent something now and then. */
@@ -16,16 +15,17 @@ function channelOf({ schema }: StoreUrl): string {
   return `pillarbox_${schema}`;
 }
 
-/** The other nodes hear of it when the transaction commits, and only then. */
-export async function announce(
-  transaction: Transaction,
-  url: StoreUrl,
-  sender: string,
-  topics: readonly Topic[],
-): Promise<void> {
+/**
+ * The statement that tells the other nodes. It has no parameters, so it can follow COMMIT in one
+ * message, and then runs even if this node dies. Inside the transaction it would make the commits of
+ * all nodes sync one at a time, as PostgreSQL holds one lock for NOTIFY until a commit is done.
+ */
+export function notifyStatement(url: StoreUrl, sender: string, topics: readonly Topic[]): string {
   const list = topics.join(" ");
-  const payload = `${sender} ${list.length > MAX_TOPICS_LENGTH ? EVERYTHING : list}`;
-  await transaction.run("SELECT pg_notify(?, ?)", channelOf(url), payload);
+  const payload = `${sender} ${Buffer.byteLength(list) > MAX_TOPICS_BYTES ? EVERYTHING : list}`;
+  const literal = (text: string): string =>
+    `convert_from(decode('${Buffer.from(text).toString("hex")}', 'hex'), 'UTF8')`;
+  return `SELECT pg_notify(${literal(channelOf(url))}, ${literal(payload)})`;
 }
 
 export class NotifyListener {

@@ -31,15 +31,6 @@ export const ENGINE_TABLES = [
   "ALTER TABLE bodies ADD FOREIGN KEY (file) REFERENCES body_files (finished)",
 ];
 
-/**
- * Begins a transaction that runs alone, as all do on SQLite. The isolation level lets each statement
- * see what the lock's last holder committed; a stricter one would take its snapshot before the wait.
- */
-export function beginAlone({ schema }: StoreUrl): string {
-  const key = Bun.hash.crc32(`pillarbox ${schema}`);
-  return `BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(${key})`;
-}
-
 /** Throws if the store is of a newer format. */
 export async function hasSchema(driver: PostgresDriver, { schema }: StoreUrl): Promise<boolean> {
   const exists = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = 'store_format'";

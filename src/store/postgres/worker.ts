@@ -1,5 +1,5 @@
-// The entry point of the thread that commits. A commit holds every node's lock for many round trips,
-// and on the event loop each of those would wait for its turn.
+// The entry point of the thread that commits. A commit holds its locks for many round trips, and on
+// the event loop each of those would wait for its turn.
 
 import type { Pool } from "../../base/pool.ts";
 import { answerRequests } from "../../base/worker.ts";
@@ -13,12 +13,13 @@ import {
   perform,
 } from "../engine.ts";
 import { refuseNewerStore } from "../format.ts";
+import { type Lock, SCOPES, type Scope, WHOLE_STORE } from "../scopes.ts";
 import * as writes from "../writes.ts";
 import { createDriverPool, type PostgresDriver } from "./driver.ts";
-import { Primary } from "./link.ts";
-import { forgetOldMarks, leaveMark, type Mark } from "./marks.ts";
-import { announce } from "./notify.ts";
-import { beginAlone } from "./schema.ts";
+import { DeadlockError, Primary } from "./link.ts";
+import { beginAlone, beginShared, takeLocks } from "./locks.ts";
+import { forgetOldMarks, leaveMark, lockWriter, type Mark } from "./marks.ts";
+import { notifyStatement } from "./notify.ts";
 
 export interface Attempt {
   readonly commit: Commit;
@@ -26,7 +27,29 @@ export interface Attempt {
   readonly doubt?: Mark;
 }
 
-export class Writer {
+/** PostgreSQL has room for about 64 for each connection that it allows, shared by all of them. */
+const MAX_LOCKS = 300;
+
+function declaredScope({ operation, input }: Call): Scope {
+  try {
+    return SCOPES[operation as keyof typeof SCOPES](input as never);
+  } catch {
+    // The operation itself will fail on such input, and that spoils no other.
+    return WHOLE_STORE;
+  }
+}
+
+function scopeOf(calls: readonly Call[]): Scope {
+  const locks = new Map<string, Lock>();
+  for (const call of calls) {
+    const scope = declaredScope(call);
+    if (scope === WHOLE_STORE) return scope;
+    for (const lock of scope) locks.set(JSON.stringify(lock), lock);
+  }
+  return locks.size > MAX_LOCKS ? WHOLE_STORE : [...locks.values()];
+}
+
+class Writer {
   private readonly pool: Pool<PostgresDriver>;
   private mark: Mark = { writer: crypto.randomUUID(), number: 0 };
 
@@ -42,7 +65,7 @@ export class Writer {
   commit(calls: Call[], now: number): Promise<Attempt> {
     return this.pool
       .useOnce((driver) =>
-        this.attempt(driver, calls, now).catch((error: unknown) => {
+        this.attemptTwice(driver, calls, now).catch((error: unknown) => {
           driver.link.close();
           throw error;
         }),
@@ -54,14 +77,27 @@ export class Writer {
     this.pool.close();
   }
 
-  private async attempt(driver: PostgresDriver, calls: Call[], now: number): Promise<Attempt> {
+  /** Commits can still meet at a row outside their scopes, as expiry does. Alone, this one cannot. */
+  private async attemptTwice(driver: PostgresDriver, calls: Call[], now: number): Promise<Attempt> {
     driver.now = now;
+    try {
+      return await this.attempt(driver, calls, scopeOf(calls));
+    } catch (error) {
+      if (!(error instanceof DeadlockError)) throw error;
+      await driver.run("ROLLBACK");
+      return this.attempt(driver, calls, WHOLE_STORE);
+    }
+  }
+
+  private async attempt(driver: PostgresDriver, calls: Call[], scope: Scope): Promise<Attempt> {
     driver.topics = [];
     const outcomes: Outcome[] = [];
-    await driver.run(`${beginAlone(this.url)}; SAVEPOINT operation`);
+    const begin = scope === WHOLE_STORE ? beginAlone(this.url) : beginShared(this.url);
+    await driver.run(`${begin}; ${lockWriter(this.mark)}`);
     await refuseNewerStore(driver);
+    if (scope !== WHOLE_STORE && scope.length > 0) await takeLocks(driver, this.url, scope);
     for (const call of calls) {
-      if (outcomes.length > 0) await driver.run("RELEASE operation; SAVEPOINT operation");
+      await driver.run(`${outcomes.length > 0 ? "RELEASE operation; " : ""}SAVEPOINT operation`);
       outcomes.push(await this.writeOne(driver, call));
     }
 
@@ -70,10 +106,11 @@ export class Writer {
     const wrote = await leaveMark(driver, mark);
     if (wrote && mark.number === 1) await forgetOldMarks(driver);
     const topics = [...new Set(driver.topics)];
-    if (topics.length > 0) await announce(driver, this.url, this.sender, topics);
+    const notify = topics.length > 0 ? `; ${notifyStatement(this.url, this.sender, topics)}` : "";
     const commit = { outcomes, topics, wrote };
     try {
-      await driver.run("COMMIT");
+      // Past the driver, which counts each new text as a prepared statement.
+      await driver.link.arrays(`COMMIT${notify}`);
       return { commit };
     } catch (error) {
       if (!wrote) throw error;
@@ -89,7 +126,7 @@ export class Writer {
     try {
       return await perform(writes, driver, call);
     } catch (error) {
-      if (driver.link.lost) throw error;
+      if (driver.link.lost || error instanceof DeadlockError) throw error;
       await driver.run("ROLLBACK TO operation");
       driver.topics.length = topicsBefore;
       return outcomeOf(error);

@@ -63,7 +63,7 @@ export async function startFaultyLine(targetPort: number) {
         lose = line.fault.lose;
         line.fault = undefined;
       }
-      if (lose === "request" && data.includes("COMMIT\0")) line.cut();
+      if (lose === "request" && /COMMIT[;\0]/.test(data.toString("latin1"))) line.cut();
       else database.write(data);
     });
     database.on("data", (data) => {
