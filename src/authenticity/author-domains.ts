@@ -64,7 +64,9 @@ function ownParents({ domains, hostname }: Config, domain: string): string[] {
 function possibleDomains(value: string, config: Config): string[] {
   const plain = readAuthorField(value);
   if (plain) {
-    const mentioned = plain.exposed.flatMap(domainsAfterAtSigns);
+    const mentioned = plain.exposed
+      .filter((text) => !plain.remarked.includes(text))
+      .flatMap(domainsAfterAtSigns);
     return [...plain.authors.map(({ domain }) => domain), ...mentioned];
   }
   // Python's parser drops the blanks and comments inside a domain.

@@ -6,6 +6,7 @@ import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
+import { FORGED_FROM } from "../policy/sending.ts";
 import { type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
 import type { KeptStore } from "../store/key-value-store.ts";
@@ -18,17 +19,10 @@ import {
   deliverInGroups,
   goesToFilter,
   type LocalDependencies,
-  permanent,
   type Transport,
 } from "./transport.ts";
 
 type Dependencies = LocalDependencies & { readonly store: KeptStore; readonly router: Router };
-
-const FORGED_FROM = permanent(
-  "5.7.1",
-  "The message claims a domain of ours without proof, and is not sent on",
-  "forged From",
-);
 
 /** The next server is asked for no receipt, which would go to a forged sender. */
 function withoutReceipts(delivery: Delivery): Delivery {
@@ -93,7 +87,7 @@ export function withForwarding(
   ): Promise<DeliveryResult[]> {
     // Intake has stopped such mail, unless it was held, or its way has changed since.
     if (!forwardAs && (await isAnyOutside(delivery))) {
-      return delivery.recipients.map(() => FORGED_FROM);
+      return delivery.recipients.map(() => ({ verdict: FORGED_FROM.refusal }));
     }
     const { message } = delivery;
     let sender = forwardAs === "null" ? "" : message.sender;

@@ -80,6 +80,7 @@ function redirectsOf(plan: Plan, { message, mail, filing }: Circumstances): Plan
       junk,
       junkScore,
       tls: message.tls,
+      frontResults: message.frontResults,
       isPostmasterNotice: message.isPostmasterNotice,
       smtpUtf8: message.smtpUtf8 || !isAscii(address),
       trace: trace + message.trace,

@@ -1,4 +1,5 @@
 // From the last byte of a message to its commit.
+
 import type { Findings } from "../authenticity/inbound.ts";
 import { type Results, summarizeResults } from "../authenticity/results.ts";
 import { withReportReader } from "../delivery/report-reader.ts";
@@ -8,6 +9,7 @@ import { isAscii, parseAddress } from "../message/address.ts";
 import type { HeaderField } from "../message/header.ts";
 import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
 import type { Checks } from "../policy/checker.ts";
+import { readFrontResults } from "../policy/standing.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import { withNote } from "../queue/filter-note.ts";
 import { countForDmarc } from "../reports/counts.ts";
@@ -141,6 +143,8 @@ function describe(
     eightBit: stored.eightBit,
     internal: isOurs(origin),
     junk,
+    account: origin.account?.name,
+    frontResults: origin.byLmtp ? readFrontResults(given.fields) : undefined,
     client: origin.forwarded ?? {
       ip: origin.ip,
       helo: origin.helo,

@@ -1,4 +1,5 @@
-// Asks the sending policy about each recipient outside that a stranger's mail has been led to.
+// Asks the sending policy about each other server that a stranger's mail would go on to.
+import { findTransport } from "../config/sections/transports.ts";
 import { asSeenBy } from "../junk/rating.ts";
 import { parseAddress } from "../message/address.ts";
 import { formatVerdict, type Verdict } from "../message/verdict.ts";
@@ -6,22 +7,45 @@ import { standingOf } from "../policy/standing.ts";
 import { heldCopy, type Stopped } from "../queue/held.ts";
 import { isFixedDestination } from "../routing/resolve.ts";
 import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
-import type { Arrival } from "./arrival.ts";
+import { transportOf } from "../store/queue/entries.ts";
+import type { Arrival, IntakeDependencies } from "./arrival.ts";
+
+interface Group {
+  readonly kind: "forward" | "relay";
+  readonly original: string;
+  readonly recipients: QueuedRecipient[];
+}
 
 const SENDERS = { srs: "an SRS sender", null: "the null sender", unchanged: "its own sender" };
 
-async function findForwards(arrival: Arrival, entry: NewEntry): Promise<QueuedRecipient[]> {
-  const forwards: QueuedRecipient[] = [];
+/** How it would leave by SMTP, if it would. */
+async function kindOf(
+  { sending, config }: IntakeDependencies,
+  { address, destination, forFilter }: QueuedRecipient,
+): Promise<"forward" | "relay" | undefined> {
+  // What goes to a content filter is asked about when it has come back.
+  if (destination === "mailbox:" || forFilter || isFixedDestination(destination)) return undefined;
+  const target = parseAddress(address);
+  if (target && (await sending.isOutside(target))) return "forward";
+  const type = findTransport(config().transports, transportOf(destination))?.type;
+  return type === "smtp" ? "relay" : undefined;
+}
+
+/** Those that leave, in groups that share their kind and the address that the sender used. */
+async function findGroups(
+  dependencies: IntakeDependencies,
+  entry: NewEntry,
+): Promise<Iterable<Group>> {
+  const groups = new Map<string, Group>();
   for (const recipient of entry.recipients) {
-    // What goes to a content filter is asked about when it has come back.
-    const { destination, forFilter } = recipient;
-    if (destination === "mailbox:" || forFilter || isFixedDestination(destination)) continue;
-    const address = parseAddress(recipient.address);
-    if (address && (await arrival.dependencies.sending.isOutside(address))) {
-      forwards.push(recipient);
-    }
+    const kind = await kindOf(dependencies, recipient);
+    if (!kind) continue;
+    const { original } = recipient;
+    const group = groups.get(`${kind} ${original}`) ?? { kind, original, recipients: [] };
+    group.recipients.push(recipient);
+    groups.set(`${kind} ${original}`, group);
   }
-  return forwards;
+  return groups.values();
 }
 
 async function explainStanding(arrival: Arrival, entry: NewEntry, sent: string[]): Promise<void> {
@@ -48,21 +72,20 @@ export async function reviewForwards(
 
   const stopped = new Map<QueuedRecipient, Stopped>();
   const sent: string[] = [];
-  const byAlias = Map.groupBy(await findForwards(arrival, entry), ({ original }) => original);
-  for (const [original, recipients] of byAlias) {
+  for (const { kind, original, recipients } of await findGroups(arrival.dependencies, entry)) {
     // If it is a user's own address that forwards, that user's filter has the say.
     const address = parseAddress(original);
     const account = address && (await router.findAccount(address));
     const cause = account ? asSeenBy(account.name, message) : message;
     const to = recipients.map((recipient) => recipient.address);
-    const { refusal } = await sending.decide({ kind: "forward", recipients: to, cause });
+    const { refusal } = await sending.decide({ kind, recipients: to, cause });
     if (!refusal) {
-      sent.push(...to);
+      if (kind === "forward") sent.push(...to);
       continue;
     }
     for (const recipient of recipients) stopped.set(recipient, { recipient, reason: refusal });
     const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-    arrival.log.info({ kind: "forward", to, ...reason }, "not sent");
+    arrival.log.info({ kind, to, ...reason }, "not sent");
     arrival.checks.peer.dryRun?.note(
       refusal.rule,
       `not forwarded to ${to.join(", ")}: ${refusal.text}`,

@@ -10,6 +10,8 @@ export interface AuthorField {
   readonly exposed: string[];
   /** In a name that is safely in quotes, so that only a person could be misled. */
   readonly quoted: string[];
+  /** Those of `exposed` that only stand in a remark, as in `Ann (ann@example.org) via Drive`. */
+  readonly remarked: string[];
 }
 
 const MAX_LENGTH = 8 * 1024;
@@ -84,7 +86,7 @@ export function readAuthorField(value: string): AuthorField | undefined {
   const text = decodeUnlabelled(value);
   if (CONTROL.test(text)) return undefined;
 
-  const field: AuthorField = { authors: [], exposed: [], quoted: [] };
+  const field: AuthorField = { authors: [], exposed: [], quoted: [], remarked: [] };
   let length = 0;
   for (const { 0: mailbox, groups = {} } of text.matchAll(MAILBOX)) {
     length += mailbox.length;
@@ -99,6 +101,10 @@ export function readAuthorField(value: string): AuthorField | undefined {
       // An address in place of the name is the author to many parsers, whatever its domain.
       const isAddress = new RegExp(`^${BLANKS}${ADDRESS}${BLANKS}$`).test(name);
       if (isAddress && !readAddress(name.trim())) return undefined;
+      const isRemark = /\p{L}\s+\S+\s+\p{L}/u.test(decoded) && !/[<>]/.test(decoded);
+      if (isRemark && findMentions(decoded.replace(/\([^()]*\)/g, " ")).length === 0) {
+        field.remarked.push(...findMentions(decoded));
+      }
       field[isSafe ? "quoted" : "exposed"].push(
         ...(isAddress ? [name.trim()] : findMentions(decoded)),
       );

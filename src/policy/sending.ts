@@ -11,7 +11,7 @@ import type { Account, Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
 import { type Address, addressKey, parseAddress, parseAddressKey } from "../message/address.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
-import { fieldValues, type HeaderField, joinFields } from "../message/header.ts";
+import { fieldValues, type HeaderField, joinFields, makeField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Target } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
@@ -47,9 +47,12 @@ export async function refuseIfFull(
     : verdict(552, "5.2.2", "Mailbox is full", `quota of ${full}`);
 }
 
-/** `forward` is by an alias or a rule. A `report` is for the sender, a `notice` for the postmaster. */
+/**
+ * `forward` is by an alias or a rule, `relay` to the server that has the mailbox. A `report` is for
+ * the sender, a `notice` for the postmaster.
+ */
 type SendingKind =
-  "submission" | "forward" | "redirect" | "vacation" | "notify" | "report" | "notice";
+  "submission" | "forward" | "relay" | "redirect" | "vacation" | "notify" | "report" | "notice";
 
 export interface SendingRequest {
   readonly kind: SendingKind;
@@ -89,14 +92,20 @@ interface Dependencies {
   readonly now: () => number;
 }
 
-const AUTHOR_FIELD = /^(?:resent-)?(?:from|sender)$/;
-/** Mail programs show none of the others. */
-const STANDARD_FIELD = /^(?!x-)/;
+const RESENDER_FIELD = /^(?:sender|resent-from|resent-sender)$/;
+/** What a reader takes for the author's own words. */
+const CONTENT_FIELD = /^(?!x-|resent-|sender$)/;
 const MAX_AUTHORS = 100;
 
 function refuse(guard: Refusal["guard"], text: string, rule: string): Refusal {
   return { guard, refusal: verdict(550, "5.7.1", text, rule) };
 }
+
+export const FORGED_FROM = refuse(
+  "forged",
+  "The message claims a domain of ours without proof, and is not sent on",
+  "forged From",
+);
 
 function differs(
   one: readonly HeaderField[],
@@ -190,6 +199,10 @@ export class SendingPolicy {
     const isAnswer = kind === "vacation" || kind === "report";
     const isForward = kind === "forward" || kind === "redirect";
 
+    // That server has a Junk folder of its own.
+    if (kind === "relay")
+      return (await standingOf(cause, config)).wouldAlign ? FORGED_FROM : undefined;
+
     if (cause.junk && isAnswer) return refuse("junk", "Junk is not answered", "junk");
     if (cause.junk && !(isForward && config.junk.forward) && (await this.leaves(request))) {
       const text = "The message looks like junk, which is not sent on to other servers";
@@ -203,10 +216,7 @@ export class SendingPolicy {
     if (forgery && isToSender && kind !== "forward" && kind !== "notice") {
       return refuse("forged", `The sender is likely forged: ${forgery}`, "forged sender");
     }
-    if (isForward && !forwardAs && (await this.leaves(request))) {
-      const text = "The message claims a domain of ours without proof, and is not sent on";
-      return refuse("forged", text, "forged From");
-    }
+    if (isForward && !forwardAs && (await this.leaves(request))) return FORGED_FROM;
     return undefined;
   }
 
@@ -215,8 +225,17 @@ export class SendingPolicy {
     account: Account,
   ): Promise<Refusal | undefined> {
     if (!header) return undefined;
-    if (kind === "redirect" && !(await this.isRewritten(header, originalHeader))) return undefined;
-    const refusal = await checkAuthors(header, account, this.dependencies.router);
+    let claims = header;
+    if (kind === "redirect" && !(await this.isRewritten(header, originalHeader))) {
+      // The author stays, so only the names that the script has added are the user's claims.
+      const original = new Set(originalHeader);
+      const added = header.filter(
+        (field) => RESENDER_FIELD.test(field.name) && !original.has(field),
+      );
+      if (added.length === 0) return undefined;
+      claims = [makeField("From", `<${account.name}>`), ...added];
+    }
+    const refusal = await checkAuthors(claims, account, this.dependencies.router);
     return refusal && { guard: "ownership", refusal };
   }
 
@@ -225,8 +244,8 @@ export class SendingPolicy {
     header: readonly HeaderField[],
     original: readonly HeaderField[],
   ): Promise<boolean> {
-    if (differs(header, original, AUTHOR_FIELD)) return true;
-    if (!differs(header, original, STANDARD_FIELD)) return false;
+    if (differs(header, original, /^from$/)) return true;
+    if (!differs(header, original, CONTENT_FIELD)) return false;
     for (const author of authorsOf(header)) {
       const kind = await this.dependencies.router.classOf(author);
       if (kind === "hosted" || kind === "alias") return true;

@@ -1,8 +1,9 @@
 // What we knew of a message when it arrived. It is read from our own Authentication-Results field,
 // which stays with the message through the queue, a content filter and a redirect.
+import { findAuthorDomains } from "../authenticity/author-domains.ts";
 import type { Config } from "../config/schema.ts";
 import { parseAddress } from "../message/address.ts";
-import { parseHeader } from "../message/header.ts";
+import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
 import type { QueuedMessage } from "../store/queue/entries.ts";
 
 export interface Standing {
@@ -13,6 +14,8 @@ export interface Standing {
    * look better to the next server than it did to us.
    */
   readonly forwardAs?: "srs" | "null" | "unchanged";
+  /** Its From forges our name, and its own sender would align with that, coming from us. */
+  readonly wouldAlign?: boolean;
 }
 
 interface Check {
@@ -22,19 +25,39 @@ interface Check {
 }
 
 const UNCHECKED: Standing = { forwardAs: "srs" };
+const MAX_FRONT_RESULTS = 4096;
 const CHECK = /^\s*(spf|dkim|dmarc)=(\w+)(?:.*?\s(?:smtp\.\w+|header\.(?:d|from))=(\S+))?/s;
 
-/** Ours is the last: a rule may have put fields above it. */
-function readChecks(trace: string): Check[] {
-  const field = parseHeader(trace).findLast(({ name }) => name === "authentication-results");
-  return (field?.raw.split(";") ?? []).flatMap((part) => {
-    const [, method, result = "", domain] = CHECK.exec(part) ?? [];
-    return method ? { method, result, domain } : [];
+function parseChecks(results: string): Check[] {
+  return results.split(";").flatMap((part) => {
+    const [, method, result = "", name] = CHECK.exec(part.toLowerCase()) ?? [];
+    return method ? { method, result, domain: name?.replaceAll('"', "").split("@").at(-1) } : [];
   });
 }
 
+/** Ours is the last: a rule may have put fields above it. */
+function readChecks({ trace, frontResults }: QueuedMessage): Check[] {
+  const field = parseHeader(trace).findLast(({ name }) => name === "authentication-results");
+  return parseChecks(field?.raw ?? frontResults ?? "");
+}
+
+/**
+ * For mail by LMTP, which we do not check: the results under the name in the topmost field, and the
+ * authors that they leave out. A forged pass gains no more than mail without results has.
+ */
+export function readFrontResults(fields: readonly HeaderField[]): string | undefined {
+  const values = fieldValues(fields, "authentication-results");
+  const idOf = (value = ""): string | undefined => value.split(";", 1)[0]?.trim();
+  const own = values.filter((value) => idOf(value) === idOf(values[0]));
+  const results = own.join(";").slice(0, MAX_FRONT_RESULTS);
+  // One of its own users has logged in there (RFC 8601 §2.7.4).
+  if (/;\s*auth=pass\b/i.test(results)) return undefined;
+  const authors = (findAuthorDomains(fields) ?? []).map((name) => `dmarc=none header.from=${name}`);
+  return [results, ...authors].join(";");
+}
+
 export async function standingOf(message: QueuedMessage, config: Config): Promise<Standing> {
-  const checks = message.internal ? [] : readChecks(message.trace);
+  const checks = message.internal ? [] : readChecks(message);
   if (checks.length === 0) return UNCHECKED;
 
   // DMARC aligns by organizational domain (RFC 7489 §3.1). The host name is SPF's identity for
@@ -56,6 +79,11 @@ export async function standingOf(message: QueuedMessage, config: Config): Promis
   const sender = parseAddress(message.sender);
   const isOurSender = sender !== undefined && ours.has(organization(sender.domain));
   const spf = checks.find(({ method }) => method === "spf")?.result;
+  // The server in front records no SPF result for what its own users send.
+  const hasFailed = checks.some(({ result }) => result === "fail");
+  if (spf === undefined && !hasFailed && (isOurSender || !sender)) {
+    return UNCHECKED;
+  }
   let forgery: string | undefined;
   if (spf === "fail" || spf === "softfail") {
     forgery = "it fails SPF";
@@ -68,5 +96,6 @@ export async function standingOf(message: QueuedMessage, config: Config): Promis
   // An SRS address would pass SPF for a forged sender, and bring bounces to it.
   if (!forgesOurName) return { forgery, forwardAs: forgery ? "null" : "srs" };
   // Any sender of ours, the null sender too, would align with the forged From.
-  return { forgery, forwardAs: sender && !isOurSender && !forgery ? "unchanged" : undefined };
+  const wouldAlign = !sender || isOurSender;
+  return { forgery, wouldAlign, forwardAs: wouldAlign || forgery ? undefined : "unchanged" };
 }

@@ -77,7 +77,7 @@ export class EffectWriter implements AsyncDisposable {
     const entry = await this.dependencies.prepareOwnMail(own, this.newWriter());
     this.queued.push({ id: entry.message.id, kind, user: account, to: recipients });
     return {
-      message: { ...entry.message, ...details },
+      message: { ...entry.message, ...details, account },
       body: content && entry.body,
       // SRS tells forwarded mail by its original recipient.
       recipients: entry.recipients.map((one) => ({ ...one, original: forwarder ?? one.original })),

@@ -17,7 +17,7 @@ import {
   transportOf,
 } from "../store/queue/entries.ts";
 import { EffectWriter } from "./accept.ts";
-import { accountOf, Bounces } from "./bounce.ts";
+import { Bounces } from "./bounce.ts";
 import { asForFilter } from "./filter-note.ts";
 import type { Stopped } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
@@ -162,7 +162,7 @@ export class Attempt {
 
   private async checkAccount(): Promise<readonly QueuedRecipient[]> {
     const { message, recipients } = this.job;
-    const account = accountOf(message);
+    const { account } = message;
     const decision = account && (await this.dependencies.sending.checkAccount(account));
     if (!decision) return recipients;
     this.stopped = recipients.map((recipient) => ({ recipient, reason: decision.refusal }));

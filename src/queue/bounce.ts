@@ -7,7 +7,6 @@ import type { Note, PlannedEffects, PlannedFiling } from "../delivery/transport.
 import { asSeenBy } from "../junk/rating.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatAddress, parseAddress } from "../message/address.ts";
-import { firstValue, fromByteString, parseHeader, REDIRECT_FIELD } from "../message/header.ts";
 import { formatVerdict } from "../message/verdict.ts";
 import type { Permit, Refusal } from "../policy/sending.ts";
 import type { BodyWriter } from "../store/bodies/files.ts";
@@ -109,18 +108,15 @@ export async function prepareReport(
   const entry = await prepareOwnMail({ permit, sender: "", recipients: [to], content }, writer);
   const tls = message.tls === "required" ? message.tls : undefined;
   const isPostmasterNotice = owed.postmaster && true;
-  return { ...entry, message: { ...entry.message, tls, isPostmasterNotice } };
+  return {
+    ...entry,
+    message: { ...entry.message, tls, isPostmasterNotice, account: owed.account },
+  };
 }
 
-/** The user whose script has redirected this message. Its field tops the trace. */
-function redirectorOf({ client, trace }: QueuedMessage): string | undefined {
-  const value = !client && firstValue(parseHeader(trace), REDIRECT_FIELD.toLowerCase());
-  return value ? fromByteString(value) : undefined;
-}
-
-/** The user on whose behalf a queued message is sent, if there is one. */
-export function accountOf(message: QueuedMessage): string | undefined {
-  return message.client?.user ?? redirectorOf(message);
+/** The user whose script has redirected this message, if one has. */
+export function redirectorOf({ account, client, internal }: QueuedMessage): string | undefined {
+  return client || internal ? undefined : account;
 }
 
 /** For one commit. */
@@ -148,6 +144,13 @@ export class Bounces implements PlannedEffects {
       const isUnwanted = owed.account && (refusal.guard === "junk" || refusal.guard === "forged");
       if (owed.kind !== "failure" || isUnwanted) continue;
       for (const { recipient, result } of owed.recipients) {
+        const text = `${result.verdict.text} (no bounce: ${refusal.refusal.text})`;
+        undelivered.push({ recipient, reason: { ...result.verdict, text } });
+      }
+    }
+    // The null sender is never told, but the user of a redirect has a mailbox.
+    for (const { state, report, recipient, result } of outcomes) {
+      if (state === "failed" && !report && !result.rejectedBy && redirectorOf(this.job.message)) {
         undelivered.push({ recipient, reason: result.verdict });
       }
     }

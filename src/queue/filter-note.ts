@@ -15,7 +15,10 @@ const RATING = /^for=([\w-]+),(\d{1,3}),(junk|good),([\w-]*)$/;
 type Standing = Pick<NewEntry, "hold" | "wasAccepted">;
 
 type FilterNote = Standing &
-  Pick<QueuedMessage, "internal" | "junk" | "junkScore" | "junkRatings" | "verp" | "tls">;
+  Pick<
+    QueuedMessage,
+    "internal" | "account" | "junk" | "junkScore" | "junkRatings" | "verp" | "tls"
+  >;
 
 export function isFilterNote({ name }: HeaderField): boolean {
   return name === NAME.toLowerCase();
@@ -35,10 +38,11 @@ function readRating(word: string): [string, JunkRating][] {
 }
 
 function writeFilterNote(message: QueuedMessage, { hold, wasAccepted }: Standing): string {
-  const { id, internal, junk, junkScore, junkRatings = {}, verp, tls } = message;
+  const { id, internal, account, junk, junkScore, junkRatings = {}, verp, tls } = message;
   const words = [`id=${id}`, internal && "ours", junk && "junk", hold && "hold"];
   if (wasAccepted) words.push("accepted");
   if (junkScore !== undefined) words.push(`score=${junkScore}`);
+  if (account) words.push(`account=${Buffer.from(account).toString("base64url")}`);
   if (tls) words.push(`tls=${tls}`);
   if (verp) words.push(`verp=${verp}`);
   words.push(...Object.entries(junkRatings).slice(0, MAX_RATINGS).map(writeRating));
@@ -50,9 +54,11 @@ function readFilterNote(fields: readonly HeaderField[]): FilterNote | undefined 
   if (text === undefined) return undefined;
   const words = text.split(/\s+/);
   const score = /\bscore=([\d.]{1,20})/.exec(text)?.[1];
+  const account = /\baccount=([\w-]{1,1000})/.exec(text)?.[1];
   const ratings = words.flatMap(readRating);
   return {
     internal: words.includes("ours"),
+    account: account && Buffer.from(account, "base64url").toString(),
     junk: words.includes("junk"),
     hold: words.includes("hold"),
     wasAccepted: words.includes("accepted"),

@@ -122,6 +122,7 @@ export const SCOPES: {
   },
   settleJob: (settlement) => ["queue", "bodies", ...ofEffects(settlement)],
   changeQueued: () => ["queue", "bodies", "history"],
+  fileQueued: ({ filing }) => ["queue", "bodies", "history", named(filing.account)],
   leaseDueJobs: only("queue"),
   releaseStrayLeases: only("queue"),
   rescueStranded: only("queue"),

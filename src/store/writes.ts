@@ -54,7 +54,7 @@ export { setMetadata } from "./mail/metadata.ts";
 export { changeRights } from "./mail/rights.ts";
 export { saveSignatures } from "./mail/search-index.ts";
 export { undeleteMessages } from "./mail/undelete.ts";
-export { changeQueued, flushStep, rescueStranded } from "./queue/control.ts";
+export { changeQueued, fileQueued, flushStep, rescueStranded } from "./queue/control.ts";
 export { enqueue, settleJob } from "./queue/enqueue.ts";
 export { leaseDueJobs, recordHeartbeat, releaseStrayLeases, removeNode } from "./queue/lease.ts";
 export { forgetReceipts } from "./queue/tables.ts";

@@ -1,11 +1,14 @@
 // What the table of sending.test.ts has no cell for.
+
 import { expect, test } from "bun:test";
 import { keepHouse } from "../../src/server/housekeeping.ts";
 import { activate } from "../sieve/support.ts";
 import { PASSWORD_HASH } from "../support/config.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { runPillarbox } from "../support/process.ts";
+import { SmtpClient } from "../support/smtp.ts";
 import { eventually } from "../support/wait.ts";
+import { Wire } from "../support/wire.ts";
 import {
   ALICE,
   BOB,
@@ -141,17 +144,80 @@ test("a redirect that fails, with a sender who cannot be told, comes back to its
 test("what an account has queued stops when it is disabled", async () => {
   await using rig = await startRig();
   rig.mx.options.script = (line) => (line.startsWith("MAIL") ? "451 Later" : undefined);
-  await activate(rig.server, `redirect "${FAR}";`);
+  await activate(rig.server, `redirect "${FAR}"; notify "mailto:${FAR}"; vacation "Away";`);
   await rig.submit({ to: FAR });
   await rig.send();
-  await rig.server.logged("deferred", 2);
+  await rig.server.logged("deferred", 4);
   await rig.reload(`users."${ALICE}".disabled = true`);
   rig.mx.options.script = undefined;
   rig.server.advanceClock(DAY_MS);
-  expect(await rig.settled()).toMatchObject([{ message: { sender: ALICE } }]);
+  expect(await rig.settled()).toHaveLength(3);
   expect(rig.mx.messages).toEqual([]);
   await rig.reload("");
   expect(await readMailbox(rig.server)).toHaveLength(1);
+});
+
+test("--revoke holds a script's replies, and gives the user what it has redirected", async () => {
+  await using rig = await startRig();
+  rig.mx.options.script = (line) => (line.startsWith("MAIL") ? "451 Later" : undefined);
+  await activate(rig.server, `redirect "${FAR}"; vacation "Away";`);
+  await rig.send();
+  await rig.server.logged("deferred", 2);
+  await runPillarbox(["user", "access", ALICE, "--revoke", "-c", rig.server.configPath]);
+  expect(await rig.settled()).toMatchObject([{ recipients: [{ address: CAROL }] }]);
+  expect(await readMailbox(rig.server)).toHaveLength(1);
+});
+
+test("a bounce whose redirect fails comes back to its user", async () => {
+  await using rig = await startRig();
+  await activate(rig.server, `redirect "${GONE}";`);
+  await rig.send({ from: "" });
+  expect(await rig.settled()).toEqual([]);
+  expect(await readMailbox(rig.server)).toHaveLength(1);
+});
+
+test.each([
+  [ALICE, 1],
+  [BOB, 0],
+])("a script that names %s as the resender sends %d", async (name, count) => {
+  await using rig = await startRig();
+  await activate(rig.server, `addheader "Resent-From" "${name}"; redirect "${FAR}";`);
+  await rig.send();
+  await rig.settled();
+  expect(rig.mx.messages).toHaveLength(count);
+});
+
+test.each([
+  "=?UTF-8?Q?Al=C3=AFce_=28alice=40example.org=29_via_Drive?= <carol@example.net>",
+  "carol@example.net (on behalf of alice@example.org)",
+])("a remark that names one of our users is no forgery: %s", async (from) => {
+  await using rig = await startRig();
+  await rig.send({ content: letter().replace(`<${CAROL}>`, from) });
+  expect(await readMailbox(rig.server)).toHaveLength(1);
+});
+
+test("mail by LMTP has the standing that the server in front gave it", async () => {
+  await using rig = await startRig('listen.lmtp = "127.0.0.1:0"');
+  await activate(rig.server, 'vacation "Away";');
+  const hand = async (mail) => {
+    using client = new SmtpClient(await Wire.connect(rig.server.port("lmtp")));
+    await client.reply();
+    await client.command("LHLO front.example.org");
+    return await client.send({ to: "away@example.org", ...mail });
+  };
+  const results = (text: string) => `Authentication-Results: front.example.org; ${text}`;
+  const failed = results(`spf=fail smtp.mailfrom=${FORGED}`);
+  expect(await hand({ from: FORGED, to: ALICE, content: letter(FORGED, failed) })).toStartWith(
+    "250",
+  );
+  const unaligned = results("dmarc=fail (p=none) header.from=example.org");
+  expect(await hand({ from: BOB, content: letter(BOB, unaligned) })).toStartWith("550 5.7.1");
+  await hand({ from: CAROL, content: letter(BOB) });
+  await rig.settled();
+  await hand({ from: BOB, content: letter(BOB) });
+  await rig.settled();
+  const senders = rig.mx.messages.map(({ mail }) => /<(SRS0|.*?)[=>]/.exec(mail)[1]);
+  expect(senders).toEqual([CAROL, "SRS0"]);
 });
 
 test("a redirect to a full mailbox stays with its user", async () => {

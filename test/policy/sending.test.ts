@@ -78,6 +78,10 @@ const WAYS: Record<string, Way> = {
     {},
     `policy.data_restrictions = "check_client_access static:{BCC ${FAR}}"`,
   ),
+  "relay domain": fromStranger(
+    { to: "erin@backup.example" },
+    'routing.relay_domains = ["backup.example"]',
+  ),
   "SRS address": {
     async prepare(rig) {
       const secret = await srsSecret(rig.server.running.parts.config());

@@ -1,8 +1,10 @@
 // All that gives access to one user's account or sends their mail away, beside the password.
+
 import type { Config } from "../../config/schema.ts";
 import { formatServer, userOfPeer } from "../../config/sections/sync.ts";
-import { addressKey, parseAddressKey } from "../../message/address.ts";
-import type { ListedMessage } from "../../store/queue/reads.ts";
+import { plainFiling } from "../../delivery/mailbox.ts";
+import { addressKey } from "../../message/address.ts";
+import { redirectorOf } from "../../queue/bounce.ts";
 import type { Store } from "../../store/store.ts";
 import { queuePages } from "../queue.ts";
 
@@ -88,28 +90,25 @@ export async function findShares({ store, account }: Subject): Promise<Access[]>
   }));
 }
 
-function isSentBy(account: string, { message, recipients }: ListedMessage): boolean {
-  if (message.client?.user !== undefined) return message.client.user === account;
-  if (message.internal && parseAddressKey(message.sender) === account) return true;
-  // A redirect has no client, and names the user as its original recipient.
-  const isRedirect = !message.client && !message.internal;
-  return isRedirect && recipients.some(({ original }) => original === account);
-}
-
 export async function findQueuedMail({ store, account }: Subject): Promise<Access[]> {
   const found: Access[] = [];
   const by = process.getuid?.();
   for await (const page of queuePages(store)) {
-    for (const { message, recipients } of page.filter(
-      (one) => !one.held && isSentBy(account, one),
-    )) {
+    for (const { message, recipients, held } of page) {
+      if (held || message.account !== account) continue;
+      const { id } = message;
       const isActive = recipients.some(({ active }) => active);
       const remark = isActive ? "; an attempt is under way, and may still succeed" : "";
+      // A redirect may be the only copy of mail for the user.
+      const filing = redirectorOf(message) && plainFiling(account, message, account);
       found.push({
         kind: "queued_message",
-        name: message.id,
+        name: id,
         detail: `to ${someOf(recipients.map(({ address }) => address))}${remark}`,
-        revoke: () => store.write("changeQueued", { change: "held", ids: [message.id], by }),
+        revoke: () =>
+          filing
+            ? store.write("fileQueued", { id, filing, by })
+            : store.write("changeQueued", { change: "held", ids: [id], by }),
       });
     }
   }

@@ -2,6 +2,7 @@
 // but deletion, so no recipient is ever tried twice at once.
 import { releaseBody } from "../bodies/rows.ts";
 import { appendBlock } from "../history.ts";
+import { type Filing, fileBody } from "../mail/filing.ts";
 import type { Transaction } from "../sql.ts";
 import { applyHold, type RecipientRow, refreshDestinations, toRecipient } from "./tables.ts";
 
@@ -110,6 +111,21 @@ export async function changeQueued(
     .map((event) => `${JSON.stringify(event)}\n`);
   if (by !== undefined && lines.length > 0) await appendBlock(transaction, "history_mail", lines);
   return results;
+}
+
+/** Takes a message out of the queue and into a mailbox. */
+export async function fileQueued(
+  transaction: Transaction,
+  { id, filing, by }: { id: string; filing: Filing; by?: number },
+): Promise<void> {
+  const body = await transaction.get<{ id: number; size: number }>(
+    `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
+     WHERE queue_messages.id = ?`,
+    id,
+  );
+  if (!body) return;
+  await fileBody(transaction, body, filing);
+  await changeQueued(transaction, { change: "deleted", ids: [id], by });
 }
 
 /** Makes due what is further off than any wait can be: the clock has been set back since. */

@@ -33,6 +33,10 @@ export interface QueuedMessage {
   readonly junkScore?: number;
   /** By account: what holds for that user in place of the two above. */
   readonly junkRatings?: Readonly<Record<string, JunkRating>>;
+  /** The user whose login or script caused it. */
+  readonly account?: string;
+  /** For mail by LMTP: what the server in front found, as in an Authentication-Results field. */
+  readonly frontResults?: string;
   /** Who handed it to us. Absent for mail that we wrote. */
   readonly client?: {
     readonly ip: string;
