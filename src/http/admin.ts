@@ -5,7 +5,8 @@ import { flushQueue } from "../queue/queue.ts";
 import type { QueueChange } from "../store/queue/control.ts";
 import type { QueueSummary } from "../store/queue/reads.ts";
 import type { Store } from "../store/store.ts";
-import { type HealthChecks, type HttpDependencies, refuse } from "./route.ts";
+import { refuse } from "./exchange.ts";
+import type { HealthChecks, HttpDependencies } from "./route.ts";
 
 export interface Status {
   readonly version: string;

@@ -1,98 +1,99 @@
-// Which part answers a request. All but health and /.well-known are loaded on first use.
-
+// Which routes answer a request, and under which policy.
 import { Hono } from "hono";
-import { bodyLimit } from "hono/body-limit";
 import { challengeAnswers, isToken } from "../certificates/acme/challenges.ts";
 import { ownStsPolicy } from "../certificates/own-sts-policy.ts";
-import type { Config } from "../config/schema.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
 import { isHealthy } from "./admin.ts";
 import { type Caller, identifyCaller } from "./caller.ts";
-import { type App, answerInText, type HttpDependencies } from "./route.ts";
+import {
+  type App,
+  answerInText,
+  describeFailure,
+  findPolicy,
+  type HttpDependencies,
+} from "./route.ts";
 import type { Handler } from "./service.ts";
 
-type Part = () => Promise<{ createRoutes(dependencies: HttpDependencies): App }>;
+type CreateRoutes = (dependencies: HttpDependencies) => App;
 
-/** By path. The first that matches answers. */
-const PARTS: readonly [RegExp, Part][] = [
+/** The paths that some routes answer, and how to load those routes on first use. */
+export type Mount = readonly [paths: RegExp, load: () => Promise<{ createRoutes: CreateRoutes }>];
+
+/** The first that matches answers. Any other path goes to the public routes. */
+const MOUNTS: readonly Mount[] = [
   [/^\/metrics$/, () => import("./metrics/routes.ts")],
   [/^\/(?:mail|autodiscover|\.well-known\/autoconfig)\//i, () => import("./autoconfig/routes.ts")],
   [/^\/api(?:\/|$)/, () => import("./api/routes.ts")],
-  [/^\/(?!\.well-known\/)/, () => import("./web/routes.ts")],
+  [/^\/(?!\.well-known\/|health$)/, () => import("./web/routes.ts")],
 ];
 
-const MAX_BODY_BYTES = 64 * 1024;
-/** It has limits of its own, and reads nothing before it has seen a token. */
-const SENDING_PATH = "/api/v1/messages";
-
-const FIELDS_OF_EVERY_ANSWER = {
+/** A route may set its own. */
+const DEFAULT_FIELDS = {
   "Cache-Control": "no-store",
-  "Content-Security-Policy":
-    "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
   "Cross-Origin-Resource-Policy": "same-origin",
   "Referrer-Policy": "same-origin",
   "X-Content-Type-Options": "nosniff",
 };
 
-function createApp(dependencies: HttpDependencies): App {
-  const loaded = new Map<Part, Promise<App>>();
-  const load = (part: Part): Promise<App> => {
-    const routes =
-      loaded.get(part) ?? part().then(({ createRoutes }) => createRoutes(dependencies));
-    loaded.set(part, routes);
-    return routes;
-  };
-  const limitBody = bodyLimit({ maxSize: MAX_BODY_BYTES });
-
+/** What monitors and other servers fetch from us. */
+export function createPublicRoutes({ config, store, checkHealth }: HttpDependencies): App {
   return new Hono<{ Bindings: Caller }>()
-    .use(async (context, next) => {
-      await next();
-      for (const [name, value] of Object.entries(FIELDS_OF_EVERY_ANSWER)) {
-        if (!context.res.headers.has(name)) context.res.headers.set(name, value);
-      }
-    })
-    .use((context, next) => (context.req.path === SENDING_PATH ? next() : limitBody(context, next)))
-    .route("/.well-known", wellKnownRoutes(dependencies))
     .get("/health", async (context) => {
-      const checks = await dependencies.checkHealth();
+      const checks = await checkHealth();
       const ok = isHealthy(checks);
       return context.json({ status: ok ? "ok" : "failing", checks }, ok ? 200 : 503);
     })
-    .all("*", async (context) => {
-      const [, part] = PARTS.find(([path]) => path.test(context.req.path)) ?? [];
-      return part ? (await load(part)).fetch(context.req.raw, context.env) : context.notFound();
-    })
-    .onError(answerInText);
-}
-
-export function createHttpHandler(dependencies: HttpDependencies): Handler {
-  const app = createApp(dependencies);
-  return (given, arrival) => {
-    // Without a Host field, as in some load balancers' checks, the URL is only a path.
-    const request = URL.canParse(given.url)
-      ? given
-      : new Request(`http://unknown.invalid/${given.url.replace(/^\//, "")}`, given);
-    return app.fetch(request, identifyCaller(request, arrival, dependencies));
-  };
-}
-
-interface WellKnownDependencies {
-  readonly config: () => Config;
-  readonly store: KeptStore;
-}
-
-/** What other servers fetch from us. */
-export function wellKnownRoutes({ config, store }: WellKnownDependencies): Hono {
-  return new Hono()
-    .get("/acme-challenge/:token", async (context) => {
+    .get("/.well-known/acme-challenge/:token", async (context) => {
       const token = context.req.param("token");
       const isAsked = config().acme !== undefined && isToken(token);
       const answer = isAsked ? await challengeAnswers(store).get(token) : undefined;
       return answer === undefined ? context.notFound() : context.text(answer);
     })
-    .get("/mta-sts.txt", (context) => {
+    .get("/.well-known/mta-sts.txt", (context) => {
       // Whatever the host: a web server in front may not pass it on.
       const policy = ownStsPolicy(config());
       return policy ? context.text(policy.text) : context.notFound();
-    });
+    })
+    .onError(answerInText);
+}
+
+export function createHttpHandler(
+  dependencies: HttpDependencies,
+  extraMounts: readonly Mount[] = [],
+): Handler {
+  const mounts = [...extraMounts, ...MOUNTS];
+  const publicRoutes = createPublicRoutes(dependencies);
+  const loaded = new Map<Mount, Promise<App>>();
+
+  function findRoutes(request: Request): Promise<App> | App {
+    const path = publicRoutes.getPath(request);
+    const mount = mounts.find(([paths]) => paths.test(path));
+    if (!mount) return publicRoutes;
+    const [, load] = mount;
+    const routes =
+      loaded.get(mount) ?? load().then(({ createRoutes }) => createRoutes(dependencies));
+    loaded.set(mount, routes);
+    return routes;
+  }
+
+  async function answer(caller: Caller): Promise<Response> {
+    const { exchange } = caller;
+    try {
+      const routes = await findRoutes(exchange.request);
+      exchange.declare(findPolicy(routes, exchange.request));
+      return await routes.fetch(exchange.request, caller);
+    } catch (error) {
+      const { status, message } = describeFailure(error as Error, caller);
+      return new Response(`${message}\n`, { status });
+    }
+  }
+
+  return async (arrival) => {
+    const response = await answer(identifyCaller(arrival, dependencies));
+    const { headers } = response;
+    headers.set("Content-Security-Policy", arrival.exchange.policy.contentSecurityPolicy);
+    for (const [name, value] of Object.entries(DEFAULT_FIELDS)) {
+      if (!headers.has(name)) headers.set(name, value);
+    }
+    return response;
+  };
 }

@@ -1,20 +1,24 @@
 // Who is asking, as far as that can be known. docs/http.md states the rule.
+
 import { isIP } from "node:net";
 import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
 import { inNetworks, isLoopback, plainIp } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
+import type { Exchange } from "./exchange.ts";
 
-/** The connection that a request came by. */
+/** A request, and the connection that it came by. */
 export interface Arrival {
   readonly client: ClientConnection;
-  /** Its first request was not HTTP/1.1. A bare `proxy_pass` of nginx has no other mark. */
-  isOldHttp: boolean;
+  readonly exchange: Exchange;
+  /** The connection's first request was not HTTP/1.1. A bare `proxy_pass` of nginx has no other mark. */
+  readonly isOldHttp: boolean;
 }
 
 /** A route finds it in `context.env`. */
 export interface Caller {
   readonly client: ClientConnection;
+  readonly exchange: Exchange;
   readonly ip: string;
   /** The client itself speaks TLS, to us or to one of `http.proxy_networks`. */
   readonly secure: boolean;
@@ -56,15 +60,15 @@ function forwardedIp({ headers }: Request, { http }: Config): string {
 }
 
 export function identifyCaller(
-  request: Request,
   arrival: Arrival,
   { config, log }: { readonly config: () => Config; readonly log: Logger },
 ): Caller {
-  const { client } = arrival;
+  const { client, exchange } = arrival;
+  const { request } = exchange;
   const { remoteIp, tls } = client.connection;
   const behind = (ip: string, secure: boolean): Caller => {
     const listener = tls ? "https" : "http";
-    return { client, ip, secure, local: false, log: log.child({ listener, ip }) };
+    return { client, exchange, ip, secure, local: false, log: log.child({ listener, ip }) };
   };
   if (inNetworks(remoteIp, config().http.proxy_networks)) {
     const scheme = request.headers.get("x-forwarded-proto")?.split(",").at(-1)?.trim();
@@ -74,10 +78,19 @@ export function identifyCaller(
   if (local && (wasPassedOn(request, arrival) || !isMeantForLoopback(request))) {
     return behind(UNKNOWN_IP, tls !== undefined);
   }
-  return { client, ip: remoteIp, secure: tls !== undefined, local, log: client.log };
+  return { client, exchange, ip: remoteIp, secure: tls !== undefined, local, log: client.log };
 }
 
 /** Whether passwords, cookies and tokens may travel this way. */
 export function isPrivate({ secure, local, client }: Caller): boolean {
   return secure || (local && !client.connection.requiresTls);
+}
+
+/** One request as a connection of its own, by the client rather than by its proxy. */
+export function asClientConnection(
+  { client, exchange, ip, log }: Caller,
+  dismiss: () => void = () => {},
+): ClientConnection {
+  const connection = Object.create(client.connection, { remoteIp: { value: ip } });
+  return { ...client, connection, log, ended: exchange.ended, dismiss };
 }

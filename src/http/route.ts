@@ -1,5 +1,6 @@
-// What every route is written with: its dependencies, its policy, and the way it refuses.
-import type { Context, Hono } from "hono";
+// What every route is written with: its dependencies, its policy, and the answer to a failure.
+
+import type { Context, Hono, MiddlewareHandler } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { BanError } from "../accounts/bans.ts";
@@ -8,6 +9,8 @@ import type { ListenerName } from "../config/sections/listen.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import type { Caller } from "./caller.ts";
+import { DEFAULT_POLICY, type RoutePolicy } from "./exchange.ts";
+import type { LongRequests } from "./long-requests.ts";
 import type { Counters } from "./metrics/counters.ts";
 
 /**
@@ -37,6 +40,38 @@ export interface HttpDependencies extends SmtpDependencies {
   readonly checkHealth: () => Promise<HealthChecks>;
   readonly listening: () => readonly Listening[];
   readonly counters: Counters;
+  readonly longRequests: LongRequests;
+}
+
+/** For pages of our own, which have styles, images and forms but no script. */
+export const PAGE_POLICY: Partial<RoutePolicy> = {
+  contentSecurityPolicy:
+    "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+};
+
+/**
+ * Declares how a route differs from DEFAULT_POLICY: `app.get(path, policy({ … }), handler)`, or for
+ * all of them `app.use(policy({ … }))`. Higher limits hold only after `longRequests.admit`.
+ */
+export function policy(declared: Partial<RoutePolicy>): MiddlewareHandler {
+  const pass: MiddlewareHandler = (_, next) => next();
+  return Object.assign(pass, { declared });
+}
+
+/** Of the route that will answer. Later declarations override earlier ones. */
+export function findPolicy(app: App, request: Request): RoutePolicy {
+  const method = request.method === "HEAD" ? "GET" : request.method;
+  const [matches] = app.router.match(method, app.getPath(request));
+  const declarations = matches.map(([[handler]]) => Reflect.get(handler, "declared"));
+  return Object.assign({}, DEFAULT_POLICY, ...declarations);
+}
+
+/** By the fields that browsers set, and that no page can change. */
+export function isFromAnotherSite({ headers }: Request): boolean {
+  const site = headers.get("sec-fetch-site");
+  if (site) return site !== "same-origin" && site !== "none";
+  const origin = headers.get("origin");
+  return origin !== null && URL.parse(origin)?.host !== headers.get("host");
 }
 
 interface Failure {
@@ -45,16 +80,9 @@ interface Failure {
   readonly message: string;
 }
 
-/** For a route to throw. */
-export function refuse(status: ContentfulStatusCode, message: string): HTTPException {
-  return new HTTPException(status, { message });
-}
-
 /** Logs what is our fault. */
 export function describeFailure(error: Error, { log }: Caller): Failure {
-  if (error instanceof HTTPException) {
-    return { status: error.status, message: error.message || "The request is too large." };
-  }
+  if (error instanceof HTTPException) return { status: error.status, message: error.message };
   if (error instanceof BanError) return { status: 400, message: error.message };
   if (error instanceof StoreRefusal) return { status: 409, message: error.message };
   if (error.name === "AbortError") return { status: 400, message: "The request was cut short." };

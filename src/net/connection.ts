@@ -54,7 +54,7 @@ class Waiters {
       };
       const interrupt = (): void => settle(new ConnectionError("interrupted", "interrupted"));
       const expire = (): void => settle(new ConnectionError("timeout", "timed out"));
-      const timer = setTimeout(expire, timeoutMs);
+      const timer = Number.isFinite(timeoutMs) ? setTimeout(expire, timeoutMs) : undefined;
       this.checks.add(check);
       signal?.addEventListener("abort", interrupt);
     });
@@ -86,7 +86,7 @@ export class Connection {
   requiresTls = false;
   /** The listener takes no mail without a login, even from a trusted network. */
   requiresLogin = false;
-  /** The deadline of each read, and of each wait for the peer to take output. */
+  /** The deadline of each read, and of each wait for the peer to take output. May be infinite. */
   timeoutMs = 60_000;
 
   private readonly input = new ByteQueue();
@@ -214,13 +214,13 @@ export class Connection {
   }
 
   /** Waits until there is room for more output. Throws if the peer is gone or takes nothing. */
-  async drained(): Promise<void> {
-    if (this.failure) throw this.failure;
-    while (this.output.length > OUTPUT_HIGH_WATER) {
-      const pending = this.output.length;
-      await this.waitUntil(() => this.output.length < pending || this.failure !== undefined);
-      if (this.failure) throw this.failure;
-    }
+  drained(): Promise<void> {
+    return this.waitForOutput(OUTPUT_HIGH_WATER, this.timeoutMs);
+  }
+
+  /** Like `drained`, but until the socket has taken everything. */
+  flushed(timeoutMs = this.timeoutMs): Promise<void> {
+    return this.waitForOutput(0, timeoutMs);
   }
 
   /**
@@ -355,6 +355,16 @@ export class Connection {
 
   private wake(): void {
     this.waiters.wake(this.failure);
+  }
+
+  private async waitForOutput(maxLength: number, timeoutMs: number): Promise<void> {
+    if (this.failure) throw this.failure;
+    while (this.output.length > maxLength) {
+      const pending = this.output.length;
+      const hasChanged = (): boolean => this.output.length < pending || this.failure !== undefined;
+      await this.waitUntil(hasChanged, timeoutMs);
+      if (this.failure) throw this.failure;
+    }
   }
 
   private async waitForInput(ready: () => boolean, signal?: AbortSignal): Promise<void> {

@@ -5,32 +5,47 @@ import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
 import { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
+import type { ListenerName } from "../config/sections/listen.ts";
 import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
+import { createHttpHandler, type Mount } from "../http/app.ts";
+import { LongRequests } from "../http/long-requests.ts";
 import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
+import { HttpService, type RelayTimeouts } from "../http/service.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { startIndexer } from "../imap/search/index/indexer.ts";
+import { createImapService } from "../imap/service.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
 import { type Logger, tapLog } from "../log/logger.ts";
+import { createManageSieveService } from "../managesieve/service.ts";
+import type { Connection } from "../net/connection.ts";
+import type { Service } from "../net/service.ts";
+import { listen } from "../net/sockets.ts";
 import { ConnectionLimiter } from "../policy/connection-limits.ts";
+import { createPop3Service } from "../pop3/service.ts";
 import { readTemplates } from "../queue/report.ts";
 import { Scheduler } from "../queue/scheduler.ts";
+import { createSocketmapService } from "../routing/socketmap.ts";
 import { adminScripts } from "../sieve/scripts.ts";
+import { createSmtpService } from "../smtp/service.ts";
 import { hasEarlierFormat } from "../store/migrations/check.ts";
 import { HistoryRecorder } from "../store/recorders.ts";
 import { lockAsServer } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { Store } from "../store/store.ts";
 import { watchCertificates } from "./certificates.ts";
-import { answerConnectionRequests, ClientConnections } from "./client-connections.ts";
+import {
+  answerConnectionRequests,
+  ClientConnections,
+  type Protocol,
+} from "./client-connections.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
-import { type BoundListener, Listeners } from "./listeners.ts";
+import { type BoundListener, type ConfiguredListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
 import { startPeriodicTasks } from "./periodic-tasks.ts";
 import { dropPrivileges } from "./privileges.ts";
-import { createProtocols, openListener, type Protocols } from "./protocols.ts";
 import { checkSyncFiles, Syncing } from "./syncing.ts";
 
 /** A config with everything that has to be read or made before it can take effect. */
@@ -63,10 +78,34 @@ async function prepareSnapshot(
   return { config, certificate };
 }
 
+/** What each kind of listener speaks. */
+function createProtocols(parts: Parts, http: Service): Record<ListenerName, Protocol> {
+  const submission = createSmtpService(parts, "submission");
+  const imap = createImapService(parts);
+  const pop3 = createPop3Service(parts);
+  return {
+    smtp: { service: createSmtpService(parts, "mx"), implicitTls: false },
+    submission: { service: submission, implicitTls: false },
+    submissions: { service: submission, implicitTls: true },
+    lmtp: { service: createSmtpService(parts, "lmtp"), implicitTls: false },
+    reinject: { service: createSmtpService(parts, "reinject"), implicitTls: false },
+    imap: { service: imap, implicitTls: false },
+    imaps: { service: imap, implicitTls: true },
+    pop3: { service: pop3, implicitTls: false },
+    pop3s: { service: pop3, implicitTls: true },
+    managesieve: { service: createManageSieveService(parts), implicitTls: false },
+    socketmap: { service: createSocketmapService(parts), implicitTls: false },
+    http: { service: http, implicitTls: false },
+    https: { service: http, implicitTls: true },
+  };
+}
+
 interface ServerOptions {
   readonly config: Config;
   readonly log: Logger;
   readonly now: () => number;
+  /** For tests: more routes, and less patience. */
+  readonly http?: { readonly mounts?: readonly Mount[]; readonly timeouts?: RelayTimeouts };
   /** Ends a migration of the store, and so the start. */
   readonly stop?: AbortSignal;
 }
@@ -83,18 +122,18 @@ export interface Server {
 /** Well within the 90 seconds after which systemd kills a service. */
 const STOP_GRACE_MS = 20_000;
 
-export async function startServer({
-  config,
-  log: output,
-  now,
-  stop,
-}: ServerOptions): Promise<Server> {
+export async function startServer(options: ServerOptions): Promise<Server> {
+  const { config, log: output, now, stop } = options;
   // Runs backwards: when the server stops, or at once if a later step here throws.
   await using undo = new AsyncDisposableStack();
   let stopGraceMs = 0;
 
-  let reception: Protocols | undefined;
-  const listeners = new Listeners((listener) => openListener(listener, () => reception), output);
+  // The ports may be bound long before we can serve. Until then it is as if nobody listened.
+  let admit = (connection: Connection, _: ConfiguredListener): void => connection.destroy();
+  const listeners = new Listeners(
+    (listener) => listen(listener.wanted, (connection) => admit(connection, listener)),
+    output,
+  );
   undo.defer(() => listeners.stop());
   listeners.lowestPort = await dropPrivileges(config, output, () => listeners.apply(config));
 
@@ -133,13 +172,7 @@ export async function startServer({
     log,
     parts.accounts.bans,
   );
-  undo.defer(async () => {
-    await Promise.all([clients.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
-  });
-
-  undo.defer(await answerConnectionRequests(parts, clients));
-
-  const syncing = undo.use(new Syncing(parts));
+  const syncing = new Syncing(parts);
   const checkHealth = createHealthCheck({
     ...parts,
     sync: () => syncing.health(),
@@ -147,7 +180,24 @@ export async function startServer({
     certificate: () => snapshot.certificate,
   });
   const listening = (): BoundListener[] => listeners.bound;
-  reception = createProtocols({ ...parts, checkHealth, counters, listening }, clients);
+  const longRequests = new LongRequests({ ...parts, bans: parts.accounts.bans });
+  const handle = createHttpHandler(
+    { ...parts, checkHealth, counters, listening, longRequests },
+    options.http?.mounts,
+  );
+  const protocols = createProtocols(
+    parts,
+    undo.use(new HttpService(handle, options.http?.timeouts)),
+  );
+  undo.defer(async () => {
+    await Promise.all([clients.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
+  });
+
+  undo.defer(await answerConnectionRequests(parts, clients));
+
+  undo.use(syncing);
+  admit = (connection, listener): void =>
+    clients.admit(connection, listener, protocols[listener.name]);
   // Again, because the ports must close before anything else stops.
   undo.defer(() => listeners.stop());
   listeners.apply(config);
@@ -191,6 +241,7 @@ export async function startServer({
       pickup.retryNow();
       await parts.accounts.refresh();
       await webSessions.follow(log);
+      void longRequests.review();
       await applyDefaultFolders(parts);
       await syncing.apply();
     },

@@ -5,6 +5,7 @@ export type Topic =
   | "bans"
   | "certificates"
   | "connection-requests"
+  | "http-logins"
   | "junk-filters"
   | "junk-lessons"
   | "grants"

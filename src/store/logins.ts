@@ -130,10 +130,12 @@ export async function addToken(
 }
 
 export async function removeToken(transaction: Transaction, name: string): Promise<boolean> {
+  transaction.publish("http-logins");
   return (await transaction.run("DELETE FROM api_tokens WHERE name = ?", name)) > 0;
 }
 
 export async function removeTokensOf(transaction: Transaction, account: string): Promise<void> {
+  transaction.publish("http-logins");
   await transaction.run("DELETE FROM api_tokens WHERE account = ?", account);
 }
 
@@ -220,6 +222,7 @@ export async function addWebSession(
 }
 
 export async function removeWebSession(transaction: Transaction, digest: string): Promise<void> {
+  transaction.publish("http-logins");
   await transaction.run("DELETE FROM web_sessions WHERE digest = ?", digest);
   await forgetKept(transaction, { kind: BASIS_KIND, name: digest });
 }
@@ -228,6 +231,7 @@ export async function removeWebSessionsOf(
   transaction: Transaction,
   account: string,
 ): Promise<void> {
+  transaction.publish("http-logins");
   await transaction.run("DELETE FROM web_sessions WHERE account = ?", account);
 }
 

@@ -7,8 +7,10 @@ import { startTestServer } from "../support/server.ts";
 /** Sends the text, closes its side, and reads what comes. */
 async function sayAndEnd(port: number, text: string) {
   const socket = connect({ host: "127.0.0.1", port, allowHalfOpen: true });
-  socket.end(text);
-  return Buffer.concat(await Array.fromAsync(socket)).toString();
+  let answer = "";
+  socket.on("data", (chunk) => (answer += chunk)).on("error", () => {});
+  await new Promise((resolve) => socket.end(text).once("close", resolve));
+  return answer;
 }
 
 test("a bare health check is answered, also after the client has closed its side", async () => {
@@ -20,7 +22,8 @@ test("a bare health check is answered, also after the client has closed its side
 });
 
 test("a message whose upload is cut short is not sent", async () => {
-  await using server = await startTestServer();
+  const timeouts = { headerMs: 10_000, lastAnswerMs: 500 };
+  await using server = await startTestServer("", {}, { timeouts });
   const token = await createToken(server.store, {
     name: "shop",
     scope: "send",
@@ -41,4 +44,4 @@ test("a message whose upload is cut short is not sent", async () => {
   );
   expect(answers.join("")).not.toContain("queue_id");
   expect(await readMailbox(server)).toEqual([]);
-}, 20_000);
+});

@@ -13,7 +13,11 @@ export type LogLine = { msg: string; level: string } & Record<string, unknown>;
  * The real server in this process, for `await using`. `toml` is laid over `testConfig`, and `files`
  * are written beside it. A logged "unexpected error" fails the test. SHOW_LOG=1 prints the log.
  */
-export async function startTestServer(toml = "", files: Record<string, string | Buffer> = {}) {
+export async function startTestServer(
+  toml = "",
+  files: Record<string, string | Buffer> = {},
+  http?: Parameters<typeof startServer>[0]["http"],
+) {
   const folder = scratchFolder();
   const configPath = folder.join("config.toml");
   for (const [name, content] of Object.entries(files)) await Bun.write(folder.join(name), content);
@@ -27,7 +31,7 @@ export async function startTestServer(toml = "", files: Record<string, string | 
   });
   let clockOffset = 0;
   const now = () => Date.now() + clockOffset;
-  const start = async () => startServer({ config: await loadConfig(configPath), log, now });
+  const start = async () => startServer({ config: await loadConfig(configPath), log, now, http });
   let server = await start().catch((error) => {
     folder[Symbol.dispose]();
     throw error;

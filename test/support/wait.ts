@@ -12,3 +12,12 @@ export async function eventually<Value>(
     await Bun.sleep(10);
   }
 }
+
+/** The count once it has begun to grow, and then stood still for a while. */
+export async function settled(count: () => number) {
+  await eventually(() => count() > 0, "a first step");
+  for (let last = 0, still = 0; still < 20; last = count(), await Bun.sleep(10)) {
+    still = count() === last ? still + 1 : 0;
+  }
+  return count();
+}

@@ -1,7 +1,7 @@
 // The names that a running server shows over HTTP.
 import { expect } from "bun:test";
 import { join } from "node:path";
-import { wellKnownRoutes } from "../../src/http/app.ts";
+import { createPublicRoutes } from "../../src/http/app.ts";
 import { createToken } from "../../src/http/tokens.ts";
 import { request } from "../support/http.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
@@ -17,22 +17,22 @@ users."alice@example.org".password = "x"`;
 const OPEN_LABELS = ["version", "listener", "check"];
 
 async function routeNames({ running: { parts } }: TestServer) {
-  const routes = wellKnownRoutes(parts).routes.map(
-    ({ method, path }) => `${method} /.well-known${path}`,
-  );
+  const routes = createPublicRoutes(parts).routes.map(({ method, path }) => `${method} ${path}`);
   const folder = join(import.meta.dir, "../../src/http");
   for (const file of new Bun.Glob("*/routes.ts").scanSync({ cwd: folder, absolute: true })) {
     const app = (await import(file)).createRoutes(parts);
     routes.push(...app.routes.map(({ method, path }) => `${method} ${path}`));
   }
-  return routes.filter((route) => !route.endsWith("*")).map((route) => `route ${route}`);
+  return [...new Set(routes)]
+    .filter((route) => !route.endsWith("*"))
+    .map((route) => `route ${route}`);
 }
 
 async function healthNames(server: TestServer) {
   const { checks, ...rest } = await (await request(server, "/health")).json();
   // The fields of a check come and go with its state. GET /api/v1/status declares them.
   const fields = [...fieldsOf(rest), ...Object.keys(checks).map((name) => `checks.${name}`)];
-  return ["route GET /health", ...fields.map((field) => `answer GET /health: ${field}`)];
+  return fields.map((field) => `answer GET /health: ${field}`);
 }
 
 function schemaFields(schema, at: string[] = []): string[] {

@@ -12,7 +12,7 @@ import {
   type QueueAction,
   readStatus,
 } from "../admin.ts";
-import { refuse } from "../route.ts";
+import { refuse } from "../exchange.ts";
 import { type Endpoint, endpoint, isoTime, readJson, readQuery } from "./endpoint.ts";
 
 const check = z.object({

@@ -1,11 +1,14 @@
 // One description of each endpoint serves routing, validation and the OpenAPI document.
+
 import type { Context } from "hono";
 import { z } from "zod";
 import { version } from "../../../package.json";
 import type { Logger } from "../../log/logger.ts";
 import type { StoredToken } from "../../store/logins.ts";
 import type { Caller } from "../caller.ts";
-import { type HttpDependencies, refuse } from "../route.ts";
+import type { RoutePolicy } from "../exchange.ts";
+import { refuse } from "../exchange.ts";
+import type { HttpDependencies } from "../route.ts";
 import type { Scope } from "../tokens.ts";
 
 export interface Call extends HttpDependencies {
@@ -27,6 +30,7 @@ export interface Endpoint<Answer extends z.ZodType = z.ZodType> {
   /** A media type that is taken as it is, in place of JSON. */
   readonly rawBody?: string;
   readonly answer: Answer;
+  readonly policy?: Partial<RoutePolicy>;
   handle(call: Call): Promise<z.input<Answer>>;
 }
 

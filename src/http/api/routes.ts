@@ -1,10 +1,10 @@
 // The JSON API. It takes tokens and no cookies, so no other site can make a browser call it.
-
 import { Hono } from "hono";
 import { formatVerdict } from "../../message/verdict.ts";
 import type { StoredToken } from "../../store/logins.ts";
 import { type Caller, isPrivate } from "../caller.ts";
-import { type App, describeFailure, type HttpDependencies, refuse } from "../route.ts";
+import { refuse } from "../exchange.ts";
+import { type App, describeFailure, type HttpDependencies, policy } from "../route.ts";
 import { allows, findToken } from "../tokens.ts";
 import { banEndpoints, queueEndpoints, statusEndpoints } from "./admin.ts";
 import { describeApi } from "./endpoint.ts";
@@ -23,8 +23,8 @@ export function createRoutes(dependencies: HttpDependencies): App {
     return token;
   }
 
-  for (const { method, path, scope, handle } of ENDPOINTS) {
-    app.on(method, BASE + path, async (context) => {
+  for (const { method, path, scope, policy: declared = {}, handle } of ENDPOINTS) {
+    app.on(method, BASE + path, policy(declared), async (context) => {
       const token = await requireToken(context.req.raw, context.env);
       if (!allows(token, scope)) throw refuse(403, `This needs a token with the scope ${scope}.`);
       const log = context.env.log.child({ token: token.name });

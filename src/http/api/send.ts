@@ -12,11 +12,12 @@ import { inNetworks } from "../../message/ip.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../../message/verdict.ts";
 import { Checks } from "../../policy/checker.ts";
-import { refuse } from "../route.ts";
+import { refuse } from "../exchange.ts";
 import { findToken } from "../tokens.ts";
 import { compose } from "./compose.ts";
 import { type Call, type Endpoint, endpoint, readJson, readQuery } from "./endpoint.ts";
 
+const UPLOAD_TIMEOUT_MS = 3_600_000;
 const RAW_TYPE = "message/rfc822";
 /** Addresses are parsed without a pause. This is room for 1,000 with long names. */
 const MAX_ADDRESS_CHARACTERS = 100_000;
@@ -95,6 +96,11 @@ function readRaw(call: Call, { name }: Account): Submission {
   return { sender: readMailbox(from), recipients: to.map(readMailbox), size, content: body };
 }
 
+async function maySend({ accounts, store, token, context }: Call): Promise<boolean> {
+  if (!(await findToken(store, context.req.raw))) return false;
+  return (await accounts.findEnabled(token.account ?? "")) !== undefined;
+}
+
 async function findSender({ accounts, token, context }: Call): Promise<Account> {
   const user = await accounts.directories.identify(token.account ?? "");
   if (!user || user.disabled) throw refuse(403, `${token.account} is removed or disabled.`);
@@ -149,7 +155,9 @@ async function greet(checks: Checks): Promise<void> {
 async function writeContent(transaction: MailTransaction, { content }: Submission): Promise<void> {
   const lineEnds = new LineEndRepair();
   for await (const chunk of content) {
-    await transaction.write(lineEnds.repair(Buffer.from(chunk)));
+    await transaction.write(
+      lineEnds.repair(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)),
+    );
     if (transaction.isRefused) return;
   }
   if (!lineEnds.atLineEnd) await transaction.write(lineEnds.repair(Buffer.from("\n")));
@@ -210,8 +218,11 @@ const send = endpoint({
   body: draft,
   rawBody: RAW_TYPE,
   answer: z.object({ queue_id: z.string() }),
+  // Intake bounds a message, with the reply that SMTP would give, and `readJson` bounds JSON.
+  policy: { maxBodyBytes: Number.POSITIVE_INFINITY, timeoutMs: UPLOAD_TIMEOUT_MS },
   async handle(call) {
     const account = await findSender(call);
+    call.longRequests.admit(call.context.env, { user: account.name, isValid: () => maySend(call) });
     const isRaw = call.context.req.header("content-type")?.toLowerCase().startsWith(RAW_TYPE);
     const submission = isRaw ? readRaw(call, account) : await readDraft(call, account);
     if (submission.recipients.length === 0) throw refuse(400, "to: expected a recipient");

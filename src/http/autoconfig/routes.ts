@@ -1,5 +1,6 @@
 // The same settings for three families of mail programs. The routes are public, so no answer depends
 // on whether a user exists.
+
 import { createHash } from "node:crypto";
 import { Hono } from "hono";
 import {
@@ -9,7 +10,7 @@ import {
   parseAddress,
 } from "../../message/address.ts";
 import type { Caller } from "../caller.ts";
-import { answerInText, type HttpDependencies } from "../route.ts";
+import { answerInText, type HttpDependencies, PAGE_POLICY, policy } from "../route.ts";
 import { bestServers, type MailServer, mailServers } from "./servers.ts";
 
 const DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n';
@@ -139,6 +140,7 @@ function appleProfile(address: Address, servers: readonly MailServer[]): string 
 }
 
 const XML = { "Content-Type": "application/xml; charset=utf-8" };
+/** Not in the default sandbox, where a browser may refuse to download it. */
 const PROFILE = {
   "Content-Type": "application/x-apple-aspen-config",
   "Content-Disposition": 'attachment; filename="mail.mobileconfig"',
@@ -190,7 +192,7 @@ export function createRoutes(dependencies: HttpDependencies): Hono<{ Bindings: C
       }
       return context.body(outlookConfig(address, mailServers(dependencies)), 200, XML);
     })
-    .get("/mail/apple.mobileconfig", (context) => {
+    .get("/mail/apple.mobileconfig", policy(PAGE_POLICY), (context) => {
       const address = ownAddress(context.req.query("emailaddress"));
       if (!address) return context.text(NOT_OURS, 404);
       const profile = appleProfile(address, mailServers(dependencies));

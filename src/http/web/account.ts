@@ -3,7 +3,7 @@ import { html } from "hono/html";
 import { createAppPassword, isDeviceName } from "../../accounts/credentials.ts";
 import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
 import { bestServers, type MailServer, mailServers } from "../autoconfig/servers.ts";
-import { refuse } from "../route.ts";
+import { refuse } from "../exchange.ts";
 import {
   badge,
   empty,

@@ -4,8 +4,15 @@ import { timingSafeEqual } from "node:crypto";
 import { Hono } from "hono";
 import { html } from "hono/html";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
+import { refuse } from "../exchange.ts";
 import type { App } from "../route.ts";
-import { describeFailure, type HttpDependencies, refuse } from "../route.ts";
+import {
+  describeFailure,
+  type HttpDependencies,
+  isFromAnotherSite,
+  PAGE_POLICY,
+  policy,
+} from "../route.ts";
 import { digestOf } from "../tokens.ts";
 import { passwordsPage, settingsPage, vacationPage } from "./account.ts";
 import { bansPage, usersPage } from "./admin/access.ts";
@@ -31,14 +38,6 @@ const ADMIN_PAGES = [
 const ACCOUNT_PAGES = [settingsPage, passwordsPage, vacationPage];
 const USER_MENU: Menu = { "My mail": ACCOUNT_PAGES };
 const ADMIN_MENU: Menu = { Server: ADMIN_PAGES, ...USER_MENU };
-
-/** Guards the login form too, which has no session to take a token from. */
-function isFromAnotherSite({ req }: WebContext): boolean {
-  const site = req.header("sec-fetch-site");
-  if (site) return site !== "same-origin" && site !== "none";
-  const origin = req.header("origin");
-  return origin !== undefined && URL.parse(origin)?.host !== req.header("host");
-}
 
 function isSame(one: string, other: string): boolean {
   return timingSafeEqual(Buffer.from(digestOf(one)), Buffer.from(digestOf(other)));
@@ -84,8 +83,11 @@ export function createRoutes(dependencies: HttpDependencies): App {
       return request ? handle(context, request) : context.redirect("/login", 303);
     };
 
+  app.use(policy(PAGE_POLICY));
+  // This guards the login form too, which has no session to take a token from.
   app.post("*", (context, next) => {
-    if (isFromAnotherSite(context)) throw refuse(403, "This form was sent by another site.");
+    if (isFromAnotherSite(context.req.raw))
+      throw refuse(403, "This form was sent by another site.");
     return next();
   });
   for (const [path, { type, text }] of Object.entries(ASSETS)) {

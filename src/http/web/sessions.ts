@@ -2,9 +2,8 @@
 import { createHmac } from "node:crypto";
 import type { Account, Credentials, LoginResult } from "../../accounts/accounts.ts";
 import { inNetworks } from "../../message/ip.ts";
-import type { ClientConnection } from "../../net/service.ts";
 import type { StoredSession } from "../../store/logins.ts";
-import type { Caller } from "../caller.ts";
+import { asClientConnection, type Caller } from "../caller.ts";
 import type { HttpDependencies } from "../route.ts";
 import { digestOf, newSecret } from "../tokens.ts";
 import { fingerprintOf, isAdminSession } from "./session-review.ts";
@@ -29,12 +28,6 @@ function sealOf(cookie: string, secret = ""): string {
   return derive(cookie, `password ${secret}`);
 }
 
-/** One request as a connection of its own, by the client rather than by its proxy. */
-function clientOf({ client, ip, log }: Caller, ended: Promise<void>): ClientConnection {
-  const connection = Object.create(client.connection, { remoteIp: { value: ip } });
-  return { ...client, connection, log, ended, dismiss: () => {} };
-}
-
 /** Gives the cookie, or how the login ended without one. */
 export async function openSession(
   dependencies: HttpDependencies,
@@ -42,9 +35,7 @@ export async function openSession(
   caller: Caller,
 ): Promise<{ cookie: string } | LoginResult> {
   const { accounts, store, config, now } = dependencies;
-  const ending = Promise.withResolvers<void>();
-  using _ = { [Symbol.dispose]: ending.resolve };
-  const client = clientOf(caller, ending.promise);
+  const client = asClientConnection(caller);
   const result = await accounts.logIn(credentials, client);
   const session = accounts.sessionOf(client);
   if (!session) return result;

@@ -3,7 +3,7 @@ import { html } from "hono/html";
 import { addBan, removeBan, showBans } from "../../../accounts/bans.ts";
 import { listUserUsage } from "../../../accounts/directories/chain.ts";
 import { parseDuration } from "../../../config/values.ts";
-import { refuse } from "../../route.ts";
+import { refuse } from "../../exchange.ts";
 import {
   empty,
   field,

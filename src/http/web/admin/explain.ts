@@ -10,7 +10,7 @@ import {
 import { createLogger } from "../../../log/logger.ts";
 import { type Address, formatAddressLiteral, parseAddress } from "../../../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../../message/verdict.ts";
-import { refuse } from "../../route.ts";
+import { refuse } from "../../exchange.ts";
 import { field, foreign, form, type Html, notice, type Page, type PageRequest } from "../page.ts";
 
 function readAddress(text: string): Address {

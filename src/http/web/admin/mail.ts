@@ -8,7 +8,7 @@ import { formatSize } from "../../../store/mail/quota.ts";
 import type { ListedMessage, ListedRecipient } from "../../../store/queue/reads.ts";
 import type { Store } from "../../../store/store.ts";
 import { actOnQueued, flushAllQueued, type QueueAction } from "../../admin.ts";
-import { refuse } from "../../route.ts";
+import { refuse } from "../../exchange.ts";
 import {
   badge,
   empty,
