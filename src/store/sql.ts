@@ -25,7 +25,7 @@ export interface Snapshot {
   values<Row extends SqlValue[]>(statement: string, ...parameters: SqlValue[]): Promise<Row[]>;
 }
 
-/** Everything that one operation does here happens, or none of it, and nothing else meanwhile. */
+/** Everything that one operation does here happens, or none of it, and nothing else in its scope. */
 export interface Transaction extends Snapshot {
   /** The time of the commit, in milliseconds. */
   readonly now: number;

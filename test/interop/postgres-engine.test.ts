@@ -7,7 +7,8 @@ import { Store } from "../../src/store/store.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { startPostgresql } from "./support/postgresql.ts";
 
-const postgres = await startPostgresql();
+const audit = readFileSync(join(import.meta.dir, "support/scope-audit.sql"), "utf8");
+const postgres = await startPostgresql(audit);
 afterAll(() => postgres[Symbol.asyncDispose]());
 
 const SQLITE_ONLY =
@@ -28,6 +29,7 @@ async function runTests(files: string[], env: Record<string, string>) {
 test("the store's contract and the end-to-end tests hold on PostgreSQL", async () => {
   const files = ["./test/store/", "./test/e2e/", "./test/imap/search-index.test.ts"];
   await runTests(files, { TEST_POSTGRES: postgres.url, KILLS: "2" });
+  expect(postgres.log().match(/outside its scope: (?!%).*/g)).toBeNull();
 }, 300_000);
 
 // `.ci/run` has the whole of `npm test` fill the log. Without that, a few tests fill it here.

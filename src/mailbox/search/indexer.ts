@@ -64,11 +64,16 @@ export async function indexBatch(
   let lastEmailId: number | undefined;
   let bytes = 0;
   let unreadable = 0;
+  // The index never goes back, so it must not pass an email that another node is still committing.
+  const { newestEmailId } = await store.read("readIndexProgress", undefined);
+  await store.waitForCommits();
   while (signatures.length < MAX_BATCH_COUNT && bytes < MAX_BATCH_BYTES) {
     const rows = await store.read("readEmailsToIndex", lastEmailId ?? after);
-    if (rows.length === 0) break;
-    for (const row of rows) {
-      const message = new Message(0, row, store.bodies);
+    const messages = rows
+      .map((row) => new Message(0, row, store.bodies))
+      .filter(({ emailId }) => emailId <= newestEmailId);
+    if (messages.length === 0) break;
+    for (const message of messages) {
       const bits = await makeSignature(message, pacer).catch(() => undefined);
       await pacer.pace();
       if (bits === undefined) unreadable++;

@@ -1,5 +1,5 @@
 // Debian's PostgreSQL, run from a scratch folder on loopback.
-import { readdirSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { eventually } from "../../support/wait.ts";
 import { startDaemon } from "./daemon.ts";
 import { freePorts, run, serverFolder } from "./programs.ts";
@@ -49,6 +49,7 @@ async function startFrom(
   return {
     ...daemon,
     ...{ port, user, password, database, url, sql, socketFolder: folder.path },
+    log: () => readFileSync(folder.join("log"), "utf8"),
     [Symbol.asyncDispose]: () => running.disposeAsync(),
   };
 }
