@@ -4,7 +4,16 @@ import type { Config } from "../config/schema.ts";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { isAscii } from "../message/address.ts";
-import { parseMailboxes, qualifyField, toAddress } from "../message/address-list.ts";
+import {
+  composeMessage,
+  type Heading,
+  multipart,
+  newMessageId,
+  parseNamedAddress,
+  streamMessage,
+  textPart,
+  verbatimPart,
+} from "../message/compose.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { formatDate, joinFields, makeField } from "../message/header.ts";
 import { formatVerdict } from "../message/verdict.ts";
@@ -73,12 +82,6 @@ function variables({ hostname, domains, queue }: Config): Map<string, string> {
   return values;
 }
 
-function isOneMailbox(value: string): boolean {
-  const [first, ...others] = parseMailboxes(value);
-  if (!first || others.length > 0) return false;
-  return toAddress({ ...first, domain: first.domain || "localhost" }) !== undefined;
-}
-
 /** `lines` stand between `<<EOF` and `EOF`; `fail` counts them from 0. */
 function parseTemplate(lines: string[], config: Config, fail: Fail): Partial<Template> {
   const template: { -readonly [Key in keyof Template]?: string } = {};
@@ -92,7 +95,8 @@ function parseTemplate(lines: string[], config: Config, fail: Fail): Partial<Tem
       fail(at, `unknown header ${name}; expected Charset, From, Subject or Postmaster-Subject`);
     }
     if (!isAscii(value)) fail(at, `${name} must be ASCII; use an RFC 2047 encoded word`);
-    if (key === "from" && !isOneMailbox(value)) fail(at, "From must hold one address");
+    if (key === "from" && !parseNamedAddress(value, "localhost"))
+      fail(at, "From must hold one address");
     if (value) template[key] = value;
   }
 
@@ -173,12 +177,12 @@ function printable(text: string): string {
 }
 
 /** Only the address that the sender used is named: where an alias leads is not their business. */
-function explanation(report: Report): Buffer {
+function explanation(report: Report): string {
   const { kind, template, message, recipients, retryUntil } = report;
   const paragraphs = [
     report.postmaster
       ? `Mail from <${message.sender}> has not reached the recipients below.`
-      : template.text.replaceAll("\n", "\r\n"),
+      : template.text,
   ];
   for (const { recipient, result } of recipients) {
     const { remote, verdict } = result;
@@ -186,10 +190,10 @@ function explanation(report: Report): Buffer {
     const expired = kind === "failure" && verdict.code < 500;
     const lines = [`<${recipient.original}>`, ...(reason.match(/.{1,72}(?: |$)|.{72}/g) ?? [])];
     if (expired) lines.push("It was tried for as long as this server keeps mail.");
-    paragraphs.push(lines.map((line) => line.trimEnd()).join("\r\n    "));
+    paragraphs.push(lines.map((line) => line.trimEnd()).join("\n    "));
   }
   if (kind === "delay") paragraphs.push(`It will be tried until ${formatDate(retryUntil)}.`);
-  return Buffer.from(`${paragraphs.join("\r\n\r\n")}\r\n`);
+  return paragraphs.join("\n\n");
 }
 
 function actionOf(kind: ReportKind, result: DeliveryResult): string {
@@ -253,47 +257,39 @@ async function* returnedContent(
   }
 }
 
-export async function* composeReport(report: Report, bodies: BodyFiles): AsyncGenerator<Buffer> {
-  const { template, message, body, hostname } = report;
-  const boundary = crypto.randomUUID();
-  const part = (type: string, eightBit: boolean): string =>
-    `\r\n--${boundary}\r\n${fields([
-      ["Content-Type", type],
-      ["Content-Transfer-Encoding", eightBit ? "8bit" : undefined],
-    ])}\r\n`;
-  const bytes = (text: string): Buffer => Buffer.from(text, "latin1");
+/** For all mail that is worded by a template. */
+export function templateHeading(
+  report: Pick<Report, "template" | "to" | "postmaster" | "hostname" | "domain" | "now">,
+): Heading {
+  const { template, domain } = report;
+  return {
+    from: parseNamedAddress(template.from, domain) ?? { address: `MAILER-DAEMON@${domain}` },
+    to: [{ address: report.to }],
+    subject: report.postmaster ? template.postmasterSubject : template.subject,
+    date: report.now,
+    messageId: newMessageId(report.hostname),
+    autoSubmitted: "auto-replied",
+  };
+}
 
+export function composeReport(report: Report, bodies: BodyFiles): AsyncGenerator<Buffer> {
+  const { message, body } = report;
   const status = deliveryStatus(report);
-  const globalStatus = !isAscii(status);
-  const statusType = globalStatus ? "global-delivery-status" : "delivery-status";
+  const statusType = isAscii(status) ? "delivery-status" : "global-delivery-status";
+
   const whole = returnsWholeMessage(report);
-  const returnsEightBit = whole ? message.eightBit : message.eightBitHeader;
-
-  const text = explanation(report);
-  const textIsEightBit = !isAscii(text.toString("latin1"));
-  const hasEightBit = textIsEightBit || globalStatus || returnsEightBit;
-
-  yield bytes(
-    qualifyField(makeField("From", template.from), report.domain).raw +
-      fields([
-        ["To", `<${report.to}>`],
-        ["Subject", report.postmaster ? template.postmasterSubject : template.subject],
-        ["Date", formatDate(report.now)],
-        ["Message-ID", `<${crypto.randomUUID()}@${hostname}>`],
-        ["Auto-Submitted", "auto-replied"],
-        ["MIME-Version", "1.0"],
-        ["Content-Type", `multipart/report; report-type=${statusType}; boundary="${boundary}"`],
-        ["Content-Transfer-Encoding", hasEightBit ? "8bit" : undefined],
-      ]),
-  );
-  yield bytes(part("text/plain; charset=utf-8", textIsEightBit));
-  yield text;
-  yield bytes(part(`message/${statusType}`, globalStatus) + status);
-
   const isGlobal = message.smtpUtf8 && message.eightBitHeader;
   const wholeType = isGlobal ? "message/global" : "message/rfc822";
   const headerType = isGlobal ? "message/global-headers" : "text/rfc822-headers";
-  yield bytes(part(whole ? wholeType : headerType, returnsEightBit) + message.trace);
-  yield* returnedContent(bodies, body, whole);
-  yield bytes(`\r\n--${boundary}--\r\n`);
+
+  const content = multipart(`report; report-type=${statusType}`, [
+    textPart(explanation(report), { allowsEightBit: true }),
+    verbatimPart(`message/${statusType}`, [status], !isAscii(status)),
+    verbatimPart(
+      whole ? wholeType : headerType,
+      [message.trace, returnedContent(bodies, body, whole)],
+      whole ? message.eightBit : message.eightBitHeader,
+    ),
+  ]);
+  return streamMessage(composeMessage(templateHeading(report), content));
 }

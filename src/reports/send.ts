@@ -6,8 +6,16 @@ import { httpsRequest } from "../dns/https-request.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatAddress } from "../message/address.ts";
+import {
+  attachmentPart,
+  composeMessage,
+  type Entity,
+  multipart,
+  plainField,
+  streamMessage,
+  textPart,
+} from "../message/compose.ts";
 import { DAY_MS } from "../message/dates.ts";
-import { formatDate } from "../message/header.ts";
 import { isPublicIp } from "../message/ip.ts";
 import { type Permit, SERVER_PERMIT } from "../policy/sending.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
@@ -23,47 +31,35 @@ import { writeDocument } from "./thread.ts";
 
 export const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
 
-/** No line of base64 or of our own text can start with it. */
-const BOUNDARY = "=_report";
-
 export interface Packed extends Heading {
   readonly kind: ReportKind;
   readonly gzip: Buffer<ArrayBuffer>;
 }
 
-/** The header, and then the body. */
-export function composeReportMail(report: Packed, to: readonly string[], now: number): Buffer[] {
+/** RFC 7489 §7.2.1.1, RFC 8460 §5.3 */
+function composeReportMail(report: Packed, to: readonly string[], now: number): Entity {
   const { kind, id, domain, submitter, contact, gzip } = report;
   const isTls = kind === "tls";
+  const tlsFields = [
+    plainField("TLS-Report-Domain", domain),
+    plainField("TLS-Report-Submitter", submitter),
+  ];
+  const heading = {
+    from: { address: contact },
+    to: to.map((address) => ({ address })),
+    subject: `Report Domain: ${domain} Submitter: ${submitter} Report-ID: <${id}>`,
+    date: now,
+    messageId: id,
+    autoSubmitted: "auto-generated",
+    otherFields: isTls ? tlsFields : [],
+  };
   const { begin, end } = periodOf(report);
-  const type = isTls ? 'multipart/report; report-type="tlsrpt"' : "multipart/mixed";
-  const header = [
-    `From: <${contact}>`,
-    `To: ${to.map((address) => `<${address}>`).join(",\r\n ")}`,
-    `Subject: Report Domain: ${domain}\r\n Submitter: ${submitter}\r\n Report-ID: <${id}>`,
-    `Date: ${formatDate(now)}`,
-    `Message-ID: <${id}>`,
-    ...(isTls ? [`TLS-Report-Domain: ${domain}`, `TLS-Report-Submitter: ${submitter}`] : []),
-    "Auto-Submitted: auto-generated",
-    "MIME-Version: 1.0",
-    `Content-Type: ${type}; boundary="${BOUNDARY}"`,
-  ];
   const name = `${submitter}!${domain}!${begin}!${end}.${isTls ? "json" : "xml"}.gz`;
-  const body = [
-    "",
-    `--${BOUNDARY}`,
-    "Content-Type: text/plain; charset=us-ascii",
-    "",
-    `This is the daily ${kind.toUpperCase()} report from ${submitter} for ${domain}.`,
-    `--${BOUNDARY}`,
-    `Content-Type: ${isTls ? TLS_REPORT_TYPE : "application/gzip"}`,
-    `Content-Disposition: attachment;\r\n filename="${name}"`,
-    "Content-Transfer-Encoding: base64",
-    "",
-    ...(gzip.toString("base64").match(/.{1,76}/g) ?? []),
-    `--${BOUNDARY}--`,
-  ];
-  return [header, body].map((lines) => Buffer.from(`${lines.join("\r\n")}\r\n`));
+  const content = multipart(isTls ? 'report; report-type="tlsrpt"' : "mixed", [
+    textPart(`This is the daily ${kind.toUpperCase()} report from ${submitter} for ${domain}.`),
+    attachmentPart(isTls ? TLS_REPORT_TYPE : "application/gzip", name, gzip),
+  ]);
+  return composeMessage(heading, content);
 }
 
 export interface SendDependencies {
@@ -72,7 +68,12 @@ export interface SendDependencies {
   readonly resolver: Resolver;
   readonly tally: Tally;
   readonly prepareOwnMail: (
-    mail: { permit: Permit; sender: string; recipients: readonly string[]; content: Buffer[] },
+    mail: {
+      permit: Permit;
+      sender: string;
+      recipients: readonly string[];
+      content: AsyncIterable<Buffer>;
+    },
     writer: BodyWriter,
   ) => Promise<NewEntry>;
   /** In PEM, for reports that go by HTTPS. Undefined: the public authorities. */
@@ -108,7 +109,7 @@ async function queueMail(
 ): Promise<void> {
   const { store, prepareOwnMail, log, now } = dependencies;
   await using writer = store.bodies.createWriter();
-  const content = composeReportMail(report, to, now());
+  const content = streamMessage(composeReportMail(report, to, now()));
   // From the null sender: nobody wants to hear that a report has bounced.
   const entry = await prepareOwnMail(
     { permit: SERVER_PERMIT, sender: "", recipients: to, content },

@@ -1,10 +1,11 @@
 // The hourly housekeeping: expiry, reclaiming space and quota warnings. Time that the clock skipped
 // does not count as age, so that nothing is deleted early.
+
 import { resolveFolders } from "../config/sections/mailboxes.ts";
 import { errorText } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
+import { composeMessage, messageBytes, newMessageId, textPart } from "../message/compose.ts";
 import { DAY_MS } from "../message/dates.ts";
-import { formatDate } from "../message/header.ts";
 import { expireHeld } from "../queue/held.ts";
 import type { ClockGap } from "../store/clock-gaps.ts";
 import { type AccountUsage, formatUsage, fullness, type Quota } from "../store/mail/quota.ts";
@@ -137,22 +138,21 @@ const OVERLAP_MS = 15_000;
 function composeWarning({ config, now }: Parts, usage: AccountUsage, quota: Quota): Buffer {
   const { hostname } = config();
   const percent = Math.floor(fullness(usage, quota) * 100);
+  const heading = {
+    from: { name: "Mail System", address: `postmaster@${hostname}` },
+    to: [{ address: usage.name }],
+    subject: `Your mailbox is ${percent}% full`,
+    date: now(),
+    messageId: newMessageId(hostname),
+    autoSubmitted: "auto-generated",
+  };
   const lines = [
-    `From: Mail System <postmaster@${hostname}>`,
-    `To: <${usage.name}>`,
-    `Subject: Your mailbox is ${percent}% full`,
-    `Date: ${formatDate(now())}`,
-    `Message-ID: <${crypto.randomUUID()}@${hostname}>`,
-    "Auto-Submitted: auto-generated",
-    "MIME-Version: 1.0",
-    "Content-Type: text/plain; charset=us-ascii",
-    "",
     `Your mailbox holds ${formatUsage(usage, quota)}.`,
     "While it is full, new mail is turned away.",
     "",
     "To make room, delete what you no longer need, and then empty the trash.",
   ];
-  return Buffer.from(`${lines.join("\r\n")}\r\n`);
+  return messageBytes(composeMessage(heading, textPart(lines.join("\n"))));
 }
 
 /** Warns a user once each time that their mailbox passes the mark. */

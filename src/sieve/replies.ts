@@ -1,17 +1,22 @@
 // The mail that scripts write, and whether it is due: vacation replies (RFC 5230 §4.5 to §5, RFC 3834)
 // and notifications (RFC 5436 §2.7).
+
 import { inTimeSlices } from "../base/time-slice.ts";
 import { addressKey, formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
 import {
-  addressField,
-  originFields,
-  plainContent,
+  composeMessage,
+  type Entity,
+  type Heading,
+  type NamedAddress,
+  newMessageId,
+  parseNamedAddress,
   plainField,
-  subjectField,
   textField,
+  textPart,
+  withLineEnds,
 } from "../message/compose.ts";
-import { decodeHeaderText } from "../message/decoding.ts";
+import { decodeHeaderText, decodeUnlabelled } from "../message/decoding.ts";
 import {
   fieldValues,
   firstValue,
@@ -19,7 +24,6 @@ import {
   isAutoSubmitted,
   joinFields,
   parseHeader,
-  toByteString,
 } from "../message/header.ts";
 import type { Notify, Vacation } from "./actions.ts";
 import { bareAddress } from "./addresses.ts";
@@ -45,6 +49,34 @@ const ROBOT =
 const LIST_FIELD = /^list-(?:id|help|subscribe|unsubscribe|post|owner|archive)$/;
 const RECIPIENT_FIELDS = ["to", "cc", "bcc", "resent-to", "resent-cc", "resent-bcc"];
 const MAX_REFERENCES = 20;
+const MAX_SUBJECT_CHARACTERS = 256;
+
+function scriptAddress(bytes: string | undefined): NamedAddress | undefined {
+  return bytes === undefined ? undefined : parseNamedAddress(decodeUnlabelled(bytes));
+}
+
+function shortenSubject(subject: string): string {
+  const characters = [...subject.slice(0, 2 * MAX_SUBJECT_CHARACTERS + 1)];
+  if (characters.length <= MAX_SUBJECT_CHARACTERS) return subject;
+  return `${characters.slice(0, MAX_SUBJECT_CHARACTERS - 1).join("")}…`;
+}
+
+function compose(host: Host, heading: Heading, content: Entity): Pick<Letter, "header" | "body"> {
+  const { subject, otherFields = [] } = heading;
+  const completed = {
+    ...heading,
+    subject: shortenSubject(subject),
+    date: host.now,
+    messageId: newMessageId(host.hostname),
+    otherFields: [
+      plainField("Precedence", "bulk"),
+      ...otherFields,
+      plainField("X-Sieve", "Pillarbox"),
+    ],
+  };
+  const { fields, body } = composeMessage(completed, content);
+  return { header: joinFields(fields), body: body.join("") };
+}
 
 function findObjection(host: Host, fields: Fields, own: ReadonlySet<string>): string | undefined {
   const says = (name: string, pattern: RegExp): boolean =>
@@ -65,13 +97,14 @@ async function findMention(
   fields: Fields,
   names: string[],
   keys: ReadonlySet<string>,
-): Promise<string | undefined> {
+): Promise<NamedAddress | undefined> {
   const values = names.flatMap((name) => fieldValues(fields, name));
   for await (const mailbox of inTimeSlices(values.values().flatMap(readMailboxes))) {
     const address = toAddress(mailbox);
     if (!address || !keys.has(addressKey(address))) continue;
-    const name = mailbox.name ? `"${mailbox.name.replace(/["\\]/g, "\\$&")}" ` : "";
-    return `${name}<${toByteString(formatAddress(address))}>`;
+    const name = decodeUnlabelled(mailbox.name ?? "");
+    // In quotes, as Dovecot writes it.
+    return { name, address: formatAddress(address), alwaysQuoted: true };
   }
   return undefined;
 }
@@ -85,11 +118,11 @@ function threadFields(fields: Fields): HeaderField[] {
 }
 
 /** Of a `:mime` reason's header only the Content fields count, so it cannot name another author. */
-function mimeContent(reason: string): { fields: HeaderField[]; body: string } {
+function mimeContent(reason: string): Entity {
   const [header = "", body] = reason.split(/(?<=^|\n)\r\n(.*)/s);
-  if (body === undefined) return plainContent(reason);
+  if (body === undefined) return textPart(decodeUnlabelled(reason));
   const fields = parseHeader(header).filter(({ name }) => name.startsWith("content-"));
-  return { fields, body: body.replace(/\r\n|\r|\n/g, "\r\n").replace(/(?<!\n)$/, "\r\n") };
+  return { fields, body: [withLineEnds(body)] };
 }
 
 /** The reply, or why there is none. */
@@ -109,27 +142,23 @@ export async function answer(
   const key = memoryKey("vacation", action.handle, senderKey);
   if (action.seconds > 0 && (await host.remembers(key))) return "the sender has had one already";
 
-  const from = action.from ?? addressed;
   const named = await findMention(fields, ["sender", "resent-from", "from"], new Set([senderKey]));
-  const subject = toByteString(decodeHeaderText(firstValue(fields, "subject") ?? ""));
-  const content = action.isMime ? mimeContent(action.reason) : plainContent(action.reason);
-  const header = joinFields([
-    addressField("From", [from]),
-    addressField("To", [named ?? `<${toByteString(sender)}>`]),
-    subjectField(action.subject || (subject ? `Auto: ${subject}` : "Automated reply")),
-    ...threadFields(fields),
-    plainField("Auto-Submitted", "auto-replied (vacation)"),
-    plainField("Precedence", "bulk"),
-    plainField("X-Auto-Response-Suppress", "All"),
-    ...originFields(host),
-    ...content.fields,
-  ]);
+  const original = decodeHeaderText(firstValue(fields, "subject") ?? "");
+  const usualSubject = original ? `Auto: ${original}` : "Automated reply";
+  const heading = {
+    from: scriptAddress(action.from) ?? addressed,
+    to: [named ?? { address: sender }],
+    subject: decodeUnlabelled(action.subject ?? "") || usualSubject,
+    autoSubmitted: "auto-replied (vacation)",
+    otherFields: [...threadFields(fields), plainField("X-Auto-Response-Suppress", "All")],
+  };
+  const { reason, isMime } = action;
+  const content = isMime ? mimeContent(reason) : textPart(decodeUnlabelled(reason));
   return {
     kind: "vacation",
     sender: "",
     recipients: [sender],
-    header,
-    body: content.body,
+    ...compose(host, heading, content),
     once: action.seconds > 0 ? { key, until: host.now + action.seconds * 1000 } : undefined,
   };
 }
@@ -149,33 +178,34 @@ export function announce(
 ): Letter | string {
   if (isAutoSubmitted(fields)) return "the sender is a robot";
   const notified = new Set(earlier);
-  const recipients: string[] = [];
-  const isNew = (written: string): boolean => {
-    const address = bareAddress(written) ?? "";
-    if (notified.has(address.toLowerCase())) return false;
-    notified.add(address.toLowerCase());
-    recipients.push(address);
-    return true;
-  };
-  const lists = { To: mailto.to.filter(isNew), Cc: mailto.cc.filter(isNew) };
+  const pickNew = (list: readonly string[]): NamedAddress[] =>
+    list
+      .flatMap((written) => scriptAddress(written) ?? [])
+      .filter(({ address }) => {
+        const key = address.toLowerCase();
+        return !notified.has(key) && notified.add(key);
+      });
+  const to = pickNew(mailto.to);
+  const cc = pickNew(mailto.cc);
+  const recipients = [...to, ...cc].map(({ address }) => address);
   if (recipients.length === 0) return "there is nobody left to notify";
 
-  const author = bareAddress(from ?? "") ?? host.user;
-  const subject = toByteString(decodeHeaderText(firstValue(fields, "subject") ?? "Notification"));
+  const subject = message ?? mailto.subject;
+  const original = decodeHeaderText(firstValue(fields, "subject") ?? "Notification");
   const [priority, word] = PRIORITIES[importance] as [number, string];
-  const content = plainContent(mailto.body ?? "Notification of new message.");
-  const header = joinFields([
-    addressField("From", [from ?? toByteString(host.user)]),
-    ...Object.entries(lists).flatMap(([name, list]) => (list[0] ? addressField(name, list) : [])),
-    subjectField(message ?? mailto.subject ?? subject),
-    plainField("Auto-Submitted", `auto-notified; owner-email="${toByteString(host.user)}"`),
-    plainField("Precedence", "bulk"),
-    plainField("X-Priority", `${priority} (${word})`),
-    plainField("Importance", word),
-    ...mailto.fields.map(([name, value]) => textField(name, value)),
-    ...originFields(host),
-    ...content.fields,
-  ]);
-  const sender = host.envelope.from === "" ? "" : author;
-  return { kind: "notify", sender, recipients, header, body: content.body };
+  const heading = {
+    from: scriptAddress(from) ?? { address: host.user },
+    to,
+    cc,
+    subject: subject === undefined ? original : decodeUnlabelled(subject),
+    autoSubmitted: `auto-notified; owner-email="${host.user}"`,
+    otherFields: [
+      plainField("X-Priority", `${priority} (${word})`),
+      plainField("Importance", word),
+      ...mailto.fields.map(([name, value]) => textField(name, decodeUnlabelled(value))),
+    ],
+  };
+  const content = textPart(decodeUnlabelled(mailto.body ?? "Notification of new message."));
+  const sender = host.envelope.from === "" ? "" : heading.from.address;
+  return { kind: "notify", sender, recipients, ...compose(host, heading, content) };
 }

@@ -1,8 +1,10 @@
 // Our own listeners, tried from this machine.
+
 import type { Config } from "../../config/schema.ts";
 import type { ListenerName } from "../../config/sections/listen.ts";
 import type { HostAndPort } from "../../config/values.ts";
 import { errorText } from "../../log/logger.ts";
+import { composeMessage, messageBytes, newMessageId, textPart } from "../../message/compose.ts";
 import { isLoopback } from "../../message/ip.ts";
 import { formatListenAddress } from "../../net/sockets.ts";
 import { Dialog, type Finding, findingsOf } from "./checks.ts";
@@ -93,15 +95,9 @@ async function submit(
 ): Promise<void> {
   await using smtp = await call(config, door);
   await smtp.smtp();
-  const message = [
-    `From: <${user}>`,
-    `To: <${user}>`,
-    "Subject: A test by pillarbox doctor",
-    `Message-ID: <${id}>`,
-    "",
-    "Mail works. You can delete this.",
-    ".",
-  ];
+  const own = { address: user };
+  const heading = { from: own, to: [own], subject: "A test by pillarbox doctor", messageId: id };
+  const message = composeMessage(heading, textPart("Mail works. You can delete this."));
   const isUnicode = /[^\0-~]/.test(user);
   for (const command of [
     `EHLO ${config.hostname}`,
@@ -109,7 +105,7 @@ async function submit(
     `MAIL FROM:<${user}>${isUnicode ? " SMTPUTF8" : ""}`,
     `RCPT TO:<${user}>`,
     "DATA",
-    message.join("\r\n"),
+    `${messageBytes(message)}.`,
     "QUIT",
   ]) {
     await smtp.smtp(command);
@@ -152,7 +148,7 @@ export async function checkRoundTrip(config: Config, login: Login | undefined): 
   if (!wayIn || !wayOut) return [say.skipped("it needs the listeners submissions and imaps")];
 
   const plain = Buffer.from(`\0${login.user}\0${login.password}`).toString("base64");
-  const id = `${crypto.randomUUID()}@${config.hostname}`;
+  const id = newMessageId(config.hostname);
   try {
     await submit(config, wayIn, login, plain, id);
     if (await isInInbox(config, wayOut, plain, id)) {

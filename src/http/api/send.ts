@@ -1,20 +1,34 @@
 // The endpoint that sends mail. A message passes the same stages as a submission by SMTP.
+
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { z } from "zod";
 import type { Account } from "../../accounts/accounts.ts";
 import { refusalFor } from "../../intake/arrival.ts";
 import { MailTransaction } from "../../intake/transaction.ts";
-import { type Address, formatAddress, formatAddressLiteral } from "../../message/address.ts";
-import { parseMailboxes, toAddress } from "../../message/address-list.ts";
-import { toByteString } from "../../message/header.ts";
+import {
+  type Address,
+  formatAddress,
+  formatAddressLiteral,
+  parseAddress,
+} from "../../message/address.ts";
+import {
+  attachmentPart,
+  base64Part,
+  composeMessage,
+  type Entity,
+  messageBytes,
+  multipart,
+  type NamedAddress,
+  parseNamedAddress,
+  textPart,
+} from "../../message/compose.ts";
 import { inNetworks } from "../../message/ip.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../../message/verdict.ts";
 import { Checks } from "../../policy/checker.ts";
 import { refuse } from "../exchange.ts";
 import { findToken } from "../tokens.ts";
-import { compose } from "./compose.ts";
 import { type Call, type Endpoint, endpoint, readJson, readQuery } from "./endpoint.ts";
 
 const UPLOAD_TIMEOUT_MS = 3_600_000;
@@ -62,11 +76,26 @@ const envelope = z.strictObject({
   to: mailboxes.describe(`With ${RAW_TYPE}: the recipients. May be repeated.`),
 });
 
-function readMailbox(text: string): Address {
-  const [first, ...others] = parseMailboxes(toByteString(text));
-  const address = first && others.length === 0 && toAddress(first);
-  if (address) return address;
+function readNamedAddress(text: string): NamedAddress {
+  const named = parseNamedAddress(text);
+  if (named) return named;
   throw refuse(400, `Expected one mail address, not ${JSON.stringify(text)}.`);
+}
+
+function readMailbox(text: string): Address {
+  return parseAddress(readNamedAddress(text).address) as Address;
+}
+
+function composeContent({ text, html, attachments }: z.output<typeof draft>): Entity {
+  const join = (subtype: string, parts: Entity[]): Entity =>
+    parts.length > 1 ? multipart(subtype, parts) : (parts[0] ?? textPart(""));
+  const versions: Entity[] = [];
+  if (text !== undefined) versions.push(textPart(text));
+  if (html !== undefined) versions.push(base64Part("text/html; charset=utf-8", Buffer.from(html)));
+  const files = attachments.map(({ content_type, filename, base64 }) =>
+    attachmentPart(content_type, filename, Buffer.from(base64, "base64")),
+  );
+  return join("mixed", [join("alternative", versions), ...files]);
 }
 
 function requireShortLists(...lists: string[][]): void {
@@ -80,11 +109,14 @@ function requireShortLists(...lists: string[][]): void {
 
 async function readDraft(call: Call, { name }: Account): Promise<Submission> {
   readQuery(call, z.strictObject({}, `the query is only for Content-Type: ${RAW_TYPE}`));
-  const { from = name, bcc, ...given } = await readJson(call, draft);
-  requireShortLists(given.to, given.cc, bcc, given.reply_to);
-  for (const text of given.reply_to) readMailbox(text);
-  const recipients = [...given.to, ...given.cc, ...bcc].map(readMailbox);
-  const message = compose({ ...given, from });
+  const given = await readJson(call, draft);
+  const { from = name, to, cc, bcc, reply_to, subject } = given;
+  requireShortLists(to, cc, bcc, reply_to);
+  const replyTo = reply_to.map(readNamedAddress);
+  const recipients = [...to, ...cc, ...bcc].map(readMailbox);
+  const people = { to: to.map(readNamedAddress), cc: cc.map(readNamedAddress), replyTo };
+  const heading = { ...people, from: readNamedAddress(from), subject };
+  const message = messageBytes(composeMessage(heading, composeContent(given)));
   return { sender: readMailbox(from), recipients, size: message.length, content: [message] };
 }
 

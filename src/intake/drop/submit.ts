@@ -1,11 +1,13 @@
 // Takes one dropped file through intake. Each commit leaves a receipt for the recipients that it
 // dealt with, so after a crash or a temporary refusal only the others are tried again.
+
 import { hostname as machineName } from "node:os";
 import type { Config } from "../../config/schema.ts";
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, isAscii, parseAddress } from "../../message/address.ts";
 import { formatMailbox, qualifyField } from "../../message/address-list.ts";
-import { formatDate, type HeaderField, joinFields, makeField } from "../../message/header.ts";
+import { composeMessage, streamMessage, textPart } from "../../message/compose.ts";
+import { type HeaderField, joinFields, makeField } from "../../message/header.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
 import {
   formatVerdict,
@@ -18,6 +20,7 @@ import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { acceptEntry } from "../../queue/accept.ts";
 import { currentTemplates, prepareReport } from "../../queue/bounce.ts";
 import type { QueueDependencies } from "../../queue/queue.ts";
+import { templateHeading } from "../../queue/report.ts";
 import { destinationOf } from "../../routing/resolve.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import type { NewEntry, Receipt } from "../../store/queue/entries.ts";
@@ -171,27 +174,22 @@ async function reportRoutes(
 ): Promise<void> {
   const { config, prepareOwnMail, now } = dependencies;
   const { hostname, domains } = config();
-  const { from, subject, text } = (await currentTemplates(dependencies)).verify;
-  const paragraphs = [text.replaceAll("\n", "\r\n")];
+  const template = (await currentTemplates(dependencies)).verify;
+  const paragraphs = [template.text];
   for (const address of addresses) {
     const routes = await describeRoutes(dependencies, address);
-    paragraphs.push([`<${formatAddress(address)}>`, ...routes].join("\r\n    "));
+    paragraphs.push([`<${formatAddress(address)}>`, ...routes].join("\n    "));
   }
-  const header = joinFields([
-    qualifyField(makeField("From", from), domains[0] ?? hostname),
-    makeField("To", `<${formatAddress(to)}>`),
-    makeField("Subject", subject),
-    makeField("Date", formatDate(now())),
-    makeField("Message-ID", `<${crypto.randomUUID()}@${hostname}>`),
-    makeField("Auto-Submitted", "auto-replied"),
-    makeField("MIME-Version", "1.0"),
-    makeField("Content-Type", "text/plain; charset=utf-8"),
-    makeField("Content-Transfer-Encoding", "8bit"),
-  ]);
-  const content = [
-    Buffer.from(header, "latin1"),
-    Buffer.from(`\r\n${paragraphs.join("\r\n\r\n")}\r\n`),
-  ];
+  const domain = domains[0] ?? hostname;
+  const heading = templateHeading({
+    template,
+    to: formatAddress(to),
+    hostname,
+    domain,
+    now: now(),
+  });
+  const text = textPart(paragraphs.join("\n\n"), { allowsEightBit: true });
+  const content = streamMessage(composeMessage(heading, text));
   await send(dependencies, receipt, log, (writer) =>
     prepareOwnMail(
       { permit: SERVER_PERMIT, sender: "", recipients: [formatAddress(to)], content },

@@ -1,11 +1,13 @@
 // Tests on header fields (RFC 5228 §5), with :index (RFC 5260 §6) and :mime (RFC 5703 §4), and edits
 // to them (RFC 5293).
+
 import { isUtf8 } from "node:buffer";
 import { textField } from "../../message/compose.ts";
 import { joinContinuations, parseParameterized } from "../../message/content-fields.ts";
 import { decodeHeaderText, decodeText } from "../../message/decoding.ts";
 import {
   fieldValue,
+  fromByteString,
   type HeaderField,
   isServerField,
   REDIRECT_FIELD,
@@ -196,7 +198,7 @@ export const headerEdits: Definitions = {
       if (run.fields.length >= run.mail.fields.length + LIMITS.addedFields) {
         throw new Fault(`the limit is ${LIMITS.addedFields} added fields`);
       }
-      const field = textField(values.text("name"), values.text("value"));
+      const field = textField(values.text("name"), fromByteString(values.text("value")));
       // RFC 5293 §6: an edit that the site forbids is ignored.
       if (isServerField(field.name)) {
         return run.trace("actions", () => `addheader ${quote(field.name)}: only the server may`);
