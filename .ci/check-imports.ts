@@ -4,7 +4,7 @@ import { dirname, join, relative, resolve } from "node:path";
 
 const ROWS: string[][] = [
   ["main.ts", "cli", "server"],
-  ["smtp", "imap", "pop3", "managesieve", "http", "import", "sync"],
+  ["smtp", "imap", "pop3", "managesieve", "http", "import", "export", "mail-files", "sync"],
   ["intake", "queue", "delivery", "backup"],
   ["mailbox"],
   ["policy", "routing", "authenticity", "junk", "sieve", "accounts", "reports"],

@@ -1,31 +1,38 @@
 // `import` and `export` of a user's mail, as a Maildir or as mbox files.
+
 import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
-import { Directory } from "../import/mail/directory.ts";
-import { type Exporter, listFolders } from "../import/mail/exporter.ts";
-import { type FolderResult, type ImportContext, importFolder } from "../import/mail/importer.ts";
-import { joinLevels } from "../import/mail/names.ts";
-import { currentRights, type Rights, setUserKeepingRights } from "../import/mail/rights.ts";
-import { attempt, type Report, type SourceFolder } from "../import/mail/source.ts";
+import { type Exporter, listFolders } from "../export/exporter.ts";
+import { maildirExporter } from "../export/maildir.ts";
+import { mboxExporter } from "../export/mbox.ts";
 import {
-  MAX_SUBSCRIPTIONS_BYTES,
-  parseSubscriptions,
+  type FolderResult,
+  type ImportContext,
+  importFolder,
+  type SourceFolder,
   subscribe,
-} from "../import/mail/subscriptions.ts";
-import { isMaildir, maildirFolders, maildirSubscriptions } from "../import/maildir/read.ts";
-import { importScripts } from "../import/maildir/scripts.ts";
-import { maildirExporter } from "../import/maildir/write.ts";
-import type { FolderFor } from "../import/mbox/labels.ts";
+} from "../import/importer.ts";
+import { isMaildir, maildirFolders, maildirSubscriptions } from "../import/maildir.ts";
 import {
-  MBOX_FILE,
+  type FolderFor,
   type MboxSearch,
   mboxFolders,
   nameOfPath,
   readMbox,
-} from "../import/mbox/read.ts";
-import { mboxExporter } from "../import/mbox/write.ts";
+} from "../import/mbox.ts";
+import { importScripts } from "../import/scripts.ts";
 import { errorCode, withoutTerminalControls } from "../log/logger.ts";
+import {
+  currentRights,
+  Directory,
+  type Rights,
+  setUserKeepingRights,
+} from "../mail-files/directory.ts";
+import { MBOX_FILE } from "../mail-files/mbox.ts";
+import { joinLevels, MAX_SUBSCRIPTIONS_BYTES, parseSubscriptions } from "../mail-files/names.ts";
+import type { Report } from "../mail-files/report.ts";
+import { attempt } from "../mail-files/report.ts";
 import { toByteString } from "../message/header.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";

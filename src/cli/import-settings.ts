@@ -11,9 +11,8 @@ import { readTextFile, TextFileError } from "../config/text-file.ts";
 import { readToml } from "../config/toml/read.ts";
 import { planDovecot } from "../import/dovecot/import.ts";
 import { planPostfix } from "../import/postfix/import.ts";
-import { mergePlan } from "../import/settings/merge.ts";
+import { formatReport, mergePlan, type SettingsReport } from "../import/settings/merge.ts";
 import { Plan } from "../import/settings/plan.ts";
-import { formatReport, type Report } from "../import/settings/report.ts";
 import { errorText, withoutTerminalControls } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import {
@@ -92,7 +91,7 @@ export async function importSettings(
   const written = !plan.isBlocked && !flags.has("--dry-run");
   if (written) await writeTarget(path, old, text);
 
-  const report: Report = { config: path, written, settings: plan.entries, problems };
+  const report: SettingsReport = { config: path, written, settings: plan.entries, problems };
   const lines = formatReport(report).map(withoutTerminalControls);
   await print(flags.has("--json") ? jsonLine(report) : lines.join("\n"));
   if (plan.isBlocked) throw new QuietExit(EXIT.config);

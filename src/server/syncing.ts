@@ -3,7 +3,7 @@ import { readCertificates } from "../certificates/pem.ts";
 import type { Config } from "../config/schema.ts";
 import type { HealthChecks } from "../http/route.ts";
 import { errorText } from "../log/logger.ts";
-import type { Follower } from "../sync/follower.ts";
+import type { Follower } from "../sync/scheduler.ts";
 import type { Parts } from "./parts.ts";
 
 const LAG_ALLOWANCE_MS = 5 * 60_000;
@@ -42,7 +42,7 @@ export class Syncing {
     await Promise.all(outdated.map((follower) => follower.stop()));
     this.followers = this.followers.filter((follower) => !outdated.includes(follower));
     if (wanted.length === 0) return;
-    const { Follower } = await import("../sync/follower.ts");
+    const { Follower } = await import("../sync/scheduler.ts");
     if (this.isStopped) return;
     for (const peer of wanted) this.followers.push(new Follower(this.parts, peer));
   }

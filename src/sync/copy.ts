@@ -2,11 +2,10 @@
 // found by its content in the next run.
 import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import type { Upload } from "../store/mail/filing.ts";
-import { addProblem, attempt, type Job } from "./job.ts";
+import { addProblem, attempt, type Job, type Link, type Pair } from "./job.ts";
 import { toStoredFlags } from "./local.ts";
-import type { Link, Pair } from "./memory.ts";
-import { MAX_MESSAGE_BYTES } from "./remote/values.ts";
-import { type Both, type Entry, type Folder, OTHER, type SideName, SyncError } from "./side.ts";
+import { MAX_MESSAGE_BYTES } from "./remote/responses.ts";
+import { type Both, type Entry, type Folder, OTHER, type SideName, SyncError } from "./replica.ts";
 
 const MESSAGES_PER_BATCH = 100;
 const BYTES_PER_BATCH = 8 * 1024 * 1024;

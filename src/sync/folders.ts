@@ -1,7 +1,6 @@
 // Which folder is which, after renames, and whether a side has lost its past.
-import { attempt, isRefusal, type Job, mayChange, type Trees } from "./job.ts";
-import type { Link } from "./memory.ts";
-import { DELETING_MARK, type Folder, OTHER, SIDES, type SideName } from "./side.ts";
+import { attempt, isRefusal, type Job, type Link, mayChange, type Trees } from "./job.ts";
+import { DELETING_MARK, type Folder, OTHER, SIDES, type SideName } from "./replica.ts";
 
 /** Under its old name or a new one: a rename keeps the UIDVALIDITY on most servers. */
 function locate(link: Link, side: SideName, trees: Trees, links: Link[]): Folder | undefined {

@@ -13,7 +13,7 @@ import {
   Refusal,
   type Side,
   slices,
-} from "./side.ts";
+} from "./replica.ts";
 
 const UIDS_PER_CALL = 2000;
 

@@ -4,19 +4,16 @@ import { errorText } from "../log/logger.ts";
 import { ConnectionError } from "../net/connection.ts";
 import type { Store } from "../store/store.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
-import { addProblem, type Changes, isRefusal, type Job } from "./job.ts";
+import { addProblem, type Changes, isRefusal, type Job, Memory } from "./job.ts";
 import { LocalSide } from "./local.ts";
-import { lockAccount } from "./lock.ts";
-import { Memory } from "./memory.ts";
-import { claimPeer } from "./mutual.ts";
+import { claimPeer, lockAccount } from "./lock.ts";
+import { haveChanged, mergeSubscriptions, readSubscriptions } from "./merge.ts";
 import { ImapClient } from "./remote/client.ts";
-import type { Access, Login } from "./remote/dial.ts";
-import { RemoteScripts } from "./remote/managesieve.ts";
-import { RemoteSide } from "./remote/remote.ts";
+import type { Access, Login } from "./remote/connect.ts";
+import { RemoteSide } from "./remote/replica.ts";
+import { type Both, SyncError } from "./replica.ts";
 import { isInStep, listTrees, runRound } from "./round.ts";
-import { localScripts, mergeScripts } from "./scripts.ts";
-import { type Both, SyncError } from "./side.ts";
-import { haveChanged, mergeSubscriptions, readSubscriptions } from "./subscriptions.ts";
+import { localScripts, mergeScripts, RemoteScripts } from "./scripts.ts";
 
 export interface SyncRequest extends Access, Pick<Job, "note" | "progress"> {
   readonly store: Store;

@@ -1,10 +1,9 @@
 // Damaged mail files, imported in this process. Damage is reported, and never ends the import.
 import { afterAll, expect } from "bun:test";
-import { Directory } from "../../src/import/mail/directory.ts";
-import { importFolder } from "../../src/import/mail/importer.ts";
-import { currentRights } from "../../src/import/mail/rights.ts";
-import { maildirFolders, maildirSubscriptions } from "../../src/import/maildir/read.ts";
-import { mboxFolders } from "../../src/import/mbox/read.ts";
+import { importFolder } from "../../src/import/importer.ts";
+import { maildirFolders, maildirSubscriptions } from "../../src/import/maildir.ts";
+import { mboxFolders } from "../../src/import/mbox.ts";
+import { currentRights, Directory } from "../../src/mail-files/directory.ts";
 import { StoreRefusal } from "../../src/store/errors.ts";
 import { mail, writeTree } from "../import/support.ts";
 import { scratchFolder } from "../support/folder.ts";

@@ -1,9 +1,8 @@
 import { expect, test } from "bun:test";
 import { appendFileSync, renameSync, rmSync, symlinkSync, utimesSync } from "node:fs";
-import { Directory } from "../../src/import/mail/directory.ts";
-import { importFolder } from "../../src/import/mail/importer.ts";
-import { currentRights } from "../../src/import/mail/rights.ts";
-import { maildirFolders } from "../../src/import/maildir/read.ts";
+import { importFolder } from "../../src/import/importer.ts";
+import { maildirFolders } from "../../src/import/maildir.ts";
+import { currentRights, Directory } from "../../src/mail-files/directory.ts";
 import { jsonLines } from "../cli/site.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { ImapClient, openInbox } from "../support/imap.ts";

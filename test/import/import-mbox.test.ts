@@ -1,7 +1,6 @@
 import { expect, test } from "bun:test";
-import { withUnixLineEnds } from "../../src/import/mail/exporter.ts";
-import { dateOfFromLine, isFromLine } from "../../src/import/mbox/from-line.ts";
-import { FromQuoting } from "../../src/import/mbox/quoting.ts";
+import { withUnixLineEnds } from "../../src/export/exporter.ts";
+import { dateOfFromLine, FromQuoting, isFromLine } from "../../src/mail-files/mbox.ts";
 import { seededRandom } from "../support/random.ts";
 import { startTestServer } from "../support/server.ts";
 import { listNames, look, move, writeTree } from "./support.ts";

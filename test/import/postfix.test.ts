@@ -1,7 +1,7 @@
 import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
-import { expand } from "../../src/import/postfix/expand.ts";
-import { listingQuery } from "../../src/import/postfix/sql-keys.ts";
+import { expand } from "../../src/import/postfix/config.ts";
+import { listingQuery } from "../../src/import/postfix/domains.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { fromPostfix, SMTPD } from "../support/imports.ts";
 import { seededRandom } from "../support/random.ts";

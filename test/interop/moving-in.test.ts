@@ -1,8 +1,7 @@
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
-import { allLines, readConf } from "../../src/import/dovecot/conf.ts";
-import { Parameters } from "../../src/import/postfix/main-cf.ts";
-import { readServices } from "../../src/import/postfix/master-cf.ts";
+import { allLines, readConf } from "../../src/import/dovecot/config.ts";
+import { Parameters, readServices } from "../../src/import/postfix/config.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { seededRandom } from "../support/random.ts";
 import { run } from "./support/programs.ts";

@@ -1,7 +1,6 @@
 import { expect, test } from "bun:test";
-import { toEntry } from "../../src/sync/remote/entries.ts";
-import { fieldsOf, readLine, readValues } from "../../src/sync/remote/values.ts";
-import { SyncError } from "../../src/sync/side.ts";
+import { fieldsOf, readLine, readValues, toEntry } from "../../src/sync/remote/responses.ts";
+import { SyncError } from "../../src/sync/replica.ts";
 import { seededRandom } from "../support/random.ts";
 
 const random = seededRandom();

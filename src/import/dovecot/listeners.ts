@@ -1,11 +1,26 @@
 import { isIP } from "node:net";
 import type { Table } from "../../config/toml/keys.ts";
-import { readListFile } from "../settings/files.ts";
-import { carryListeners, type Listener } from "../settings/listeners.ts";
-import { type Setting, unwritten } from "../settings/plan.ts";
-import { isYes, words } from "../settings/rules.ts";
-import { type Line, type Section, USUAL_PROTOCOLS } from "./conf.ts";
-import { asSetting, type Dovecot, find, findFor, listed, pathOf, sectionsOf } from "./source.ts";
+import {
+  carryListeners,
+  isYes,
+  type Listener,
+  readListFile,
+  type Setting,
+  unwritten,
+  words,
+} from "../settings/plan.ts";
+import {
+  asSetting,
+  type Dovecot,
+  find,
+  findFor,
+  type Line,
+  listed,
+  pathOf,
+  type Section,
+  sectionsOf,
+  USUAL_PROTOCOLS,
+} from "./config.ts";
 
 /** Dovecot's listeners of each protocol, with their ports: in plain text, and with implicit TLS. */
 const PROTOCOLS = [

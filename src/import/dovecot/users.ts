@@ -1,13 +1,55 @@
 // Each passdb becomes a directory, together with the userdb that has the same source.
-import { join } from "node:path";
+import { existsSync } from "node:fs";
+import { hostname } from "node:os";
+import { join, resolve } from "node:path";
 import type { Table } from "../../config/toml/keys.ts";
-import { isYes } from "../settings/rules.ts";
-import { allLines, type Line } from "./conf.ts";
-import { type Database, openDatabase, shortVariables, take } from "./database.ts";
-import { ldapDirectory, ldapServer } from "./ldap.ts";
-import { findPamGuard } from "./pam.ts";
-import { type Dovecot, find, pathOf, sectionsOf } from "./source.ts";
-import { sqlDirectory, sqlServer } from "./sql.ts";
+import { normalizeDomain } from "../../message/address.ts";
+import {
+  isYes,
+  readListFile,
+  readSettingsFile,
+  unique,
+  unwritten,
+  words,
+} from "../settings/plan.ts";
+import { allLines, type Dovecot, find, findFor, type Line, pathOf, sectionsOf } from "./config.ts";
+import {
+  type Database,
+  ldapDirectory,
+  ldapServer,
+  openDatabase,
+  shortVariables,
+  sqlDirectory,
+  sqlServer,
+  take,
+} from "./databases.ts";
+
+// Whether PAM had more to say about a login than that its password is right.
+
+const PAM_ACCESS_RULE =
+  /^[ \t]*-?(?:auth|account)\b[^#\n]*\bpam_(?:listfile|access|succeed_if|shells|time|exec|oath|google_authenticator|yubico)\b/im;
+const PAM_INCLUDE =
+  /^[ \t]*(?:@include|-?(?:auth|account)[ \t]+(?:include|substack))[ \t]+(\S+)/gim;
+const PAM_PROTOCOLS = ["imap", "pop3", "smtp", "sieve"];
+
+/** `%s` and `*` stand for the protocol of each login. */
+function pamServicesOf(args: string): string[] {
+  const service = words(args).findLast((word) => /^(?:[\w.-]+|%L?s|\*|%\{\w+\})$/.test(word));
+  return /^[%*]/.test(service ?? "") ? PAM_PROTOCOLS : [service ?? "dovecot"];
+}
+
+/** The name of the file in `folder` that has such a rule. `args` are those of the passdb. */
+export async function findPamGuard(folder: string, args: string): Promise<string | undefined> {
+  const files = new Set(
+    pamServicesOf(args).map((name) => (existsSync(resolve(folder, name)) ? name : "other")),
+  );
+  for (const name of files) {
+    const rules = await readSettingsFile(resolve(folder, name)).catch(() => "");
+    if (PAM_ACCESS_RULE.test(rules)) return name;
+    for (const [, included = ""] of rules.matchAll(PAM_INCLUDE)) files.add(included);
+  }
+  return undefined;
+}
 
 const SYSTEM = /^(?:pam|shadow|passwd|bsdauth)$/;
 const NO_SOURCE = /^(?:static|prefetch)$/;
@@ -161,4 +203,60 @@ export async function carryUsers(dovecot: Dovecot): Promise<Table[]> {
   }
   accountForUserdbs(dovecot, userdbs, paired, hasUnpaired);
   return directories;
+}
+
+// A config needs a host name and domains, which Dovecot hardly knows. Postfix has the last word.
+
+async function domainsOfUsers(directories: readonly Table[]): Promise<string[]> {
+  const files = directories.filter(({ type }) => type === "passwd-file");
+  const texts = await Promise.all(
+    files.map(({ path }) => readListFile(String(path)).catch(() => "")),
+  );
+  return texts.flatMap((text) => text.match(/(?<=^[^#:@\n]{1,64}@)[^:\s]+/gm) ?? []);
+}
+
+export async function carryNames(
+  dovecot: Dovecot,
+  directories: readonly Table[],
+  given: readonly string[],
+): Promise<void> {
+  const { plan, root } = dovecot;
+  const own = findFor(dovecot, "lmtp", "hostname");
+  const host = normalizeDomain(own?.value || hostname()) ?? "localhost";
+  plan.carry(
+    own ?? unwritten("hostname"),
+    "hostname",
+    host.includes(".") ? host : `${host}.localdomain`,
+    "guess",
+  );
+
+  const realm = find(root, "auth_default_realm", "auth_default_domain");
+  if (realm?.value) plan.carry(realm, "login.default_realm", realm.value);
+  const postmaster = findFor(dovecot, "lmtp", "postmaster_address")?.value.split("@")[1];
+  const found = [realm?.value, ...(await domainsOfUsers(directories)), postmaster];
+  const domains = unique(found.flatMap((name) => normalizeDomain(name ?? "") ?? []));
+  const from = unwritten("domains");
+  if (given.length > 0) plan.carry(from, "domains", given, "add");
+  else {
+    plan.carry(
+      from,
+      "domains",
+      domains.length > 0 ? domains : [host.includes(".") ? host : `${host}.localdomain`],
+      "guess",
+    );
+    plan.say(
+      from,
+      "carried-over",
+      "Dovecot has no list of them. Unless the config had one, it is a guess until `import postfix` or --domain.",
+    );
+  }
+
+  const format = find(root, "auth_username_format");
+  if (format && /^(?:%L?(?:[un]|\{user(?:name)?\}|n@%L?d))?$/.test(shortVariables(format.value))) {
+    plan.say(
+      format,
+      /%L?(?:n$|\{username)/.test(shortVariables(format.value)) ? "unsupported" : "not-needed",
+      "Letter case never matters. Users without a domain in a file are in login.default_realm alone.",
+    );
+  }
 }

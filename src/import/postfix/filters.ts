@@ -1,11 +1,10 @@
 // Milters, content filters and content checks. What one listener had, all of its kind get.
 import { listItems, splitBracedList, unbrace } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
-import type { OpenDkim } from "../opendkim/read.ts";
-import type { Setting } from "../settings/plan.ts";
-import { unique } from "../settings/rules.ts";
-import type { Parameters } from "./main-cf.ts";
-import { type Postfix, socketAddress, tablesOf } from "./source.ts";
+import { type Setting, unique } from "../settings/plan.ts";
+import type { Parameters } from "./config.ts";
+import { type Postfix, socketAddress, tablesOf } from "./installation.ts";
+import type { OpenDkim } from "./opendkim.ts";
 
 const MILTER_OPTIONS = ["default_action", "connect_timeout", "command_timeout", "content_timeout"];
 const CONTENT_FILTERS = {

@@ -1,6 +1,6 @@
 // Sizes, rates, times and postscreen.
-import { applyMappings, type Mapping, words } from "../settings/rules.ts";
-import { matchList, type Postfix } from "./source.ts";
+import { applyMappings, type Mapping, words } from "../settings/plan.ts";
+import { matchList, type Postfix } from "./installation.ts";
 
 /** Postfix has a unit for each time that is written without one. */
 function time(unit: string): (value: string) => string {

@@ -2,10 +2,9 @@
 
 import { isBuiltIn } from "../../config/restrictions.ts";
 import { listItems } from "../../config/table-name.ts";
-import type { Setting } from "../settings/plan.ts";
-import { isYes, unique, words } from "../settings/rules.ts";
-import type { Parameters } from "./main-cf.ts";
-import { type Entrance, type Postfix, socketAddress, tableOf } from "./source.ts";
+import { isYes, type Setting, unique, words } from "../settings/plan.ts";
+import type { Parameters } from "./config.ts";
+import { type Entrance, type Postfix, socketAddress, tableOf } from "./installation.ts";
 
 const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
 const LOGIN = "permit_sasl_authenticated";

@@ -1,10 +1,8 @@
 import { listItems } from "../../config/table-name.ts";
 import { logicalLines } from "../../tables/text-file.ts";
-import { readListFile } from "../settings/files.ts";
-import type { Setting } from "../settings/plan.ts";
-import { isYes, words } from "../settings/rules.ts";
-import type { Parameters } from "./main-cf.ts";
-import { type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./source.ts";
+import { isYes, readListFile, type Setting, words } from "../settings/plan.ts";
+import type { Parameters } from "./config.ts";
+import { type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./installation.ts";
 
 const LEVELS = new Map(
   Object.entries({

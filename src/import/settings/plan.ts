@@ -1,6 +1,12 @@
 // What an import wants in config.toml, and what it has to say of each setting that it read.
 // No note repeats a value of the old config, other than a name or an address: any might be a secret.
 
+import { existsSync } from "node:fs";
+import { isIPv6 } from "node:net";
+import { join, resolve } from "node:path";
+import { readTextFile } from "../../config/text-file.ts";
+import type { Table } from "../../config/toml/keys.ts";
+
 export interface Setting {
   readonly name: string;
   readonly value: string;
@@ -101,4 +107,105 @@ export class Plan {
     if (this.skipped.has(word)) this.say(setting, "unsupported", `${reason} Skipped, as asked.`);
     else this.say(setting, "blocking", `${reason} To go on without it: --skip ${word}`);
   }
+}
+
+// The two kinds of small rule that the tables of each topic are made of.
+
+/** One setting for another: its name there, its key here, and how its value is written here. */
+export type Mapping = readonly [name: string, key: string, convert?: (value: string) => unknown];
+
+/** What is said of the settings that nothing carried over. The first that matches a name counts. */
+export type Remark = readonly [names: RegExp, status: Status, note: string];
+
+export function words(text: string): string[] {
+  return text.split(/[\s,]+/).filter(Boolean);
+}
+
+export function isYes(setting: Setting | undefined): boolean {
+  return /^(?:yes|y|true|1)$/i.test(setting?.value ?? "");
+}
+
+export function unique<Item>(items: readonly Item[]): Item[] {
+  return [...new Map(items.map((item) => [JSON.stringify(item), item])).values()];
+}
+
+/** A list of one is written as its item. */
+export function compact<Item>(items: readonly Item[]): Item | readonly Item[] {
+  return items.length === 1 ? (items[0] as Item) : items;
+}
+
+export function applyMappings(
+  plan: Plan,
+  mappings: readonly Mapping[],
+  find: (name: string) => Setting | undefined,
+): void {
+  for (const [name, key, convert = String] of mappings) {
+    const setting = find(name);
+    if (setting?.value) plan.carry(setting, key, convert(setting.value));
+  }
+}
+
+const UNKNOWN = "Pillarbox has nothing like it. If you rely on it, look in docs/settings.md.";
+
+/** `nameOf` gives the text that the remarks are matched with. */
+export function remarkOnRest<Kind extends Setting>(
+  plan: Plan,
+  settings: readonly Kind[],
+  remarks: readonly Remark[],
+  nameOf = (setting: Kind): string => setting.name,
+): void {
+  for (const setting of settings.filter((one) => !plan.has(one))) {
+    const remark = remarks.find(([names]) => names.test(nameOf(setting)));
+    const [, status = "unsupported", note = UNKNOWN] = remark ?? [];
+    const isOff = /^(?:no|)$/i.test(setting.value);
+    if (isOff && status === "blocking") plan.say(setting, "not-needed", "It is off.");
+    else if (!setting.value) plan.say(setting, "not-needed", "It is empty.");
+    else if (status === "blocking") plan.block(setting, note);
+    else plan.say(setting, status, note);
+  }
+}
+
+export interface Listener {
+  readonly from: Setting;
+  readonly kind: string;
+  /** IP addresses, or "" for all of both families. */
+  readonly hosts: readonly string[];
+  readonly port: number;
+  readonly options: Table;
+}
+
+export function carryListeners(plan: Plan, listeners: readonly Listener[]): void {
+  const open = listeners.filter(({ from, hosts }) => {
+    const widens = hosts.includes("::");
+    if (widens) {
+      plan.block(from, "It is for IPv6 alone, but here :: takes IPv4 too. Name an address.");
+    }
+    return !widens && hosts.length > 0;
+  });
+  for (const [kind, group] of Map.groupBy(open, (listener) => listener.kind)) {
+    const written = group.map(({ from, hosts, port, options }) => {
+      plan.used(`listen.${kind}`, from);
+      const address = unique(hosts).map((host) => `${isIPv6(host) ? `[${host}]` : host}:${port}`);
+      return Object.keys(options).length > 0 ? { address: compact(address), ...options } : address;
+    });
+    plan.carry((group[0] as Listener).from, ["listen", kind], compact(written.flat()));
+  }
+}
+
+const MAX_SETTINGS_BYTES = 4 * 1024 * 1024;
+const MAX_TABLE_BYTES = 64 * 1024 * 1024;
+
+export async function readSettingsFile(path: string): Promise<string> {
+  return (await readTextFile(path, MAX_SETTINGS_BYTES)).text;
+}
+
+export async function readListFile(path: string): Promise<string> {
+  return (await readTextFile(path, MAX_TABLE_BYTES)).text;
+}
+
+/** An absolute path. If `folder` is a copy of `usualFolder`, its own files count. */
+export function locateFile(path: string, folder: string, usualFolder: string): string {
+  if (!path.startsWith(`${usualFolder}/`)) return resolve(folder, path);
+  const copy = join(folder, path.slice(usualFolder.length));
+  return existsSync(copy) ? copy : path;
 }

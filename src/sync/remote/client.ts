@@ -1,7 +1,7 @@
 // An IMAP4rev1 client: one command at a time, with messages streamed both ways.
 import { formatQuoted } from "../../imap/syntax/strings.ts";
 import type { Connection } from "../../net/connection.ts";
-import { type Content, Refusal, SyncError } from "../side.ts";
+import { type Content, Refusal, SyncError } from "../replica.ts";
 import {
   type Access,
   bePatient,
@@ -10,7 +10,7 @@ import {
   loginRefused,
   plainResponse,
   tlsLevel,
-} from "./dial.ts";
+} from "./connect.ts";
 import {
   type BodyReader,
   malformed,
@@ -19,7 +19,7 @@ import {
   readValues,
   textOf,
   type Value,
-} from "./values.ts";
+} from "./responses.ts";
 
 /** Text is sent as it is, content as a literal, and an `answer` when the server asks for one. */
 export type Piece = string | Content | { readonly answer: string };

@@ -6,9 +6,9 @@ import {
 } from "../../imap/syntax/mailbox-name.ts";
 import { fromByteString } from "../../message/header.ts";
 import { MAX_MAILBOXES } from "../../store/mail/mailbox-writes.ts";
-import { type Folder, SyncError } from "../side.ts";
+import { type Folder, SyncError } from "../replica.ts";
 import { type ImapClient, type Piece, stringPiece } from "./client.ts";
-import { fieldsOf, itemsOf, malformed, numberOf, textOf, type Value } from "./values.ts";
+import { fieldsOf, itemsOf, malformed, numberOf, textOf, type Value } from "./responses.ts";
 
 const MAX_NAME_BYTES = 4096;
 

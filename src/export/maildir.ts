@@ -1,0 +1,99 @@
+// Export as Maildir++, with the files from which Dovecot takes UIDs, keywords and subscriptions.
+
+import type { Directory } from "../mail-files/directory.ts";
+import {
+  ACTIVE_SCRIPT,
+  formatKeywords,
+  lettersOf,
+  MAX_KEYWORDS,
+  SCRIPT_SUFFIX,
+  SCRIPTS_FOLDER,
+} from "../mail-files/maildir.ts";
+import { encodeLevels, fitFileName, formatSubscriptions } from "../mail-files/names.ts";
+import { toByteString } from "../message/header.ts";
+import { indexKeywords } from "../store/mail/flags.ts";
+import type { Mailbox } from "../store/mail/mailbox-reads.ts";
+import { type ExportContext, type Exporter, type StoredMessage, writeEach } from "./exporter.ts";
+
+/** A dot parts the levels, and a backslash before these digits would be read as an escape. */
+const SPECIAL = /\.|^~|\\(?=2e|2f|5c|7e|6d)/gi;
+
+/** Returns its size. */
+async function writeDraft(tmp: Directory, name: string, message: StoredMessage): Promise<number> {
+  using file = tmp.createFile(name);
+  try {
+    for await (const text of message.text) file.append(text);
+    file.setTime(message.receivedAt);
+    file.sync();
+    return file.currentStats().size;
+  } catch (error) {
+    tmp.remove(name);
+    throw error;
+  }
+}
+
+async function fill(context: ExportContext, folder: Directory, mailbox: Mailbox): Promise<number> {
+  using tmp = folder.ensureChild("tmp");
+  using cur = folder.ensureChild("cur");
+  using _new = folder.ensureChild("new");
+  using uidList = folder.createFile("dovecot-uidlist");
+  uidList.append(`3 V${mailbox.uidValidity} N${mailbox.uidNext}\n`);
+  const used = new Map<string, string>();
+  // The same in every export, so that importing a later one adds only what is new.
+  const suffix = `V${mailbox.uidValidity}.pillarbox`;
+
+  const written = await writeEach(context, mailbox, async (message) => {
+    const { uid, uidl, receivedAt } = message;
+    const draft = `${Math.max(0, Math.floor(receivedAt / 1000))}.U${uid}${suffix}`;
+    const base = `${draft},S=${await writeDraft(tmp, draft, message)}`;
+    for (const [key, keyword] of indexKeywords(message.keywords)) used.set(key, keyword);
+    const listed = used.values().take(MAX_KEYWORDS).toArray();
+    tmp.move(draft, cur, `${base}:2,${lettersOf(message, listed)}`);
+    uidList.append(`${uid}${uidl ? ` P${uidl}` : ""} :${base}\n`);
+  });
+
+  const keywords = [...used.values()];
+  const leftOut = keywords.splice(MAX_KEYWORDS);
+  if (keywords.length > 0) folder.writeFile("dovecot-keywords", formatKeywords(keywords));
+  if (leftOut.length > 0) {
+    const limit = `a Maildir has room for ${MAX_KEYWORDS} keywords, and mbox for all`;
+    context.report.problem(`${mailbox.name}: ${limit}; left out: ${leftOut.join(" ")}`);
+  }
+  for (const part of [uidList, cur, folder]) part.sync();
+  return written;
+}
+
+export const maildirExporter: Exporter = {
+  async writeFolder(context, top, mailbox): Promise<number> {
+    if (mailbox.name === "INBOX") return fill(context, top, mailbox);
+    const fullName = `.${encodeLevels(mailbox.name, SPECIAL).join(".")}`;
+    const name = fitFileName(fullName);
+    if (name !== fullName) context.report.note(`${mailbox.name} is too long, so it is in ${name}.`);
+    else if (mailbox.name.includes(".")) {
+      context.report.note(`${mailbox.name} is in ${name}: Dovecot needs its listescape plugin.`);
+    }
+    using folder = top.ensureChild(name);
+    folder.writeFile("maildirfolder", "");
+    return await fill(context, folder, mailbox);
+  },
+
+  async finish(context, top, subscriptions): Promise<void> {
+    top.writeFile("subscriptions", formatSubscriptions(subscriptions, SPECIAL));
+    await exportScripts(context, top);
+  },
+};
+
+/** The link lies among the scripts: at the top of a Maildir, Dovecot would take it for a folder. */
+async function exportScripts({ store, account }: ExportContext, top: Directory): Promise<void> {
+  const scripts = await store.read("listScripts", account);
+  if (scripts.length === 0) return;
+  using directory = top.ensureChild(SCRIPTS_FOLDER);
+  for (const { name, active } of scripts) {
+    const script = await store.read("readScript", { account, name });
+    if (!script) continue;
+    const file = fitFileName(toByteString(name).replace(/^\./, "_.")) + SCRIPT_SUFFIX;
+    directory.writeFile(file, Buffer.from(script.source));
+    if (active) directory.createLink(ACTIVE_SCRIPT, file);
+  }
+  directory.sync();
+}

@@ -1,0 +1,92 @@
+// Export as mboxrd, with the fields from which Dovecot takes UIDs and flags. Each folder is a
+// directory with one file, because a file could have no folders below it.
+
+import type { Directory, OpenFile } from "../mail-files/directory.ts";
+import {
+  FromQuoting,
+  formatFromLine,
+  formatStatus,
+  MAX_HEADER_BYTES,
+  MBOX_FILE,
+  STATE_FIELD,
+  withoutFields,
+} from "../mail-files/mbox.ts";
+import { encodeLevels, fitFileName, formatSubscriptions } from "../mail-files/names.ts";
+import type { Mailbox } from "../store/mail/mailbox-reads.ts";
+import { type Exporter, type StoredMessage, writeEach } from "./exporter.ts";
+
+/** What would make a name hidden, or read as our file, as another program's or as an escape. */
+const SPECIAL =
+  /^[.~]|^m(?=box$)|\.(?=(?:sbd|mbox|mbx|msf|dat|html|json|lock|plist|mozmsgs)$)|\\(?=2e|2f|5c|7e|6d)/g;
+
+function uidSpace({ uidValidity, uidNext, keywords }: Mailbox): string {
+  // Dovecot rewrites the last UID in place, so it has ten digits.
+  return `${uidValidity} ${String(uidNext - 1).padStart(10, "0")} ${keywords}`.trimEnd();
+}
+
+/** Puts `fields` in the place of any that the sender wrote under those names. */
+async function* withState(text: AsyncIterable<string>, fields: string): AsyncGenerator<string> {
+  let start: string | undefined = "";
+  const rewrite = (held: string): string => {
+    const blank = held.search(/(?<=^|\n)\n/);
+    const end = blank < 0 ? held.lastIndexOf("\n") + 1 : blank;
+    return withoutFields(held.slice(0, end), STATE_FIELD) + fields + held.slice(end);
+  };
+  for await (const piece of text) {
+    if (start === undefined) {
+      yield piece;
+      continue;
+    }
+    start += piece;
+    if (!/(?:^|\n)\n/.test(start) && start.length < MAX_HEADER_BYTES) continue;
+    yield rewrite(start);
+    start = undefined;
+  }
+  if (start !== undefined) yield rewrite(start);
+}
+
+async function append(file: OpenFile, mailbox: Mailbox, message: StoredMessage): Promise<void> {
+  const sizeBefore = file.currentStats().size;
+  const base = sizeBefore === 0 ? `X-IMAPbase: ${uidSpace(mailbox)}\n` : "";
+  const quoting = new FromQuoting("quote");
+  let endsLine = true;
+  try {
+    file.append(formatFromLine(message.receivedAt));
+    for await (const piece of withState(message.text, base + formatStatus(message.uid, message))) {
+      file.append(quoting.write(piece));
+      if (piece !== "") endsLine = piece.endsWith("\n");
+    }
+    file.append(quoting.end() + (endsLine ? "\n" : "\n\n"));
+  } catch (error) {
+    file.truncate(sizeBefore);
+    throw error;
+  }
+}
+
+/** Dovecot hides this message. It keeps an emptied folder from giving out its UIDs again. */
+function placeholder(mailbox: Mailbox): string {
+  const fields = `Subject: The UIDs of this folder\nX-IMAP: ${uidSpace(mailbox)}\nStatus: RO\n`;
+  return `${formatFromLine(Date.now())}${fields}\nThis is not mail. The folder is empty.\n\n`;
+}
+
+export const mboxExporter: Exporter = {
+  async writeFolder(context, top, mailbox): Promise<number> {
+    using opened = new DisposableStack();
+    let folder: Directory = top;
+    for (const level of encodeLevels(mailbox.name, SPECIAL)) {
+      folder = opened.use(folder.ensureChild(fitFileName(level)));
+      if (fitFileName(level) === level) continue;
+      context.report.note(`${mailbox.name} is too long, so it is in ${folder.path}.`);
+    }
+    using file = folder.createFile(MBOX_FILE);
+    const written = await writeEach(context, mailbox, (message) => append(file, mailbox, message));
+    if (written === 0 && mailbox.uidNext > 1) file.append(placeholder(mailbox));
+    file.sync();
+    folder.sync();
+    return written;
+  },
+
+  async finish(_, top, subscriptions): Promise<void> {
+    top.writeFile(".subscriptions", formatSubscriptions(subscriptions, SPECIAL));
+  },
+};

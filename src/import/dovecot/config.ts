@@ -1,0 +1,254 @@
+import { existsSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import { errorText } from "../../log/logger.ts";
+import {
+  isYes,
+  locateFile,
+  type Plan,
+  readSettingsFile,
+  type Setting,
+  words,
+} from "../settings/plan.ts";
+
+// Reads dovecot.conf, of 2.3 or 2.4, and the files that it includes.
+
+export interface Section {
+  readonly type: string;
+  readonly label: string;
+  readonly place: string;
+  readonly parent?: Section;
+  readonly lines: Line[];
+  readonly sections: Section[];
+}
+
+/** Its `name` has the sections around it, as in `service imap-login/inet_listener imap/port`. */
+export interface Line extends Setting {
+  readonly key: string;
+  /** Of the file that it stands in, which is where a relative `<file` starts. */
+  readonly folder: string;
+}
+
+export const USUAL_PROTOCOLS = "imap pop3 lmtp";
+const MAX_FILES = 2000;
+const MAX_LINE_LENGTH = 16 * 1024;
+const MAX_NESTING = 20;
+const MAX_VALUE_LENGTH = 1024 * 1024;
+const QUOTED = /^(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)')$/s;
+
+function newSection(type = "", label = "", place = "", parent?: Section): Section {
+  return { type, label, place, parent, lines: [], sections: [] };
+}
+
+export function titleOf(section: Section): string {
+  const own = `${section.type} ${section.label}`.trim();
+  return section.parent?.parent ? `${titleOf(section.parent)}/${own}` : own;
+}
+
+function withoutComment(text: string): string {
+  const [kept = ""] = /^(?:[^"'#]|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|["'].*)*/.exec(text) ?? [];
+  return kept.trim();
+}
+
+function unquote(text: string): string {
+  const [, double, single] = QUOTED.exec(text) ?? [];
+  return (double ?? single)?.replace(/\\(.)/g, "$1") ?? text;
+}
+
+/** Without comments, and with lines that end in a backslash joined. */
+function statements(content: string, path: string): { text: string; place: string }[] {
+  const found: { text: string; place: string }[] = [];
+  let isContinued = false;
+  for (const [index, line] of content.split("\n").entries()) {
+    if (line.length > MAX_LINE_LENGTH) {
+      throw new Error(`${path}:${index + 1}: the line is longer than 16 KB`);
+    }
+    const bare = withoutComment(line);
+    if (!bare && (!isContinued || line.trim())) continue;
+    const text = bare.replace(/\s*\\$/, "");
+    const last = found.at(-1);
+    if (isContinued && last) last.text = `${last.text} ${text}`.trim();
+    else found.push({ text, place: `${path}:${index + 1}` });
+    isContinued = bare.endsWith("\\");
+  }
+  return found;
+}
+
+class Reader {
+  readonly root = newSection();
+  private current = this.root;
+  private files = 0;
+
+  constructor(private readonly folder: string) {}
+
+  async read(path: string, trail: readonly string[]): Promise<void> {
+    if (++this.files > MAX_FILES) throw new Error(`more than ${MAX_FILES} files are included`);
+    const outer = this.current;
+    for (const { text, place } of statements(await readSettingsFile(path), path)) {
+      try {
+        await this.take(text, place, [...trail, path]);
+      } catch (error) {
+        if (errorText(error).startsWith("/")) throw error;
+        throw new Error(`${place}: ${errorText(error)}`);
+      }
+    }
+    if (this.current !== outer) {
+      throw new Error(`${this.current.place || path}: a "{" is not closed`);
+    }
+  }
+
+  private async take(text: string, place: string, trail: readonly string[]): Promise<void> {
+    const path = trail.at(-1) ?? "";
+    const folder = dirname(path);
+    const [, mayLack, pattern] = /^!include(_try)?\s+(.+)$/.exec(text) ?? [];
+    const [, key, value = ""] = /^([^\s={}"]+)\s*=\s*(.*)$/s.exec(text) ?? [];
+    const [, type, label = "", closes] = /^([\w@-]+)\s*(.*?)\s*\{(\s*\})?$/.exec(text) ?? [];
+    if (pattern) await this.include(unquote(pattern), folder, Boolean(mayLack), trail);
+    else if (key) {
+      const name = this.current.parent ? `${titleOf(this.current)}/${key}` : key;
+      this.current.lines.push({ name, key, value: this.valueOf(value, path), place, folder });
+    } else if (type) this.open(type, unquote(label), place);
+    else if (text !== "}") throw new Error("expected name = value, or a section");
+    if (text === "}" || (closes && !key)) {
+      if (!this.current.parent) throw new Error('this "}" closes nothing');
+      this.current = this.current.parent;
+    }
+  }
+
+  private open(type: string, label: string, place: string): void {
+    const parent = this.current;
+    if (titleOf(parent).split("/").length > MAX_NESTING) {
+      throw new Error("sections are nested too deep");
+    }
+    // Each nameless database is one more. Other sections go on where they left off.
+    const isNew = !label && /^(?:passdb|userdb)$/.test(type);
+    const old = parent.sections.find((one) => !isNew && one.type === type && one.label === label);
+    this.current = old ?? newSection(type, label, place, parent);
+    if (!old) parent.sections.push(this.current);
+  }
+
+  /** A word such as `$mail_plugins` stands for what that setting has so far. */
+  private valueOf(written: string, path: string): string {
+    if (QUOTED.test(written) || written.startsWith("<")) return unquote(written);
+    const value = written.replace(/(?<=^|\s)\$(?:SET:)?(\w+)(?=\s|$)/g, (word, name: string) => {
+      for (let around: Section | undefined = this.current; around; around = around.parent) {
+        const earlier = around.lines.findLast(({ key }) => key === name);
+        if (earlier) return earlier.value;
+      }
+      // Debian's Dovecot starts with no protocols, and each package adds its own in such a file.
+      if (name === "protocols") return path.endsWith(".protocol") ? "" : USUAL_PROTOCOLS;
+      return name === "mail_plugins" ? "" : word;
+    });
+    if (value.length > MAX_VALUE_LENGTH) throw new Error("the value is longer than 1 MB");
+    return value.trim();
+  }
+
+  private async include(
+    pattern: string,
+    from: string,
+    mayLack: boolean,
+    trail: readonly string[],
+  ): Promise<void> {
+    const folder = locateFile(`${resolve(from, dirname(pattern))}/`, this.folder, "/etc/dovecot");
+    let paths = [join(folder, basename(pattern))];
+    if (/[*?[]/.test(pattern)) {
+      const glob = new Bun.Glob(resolve(paths[0] ?? ""));
+      const hasFolder = /[*?[]/.test(folder) || existsSync(folder);
+      paths = hasFolder ? [...glob.scanSync({ onlyFiles: false })].sort() : [];
+      if (paths.length === 0 && !mayLack) throw new Error("no file matches");
+    }
+    for (const path of paths) {
+      if (trail.includes(path)) throw new Error(`${path} includes itself`);
+      if (!mayLack || existsSync(path)) await this.read(path, trail);
+    }
+  }
+}
+
+/** `path` is absolute. */
+export async function readConf(path: string): Promise<Section> {
+  const reader = new Reader(dirname(path));
+  await reader.read(path, []);
+  if (allLines(reader.root).length === 0) {
+    throw new Error(`${path}:1: there is no setting in this file`);
+  }
+  return reader.root;
+}
+
+export function allLines(section: Section): Line[] {
+  return [...section.lines, ...section.sections.flatMap(allLines)];
+}
+
+// An installation of Dovecot, as the topics see it.
+
+export interface Dovecot {
+  readonly plan: Plan;
+  readonly root: Section;
+  readonly folder: string;
+  /** The files of SQL and LDAP settings that have been read. */
+  readonly sideFiles: Map<string, Section>;
+}
+
+export function sectionsOf(section: Section | undefined, type: string, label?: string): Section[] {
+  return (section?.sections ?? []).filter(
+    (one) => one.type === type && (label ?? one.label) === one.label,
+  );
+}
+
+/** The first of `keys` that is set. In 2.4, `ssl_server { cert_file }` is `ssl_server_cert_file`. */
+export function find(section: Section | undefined, ...keys: string[]): Line | undefined {
+  for (const key of keys) {
+    const own = section?.lines.findLast((line) => line.key === key);
+    if (own) return own;
+    for (const inner of section?.sections ?? []) {
+      if (inner.label || !key.startsWith(`${inner.type}_`)) continue;
+      const nested = find(inner, key.slice(inner.type.length + 1), key);
+      if (nested) return nested;
+    }
+  }
+  return undefined;
+}
+
+/** What holds for one protocol: its own section's setting, or else the general one. */
+export function findFor({ root }: Dovecot, protocol: string, ...keys: string[]): Line | undefined {
+  const applying = sectionsOf(root, "protocol").filter(({ label }) =>
+    label.startsWith("!") ? label !== `!${protocol}` : label === protocol,
+  );
+  return [...applying.toReversed(), root].map((section) => find(section, ...keys)).find(Boolean);
+}
+
+/** A list, which 2.4 can also write as a section of `word = yes`. */
+export function listed(
+  { plan, root }: Dovecot,
+  key: string,
+  otherwise: string,
+  target: string,
+): string[] {
+  const line = find(root, key);
+  const switches = sectionsOf(root, key).flatMap(({ lines }) => lines);
+  plan.used(target, line, ...switches);
+  const list = new Set(words((line?.value ?? otherwise).toLowerCase()));
+  for (const one of switches) {
+    if (isYes(one)) list.add(one.key);
+    else list.delete(one.key);
+  }
+  return [...list];
+}
+
+/** For the report, where a whole section has one fate. */
+export function asSetting(section: Section): Setting {
+  return { name: titleOf(section), value: "yes", place: section.place };
+}
+
+export function pathOf({ folder }: Dovecot, line: Line, written = line.value): string {
+  return locateFile(resolve(line.folder, written.replace(/^<\s*/, "")), folder, "/etc/dovecot");
+}
+
+/** `512M` or `30 days`, in the units that config.toml takes. */
+export function amount(value: string): string {
+  return value
+    .replace(/^(\d+)\s*([kmgt])i?b?$/i, (_, number, unit) => `${number}${unit.toUpperCase()}B`)
+    .replace(/^unlimited$/, "0");
+}
+
+export function time(value: string): string {
+  return value.toLowerCase().replace(/^(\d+)\s*(?:(ms)ecs?|(ms|[smhdw])[a-z]*)$/, "$1$2$3");
+}

@@ -1,0 +1,255 @@
+import type { Table } from "../../config/toml/keys.ts";
+import { errorText } from "../../log/logger.ts";
+import { compact, isYes, type Setting, unique, words } from "../settings/plan.ts";
+import {
+  allLines,
+  asSetting,
+  type Dovecot,
+  find,
+  type Line,
+  pathOf,
+  readConf,
+  type Section,
+  sectionsOf,
+} from "./config.ts";
+
+// A passdb or userdb, whose settings 2.3 keeps in a file of their own and 2.4 in the section.
+
+export interface Database {
+  readonly from: Setting;
+  readonly driver: string;
+  readonly section: Section;
+  /** Where its settings are sought, in order. */
+  readonly scopes: readonly Section[];
+  /** Whether users are known without their domain. */
+  readonly hasBareNames: boolean;
+}
+
+/** 2.4's `%{user | domain}` and its kin, as `%d`. What has no short form is left for the check. */
+export function shortVariables(text: string): string {
+  return text.replace(
+    /%\{\s*user\s*((?:\|\s*(?:username|domain|lower)\s*)*)\}/g,
+    (_, filters: string) => {
+      if (filters.includes("domain")) return "%d";
+      return filters.includes("username") ? "%n" : "%u";
+    },
+  );
+}
+
+/** A query or filter for Pillarbox, where `%u` always has the domain. */
+export function templateOf({ hasBareNames }: Database, text: string): string {
+  const short = shortVariables(text);
+  return hasBareNames
+    ? short.replace(/%%|%L?u/g, (found) => (found === "%%" ? found : "%n"))
+    : short;
+}
+
+/** Finds a setting, and counts it as carried over. In 2.4, `passdb sql { query }` is `passdb_sql_query`. */
+export function take(
+  { plan, root }: Dovecot,
+  { scopes, section, driver }: Database,
+  ...keys: string[]
+): Line | undefined {
+  for (const scope of scopes) {
+    const forms = keys.flatMap((key) => {
+      const short = key.replace(`${section.type}_`, "");
+      return scope === root ? [key] : [key, short, short.replace(`${driver}_`, "")];
+    });
+    const line = find(scope, ...forms);
+    plan.used("directories", line);
+    if (line) return line.value ? line : undefined;
+  }
+  return undefined;
+}
+
+async function sideFile(dovecot: Dovecot, args: Line): Promise<Section | undefined> {
+  const path = pathOf(dovecot, args);
+  try {
+    const file = dovecot.sideFiles.get(path) ?? (await readConf(path));
+    dovecot.sideFiles.set(path, file);
+    dovecot.plan.used("directories", args);
+    return file;
+  } catch (error) {
+    dovecot.plan.block(args, `${errorText(error)}.`);
+    return undefined;
+  }
+}
+
+export async function openDatabase(dovecot: Dovecot, section: Section): Promise<Database> {
+  const line = find(section, "driver", `${section.type}_driver`);
+  const driver = line?.value ?? section.label;
+  const args = find(section, "args");
+  const file = args && /^(?:sql|ldap)$/.test(driver) ? await sideFile(dovecot, args) : undefined;
+  const format =
+    find(section, "auth_username_format") ?? find(dovecot.root, "auth_username_format");
+  const hasBareNames = /^%L?(?:n|\{username\})$/.test(shortVariables(format?.value ?? ""));
+  const scopes = file ? [file] : [section, dovecot.root];
+  return { from: line ?? asSetting(section), driver, section, scopes, hasBareNames };
+}
+
+const TYPES = new Map(Object.entries({ mysql: "mysql", pgsql: "postgres", sqlite: "sqlite" }));
+const CONNECT_WORDS = /^(?:host|port|dbname|user|password|sslmode|sslrootcert|ssl_ca)$/;
+
+/** 2.4 has a section for each server in place of `connect`. */
+function connectOf({ plan }: Dovecot, { scopes }: Database, driver: string): string {
+  const pairs = scopes.flatMap((scope) => {
+    const general = scope.lines.filter(({ key }) => key.startsWith(`${driver}_`));
+    const servers = sectionsOf(scope, driver);
+    const lines = [...general, ...servers.flatMap(allLines)];
+    const hosts = servers.filter(
+      (server) => server.label && !allLines(server).some(({ key }) => key.endsWith("host")),
+    );
+    const named = lines.flatMap((line) => {
+      const word = line.key.replace(`${driver}_`, "").replace("ssl_client_ca_file", "ssl_ca");
+      if (word === "ssl" && line.value === "yes") {
+        plan.used("directories", line);
+        return ["sslmode=verify-full"];
+      }
+      if (!CONNECT_WORDS.test(word)) return [];
+      plan.used("directories", line);
+      return [
+        `${word}=${/[\s']/.test(line.value) ? `'${line.value.replace(/['\\]/g, "\\$&")}'` : line.value}`,
+      ];
+    });
+    return [...hosts.map(({ label }) => `host=${label}`), ...named];
+  });
+  return [...new Set(pairs)].join(" ");
+}
+
+/** Where the database is. Undefined if that cannot be told. */
+export function sqlServer(dovecot: Dovecot, database: Database): Table | undefined {
+  // In a section, `driver` says only that it is SQL.
+  const key = database.scopes.includes(database.section) ? "sql_driver" : "driver";
+  const driver = database.scopes.map((scope) => find(scope, key)).find(Boolean);
+  dovecot.plan.used("directories", driver);
+  const name = driver?.value;
+  const type = TYPES.get(name ?? "");
+  if (!name || !type) return undefined;
+  const connect = take(dovecot, database, "connect", "sqlite_path");
+  if (type === "sqlite") {
+    return connect && { type, path: pathOf(dovecot, connect, connect.value.split(/\s+\w+=/)[0]) };
+  }
+  return { type, connect: connect?.value ?? connectOf(dovecot, database, name) };
+}
+
+export function sqlDirectory(
+  dovecot: Dovecot,
+  passdb: Database,
+  userdb?: Database,
+): Table | undefined {
+  const server = sqlServer(dovecot, passdb);
+  const password = take(dovecot, passdb, "password_query", "passdb_sql_query");
+  if (!server || !password) return undefined;
+  const user = userdb && take(dovecot, userdb, "user_query", "userdb_sql_query");
+  const list = take(dovecot, userdb ?? passdb, "iterate_query", "userdb_sql_iterate_query");
+  const scheme = take(dovecot, passdb, "default_pass_scheme", "passdb_default_password_scheme");
+  return {
+    ...server,
+    password_query: templateOf(passdb, password.value),
+    ...(user && { user_query: templateOf(passdb, user.value) }),
+    ...(list && { list_query: list.value }),
+    default_scheme: scheme?.value ?? (passdb.scopes.length === 1 ? "MD5" : "CRYPT"),
+  };
+}
+
+const USUAL_FILTER = "(&(objectClass=posixAccount)(uid=%u))";
+const SCOPES = new Map(Object.entries({ onelevel: "one", base: "base" }));
+const GUARDS = /^(?:allow_nets|allow_real_nets|nologin|fail)$/;
+
+/** For each of Dovecot's fields, the attribute that it comes from. */
+function attributesOf(dovecot: Dovecot, database: Database, key: string): Map<string, string> {
+  const old = take(dovecot, database, key);
+  const pairs = (old?.value.split(",") ?? []).map((pair) => {
+    const [attribute = "", field = attribute, template = ""] = pair
+      .trim()
+      .split(/=(.*?)(?:=(.*))?$/);
+    return { line: old as Line, field, source: attribute ? `%{ldap:${attribute}}` : template };
+  });
+  for (const line of sectionsOf(database.section, "fields").flatMap(({ lines }) => lines)) {
+    pairs.push({ line, field: line.key, source: line.value });
+  }
+  const attributes = new Map<string, string>();
+  for (const { line, field, source } of pairs) {
+    const name = field.replace(/^userdb_/, "");
+    const [, attribute] = /%\{ldap:([\w-]+)/.exec(source) ?? [];
+    if (GUARDS.test(name)) {
+      dovecot.plan.block(line, `LDAP gives no ${name} here. Say it in the filter.`);
+    }
+    if (!attribute || !/^(?:user|password|quota_rule|quota_storage_size)$/.test(name)) continue;
+    attributes.set(name, attribute);
+    dovecot.plan.used("directories", line);
+  }
+  return attributes;
+}
+
+export function ldapServer(dovecot: Dovecot, database: Database): Table | undefined {
+  const get = (...keys: string[]): Line | undefined => take(dovecot, database, ...keys);
+  const urls = words(get("ldap_uris")?.value ?? "");
+  const hosts = words(get("hosts")?.value ?? "").map((host) => `ldap://${host}`);
+  if (urls.length + hosts.length === 0) return undefined;
+  const [dn, password] = [get("dn", "ldap_auth_dn"), get("dnpass", "ldap_auth_dn_password")];
+  const authorities = get("tls_ca_cert_file", "ssl_client_ca_file");
+  return {
+    type: "ldap",
+    url: compact(urls.length > 0 ? urls : hosts),
+    ...(isYes(get("tls", "ldap_starttls")) && { starttls: true }),
+    ...(authorities && { ca_file: pathOf(dovecot, authorities) }),
+    ...(dn && { bind_dn: dn.value, bind_password: password?.value ?? "" }),
+    base: templateOf(database, get("ldap_base")?.value ?? ""),
+  };
+}
+
+export function ldapDirectory(
+  dovecot: Dovecot,
+  passdb: Database,
+  userdb?: Database,
+): Table | undefined {
+  const get = (...keys: string[]): Line | undefined => take(dovecot, passdb, ...keys);
+  const server = ldapServer(dovecot, passdb);
+  if (!server) return undefined;
+  const binds = isYes(get("auth_bind", "passdb_ldap_bind"));
+  const entry = binds ? get("auth_bind_userdn", "passdb_ldap_bind_userdn") : undefined;
+  const scope = entry ? "base" : SCOPES.get(get("ldap_scope")?.value ?? "");
+
+  // Dovecot lets in only whom both filters find.
+  const passFilter =
+    get("pass_filter", "passdb_ldap_filter")?.value ?? (entry ? undefined : USUAL_FILTER);
+  const userFilter =
+    userdb && (take(dovecot, userdb, "user_filter", "userdb_ldap_filter")?.value ?? USUAL_FILTER);
+  const filters = unique([passFilter, userFilter].flatMap((one) => one ?? []));
+  if (entry && filters.length === 0) filters.push(`(${entry.value.split(",")[0]})`);
+  const bracketed = filters.map((one) => (one.startsWith("(") ? one : `(${one})`));
+  const filter = templateOf(
+    passdb,
+    filters.length > 1 ? `(&${bracketed.join("")})` : bracketed.join(""),
+  );
+  if (filters.length > 1) {
+    dovecot.plan.say(
+      passdb.from,
+      "carried-over",
+      "Stricter: only whom both filters find can log in or get mail.",
+    );
+  }
+  if (/\(uid=%L?u\)/.test(filter)) {
+    dovecot.plan.say(
+      passdb.from,
+      "carried-over",
+      "%u is the whole address here. If uid has no domain, write %n.",
+    );
+  }
+
+  const fields = attributesOf(dovecot, passdb, "pass_attrs");
+  const all = new Map([...fields, ...(userdb ? attributesOf(dovecot, userdb, "user_attrs") : [])]);
+  const quota = all.get("quota_rule") ?? all.get("quota_storage_size");
+  const scheme = get("default_pass_scheme", "passdb_default_password_scheme");
+  return {
+    ...server,
+    ...(entry && { base: templateOf(passdb, entry.value) }),
+    ...(scope && { scope }),
+    filter,
+    ...(fields.has("user") && { name_attribute: fields.get("user") }),
+    ...(!binds && { password_attribute: fields.get("password") ?? "userPassword" }),
+    ...(!binds && scheme && { default_scheme: scheme.value }),
+    ...(quota && { quota_attribute: quota }),
+  };
+}

@@ -1,0 +1,282 @@
+import { systemReason } from "../config/text-file.ts";
+import type { Report } from "../mail-files/report.ts";
+import { LineEndRepair } from "../message/line-ends.ts";
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
+import { StoreError, StoreRefusal } from "../store/errors.ts";
+import type { Arrival, KeyedFlags } from "../store/imports/messages.ts";
+import type { UidSpace } from "../store/imports/sources.ts";
+import { checkMessageKeywords, type Flags } from "../store/mail/flags.ts";
+import type { Store } from "../store/store.ts";
+
+// What a reader of some format gives to the importer.
+
+export interface SourceMessage extends Flags {
+  /** The same in every run, and for no other message of the folder. */
+  readonly key: string;
+  readonly uid?: number;
+  /** Only if it is not the one that follows from the UID. */
+  readonly uidl?: string;
+}
+
+export interface Content extends Disposable {
+  readonly receivedAt: number;
+  readonly chunks: Iterable<Buffer> | AsyncIterable<Buffer>;
+}
+
+export interface SourceFolder<Message extends SourceMessage = SourceMessage> {
+  /** Tells it from the user's other sources, and stays the same if the files are moved. */
+  readonly origin: string;
+  readonly name: string;
+  readonly uids?: UidSpace;
+  /** Those with a UID first, in its order. */
+  readonly messages: readonly Message[];
+  /** Undefined if it has left the folder meanwhile. */
+  open(message: Message): Content | undefined;
+  /** Where it lies, for a report. */
+  locate(message: Message): string;
+}
+
+const COLLECT_AFTER_BYTES = 8 * 1024 * 1024;
+/** For the objects that any message leaves behind, however small it is. */
+const BYTES_PER_MESSAGE = 2048;
+
+/**
+ * Left alone, Bun lets garbage grow to several times the list of a large folder before it collects
+ * any, and a small machine has no room for that.
+ */
+export class GarbageMeter {
+  private bytes = 0;
+
+  noteMessage(size: number): void {
+    this.bytes += size + BYTES_PER_MESSAGE;
+    if (this.bytes < COLLECT_AFTER_BYTES) return;
+    this.bytes = 0;
+    Bun.gc(true);
+  }
+}
+
+// Brings one folder into the store, a short commit at a time. Each commit also notes which
+// messages it holds, so a run can be cut off anywhere and started again.
+
+export interface ImportContext {
+  readonly store: Store;
+  readonly account: string;
+  readonly minFreeSpace: number;
+  readonly report: Report;
+}
+
+export interface FolderResult {
+  readonly folder: string;
+  readonly added: number;
+  /** Of the added, those that had a UID and could not keep it. */
+  readonly renumbered: number;
+  readonly flags_changed: number;
+  readonly failed: number;
+  /** What the store says that the mailbox holds now. */
+  readonly messages: number;
+  readonly bytes: number;
+}
+
+const MAX_COMMIT_MESSAGES = 100;
+const MAX_COMMIT_BYTES = 1024 * 1024;
+/** Far above any real message. It stops a compressed file that never ends. */
+const MAX_MESSAGE_BYTES = 1024 ** 3;
+
+function hex(number: number): string {
+  return number.toString(16).padStart(8, "0");
+}
+
+class FolderImport {
+  private readonly counts = { added: 0, renumbered: 0, flags_changed: 0, failed: 0 };
+  private readonly garbage = new GarbageMeter();
+  private done = 0;
+  /** Whether the mailbox has the source's UIDVALIDITY. */
+  private sharesUids = false;
+
+  constructor(
+    private readonly context: ImportContext,
+    private readonly folder: SourceFolder,
+    private readonly sourceId: number,
+  ) {}
+
+  async run(isStaged: boolean): Promise<FolderResult> {
+    const { store } = this.context;
+    const { sourceId, folder } = this;
+    let rest = folder.messages;
+    let target = await store.read("readImportTarget", sourceId);
+    this.sharesUids = target !== undefined && target.uidValidity === folder.uids?.uidValidity;
+
+    /** Takes out of `rest` those with a UID in this range, if UIDs can be kept at all. */
+    const take = (first: number, end: number): SourceMessage[] => {
+      const fits = ({ uid = 0 }: SourceMessage): boolean =>
+        this.sharesUids && uid >= first && uid < end;
+      const taken = rest.filter(fits);
+      rest = rest.filter((message) => !fits(message));
+      return taken;
+    };
+    if (isStaged) {
+      const listed = take(1, target?.uidNext ?? 0);
+      await this.bring(listed);
+      // If nothing could be read, the cause can be mended. Until then the UIDs are kept free.
+      if (this.counts.failed === folder.messages.length && listed.length > 0) {
+        return { folder: folder.name, ...this.counts, messages: 0, bytes: 0 };
+      }
+      await store.write("revealImport", sourceId);
+      target = await store.read("readImportTarget", sourceId);
+    }
+    if (target && folder.uids && this.sharesUids) {
+      // These go first, so that the others take no UID that means something to a client.
+      await this.bring(take(target.uidNext, folder.uids.uidNext));
+      await store.write("reserveUids", { mailboxId: target.id, uidNext: folder.uids.uidNext });
+    }
+    await this.bring(rest);
+    return this.readResult();
+  }
+
+  private async bring(messages: readonly SourceMessage[]): Promise<void> {
+    const { store, report } = this.context;
+    const { sourceId, folder } = this;
+    for (let start = 0; start < messages.length; start += MAX_COMMIT_MESSAGES) {
+      const batch = messages.slice(start, start + MAX_COMMIT_MESSAGES);
+      const known = await store.read("findImported", { sourceId, keys: batch.map((m) => m.key) });
+      const missing: SourceMessage[] = [];
+      const changes: KeyedFlags[] = [];
+      for (const [index, message] of batch.entries()) {
+        const { key, flags } = message;
+        const before = known[index];
+        this.garbage.noteMessage(0);
+        const keywords = this.keywordsOf(message);
+        if (!before) missing.push({ ...message, keywords });
+        else if (before.flags !== flags || before.keywords !== keywords) {
+          changes.push({ key, flags, keywords });
+        }
+      }
+      while (missing.length > 0) await this.commitSome(missing);
+      if (changes.length > 0) {
+        this.counts.flags_changed += await store.write("importFlags", { sourceId, changes });
+      }
+      this.done += batch.length;
+      report.progress(folder.name, this.done, folder.messages.length);
+    }
+  }
+
+  private keywordsOf(message: SourceMessage): string {
+    try {
+      checkMessageKeywords(message.keywords);
+      return message.keywords;
+    } catch (error) {
+      this.reportKeywords(message, systemReason(error));
+      return "";
+    }
+  }
+
+  private reportKeywords(message: SourceMessage, reason: string): void {
+    this.context.report.problem(`${this.folder.locate(message)}: keywords left out: ${reason}`);
+  }
+
+  /** Takes from the front of `waiting` as many as make one commit. */
+  private async commitSome(waiting: SourceMessage[]): Promise<void> {
+    const { store, minFreeSpace } = this.context;
+    if ((await store.freeSpace()) < minFreeSpace) {
+      throw new StoreError("full", "the disk is nearly full; make room, and run this again");
+    }
+    await using unfinished = new AsyncDisposableStack();
+    const read: { message: SourceMessage; arrival: Arrival; writer: BodyWriter }[] = [];
+    for (let bytes = 0; bytes < MAX_COMMIT_BYTES; ) {
+      const message = waiting.shift();
+      if (!message) break;
+      const writer = unfinished.use(store.bodies.createWriter());
+      const arrival = await this.read(message, writer);
+      if (arrival) read.push({ message, arrival, writer });
+      bytes += writer.size;
+      this.garbage.noteMessage(writer.size);
+    }
+    if (read.length === 0) return;
+
+    const uidValidity = this.folder.uids?.uidValidity;
+    const arrivals = read.map(({ arrival }) => arrival);
+    const placements = await commitBodies(
+      read.map(({ writer }) => writer),
+      () => store.write("importMessages", { sourceId: this.sourceId, uidValidity, arrivals }),
+    );
+    for (const [index, { message }] of read.entries()) {
+      const { uid, isNew, keywordProblem } = placements[index] ?? {};
+      if (keywordProblem) this.reportKeywords(message, keywordProblem);
+      if (isNew) this.counts.added++;
+      if (isNew && message.uid && !(this.sharesUids && uid === message.uid)) {
+        this.counts.renumbered++;
+      }
+    }
+  }
+
+  /** A fault of the store ends the run. One of the message is reported. */
+  private async read(message: SourceMessage, writer: BodyWriter): Promise<Arrival | undefined> {
+    try {
+      using content = this.folder.open(message);
+      if (!content) {
+        const place = this.folder.locate(message);
+        this.context.report.note(`${place} was moved or deleted meanwhile; run this again.`);
+        return undefined;
+      }
+      const lineEnds = new LineEndRepair();
+      for await (const chunk of content.chunks) {
+        await writer.write(lineEnds.repair(chunk));
+        if (writer.size > MAX_MESSAGE_BYTES) throw new Error("it is larger than 1 GB");
+      }
+      const { key, uid, flags, keywords } = message;
+      const body = await writer.finish();
+      const uidl = this.uidlOf(message);
+      return { key, uid, flags, keywords, uidl, body, receivedAt: content.receivedAt };
+    } catch (error) {
+      if (error instanceof StoreError) throw error;
+      this.counts.failed++;
+      this.context.report.problem(`${this.folder.locate(message)}: ${systemReason(error)}`);
+      return undefined;
+    }
+  }
+
+  /** Our POP3 makes Dovecot's default UIDL by itself, unless the UIDVALIDITY is another. */
+  private uidlOf({ uid, uidl }: SourceMessage): string | undefined {
+    const { name, uids } = this.folder;
+    if (name !== "INBOX") return undefined;
+    if (uidl && /^[!-~]{1,70}$/.test(uidl)) return uidl;
+    return uid && uids && !this.sharesUids ? hex(uid) + hex(uids.uidValidity) : undefined;
+  }
+
+  private async readResult(): Promise<FolderResult> {
+    const { store, report } = this.context;
+    const mailbox = await store.read("readImportTarget", this.sourceId);
+    const query = { mailboxId: mailbox?.id ?? 0, firstRecentUid: 0, withSizes: true };
+    const { messages, size: bytes } = await store.read("countMessages", query);
+    const folder = mailbox?.name ?? this.folder.name;
+    if (this.counts.renumbered > 0) {
+      const cause = this.sharesUids
+        ? "their old ones were given out here already. A client that saw them on the old server should clear its copy of this folder"
+        : "the folder here was in use, under another UIDVALIDITY. IMAP clients will download it again";
+      report.note(`${folder}: new UIDs for ${this.counts.renumbered} of the messages: ${cause}.`);
+    }
+    return { folder, ...this.counts, messages, bytes };
+  }
+}
+
+export async function importFolder(
+  context: ImportContext,
+  folder: SourceFolder,
+): Promise<FolderResult> {
+  const { store, account } = context;
+  const { origin, name, uids } = folder;
+  const source = await store.write("openImport", { account, origin, name, uids });
+  return new FolderImport(context, folder, source.id).run(source.stageId !== null);
+}
+
+export async function subscribe(
+  { store, account, report }: ImportContext,
+  names: readonly string[],
+): Promise<void> {
+  for (const name of names) {
+    await store.write("importSubscription", { account, name }).catch((error: unknown) => {
+      if (!(error instanceof StoreRefusal)) throw error;
+      report.problem(`the subscription to ${name}: ${error.message}`);
+    });
+  }
+}

@@ -1,0 +1,72 @@
+// Pigeonhole keeps a user's scripts in sieve/ of the home, and .dovecot.sieve links to the active one.
+import { basename } from "node:path";
+import type { Config } from "../config/schema.ts";
+import { decodeText, systemReason } from "../config/text-file.ts";
+import type { Directory } from "../mail-files/directory.ts";
+import { ACTIVE_SCRIPT, SCRIPT_SUFFIX, SCRIPTS_FOLDER } from "../mail-files/maildir.ts";
+import { attempt } from "../mail-files/report.ts";
+import { fromByteString, toByteString } from "../message/header.ts";
+import { scriptNameProblem } from "../sieve/capabilities.ts";
+import { compile } from "../sieve/language/compile.ts";
+import { StoreError } from "../store/errors.ts";
+import type { ImportContext } from "./importer.ts";
+
+async function importScript(
+  { store, account, report }: ImportContext,
+  limits: Config["sieve"],
+  { directory, file, isActive }: { directory: Directory; file: string; isActive: boolean },
+): Promise<void> {
+  const path = directory.pathOf(file);
+  const name = fromByteString(file.slice(0, -SCRIPT_SUFFIX.length).replace(/^\./, "")).normalize();
+  try {
+    const nameProblem = scriptNameProblem(name);
+    if (nameProblem) throw new Error(nameProblem);
+    const bytes = directory.readFile(file, limits.max_script_size) ?? Buffer.alloc(0);
+    const text = toByteString(decodeText(bytes, path).text);
+    const fault = await compile(name, text).then(() => undefined, systemReason);
+    const outcome = await store.write("importScript", {
+      account,
+      name,
+      source: new Uint8Array(Buffer.from(text, "latin1")),
+      maxScripts: limits.max_scripts,
+      activate: isActive && fault === undefined,
+    });
+    if (outcome === "same") return;
+    if (outcome === "differs")
+      report.note(`${path}: the script of that name here differs, and stays.`);
+    else if (fault) report.problem(`${path}: stored, but it cannot run here: ${fault}`);
+    else report.note(`Stored the script ${name}, which is ${outcome}.`);
+  } catch (error) {
+    if (error instanceof StoreError) throw error;
+    report.problem(`${path}: ${systemReason(error)}`);
+  }
+}
+
+function linkedScript(directory: Directory | undefined): string | undefined {
+  if (!directory?.stat(ACTIVE_SCRIPT)?.isSymbolicLink()) return undefined;
+  return basename(directory.readLink(ACTIVE_SCRIPT));
+}
+
+export async function importScripts(
+  context: ImportContext,
+  limits: Config["sieve"],
+  home: Directory,
+): Promise<void> {
+  if (home.stat(ACTIVE_SCRIPT)?.isFile()) {
+    await importScript(context, limits, { directory: home, file: ACTIVE_SCRIPT, isActive: true });
+  }
+  using directory = home.stat(SCRIPTS_FOLDER)
+    ? attempt(context.report, home.pathOf(SCRIPTS_FOLDER), () => home.child(SCRIPTS_FOLDER))
+    : undefined;
+  const active = linkedScript(home) ?? linkedScript(directory);
+  const names = directory?.list() ?? [];
+  const files = names.filter((file) => file.endsWith(SCRIPT_SUFFIX) && file !== ACTIVE_SCRIPT);
+  if (active && !files.includes(active)) {
+    const advice = "store the script with `pillarbox sieve put`";
+    context.report.problem(`${home.pathOf(ACTIVE_SCRIPT)}: it leads out of sieve/; ${advice}`);
+  }
+  if (!directory) return;
+  for (const file of files.sort()) {
+    await importScript(context, limits, { directory, file, isActive: file === active });
+  }
+}

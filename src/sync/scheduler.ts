@@ -1,0 +1,173 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Accounts } from "../accounts/accounts.ts";
+import type { DirectoryChain } from "../accounts/directories/chain.ts";
+import type { Config } from "../config/schema.ts";
+import { formatServer, type SyncPeer } from "../config/sections/sync.ts";
+import type { Resolver } from "../dns/resolver.ts";
+import { errorText, type Logger } from "../log/logger.ts";
+import { parseAddressKey } from "../message/address.ts";
+import type { Store } from "../store/store.ts";
+import { SyncError } from "./replica.ts";
+import { countChanges, loginOf, syncUser } from "./sync.ts";
+
+/** Those that the peer names. With a master login, also all that are listed or have mail here. */
+export async function listSyncedUsers(
+  peer: SyncPeer,
+  directories: DirectoryChain,
+  store: Store,
+): Promise<string[]> {
+  const names = new Set(Object.keys(peer.users).map((name) => parseAddressKey(name) ?? name));
+  if (peer.master_user === undefined) return [...names];
+  for (const name of await directories.list()) names.add(name);
+  for (const { name } of await store.read("listUsage", 0)) {
+    if (!names.has(name) && (await directories.find(name))?.name === name) names.add(name);
+  }
+  return [...names];
+}
+
+// Syncs the users of one `[[sync]]` table, over and over.
+
+export interface FollowerDependencies {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
+  readonly resolver: Resolver;
+  readonly accounts: Accounts;
+  readonly now: () => number;
+}
+
+interface Standing {
+  /** The start of the last run that left nothing undone. */
+  syncedAt: number;
+  /** Logged only when it changes. */
+  trouble?: string;
+  standsBy?: boolean;
+  isRunning?: boolean;
+  refusedLogins: number;
+  notBefore: number;
+}
+
+/** Below the connections that servers allow one address, and enough to get past a large mailbox. */
+const USERS_AT_ONCE = 3;
+/** A wrong password that is tried every minute would get this server banned. */
+const MAX_LOGIN_PAUSE_MS = 3_600_000;
+
+export class Follower {
+  private readonly standings = new Map<string, Standing>();
+  private readonly stopping = new AbortController();
+  private readonly running = new Set<Promise<void>>();
+  private readonly log: Logger;
+  private readonly loop: Promise<void>;
+  /** When the users were last known. */
+  private listedAt: number;
+
+  constructor(
+    private readonly dependencies: FollowerDependencies,
+    readonly peer: SyncPeer,
+  ) {
+    this.log = dependencies.log.child({ server: formatServer(peer.url) });
+    this.listedAt = dependencies.now();
+    this.loop = this.follow();
+  }
+
+  /** That of the user who is furthest behind. */
+  get lagMs(): number {
+    const times = this.standings.values().map(({ syncedAt }) => syncedAt);
+    const oldest = times.reduce((one, other) => Math.min(one, other), this.listedAt);
+    return Math.max(0, this.dependencies.now() - oldest);
+  }
+
+  get standsBy(): boolean {
+    return this.standings.values().some(({ standsBy }) => standsBy);
+  }
+
+  get isFailing(): boolean {
+    return this.standings.values().some(({ trouble, standsBy }) => trouble && !standsBy);
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    await this.loop;
+    await Promise.all(this.running);
+  }
+
+  private async follow(): Promise<void> {
+    const { signal } = this.stopping;
+    while (!signal.aborted) {
+      await this.startRuns().catch((error: unknown) => {
+        if (!signal.aborted) {
+          this.log.warn({ error: errorText(error) }, "cannot list users to sync");
+        }
+      });
+      // Uneven, so that two servers that stood back for each other do not meet again.
+      const pause = this.peer.interval * (0.9 + Math.random() / 5);
+      await sleep(pause, undefined, { signal }).catch(() => {});
+    }
+  }
+
+  private async startRuns(): Promise<void> {
+    const { accounts, store, now } = this.dependencies;
+    const users = new Set(await listSyncedUsers(this.peer, accounts.directories, store));
+    for (const user of this.standings.keys()) if (!users.has(user)) this.standings.delete(user);
+    this.listedAt = now();
+    for (const user of users) {
+      if (this.standings.has(user)) continue;
+      this.standings.set(user, { syncedAt: now(), refusedLogins: 0, notBefore: 0 });
+    }
+    for (const [user, standing] of this.standings) {
+      if (standing.isRunning || performance.now() < standing.notBefore) continue;
+      while (this.running.size >= USERS_AT_ONCE) await Promise.race(this.running);
+      if (this.stopping.signal.aborted) return;
+      standing.isRunning = true;
+      const run = this.run(user, standing).finally(() => {
+        standing.isRunning = false;
+        this.running.delete(run);
+      });
+      this.running.add(run);
+    }
+  }
+
+  /** Never throws. */
+  private async run(user: string, standing: Standing): Promise<void> {
+    const startedAt = this.dependencies.now();
+    let trouble: string | undefined;
+    let kind: SyncError["kind"] | undefined;
+    try {
+      trouble = await this.sync(user);
+    } catch (error) {
+      kind = error instanceof SyncError ? error.kind : "failed";
+      if (this.stopping.signal.aborted || kind === "busy") return;
+      trouble = errorText(error);
+    }
+    standing.standsBy = kind === "mutual";
+    standing.refusedLogins = kind === "login" ? standing.refusedLogins + 1 : 0;
+    const pause = this.peer.interval * (2 ** standing.refusedLogins - 1);
+    standing.notBefore = performance.now() + Math.min(pause, MAX_LOGIN_PAUSE_MS);
+    if (!trouble || standing.standsBy) standing.syncedAt = startedAt;
+    if (trouble === standing.trouble) return;
+    standing.trouble = trouble;
+    if (!trouble) this.log.info({ user }, "sync works again");
+    else
+      this.log.warn({ user, error: trouble }, standing.standsBy ? "sync stands by" : "sync failed");
+  }
+
+  /** Returns what was left undone. */
+  private async sync(user: string): Promise<string | undefined> {
+    const { peer, log, dependencies } = this;
+    const login = loginOf(peer, user);
+    const entry = await dependencies.accounts.directories.find(user);
+    if (!login || entry?.name !== user) return "there is no such user here";
+    const { problems, ...changes } = await syncUser({
+      ...dependencies,
+      config: dependencies.config(),
+      account: user,
+      peer,
+      login,
+      signal: this.stopping.signal,
+      note: (text) => log.warn({ user, reason: text }, "sync compares anew"),
+      progress: () => {},
+    });
+    if (countChanges(changes) > 0) log.info({ user, ...changes }, "synced");
+    return problems.length > 0 ? problems.slice(0, 5).join("; ") : undefined;
+  }
+}
