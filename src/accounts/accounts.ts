@@ -2,6 +2,7 @@
 
 import { userNamedBy } from "../certificates/client-certificates.ts";
 import type { Config } from "../config/schema.ts";
+import type { Counters } from "../log/counters.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
 import { inNetworks } from "../message/ip.ts";
@@ -65,6 +66,7 @@ type Check =
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly counters: Counters;
   readonly log: Logger;
   readonly now: () => number;
 }
@@ -156,6 +158,7 @@ export class Accounts {
     try {
       return await this.scram.salting(name || user, await this.directories.identify(name));
     } catch (error) {
+      this.dependencies.counters.logins.unavailable++;
       return cannotCheck(client, errorText(error));
     }
   }
@@ -172,6 +175,7 @@ export class Accounts {
     const result = await this.attempt(claim, proof, client).catch((error: unknown) =>
       cannotCheck(client, errorText(error)),
     );
+    this.dependencies.counters.logins[result.outcome]++;
     const isHeld = result.outcome === "unavailable" && result.hold?.retryAfter !== undefined;
     if (result.outcome === "refused" || isHeld) {
       // Counted from the start, so that the time of the answer does not depend on the cause.

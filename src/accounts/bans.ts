@@ -1,6 +1,8 @@
 // Who is shut out. The store has the list. A server's copy follows it, so that asking costs no read,
 // and so it also sees the bans that are added and removed by hand.
+
 import type { Config } from "../config/schema.ts";
+import type { Counters } from "../log/counters.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import {
   clientKey,
@@ -85,6 +87,7 @@ export class BanList {
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly counters: Counters;
   readonly log: Logger;
   readonly now: () => number;
 }
@@ -146,6 +149,7 @@ export class Bans {
     const { store, log } = this.dependencies;
     const { network, reason, expiresAt } = ban;
     log.warn({ network, reason, expires: new Date(expiresAt ?? 0).toISOString() }, "banned");
+    this.dependencies.counters.bans++;
     if (this.unsaved.size >= MAX_BANS) this.unsaved.clear();
     this.unsaved.add(ban);
     this.dismissBanned();

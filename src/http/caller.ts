@@ -67,7 +67,7 @@ export function identifyCaller(
   const { request } = exchange;
   const { remoteIp, tls } = client.connection;
   const behind = (ip: string, secure: boolean): Caller => {
-    const listener = tls ? "https" : "http";
+    const { listener } = client;
     return { client, exchange, ip, secure, local: false, log: log.child({ listener, ip }) };
   };
   if (inNetworks(remoteIp, config().http.proxy_networks)) {

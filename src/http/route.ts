@@ -11,7 +11,7 @@ import { StoreError, StoreRefusal } from "../store/errors.ts";
 import type { Caller } from "./caller.ts";
 import { DEFAULT_POLICY, type RoutePolicy } from "./exchange.ts";
 import type { LongRequests } from "./long-requests.ts";
-import type { Counters } from "./metrics/counters.ts";
+import type { Traffic } from "./metrics/traffic.ts";
 
 /**
  * By name. A failing check gives its cause in words that reveal nothing private. A warning is for
@@ -39,7 +39,7 @@ export type App = Hono<{ Bindings: Caller }>;
 export interface HttpDependencies extends SmtpDependencies {
   readonly checkHealth: () => Promise<HealthChecks>;
   readonly listening: () => readonly Listening[];
-  readonly counters: Counters;
+  readonly traffic: Traffic;
   readonly longRequests: LongRequests;
 }
 

@@ -29,6 +29,8 @@ export interface IntakeDependencies extends QueueDependencies {
 // Where a message comes from, and what its sender said before the content.
 
 export interface Origin {
+  /** Absent for `sendmail`. */
+  readonly listener?: string;
   readonly ip: string;
   readonly helo: string;
   /** It said EHLO rather than HELO. */

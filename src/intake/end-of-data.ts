@@ -251,7 +251,7 @@ export async function commit(
   };
   const complete = withReportReader(dependencies.config(), { ...entry, receipt });
   const refusal = await commitBodies([writer], () =>
-    acceptEntry(dependencies, complete, log, facts),
+    acceptEntry(dependencies, complete, log, facts, origin.listener),
   );
   if (refusal) {
     // No commit names a refused body, so its file need not wait for the sweep.

@@ -1,7 +1,9 @@
 // A dry run: one message through the real checkers, intake, routing and Sieve, and no commit.
+
 import type { Account } from "../accounts/accounts.ts";
 import { summarizeResults } from "../authenticity/results.ts";
 import type { Config } from "../config/schema.ts";
+import { Counters } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
 import { parseHeader } from "../message/header.ts";
@@ -198,7 +200,8 @@ export async function explain(
   trial: Trial,
   log: Logger,
 ): Promise<Explanation> {
-  const dryRun = new DryRun(dependencies, trial, log);
+  // A trial must not show in the metrics.
+  const dryRun = new DryRun({ ...dependencies, counters: new Counters() }, trial, log);
   return { verdict: await dryRun.run(), steps: dryRun.steps };
 }
 

@@ -3,7 +3,9 @@
 // Invariants:
 // - `finish` gives a 2xx verdict only after the commit is synced.
 // - No method throws: a fault on our side becomes a 4xx verdict, and the sender keeps the mail.
+
 import { followReturnAddress } from "../authenticity/srs.ts";
+import { noteRefusal } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
@@ -230,7 +232,8 @@ export class MailTransaction implements AsyncDisposable {
     const refusal = dependencies.config().queue.soft_bounce ? soften(decided) : decided;
     const envelope = { helo: origin.helo, from: this.arrival.sender, to };
     const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-    log.info({ ...envelope, message_id: this.content.messageId, ...reason }, "refused");
+    const fields = { ...envelope, message_id: this.content.messageId, ...reason };
+    noteRefusal(dependencies.counters, log, refusal.code, fields);
     return refusal;
   }
 }

@@ -6,6 +6,8 @@ import type { Addresses } from "./proxy-header.ts";
 /** What a listener gives the protocol that it serves, for one connection. */
 export interface ClientConnection {
   readonly connection: Connection;
+  /** Its name in `[listen]`. */
+  readonly listener: string;
   /** Carries the listener's name and the client's address. */
   readonly log: Logger;
   /**

@@ -1,6 +1,7 @@
 // Taking a new message into the server's care.
 
 import type { Content, PlannedEffects, PlannedMail } from "../delivery/transport.ts";
+import { MAIL_EVENT } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Verdict } from "../message/verdict.ts";
 import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
@@ -128,13 +129,14 @@ function findRefusal(entry: NewEntry, outcomes: readonly Outcome[]): Verdict | u
 /**
  * Resolves once the message is synced, or with the verdict that refuses it. Plain local deliveries
  * are filed by that same commit and never enter the queue, which saves them a second sync. `facts`
- * are for the log.
+ * are for the log, and `listener` for the metrics.
  */
 export async function acceptEntry(
   dependencies: QueueDependencies,
   entry: NewEntry,
   log: Logger,
   facts: object = {},
+  listener = "sendmail",
 ): Promise<Verdict | undefined> {
   const { message, body, recipients } = entry;
   const decided = entry.hold || message.verp ? [] : await decideFilings(dependencies, entry, log);
@@ -156,8 +158,11 @@ export async function acceptEntry(
   );
   const counts = { recipients: recipients.length, size: body.size };
   const fields = { from: message.sender, ...facts, ...counts, held: entry.hold || undefined };
-  if (!refusal) log.info(fields, "accepted");
-  logOutcomes(log, outcomes, filed);
+  if (!refusal) {
+    dependencies.counters.countAccepted(listener, body.size);
+    log.info(fields, MAIL_EVENT.accepted);
+  }
+  logOutcomes(dependencies.counters, log, outcomes, filed);
   effects.logMail(log, withheld);
   if (entry.held) logHeld(log, entry.held);
   return refusal;

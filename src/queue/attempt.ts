@@ -214,7 +214,7 @@ export class Attempt {
     const { filed, withheld } = await commitBodies(effects.writers, () =>
       this.dependencies.store.write("settleJob", settlement),
     );
-    logOutcomes(this.log, outcomes, filed);
+    logOutcomes(this.dependencies.counters, this.log, outcomes, filed);
     effects.logMail(this.log, withheld);
     bounces.log(this.log, withheld);
   }

@@ -1,6 +1,8 @@
 // What becomes of each recipient after an attempt.
+
 import type { Config } from "../config/schema.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
+import { type Counters, MAIL_EVENT } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { wantsNotice } from "../message/dsn-parameters.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../message/verdict.ts";
@@ -82,8 +84,9 @@ export function decideOutcome(
   };
 }
 
-/** Call after the commit. `filed` has an element for each filing of the outcomes, in order. */
+/** Counts them too. Call it after the commit. `filed` has an element for each filing of the outcomes, in order. */
 export function logOutcomes(
+  counters: Counters,
   log: Logger,
   outcomes: readonly Outcome[],
   filed: readonly Filed[],
@@ -103,6 +106,7 @@ export function logOutcomes(
       next_attempt: retryAt === undefined ? undefined : new Date(retryAt).toISOString(),
       report,
     };
-    log[state === "failed" ? "warn" : "info"](fields, state);
+    log[state === "failed" ? "warn" : "info"](fields, MAIL_EVENT[state]);
+    counters.countDelivery(state, result.remote !== undefined);
   }
 }

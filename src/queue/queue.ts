@@ -1,7 +1,9 @@
 // What the queue is built from, and the ids and names that its mail goes by.
+
 import { randomInt } from "node:crypto";
 import type { Config } from "../config/schema.ts";
 import type { Transports } from "../delivery/transports.ts";
+import type { Counters } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Permit, SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
@@ -30,6 +32,7 @@ export interface QueueDependencies {
   readonly transports: Transports;
   /** From intake/. Commits nothing, so the entry can be part of the caller's transaction. */
   readonly prepareOwnMail: (mail: OwnMail, writer: BodyWriter) => Promise<NewEntry>;
+  readonly counters: Counters;
   readonly log: Logger;
   readonly now: () => number;
 }

@@ -118,6 +118,7 @@ export class ClientConnections {
     };
     const client: ClientConnection = {
       connection,
+      listener: listener.name,
       get log(): Logger {
         return log;
       },

@@ -7,6 +7,7 @@ import { createResolver } from "../dns/resolver.ts";
 import type { IntakeDependencies } from "../intake/arrival.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
 import { JunkFilter } from "../junk/junk-filter.ts";
+import { Counters } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Checker } from "../policy/checker.ts";
 import { createContentChecks } from "../policy/content-checks.ts";
@@ -31,7 +32,8 @@ export interface Foundation {
 
 export type Parts = SmtpDependencies;
 
-export function createParts(foundation: Foundation): Parts {
+export function createParts(given: Foundation, counters = new Counters()): Parts {
+  const foundation = { ...given, counters };
   const resolver = createResolver(foundation.config);
   const accounts = new Accounts(foundation);
   const tables = new Tables(foundation.config, (problem) => foundation.log.warn(problem));

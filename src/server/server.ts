@@ -9,7 +9,6 @@ import type { ListenerName } from "../config/sections/listen.ts";
 import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { createHttpHandler, type Mount } from "../http/app.ts";
 import { LongRequests } from "../http/long-requests.ts";
-import { Counters } from "../http/metrics/counters.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
 import { HttpService, type RelayTimeouts } from "../http/service.ts";
 import { SessionReview } from "../http/web/session-review.ts";
@@ -17,6 +16,7 @@ import { startIndexer } from "../imap/search/index/indexer.ts";
 import { createImapService } from "../imap/service.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
+import { Counters } from "../log/counters.ts";
 import { type Logger, tapLog } from "../log/logger.ts";
 import { createManageSieveService } from "../managesieve/service.ts";
 import type { Connection } from "../net/connection.ts";
@@ -149,13 +149,11 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   let snapshot = await prepareSnapshot(config, store, now);
   const history = new HistoryRecorder(store, () => snapshot.config.trace.max_size);
   undo.defer(() => history.close());
-  const counters = new Counters(new Traffic(store, now));
-  undo.defer(() => counters.traffic.close());
-  const { log, setLevel } = tapLog(output, (line) => {
-    history.offer(line);
-    counters.offer(line);
-  });
-  const parts = createParts({ config: () => snapshot.config, store, log, now });
+  const traffic = new Traffic(store, now);
+  undo.defer(() => traffic.close());
+  const counters = new Counters((kind) => traffic.add(kind));
+  const { log, setLevel } = tapLog(output, (line) => history.offer(line));
+  const parts = createParts({ config: () => snapshot.config, store, log, now }, counters);
   await undo.use(parts.tables).prepare(config);
   undo.use(parts.tally);
   await applyDefaultFolders(parts);
@@ -182,7 +180,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   const listening = (): BoundListener[] => listeners.bound;
   const longRequests = new LongRequests({ ...parts, bans: parts.accounts.bans });
   const handle = createHttpHandler(
-    { ...parts, checkHealth, counters, listening, longRequests },
+    { ...parts, checkHealth, traffic, listening, longRequests },
     options.http?.mounts,
   );
   const protocols = createProtocols(

@@ -72,7 +72,8 @@ function parseRequest(
 
 export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const { dependencies, client, account, trusted, greeting } = state;
-  const { remoteIp: ip, tls, requiresTls, requiresLogin } = client.connection;
+  const { listener, connection } = client;
+  const { remoteIp: ip, tls, requiresTls, requiresLogin } = connection;
   if (requiresTls && !tls) return NEEDS_TLS;
   if (state.role === "submission" && !account && (requiresLogin || !trusted)) {
     return reply(530, "5.7.0", "Authentication required");
@@ -82,7 +83,8 @@ export async function mail(state: SmtpState, argument: string): Promise<Reply> {
   const request = parseRequest(argument, ownDomain, account !== undefined);
   if (request.requireTls && !tls) return NEEDS_TLS;
   const { name: helo = "", extended = false } = greeting ?? {};
-  const origin = { ip, helo, extended, tls, account, trusted, byLmtp: state.role === "lmtp" };
+  const byLmtp = state.role === "lmtp";
+  const origin = { listener, ip, helo, extended, tls, account, trusted, byLmtp };
   if (state.role === "reinject") Object.assign(origin, { trusted: true, reinjected: true });
   let log = account ? client.log.child({ user: account.name }) : client.log;
   if (state.forwarded) {

@@ -1,7 +1,9 @@
 // The command loop of an SMTP connection (RFC 5321).
+
 import { isUtf8 } from "node:buffer";
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
 import type { MailTransaction } from "../intake/transaction.ts";
+import { noteRefusal } from "../log/counters.ts";
 import { soften } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection.ts";
 import { dismissal, type Service } from "../net/service.ts";
@@ -97,15 +99,12 @@ function reviewReply(state: SmtpState, line: Buffer, answer: Reply): Reply {
   if ("rule" in answer) return given;
 
   const [, keyword = "", address] = /^\w+\s+(from|to):\s*<?([^>\s]*)/i.exec(command) ?? [];
-  state.client.log.info(
-    {
-      queue_id: state.transaction?.queueId,
-      helo: state.greeting?.name,
-      ...(keyword ? { [keyword.toLowerCase()]: address } : { command }),
-      reply: formatReply(given).trim(),
-    },
-    "refused",
-  );
+  noteRefusal(state.dependencies.counters, state.client.log, given.code, {
+    queue_id: state.transaction?.queueId,
+    helo: state.greeting?.name,
+    ...(keyword ? { [keyword.toLowerCase()]: address } : { command }),
+    reply: formatReply(given).trim(),
+  });
   return given;
 }
 

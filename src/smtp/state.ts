@@ -1,7 +1,9 @@
 // What one SMTP connection knows so far.
+
 import type { Account, Accounts } from "../accounts/accounts.ts";
 import { type IntakeDependencies, refusalFor } from "../intake/arrival.ts";
 import type { MailTransaction } from "../intake/transaction.ts";
+import { noteRefusal } from "../log/counters.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { inNetworks } from "../message/ip.ts";
 import { formatVerdict, soften, type Verdict } from "../message/verdict.ts";
@@ -156,7 +158,7 @@ export async function askCheckers(
   forget();
   const refusal = dependencies.config().queue.soft_bounce ? soften(found) : found;
   const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-  client.log.info({ helo: greeting?.name, ...reason }, "refused");
+  noteRefusal(dependencies.counters, client.log, refusal.code, { helo: greeting?.name, ...reason });
   return refusal;
 }
 

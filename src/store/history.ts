@@ -1,5 +1,6 @@
 // What has happened to mail: log lines compressed in blocks, for `trace`, and hourly totals for the
 // graph. The lines have no index: they are written for every message and read seldom.
+import { isLineOf } from "../log/counters.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { Snapshot, Transaction } from "./sql.ts";
 
@@ -23,7 +24,7 @@ export const historyTables: string[] = HISTORY_TABLES.map(
 const ROW_OVERHEAD = 24;
 const QUEUE_ID = /"queue_id":"([^"]*)"/;
 /** Only a message that was accepted has such lines. */
-const AFTER_ACCEPTANCE = /"msg":"(?:accepted|delivered|deferred|failed)"\}\n$/;
+const AFTER_ACCEPTANCE = ["accepted", "delivered", "deferred", "failed"] as const;
 
 /** Each line is JSON and ends with a line feed. Returns the position after them. */
 export async function appendBlock(
@@ -52,10 +53,12 @@ export async function appendHistory(
 ): Promise<void> {
   const lines = text.match(/[^\n]*\n/g) ?? [];
   const idOf = (line: string): string | undefined => QUEUE_ID.exec(line)?.[1];
-  const accepted = new Set(lines.filter((line) => AFTER_ACCEPTANCE.test(line)).map(idOf));
+  const accepted = new Set(
+    lines.filter((line) => AFTER_ACCEPTANCE.some((event) => isLineOf(event, line))).map(idOf),
+  );
   accepted.delete(undefined);
   const byTable = Map.groupBy(lines, (line): HistoryTable => {
-    const isMail = accepted.has(idOf(line)) && !line.endsWith('"msg":"refused"}\n');
+    const isMail = accepted.has(idOf(line)) && !isLineOf("refused", line);
     return isMail ? "history_mail" : "history_refusals";
   });
   for (const [table, own] of byTable) {

@@ -1,5 +1,6 @@
 // What is gathered in memory and written later, so that no message waits for it: history, and the
 // counts for outgoing reports.
+import { isLineOf } from "../log/counters.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { OwedKey, ReportKind } from "./reports.ts";
@@ -26,7 +27,7 @@ export class HistoryRecorder {
   /** Quotes within values are escaped, so no one's own text can pass for these fields. */
   offer(line: string): void {
     if (this.closed) return;
-    if (!line.includes('"queue_id":') && !line.endsWith('"msg":"refused"}\n')) return;
+    if (!line.includes('"queue_id":') && !isLineOf("refused", line)) return;
     this.text += line;
     if (this.text.length >= BLOCK_SIZE) this.writeBlock();
     else this.timer ??= setTimeout(() => this.writeBlock(), FLUSH_AFTER_MS);

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { createToken } from "../../src/http/tokens.ts";
-import { request } from "../support/http.ts";
+import { logIn, postLogin, request } from "../support/http.ts";
 import { startMx } from "../support/mx.ts";
 import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
@@ -42,6 +42,43 @@ test("counts mail, refusals and logins, and names no one", async () => {
   const sum = (kind: "received" | "sent" | "refused") =>
     hours.reduce((all, one) => all + one[kind], 0);
   expect([sum("received"), sum("sent"), sum("refused")]).toEqual([1, 1, 1]);
+});
+
+test("counts by listener, kind and result, and leaves trials out", async () => {
+  await using server = await startTestServer(`
+    listen.https = "127.0.0.1:0"
+    http = { proxy_networks = "127.0.0.2", admins = "alice@example.org" }
+    delivery.relay_host = "[127.0.0.1]:9"
+    limits.daily_recipients = 1
+    bans.maxretry = 1`);
+  const token = { name: "shop", scope: "send", account: "alice@example.org" };
+  const headers = { authorization: `Bearer ${await createToken(server.store, token)}` };
+  const post = { method: "POST", headers, body: '{"to": "ann@example.net"}' };
+  const send = async () => (await request(server, "/api/v1/messages", post, "https")).status;
+  expect([await send(), await send()]).toEqual([200, 429]);
+  const [{ size }] = await server.logged("accepted");
+  await server.logged("deferred");
+  await sendMail(server.port("smtp"), { to: "<bad" });
+
+  const admin = await logIn(server);
+  const trial = await admin.post("/admin/explain", { client: "192.0.2.1", to: "ann@example.net" });
+  expect(await trial.text()).toContain("Relay access denied");
+  const stranger = { headers: { via: "1.1 proxy" }, listener: "https", password: "wrong" };
+  expect((await postLogin(server, stranger)).status).toBe(403);
+  expect((await postLogin(server, stranger)).status).toBe(429);
+
+  expect((await (await request(server, "/metrics")).text()).split("\n")).toEqual(
+    expect.arrayContaining([
+      'pillarbox_messages_accepted_total{listener="https"} 1',
+      `pillarbox_messages_accepted_bytes_total ${size}`,
+      'pillarbox_deliveries_total{result="deferred"} 1',
+      'pillarbox_refusals_total{kind="temporary"} 1',
+      'pillarbox_refusals_total{kind="permanent"} 1',
+      'pillarbox_logins_total{result="refused"} 1',
+      'pillarbox_logins_total{result="unavailable"} 1',
+      "pillarbox_bans_total 1",
+    ]),
+  );
 });
 
 test("only a program on this machine that asks for itself needs no token", async () => {

@@ -1,11 +1,11 @@
 // The endpoint that sends mail. A message passes the same stages as a submission by SMTP.
-
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { z } from "zod";
 import type { Account } from "../../accounts/accounts.ts";
 import { refusalFor } from "../../intake/arrival.ts";
 import { MailTransaction } from "../../intake/transaction.ts";
+import { noteRefusal } from "../../log/counters.ts";
 import {
   type Address,
   formatAddress,
@@ -172,14 +172,14 @@ function requireSuccess(verdict: Verdict, recipient?: Address): void {
   if (!isSuccess(verdict)) throw new MailRefused(verdict, recipient);
 }
 
-async function greet(checks: Checks): Promise<void> {
+async function greet({ counters }: Call, checks: Checks): Promise<void> {
   const { log } = checks.peer;
   for (const stage of ["connect", "helo"] as const) {
     const refusal = await checks
       .ask((checker) => checker[stage]?.())
       .catch((error: unknown) => refusalFor(error, log));
     if (!refusal) continue;
-    log.info({ reply: formatVerdict(refusal), rule: refusal.rule }, "refused");
+    noteRefusal(counters, log, refusal.code, { reply: formatVerdict(refusal), rule: refusal.rule });
     throw new MailRefused(refusal);
   }
 }
@@ -213,11 +213,12 @@ export async function submit(
     account,
     trusted: false,
     byHttp: true,
+    listener: client.listener,
   };
   const checks = new Checks(call.checkers, { ...origin, role: "submission", log });
   await using closing = new AsyncDisposableStack();
   closing.defer(() => checks.close());
-  await greet(checks);
+  await greet(call, checks);
 
   const request = {
     sender: submission.sender,

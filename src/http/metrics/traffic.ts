@@ -1,3 +1,4 @@
+import type { TrafficKind } from "../../log/counters.ts";
 import type { TrafficHour } from "../../store/history.ts";
 import type { Store } from "../../store/store.ts";
 
@@ -17,7 +18,7 @@ export class Traffic {
     private readonly now: () => number,
   ) {}
 
-  add(kind: Exclude<keyof TrafficHour, "beganAt">): void {
+  add(kind: TrafficKind): void {
     if (this.closed) return;
     const beganAt = Math.floor(this.now() / HOUR_MS) * HOUR_MS;
     const hour = this.unsaved.get(beganAt) ?? { beganAt, received: 0, sent: 0, refused: 0 };

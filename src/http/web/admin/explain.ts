@@ -68,7 +68,7 @@ export const explainPage: Page = {
       ${form(request, inputs, "card stack")}`;
   },
   async act(request): Promise<Html> {
-    // On the server's log, a trial would show in traces and metrics.
+    // On the server's log, a trial would show in traces.
     const silent = createLogger("silent", () => {});
     const { steps, verdict } = await explain(request, await readTrial(request), silent);
     const failure = isPermanent(verdict) ? "bad" : "warn";

@@ -1,5 +1,7 @@
 // The pages about single messages: the queue, and traces.
+
 import { html } from "hono/html";
+import { MAIL_EVENT } from "../../../log/counters.ts";
 import { decodeHeaderText } from "../../../message/decoding.ts";
 import { firstValue, parseHeader } from "../../../message/header.ts";
 import { queueName } from "../../../queue/queue.ts";
@@ -130,10 +132,10 @@ const STORIES = 20;
 const EVENTS = 100;
 
 const TONES = new Map<string, Tone>([
-  ["delivered", "good"],
-  ["deferred", "warn"],
-  ["failed", "bad"],
-  ["refused", "bad"],
+  [MAIL_EVENT.delivered, "good"],
+  [MAIL_EVENT.deferred, "warn"],
+  [MAIL_EVENT.failed, "bad"],
+  [MAIL_EVENT.refused, "bad"],
 ]);
 
 function fact([name, value]: [string, unknown]): Html {

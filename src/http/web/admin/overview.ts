@@ -95,11 +95,11 @@ function bars({ label, received, sent, refused }: Column, index: number, scale: 
 }
 
 /** The bars stretch to any width, so the labels stand outside the SVG. */
-async function trafficGraph({ counters, now, query }: PageRequest): Promise<Html> {
+async function trafficGraph({ traffic, now, query }: PageRequest): Promise<Html> {
   const byDay = query.get("span") === "month";
   const columns = byDay ? dayColumns(now()) : hourColumns(now());
   const total = { ...NOTHING };
-  for (const hour of await counters.traffic.since(columns[0]?.beganAt ?? 0)) {
+  for (const hour of await traffic.since(columns[0]?.beganAt ?? 0)) {
     const column = columns.findLast(({ beganAt }) => beganAt <= hour.beganAt);
     for (const kind of ["received", "sent", "refused"] as const) {
       total[kind] += hour[kind];
