@@ -1,5 +1,6 @@
 // A whole store of either engine, inside one transaction that keeps all other writers out: for a
 // migration, and for each end of a move. SQLite blocks the event loop here, so nothing is served.
+
 import { Database } from "bun:sqlite";
 import { join } from "node:path";
 import { parseStoreUrl, type StoreUrl } from "../config/store-url.ts";
@@ -8,6 +9,7 @@ import { readFormat } from "./format.ts";
 import { ChunkStorage } from "./postgres/chunks.ts";
 import { PostgresDriver } from "./postgres/driver.ts";
 import { Primary } from "./postgres/link.ts";
+import { storeKey } from "./postgres/locks.ts";
 import { DEAD_AFTER_MS, listLiveNodes } from "./queue/lease.ts";
 import type { SqlValue, Transaction } from "./sql.ts";
 import { SqliteDriver } from "./sqlite/driver.ts";
@@ -115,7 +117,7 @@ export class ExclusivePostgres implements ExclusiveStore {
     sql.link.answerTimeoutMs = ANSWER_TIMEOUT_MS;
     await sql.run(`SET idle_in_transaction_session_timeout = ${ANSWER_TIMEOUT_MS};
       SET statement_timeout = 0; BEGIN ISOLATION LEVEL READ COMMITTED`);
-    const key = Bun.hash.crc32(`pillarbox ${this.url.schema}`);
+    const key = storeKey(this.url);
     if (!onWait) return void (await sql.run(`SELECT pg_advisory_xact_lock(${key})`));
     while (!(await sql.get(`SELECT 1 WHERE pg_try_advisory_xact_lock(${key})`))) {
       onWait();

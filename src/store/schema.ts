@@ -55,7 +55,7 @@ export async function createSchema(transaction: Transaction): Promise<void> {
   await replaceDefaultFolders(transaction, STANDARD_FOLDERS);
 }
 
-/** With `reallyWrite` false this only takes the write lock, which leaves the flash alone. */
+/** With `reallyWrite` false this only begins a write, which leaves the flash alone. */
 export async function proveWritable(
   transaction: Transaction,
   { reallyWrite }: { reallyWrite: boolean },

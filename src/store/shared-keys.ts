@@ -3,16 +3,16 @@
 // A key that the store lacks is given to it. One that the admin has changed on this node since they
 // last agreed replaces the store's. In any other case the store's holds. A key that the store has
 // never had is set aside rather than lost.
+
 import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { listFolder, readIfPresent, replacePrivateFile } from "./private-files.ts";
 import type { Store } from "./store.ts";
+import { AGREED_FILE } from "./store.ts";
 
 const KIND = "key-file";
 const KEY_FOLDERS = ["dkim", "srs", "tls"];
 const KEY_NAME = /^(?:(?:dkim|tls)\/[^/]+\.pem|srs\/secret|[\w-]+\.key)$/;
-/** The digest of each key as it was when this node and the store last agreed. */
-export const AGREED_FILE = "shared-keys.json";
 /** In the store, in place of a key that was retired. */
 const REMOVED = "";
 

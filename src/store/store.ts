@@ -13,7 +13,6 @@ import { StoreError, StoreRefusal, toStoreError } from "./errors.ts";
 import { StoreEvents } from "./events.ts";
 import { makePrivateFolder } from "./private-files.ts";
 import type * as reads from "./reads.ts";
-import { AGREED_FILE } from "./shared-keys.ts";
 import { openSqlite } from "./sqlite/engine.ts";
 import type * as writes from "./writes.ts";
 
@@ -27,6 +26,8 @@ interface PendingWrite {
 
 export const DATABASE_FILE = "pillarbox.db";
 export const BODIES_FOLDER = "bodies";
+/** The digest of each key as it was when this node and the store last agreed. */
+export const AGREED_FILE = "shared-keys.json";
 const MAX_WRITES_PER_COMMIT = 256;
 const FREE_SPACE_MAX_AGE_MS = 1000;
 

@@ -9,7 +9,7 @@ import { type Line, watchFile } from "./text-file.ts";
 const KEY_AND_VALUE = /^((?:"(?:[^"\\]|\\.)*"|[^\s"])+)\s+(.+)$/s;
 
 /** Domains are looked up in their ASCII form, however the file spells them. */
-export function foldKey(key: string): string {
+function foldKey(key: string): string {
   if (isAscii(key)) return key.toLowerCase();
   const folded = key.toLowerCase().normalize("NFC");
   const start = folded.startsWith(".") ? 1 : folded.lastIndexOf("@") + 1;

@@ -1,7 +1,7 @@
 // Pooled LDAP searches and password checks, for lookup tables and directories of users.
 import { connect, isIP } from "node:net";
 import { type ConnectionOptions, connect as connectTls, type TLSSocket } from "node:tls";
-import type { Client, Entry } from "ldapts";
+import type { Entry, Client as LibraryClient } from "ldapts";
 import { Pool, type PoolOptions, withDeadline } from "../base/pool.ts";
 
 /** By name in lower case, in the server's order. */
@@ -36,7 +36,7 @@ async function readRanges(name: string, first: Attributes, readMore: ReadMore): 
  * Gives each attribute whole, under its plain name, or throws. Active Directory sends a long one in
  * parts, from `member;range=0-1499` up to one that ends in `-*` ([MS-ADTS] §3.1.1.3.1.3.3).
  */
-export async function joinRanges(attributes: Attributes, readMore: ReadMore): Promise<Attributes> {
+async function joinRanges(attributes: Attributes, readMore: ReadMore): Promise<Attributes> {
   const joined = new Map<string, readonly string[]>();
   for (const [description, values] of attributes) {
     const [, name] = RANGE.exec(description) ?? [];
@@ -79,7 +79,7 @@ const DEFAULT_TIMEOUT_MS = 10_000;
 const NO_SUCH_OBJECT = 32;
 const INVALID_CREDENTIALS = 49;
 
-const lost = new WeakSet<Client>();
+type Client = LibraryClient & { isLost?: boolean };
 
 function hexEscape(character: string): string {
   return `\\${character.charCodeAt(0).toString(16).padStart(2, "0")}`;
@@ -112,7 +112,9 @@ async function open(url: string, settings: LdapSettings, timeoutMs: number): Pro
   const isImplicit = address.protocol === "ldaps:";
   // After StartTLS, the library does not notice that the server has gone.
   const upgrade = (options: ConnectionOptions): TLSSocket =>
-    connectTls(options).once("close", () => lost.add(client));
+    connectTls(options).once("close", () => {
+      client.isLost = true;
+    });
   const client: Client = new Client({
     url: address.href,
     connectTimeout: timeoutMs,
@@ -133,7 +135,7 @@ async function open(url: string, settings: LdapSettings, timeoutMs: number): Pro
 
 /** The library would connect again by itself, without StartTLS and without our login. */
 function connected(client: Client): Client {
-  if (lost.has(client) || !client.isConnected) {
+  if (client.isLost || !client.isConnected) {
     throw new Error("the LDAP server closed the connection");
   }
   return client;

@@ -43,7 +43,7 @@ function translatePosixToken(token: string, extended: boolean): string {
   return GNU_ESCAPES[escaped] ?? RE2JS.quote(escaped);
 }
 
-export const posix: Dialect = (pattern, flags) => {
+const posix: Dialect = (pattern, flags) => {
   const on = readFlags(flags, "imx", "ix");
   const translated = pattern.replace(POSIX_TOKEN, (token) =>
     translatePosixToken(token, on.has("x")),

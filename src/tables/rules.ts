@@ -21,7 +21,7 @@ export interface Condition<Key> {
   result?(key: Key): string;
 }
 
-export interface RuleSyntax<Key> {
+interface RuleSyntax<Key> {
   /** Undefined for a key that no rule can match, not even a negated one. */
   readKey(key: string): Key | undefined;
   readCondition(text: string): Condition<Key>;

@@ -55,7 +55,7 @@ export type SqlSource =
     };
 
 /** Every value as text, or null for SQL's NULL. */
-export type SqlText = string | null;
+type SqlText = string | null;
 
 interface Link {
   query(text: string, parameters: readonly string[], asArrays: boolean): Promise<object[]>;

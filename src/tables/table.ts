@@ -11,7 +11,7 @@ export interface Found {
 }
 
 /** The table could not answer. Whoever asked must defer, and never take this for a miss. */
-export interface TryLater {
+interface TryLater {
   readonly status: "try-later";
   /** For the admin, not for a stranger. */
   readonly reason: string;

@@ -55,7 +55,7 @@ export const TYPES: Record<TableType, TypeOfTable> = {
 };
 
 /** One table for all who name it: opened on first use, and closed once its lookups are done. */
-export class SharedTable implements Table {
+class SharedTable implements Table {
   readonly name: string;
   private backend?: Promise<Backend>;
   private readonly running = new Set<Promise<Lookup>>();
@@ -107,7 +107,11 @@ export class SharedTable implements Table {
   }
 }
 
-type OpenTables = Map<string, SharedTable>;
+/** Those of one config snapshot, by name. */
+interface OpenTables {
+  readonly config: Config;
+  readonly byName: Map<string, SharedTable>;
+}
 
 /** Values written into a name, and what follows a URL's host, may be secret. */
 function nameForLogs({ type, source }: TableName): string {
@@ -116,8 +120,9 @@ function nameForLogs({ type, source }: TableName): string {
 }
 
 export class Tables implements AsyncDisposable {
-  private readonly byConfig = new WeakMap<Config, OpenTables>();
   private inUse?: OpenTables;
+  /** Loaded for a config that may come into force. They have connected to nothing yet. */
+  private prepared?: OpenTables;
 
   constructor(
     private readonly config: () => Config,
@@ -126,13 +131,7 @@ export class Tables implements AsyncDisposable {
 
   /** Cheap. Call it anew for each piece of work: a reload swaps the tables. */
   get(name: TableName): Table {
-    const config = this.config();
-    const current = this.tablesOf(config);
-    if (current !== this.inUse) {
-      void this[Symbol.asyncDispose]();
-      this.inUse = current;
-    }
-    return this.share(config, name);
+    return this.share(this.current(), name);
   }
 
   all(names: readonly TableName[]): Table[] {
@@ -141,15 +140,17 @@ export class Tables implements AsyncDisposable {
 
   /** Throws what is wrong with a table, which `lookup` would only give as "try later". */
   async load(name: TableName): Promise<void> {
-    await this.share(this.config(), name).load();
+    await this.share(this.current(), name).load();
   }
 
   /** Loads every table that `config` names, and throws with a line for each that is wrong. */
   async prepare(config: Config): Promise<void> {
+    const tables = this.tablesOf(config);
+    if (tables !== this.inUse) this.prepared = tables;
     const problems = new Set<string>();
     for (const { name, key } of findTableNames(config)) {
       try {
-        await this.share(config, name).load();
+        await this.share(tables, name).load();
       } catch (error) {
         const text = errorText(error);
         const setting = formatKey(key.filter((part) => typeof part === "string"));
@@ -160,23 +161,30 @@ export class Tables implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await Promise.all([...(this.inUse?.values() ?? [])].map((table) => table.close()));
+    await Promise.all([...(this.inUse?.byName.values() ?? [])].map((table) => table.close()));
   }
 
-  private tablesOf(config: Config): OpenTables {
-    const tables = this.byConfig.get(config) ?? new Map<string, SharedTable>();
-    this.byConfig.set(config, tables);
+  private current(): OpenTables {
+    const tables = this.tablesOf(this.config());
+    if (tables !== this.inUse) {
+      void this[Symbol.asyncDispose]();
+      this.inUse = tables;
+    }
     return tables;
   }
 
-  private share(config: Config, name: TableName): SharedTable {
-    const tables = this.tablesOf(config);
-    let table = tables.get(String(name));
+  private tablesOf(config: Config): OpenTables {
+    if (this.inUse?.config === config) return this.inUse;
+    return this.prepared?.config === config ? this.prepared : { config, byName: new Map() };
+  }
+
+  private share({ config, byName }: OpenTables, name: TableName): SharedTable {
+    let table = byName.get(String(name));
     if (!table) {
       const { isPattern, load } = TYPES[name.type];
       const context = { config, name: nameForLogs(name), tables: this, warn: this.warn };
       table = new SharedTable(isPattern, context, async () => (await load())(name.source, context));
-      tables.set(String(name), table);
+      byName.set(String(name), table);
     }
     return table;
   }

@@ -19,3 +19,12 @@ test("a thread that cannot start fails all who wait, and is tried again", async 
     for (const answer of answers) expect(await answer).toStartWith("a thread failed: ");
   }
 });
+
+test("a resident thread is never replaced by one without its state", async () => {
+  const toError = (message: string) => new RangeError(message);
+  const thread = new WorkerThread("reports/worker.ts", { isResident: true, toError });
+  const request = { document: Buffer.from("hello") };
+  expect(await thread.ask(request)).toEqual([]);
+  thread.terminate("it is closed");
+  await expect(thread.ask(request)).rejects.toEqual(new RangeError("it is closed"));
+});

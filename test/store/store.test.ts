@@ -1,6 +1,6 @@
 import { Database } from "bun:sqlite";
 import { expect, spyOn, test } from "bun:test";
-import { readFileSync, rmSync, statSync, truncateSync } from "node:fs";
+import { existsSync, readFileSync, rmSync, statSync, truncateSync } from "node:fs";
 import { commitBodies, sweepBodyFiles } from "../../src/store/bodies/files.ts";
 import { StoreError, StoreRefusal } from "../../src/store/errors.ts";
 import { leaseKey } from "../../src/store/queue/entries.ts";
@@ -151,6 +151,24 @@ test("the sweep takes released files only, and only after a while", async () => 
   expect(await store.bodies.read(kept)).toEqual(LARGE);
   expect(await store.bodies.read(await unfinished.finish())).toEqual(LARGE);
 });
+
+test.skipIf(onPostgres)(
+  "a body's file outlives a commit that failed, unless it was refused",
+  async () => {
+    await using opened = await openStore();
+    const { bodies } = opened.store;
+    const isLeftAfter = async (error: Error) => {
+      const writer = bodies.createWriter();
+      await writer.write(LARGE);
+      const { file } = await writer.finish();
+      await expect(commitBodies([writer], () => Promise.reject(error))).rejects.toBe(error);
+      await writer[Symbol.asyncDispose]();
+      return existsSync(bodies.pathOf(file));
+    };
+    expect(await isLeftAfter(new StoreError("unavailable", "the sync failed"))).toBe(true);
+    expect(await isLeftAfter(new StoreRefusal("over-quota", "no room"))).toBe(false);
+  },
+);
 
 test("a change by another process is noticed", async () => {
   await using opened = await openStore();

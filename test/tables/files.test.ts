@@ -1,6 +1,7 @@
 import { expect, spyOn, test } from "bun:test";
-import { rmSync, writeFileSync } from "node:fs";
+import { rmSync, truncateSync, writeFileSync } from "node:fs";
 import * as files from "node:fs/promises";
+import { lookUpFirst } from "../../src/tables/table.ts";
 import { testConfig } from "../support/config.ts";
 import { runPillarbox } from "../support/process.ts";
 import { seededRandom } from "../support/random.ts";
@@ -118,4 +119,21 @@ test("a changed file that cannot be opened for a while is read when it can be", 
   }
   await eventually(async () => (await ask()) === "two");
   expect(tables.warnings).toHaveLength(1);
+});
+
+test("a table of patterns is asked for the whole key only", async () => {
+  await using tables = openTables();
+  const [pattern, plain] = ["regexp:{ {/^@/ pattern} }", "inline:{@example.org=plain}"];
+  const keys = ["a@example.org", "@example.org"];
+  expect(await lookUpFirst([pattern, plain].map(tables.get), keys)).toMatchObject({
+    value: "plain",
+  });
+});
+
+test("a file over the limit is refused", async () => {
+  await using tables = openTables({ large: "#", "large.cf": "#" });
+  truncateSync(tables.folder.join("large"), 64 * 2 ** 20 + 1);
+  truncateSync(tables.folder.join("large.cf"), 2 ** 20 + 1);
+  await expect(tables.load("hash:large")).rejects.toThrow(/larger than|too large|over /);
+  await expect(tables.load("sqlite:large.cf")).rejects.toThrow(/larger than|too large|over /);
 });

@@ -1,6 +1,9 @@
 import { Database } from "bun:sqlite";
 import { expect, test } from "bun:test";
-import { Pool } from "../../src/base/pool.ts";
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { escapeDnValue, escapeFilterValue } from "../../src/tables/ldap-client.ts";
+import { parseSqlTemplate } from "../../src/tables/sql-client.ts";
 import { startTestServer } from "../support/server.ts";
 import { Wire } from "../support/wire.ts";
 import { openTables } from "./support.ts";
@@ -11,6 +14,7 @@ test("url: 200 is a value, 4xx a miss, and the rest try later", async () => {
     list: () => Response.json(["a", "b"]),
     null: () => Response.json(null),
     false: () => Response.json(false),
+    moved: () => Response.redirect("/map/list"),
     html: () => new Response("<html>"),
     huge: () => Response.json("x".repeat(2 ** 20)),
   };
@@ -27,7 +31,9 @@ test("url: 200 is a value, 4xx a miss, and the rest try later", async () => {
   const ask = (...keys: string[]) => Promise.all(keys.map((key) => tables.ask(name, key)));
   expect(await ask("A/b?@example.org", "list")).toEqual(["one", "a,b"]);
   expect(await ask("404", "null", "false", "..")).toEqual(Array(4).fill("not-found"));
-  expect(await ask("500", "429", "302", "html", "huge")).toEqual(Array(5).fill("try-later"));
+  expect(await ask("500", "429", "302", "moved", "html", "huge")).toEqual(
+    Array(6).fill("try-later"),
+  );
   await web.stop(true);
   expect(await ask("list")).toEqual(["try-later"]);
   expect(tables.warnings.join()).not.toContain("s3cret");
@@ -84,18 +90,46 @@ test("sqlite: a key stays a value, and a locked file holds up nothing else", asy
   expect(await answer).toBe("one");
 });
 
-test("a pool keeps to its size, passes over a dead server, and gives up on a silent one", async () => {
-  let opened = 0;
-  const destroyed: number[] = [];
-  const pool = new Pool({
-    connectors: [() => Promise.reject(new Error("down")), async () => ++opened],
-    timeoutMs: 500,
-    size: 2,
-    destroy: (link) => destroyed.push(link),
+test("sqlite: a query cannot write, nor give more than expansion_limit", async () => {
+  await using tables = openTables({
+    "write.cf": "dbpath = map.db\nquery = DELETE FROM map WHERE v <> '%s' RETURNING v\n",
+    "two.cf": "dbpath = map.db\nquery = SELECT v FROM map WHERE v <> '%s'\nexpansion_limit = 2\n",
   });
-  const links = await Promise.all(Array.from({ length: 50 }, () => pool.use(async (link) => link)));
-  expect(new Set(links)).toEqual(new Set([1, 2]));
-  await expect(pool.use(() => new Promise(() => {}))).rejects.toThrow("no answer");
-  pool.close();
-  expect(destroyed.sort()).toEqual([1, 2]);
+  using database = new Database(tables.folder.join("map.db"));
+  database.run("CREATE TABLE map (v); INSERT INTO map VALUES ('a'), ('b'), ('c')");
+  expect(await tables.ask("sqlite:write.cf", "a")).toBe("try-later");
+  expect(await tables.ask("sqlite:two.cf", "a")).toBe("b,c");
+  expect(await tables.ask("sqlite:two.cf", "d")).toBe("try-later");
+});
+
+test("a reply over the limit is try later, and one out of turn answers no key", async () => {
+  const netstring = (text: string) => `${text.length}:${text},`;
+  const replies = {
+    "get fits\n": `200 ${"x".repeat(4000)}\n`,
+    "get long\n": `200 ${"x".repeat(4100)}\n`,
+    "get twice\n": "200 first\n200 second\n",
+    "get next\n": "200 own\n",
+    [netstring("map fits")]: netstring(`OK ${"x".repeat(99_000)}`),
+    [netstring("map long")]: netstring(`OK ${"x".repeat(100_000)}`),
+  };
+  const server = createServer((socket) => {
+    socket.on("error", () => {}).on("data", (request) => socket.write(replies[String(request)]));
+  });
+  using stack = new DisposableStack();
+  stack.defer(() => server.close());
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  await using tables = openTables();
+  const place = `127.0.0.1:${server.address().port}`;
+  for (const name of [`socketmap:inet:${place}:map`, `tcp:${place}`]) {
+    expect(await tables.ask(name, "fits")).toMatch(/^x+$/);
+    expect(await tables.ask(name, "long")).toBe("try-later");
+  }
+  expect(await tables.ask(`tcp:${place}`, "twice")).toBe("first");
+  expect(await tables.ask(`tcp:${place}`, "next")).toBe("own");
+});
+
+test("a key is escaped in LDAP, and cannot name a column in SQL", () => {
+  expect(escapeFilterValue("*)(a=\\\0")).toBe(String.raw`\2a\29\28a=\5c\00`);
+  expect(escapeDnValue("a,ou=b")).toBe(String.raw`a\2cou\3db`);
+  expect(() => parseSqlTemplate('SELECT "%s" FROM t', "postgres", /%s/)).toThrow("name of a table");
 });

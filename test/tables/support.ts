@@ -15,10 +15,12 @@ export function openTables(files: Record<string, string | Buffer> = {}) {
     () => config,
     (warning) => warnings.push(warning),
   );
-  const lookup = (name: string, key: string) => tables.get(parseTableName(name)).lookup(key);
+  const get = (name: string) => tables.get(parseTableName(name));
+  const lookup = (name: string, key: string) => get(name).lookup(key);
   return {
     folder,
     warnings,
+    get,
     lookup,
     load: (name: string) => tables.load(parseTableName(name)),
     /** The value, or the status if there is none. */

@@ -44,11 +44,11 @@ export function unpackInline(data: Uint8Array, size: number): Buffer {
   return requireSize(unpacked, size);
 }
 
-export function packFrame(data: Uint8Array): Promise<Buffer> {
+function packFrame(data: Uint8Array): Promise<Buffer> {
   return compressOffThread(data, OPTIONS);
 }
 
-export async function unpackFrame(frame: Uint8Array, size: number): Promise<Buffer> {
+async function unpackFrame(frame: Uint8Array, size: number): Promise<Buffer> {
   const unpacked = await Bun.zstdDecompress(frame).catch((error: unknown) => {
     throw damaged(errorText(error));
   });

@@ -15,7 +15,7 @@ const COLLECT_AFTER_BYTES = 10 * 1024 * 1024;
  * Large bodies pass through buffers that wait for the disk or a socket. Having survived a minor
  * collection, these are freed only by a full one, and Bun lets over 100 MB of them pile up first.
  */
-export class BufferCollector {
+class BufferCollector {
   private bytesLeft = COLLECT_AFTER_BYTES;
 
   noteStreamed(size: number): void {

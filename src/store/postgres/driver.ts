@@ -51,7 +51,7 @@ export function toParameter(value: SqlValue): SqlValue {
   return value.replaceAll(ESCAPE, ESCAPED_ESCAPE).replaceAll("\0", ESCAPED_NUL);
 }
 
-export function fromColumn(value: unknown): SqlValue {
+function fromColumn(value: unknown): SqlValue {
   if (typeof value === "bigint" || typeof value === "boolean") return Number(value);
   if (typeof value !== "string" || !value.includes(ESCAPE)) return value as SqlValue;
   return value.replaceAll(ESCAPED_NUL, "\0").replaceAll(ESCAPED_ESCAPE, ESCAPE);

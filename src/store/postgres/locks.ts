@@ -20,7 +20,7 @@ const POLL_MS = 20;
 const BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED";
 
 /** Every release uses this key, which is how a migration keeps the nodes of an earlier one out. */
-function storeKey({ schema }: StoreUrl): number {
+export function storeKey({ schema }: StoreUrl): number {
   return Bun.hash.crc32(`pillarbox ${schema}`);
 }
 
