@@ -3,7 +3,7 @@
 // the read and the write.
 import { createHmac, randomBytes } from "node:crypto";
 import { errorText, type Logger } from "../log/logger.ts";
-import { digest, Memories } from "../store/key-value-store.ts";
+import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
 
 /** Past this, the count that changed longest ago is forgotten. */
@@ -107,25 +107,25 @@ function keyOf(client: string, account?: string): string {
 
 /** For commands, which have the store alone. */
 export async function hasLoggedIn(store: Store, client: string, now: number): Promise<boolean> {
-  const memory = await store.read("readGateMemory", { kind: "logged-in", key: digest(client) });
-  return memory !== undefined && memory.until > now;
+  return (await new KeyValueStore(store, "logged-in").getUnexpired(client, now)) !== undefined;
 }
 
 export class KnownClients {
-  private readonly stored: Memories;
+  private readonly stored: KeyValueStore<string>;
   private readonly savedAt = new Map<string, number>();
 
   constructor(private readonly dependencies: Dependencies) {
-    this.stored = new Memories(dependencies);
+    this.stored = new KeyValueStore(dependencies.store, "logged-in", dependencies.log);
   }
 
   /** Call it before `has`. Never throws: without the store, the copy decides. */
   async load(client: string, account: string): Promise<void> {
     try {
-      for (const key of [keyOf(client), keyOf(client, account)]) {
+      for (const owner of [undefined, account]) {
+        const key = keyOf(client, owner);
         if (this.ageOf(key) < KNOWN_MS) continue;
-        const memory = await this.stored.recall("logged-in", key);
-        if (memory) setNewest(this.savedAt, key, memory.since, MAX_COPIED);
+        const entry = await this.stored.getUnexpired(client, this.dependencies.now(), owner);
+        if (entry) setNewest(this.savedAt, key, entry.savedAt, MAX_COPIED);
       }
     } catch (error) {
       this.dependencies.log.error({ error: errorText(error) }, "the store failed");
@@ -138,10 +138,12 @@ export class KnownClients {
   }
 
   add(client: string, account: string): void {
-    for (const key of [keyOf(client), keyOf(client, account)]) {
+    const now = this.dependencies.now();
+    for (const owner of [undefined, account]) {
+      const key = keyOf(client, owner);
       if (this.ageOf(key) < RENEW_AFTER_MS) continue;
-      setNewest(this.savedAt, key, this.dependencies.now(), MAX_COPIED);
-      this.stored.remember("logged-in", key, KNOWN_MS);
+      setNewest(this.savedAt, key, now, MAX_COPIED);
+      this.stored.setInBackground(client, "", { now, lifetime: KNOWN_MS, owner });
     }
   }
 

@@ -4,7 +4,7 @@ import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
-import { type KeptStore, Shelf, underLease } from "../store/key-value-store.ts";
+import { KeyValueStore, type StoreOperations, underLease } from "../store/key-value-store.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import type { Store } from "../store/store.ts";
 import {
@@ -40,11 +40,11 @@ interface Dependencies {
 }
 
 /** By domain. One that has never been rotated has no entry. */
-function rotations(store: KeptStore): Shelf<Rotation> {
-  return new Shelf(store, "dkim-rotation");
+function rotations(store: StoreOperations): KeyValueStore<Rotation> {
+  return new KeyValueStore(store, "dkim-rotation");
 }
 
-export async function signingGeneration(store: KeptStore, domain: string): Promise<number> {
+export async function signingGeneration(store: StoreOperations, domain: string): Promise<number> {
   return (await rotations(store).get(domain))?.signing ?? FIRST_GENERATION;
 }
 
@@ -68,7 +68,7 @@ export function beginRotation(
     const next = state.next ?? { generation: state.signing + 1 };
     await ownDkimRecords(config(), domain, state.signing);
     const records = await ownDkimRecords(config(), domain, next.generation);
-    await rotations(store).put(domain, { ...state, next });
+    await rotations(store).set(domain, { ...state, next });
     return records;
   });
 }
@@ -117,7 +117,7 @@ async function advance(dependencies: Dependencies, domain: string): Promise<void
       const records = await removeDkimKeys(config(), domain, generation);
       log.info({ records }, "the old DKIM keys can be taken out of the DNS");
     }
-    await rotations(store).put(domain, after);
+    await rotations(store).set(domain, after);
     if (after.signing !== before.signing) log.info({ domain }, "signing with the new DKIM keys");
   });
 }

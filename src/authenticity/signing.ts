@@ -2,7 +2,7 @@
 import type { Config } from "../config/schema.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
 import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
+import type { StoreOperations } from "../store/key-value-store.ts";
 import { type DkimKey, readDkimKeys, signingDomains } from "./dkim-keys.ts";
 import { signingGeneration } from "./dkim-rotation.ts";
 
@@ -52,7 +52,7 @@ export class Signer {
   /** A reload brings a new config, and so the key files are read again. */
   private readonly keys = new WeakMap<Config, Map<string, DkimKey[]>>();
 
-  constructor(private readonly store: KeptStore) {}
+  constructor(private readonly store: StoreOperations) {}
 
   /**
    * The fields to put in front of `content`, which has CRLF line ends. Empty only if no author is

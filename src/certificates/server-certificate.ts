@@ -8,14 +8,14 @@ import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorCode } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { ConnectionError } from "../net/connection.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
+import type { StoreOperations } from "../store/key-value-store.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { CURRENT, issuedCertificates } from "./acme/challenges.ts";
 import { readClientAuthorities } from "./client-certificates.ts";
 import { type KeyPair, parseKeyPair, readKeyPair, validity } from "./pem.ts";
 
 interface Dependencies {
-  readonly store: KeptStore;
+  readonly store: StoreOperations;
   readonly now: () => number;
 }
 
@@ -52,12 +52,12 @@ function fileSources(config: Config): Source[] {
   });
 }
 
-function acmeSource(store: KeptStore): Source {
-  const shelf = issuedCertificates(store);
+function acmeSource(store: StoreOperations): Source {
+  const certificates = issuedCertificates(store);
   return {
     isDefault: true,
-    version: async () => (await shelf.get(CURRENT))?.cert ?? "",
-    read: () => shelf.get(CURRENT).then((issued) => issued && parseKeyPair(issued)),
+    version: async () => (await certificates.get(CURRENT))?.cert ?? "",
+    read: () => certificates.get(CURRENT).then((issued) => issued && parseKeyPair(issued)),
   };
 }
 

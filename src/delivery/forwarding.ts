@@ -9,7 +9,7 @@ import { parseHeader } from "../message/header.ts";
 import { FORGED_FROM } from "../policy/sending.ts";
 import { type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
+import type { StoreOperations } from "../store/key-value-store.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { withCleanLines } from "./smtp/content.ts";
 import {
@@ -22,7 +22,10 @@ import {
   type Transport,
 } from "./transport.ts";
 
-type Dependencies = LocalDependencies & { readonly store: KeptStore; readonly router: Router };
+type Dependencies = LocalDependencies & {
+  readonly store: StoreOperations;
+  readonly router: Router;
+};
 
 /** The next server is asked for no receipt, which would go to a forged sender. */
 function withoutReceipts(delivery: Delivery): Delivery {

@@ -6,9 +6,9 @@ import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Permit } from "../policy/sending.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { BodyContent } from "../store/bodies/rows.ts";
-import type { Memory } from "../store/key-values.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { Memory } from "../store/sieve.ts";
 
 // What a delivery asks the queue to commit along with it. These only describe: the queue writes
 // the bodies (queue/accept.ts), since it may drop a result and ask again.

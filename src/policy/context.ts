@@ -11,7 +11,7 @@ import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/
 import type { Connection } from "../net/connection.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
-import { Memories } from "../store/key-value-store.ts";
+import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
 import { connectToFilter } from "./checker.ts";
@@ -101,6 +101,7 @@ interface Dependencies {
   readonly router: Router;
   readonly probe: Probe;
   readonly log: Logger;
+  readonly now: () => number;
 }
 
 function meaningOf(verdict: Verdict): Verification {
@@ -113,7 +114,7 @@ class Verifier {
 
   constructor(
     private readonly dependencies: Dependencies,
-    private readonly memories: Memories,
+    private readonly results: KeyValueStore<Verification>,
   ) {}
 
   async verify(address: Address, mayProbe: boolean): Promise<Verification> {
@@ -129,8 +130,8 @@ class Verifier {
     if (type !== "smtp" && type !== "lmtp") return "deliverable";
 
     const key = `${addressKey(target)} ${destinationOf(route)}`;
-    const known = await this.memories.recall("verified", key);
-    if (known) return known.value as Verification;
+    const known = await this.results.getUnexpired(key, this.dependencies.now());
+    if (known) return known.value;
     if (!mayProbe) return "unasked";
     if (!this.underWay.has(key) && this.underWay.size >= MAX_PROBES) return "pending";
     const probing =
@@ -148,7 +149,7 @@ class Verifier {
     const { positive_time, negative_time } = config().policy.verify;
     const failureTime = isPermanent(verdict) ? negative_time : UNVERIFIED_TIME_MS;
     const lifetime = isSuccess(verdict) ? positive_time : Math.min(failureTime, negative_time);
-    this.memories.remember("verified", key, lifetime, result);
+    this.results.setInBackground(key, result, { now: this.dependencies.now(), lifetime });
     return result;
   }
 }
@@ -165,18 +166,24 @@ interface PolicyDependencies {
 }
 
 export interface PolicyContext extends PolicyDependencies {
-  readonly memories: Memories;
+  /** Clients that passed screening, as "allowed" if an allow list named them. */
+  readonly screened: KeyValueStore<string>;
+  /** First attempts that were put off, and the sources that came back. */
+  readonly greylisted: KeyValueStore<string>;
+  readonly retried: KeyValueStore<string>;
   readonly verifier: Verifier;
   readonly services: PolicyServices;
 }
 
 export function createPolicyContext(dependencies: PolicyDependencies): PolicyContext {
-  const memories = new Memories(dependencies);
+  const { store, log } = dependencies;
   return {
     ...dependencies,
     resolver: withCache(dependencies.resolver, dependencies.now),
-    memories,
-    verifier: new Verifier(dependencies, memories),
+    screened: new KeyValueStore(store, "screened", log),
+    greylisted: new KeyValueStore(store, "greylisted", log),
+    retried: new KeyValueStore(store, "retried", log),
+    verifier: new Verifier(dependencies, new KeyValueStore(store, "verified", log)),
     services: new PolicyServices(dependencies.config),
   };
 }

@@ -32,7 +32,8 @@ export async function greylist(
   mail: Mail,
   recipient: Address,
 ): Promise<Verdict | undefined> {
-  const { memories, now } = context;
+  const { greylisted, retried } = context;
+  const now = context.now();
   const config = context.config();
   const settings = config.policy.greylist;
   if (!settings) return undefined;
@@ -42,24 +43,31 @@ export async function greylist(
   if (recipient.local.toLowerCase() === "postmaster") return spare("postmaster is spared");
 
   const source = `${networkOf(peer.ip)} ${mail.sender?.domain ?? ""}`;
-  const pass = await memories.recall("retried", source);
+  const notePass = (): void => {
+    if (!dryRun) retried.setInBackground(source, "", { now, lifetime: settings.pass_time });
+  };
+  const pass = await retried.getUnexpired(source, now);
   if (pass) {
-    const isDue = now() - pass.since >= Math.min(RENEW_AFTER_MS, settings.pass_time / 2);
-    if (isDue && !dryRun) memories.remember("retried", source, settings.pass_time);
+    const isDue = now - pass.savedAt >= Math.min(RENEW_AFTER_MS, settings.pass_time / 2);
+    if (isDue) notePass();
     return spare("passed earlier");
   }
 
   const sender = mail.sender ? addressKey(mail.sender) : "";
   const attempt = `${networkOf(peer.ip)} ${sender} ${addressKey(recipient)}`;
-  const first = await memories.recall("greylisted", attempt);
+  const first = await greylisted.getUnexpired(attempt, now);
   // A first attempt in the future means that the clock was set back.
-  if (first && (now() - first.since >= settings.delay || first.since > now())) {
-    if (!dryRun) memories.remember("retried", source, settings.pass_time);
+  if (first && (now - first.savedAt >= settings.delay || first.savedAt > now)) {
+    notePass();
     return spare("came back after the delay");
   }
   if (await passesSpf(context, peer, mail)) return spare("spared by an SPF pass");
   // Whoever cannot be remembered would be put off for ever.
-  if (!first && !dryRun && !memories.remember("greylisted", attempt, settings.retry_time)) {
+  if (
+    !first &&
+    !dryRun &&
+    !greylisted.setInBackground(attempt, "", { now, lifetime: settings.retry_time })
+  ) {
     return undefined;
   }
   return verdict(450, "4.7.1", "Greylisted, try again later", rule);

@@ -88,7 +88,7 @@ async function screen(context: PolicyContext, peer: Peer): Promise<Screened> {
   const { greet_wait, dns_lists, block_score, allow_score, pass_time } = config.policy.screen;
   if (greet_wait === 0 && dns_lists.length === 0) return {};
   const { ip, dryRun } = peer;
-  const pass = await context.memories.recall("screened", ip);
+  const pass = await context.screened.getUnexpired(ip, context.now());
   if (pass) {
     dryRun?.note(config.locate("policy", "screen"), "screening: passed earlier");
     return { isAllowed: pass.value === "allowed" };
@@ -109,7 +109,8 @@ async function screen(context: PolicyContext, peer: Peer): Promise<Screened> {
     return { refusal: score.least <= allow_score ? soften(refusal) : refusal };
   }
   if (!dryRun && talk !== "gone" && score.isComplete) {
-    context.memories.remember("screened", ip, pass_time, isAllowed ? "allowed" : "");
+    const times = { now: context.now(), lifetime: pass_time };
+    context.screened.setInBackground(ip, isAllowed ? "allowed" : "", times);
   }
   return { isAllowed };
 }

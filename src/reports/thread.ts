@@ -1,6 +1,6 @@
 // Strangers decide how large reports are, so they are read, summed up and written off the event loop.
 import { WorkerThread } from "../base/worker.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
+import type { StoreOperations } from "../store/key-value-store.ts";
 import type { Counted, ReceivedReport, ReportKind } from "../store/reports.ts";
 import type { Heading } from "./documents.ts";
 import type { DomainSummary } from "./summary.ts";
@@ -30,7 +30,7 @@ export async function writeDocument(draft: Draft): Promise<Buffer<ArrayBuffer>> 
 
 /** Of the reports whose period ended at `since` or later. Every list in it is cut at `most`. */
 export async function summarizeReports(
-  store: KeptStore,
+  store: StoreOperations,
   since: number,
   most?: number,
 ): Promise<DomainSummary[]> {

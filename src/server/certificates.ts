@@ -7,7 +7,7 @@ import type { Config } from "../config/schema.ts";
 import type { AcmeSettings } from "../config/sections/tls.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
-import type { KeptStore } from "../store/key-value-store.ts";
+import type { StoreOperations } from "../store/key-value-store.ts";
 import type { Parts } from "./parts.ts";
 
 const HOOK_TIMEOUT_MS = 5 * 60_000;
@@ -29,7 +29,7 @@ export async function checkAcme(config: Config): Promise<void> {
 export function acmeDependencies(
   config: Config,
   settings: AcmeSettings,
-  { store, now, signal }: { store: KeptStore; now: () => number; signal: AbortSignal },
+  { store, now, signal }: { store: StoreOperations; now: () => number; signal: AbortSignal },
 ): AcmeDependencies {
   async function runHook([program = "", ...rest]: readonly string[]): Promise<void> {
     const { exitCode, timedOut, output } = await runProgram({

@@ -12,7 +12,7 @@ import type {
   ConnectionRefusal,
   ConnectionSlot,
 } from "../policy/connection-limits.ts";
-import { Shelf } from "../store/key-value-store.ts";
+import { KeyValueStore } from "../store/key-value-store.ts";
 import {
   answerKind,
   type ConnectionRequest,
@@ -219,7 +219,7 @@ export async function answerConnectionRequests(
   clients: ClientConnections,
 ): Promise<() => void> {
   // Those from before the start are about connections that are gone.
-  let seen = new Map(await store.read("listKept", REQUEST_KIND));
+  let seen = new Map(await store.read("listValues", REQUEST_KIND));
   let looking = Promise.resolve();
   let isStopped = false;
 
@@ -244,12 +244,12 @@ export async function answerConnectionRequests(
       }
       await Promise.all(own.map(({ client }) => client.ended));
     }
-    const answers = new Shelf<OpenConnection[]>(store, answerKind(id));
-    await answers.put(crypto.randomUUID(), listed, now() + REQUEST_LIFETIME_MS);
+    const answers = new KeyValueStore<OpenConnection[]>(store, answerKind(id));
+    await answers.set(crypto.randomUUID(), listed, { expiresAt: now() + REQUEST_LIFETIME_MS });
   }
 
   async function look(): Promise<void> {
-    const requests = new Map(await store.read("listKept", REQUEST_KIND));
+    const requests = new Map(await store.read("listValues", REQUEST_KIND));
     for (const [id, text] of requests) {
       if (!seen.has(id)) answer(JSON.parse(text) as ConnectionRequest).catch(warn);
     }

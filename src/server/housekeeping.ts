@@ -58,7 +58,7 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   await expireFolders(parts, ago);
   await expireHeld(parts, ago);
   await store.write("expireHistory", ago(config().trace.keep_time));
-  await store.write("trimGateMemories", { now });
+  await store.write("expireValues", { now });
   await applyDefaultFolders(parts);
   await sendQuotaWarnings(parts);
 }

@@ -26,7 +26,6 @@ export async function renewCertificate(parts: Parts, signal: AbortSignal): Promi
 
 export async function attendToReports(parts: Parts, signal: AbortSignal): Promise<void> {
   const { store, config, now } = parts;
-  await store.write("expireKept", now());
   await store.write("expireReceivedReports", now() - config().reports.keep_time);
   const { sendOwedReports } = await import("../reports/send.ts");
   const authorities = async (): Promise<string | undefined> =>

@@ -1,34 +1,97 @@
+// The values of one kind in key-values.ts, as JSON, and leases on work that nodes share.
 import { errorText, type Logger } from "../log/logger.ts";
-import type { GateKey, GateMemory } from "./key-values.ts";
+import { CACHE_KINDS, type Entry, type ValueKey } from "./key-values.ts";
 import type { Store } from "./store.ts";
 
-export type KeptStore = Pick<Store, "read" | "write">;
+/** While the disk is this far behind, `setInBackground` takes no more. */
+const MAX_UNSAVED = 1000;
+/** So that a flood cannot fill the disk between two rounds of housekeeping. */
+const SAVES_PER_EXPIRY = 5000;
 
-/** The kept values of one kind, as JSON. */
-export class Shelf<Value> {
+export type StoreOperations = Pick<Store, "read" | "write">;
+type Owner = ValueKey["owner"];
+
+/** A cache's keys are strangers' addresses, so they are stored at one size. */
+function digest(key: string): string {
+  return new Bun.CryptoHasher("sha256").update(key).digest().toString("base64url", 0, 18);
+}
+
+export class KeyValueStore<Value> {
+  private readonly unsaved = new Map<string, Entry>();
+  private saves = 0;
+
+  /** `log` hears of a write in the background that fails. */
   constructor(
-    private readonly store: KeptStore,
+    private readonly store: StoreOperations,
     private readonly kind: string,
+    private readonly log?: Logger,
   ) {}
 
-  async get(name: string): Promise<Value | undefined> {
-    const text = await this.store.read("readKept", { kind: this.kind, name });
-    return text === undefined ? undefined : (JSON.parse(text) as Value);
+  /** A value that has expired is found until it is swept away. */
+  async get(key: string, owner?: Owner): Promise<Value | undefined> {
+    return (await this.read(key, owner))?.value;
   }
 
-  put(name: string, value: Value, expiresAt?: number): Promise<void> {
-    const { kind } = this;
-    return this.store.write("keep", { kind, name, value: JSON.stringify(value), expiresAt });
+  async getUnexpired(key: string, now: number, owner?: Owner): Promise<Entry<Value> | undefined> {
+    const entry = await this.read(key, owner);
+    return (entry?.expiresAt ?? Number.POSITIVE_INFINITY) > now ? entry : undefined;
   }
 
-  remove(name: string): Promise<void> {
-    return this.store.write("forgetKept", { kind: this.kind, name });
+  set(
+    key: string,
+    value: Value,
+    { expiresAt, owner }: { expiresAt?: number; owner?: Owner } = {},
+  ): Promise<void> {
+    const place = this.placeOf(key, owner);
+    return this.store.write("setValue", { ...place, value: JSON.stringify(value), expiresAt });
+  }
+
+  /** No reply waits for the disk, and this object finds the value at once. False if it is dropped. */
+  setInBackground(
+    key: string,
+    value: Value,
+    { now, lifetime, owner }: { now: number; lifetime: number; owner?: Owner },
+  ): boolean {
+    if (lifetime === 0 || this.unsaved.size >= MAX_UNSAVED) return false;
+    const entry = { value: JSON.stringify(value), savedAt: now, expiresAt: now + lifetime };
+    void this.save(this.placeOf(key, owner), entry);
+    return true;
+  }
+
+  delete(key: string, owner?: Owner): Promise<void> {
+    return this.store.write("deleteValue", this.placeOf(key, owner));
+  }
+
+  private placeOf(key: string, owner: Owner): ValueKey {
+    return { kind: this.kind, key: CACHE_KINDS.includes(this.kind) ? digest(key) : key, owner };
+  }
+
+  private async read(key: string, owner: Owner): Promise<Entry<Value> | undefined> {
+    const place = this.placeOf(key, owner);
+    const entry =
+      this.unsaved.get(JSON.stringify(place)) ?? (await this.store.read("readEntry", place));
+    return entry && { ...entry, value: JSON.parse(entry.value) as Value };
+  }
+
+  private async save(place: ValueKey, entry: Entry): Promise<void> {
+    const name = JSON.stringify(place);
+    this.unsaved.set(name, entry);
+    try {
+      await this.store.write("setValue", { ...place, ...entry });
+      if (++this.saves % SAVES_PER_EXPIRY === 0) {
+        await this.store.write("expireValues", { now: entry.savedAt });
+      }
+    } catch (error) {
+      this.log?.error({ error: errorText(error) }, "the store failed");
+    } finally {
+      if (this.unsaved.get(name) === entry) this.unsaved.delete(name);
+    }
   }
 }
 
 /** Runs `work` unless another node is at it. If this one dies, the next may begin after `ms`. */
 export async function underLease<Result>(
-  store: KeptStore,
+  store: StoreOperations,
   name: string,
   ms: number,
   work: () => Promise<Result>,
@@ -39,57 +102,5 @@ export async function underLease<Result>(
     return await work();
   } finally {
     await store.write("leaseWork", { name, holder, ms: 0 });
-  }
-}
-
-/** While the disk is this far behind, nothing more is remembered. */
-const MAX_UNSAVED = 1000;
-/** So that a flood cannot fill the disk between two rounds of housekeeping. */
-const SAVES_PER_TRIM = 5000;
-
-type Kind = GateKey["kind"];
-
-/** Of one size, however long the addresses in it are. */
-export function digest(key: string): string {
-  return new Bun.CryptoHasher("sha256").update(key).digest().toString("base64url", 0, 18);
-}
-
-/** The gate's rows in the store. No reply waits for one to be written. */
-export class Memories {
-  private readonly unsaved = new Map<string, GateMemory>();
-  private saves = 0;
-
-  constructor(private readonly dependencies: { store: Store; log: Logger; now: () => number }) {}
-
-  async recall(kind: Kind, key: string): Promise<GateMemory | undefined> {
-    const { store, now } = this.dependencies;
-    const memory =
-      this.unsaved.get(`${kind} ${key}`) ??
-      (await store.read("readGateMemory", { kind, key: digest(key) }));
-    return memory && memory.until > now() ? memory : undefined;
-  }
-
-  /** False if it will not be remembered. */
-  remember(kind: Kind, key: string, lifetime: number, value = ""): boolean {
-    if (lifetime === 0 || this.unsaved.size >= MAX_UNSAVED) return false;
-    const since = this.dependencies.now();
-    void this.save(kind, key, { value, since, until: since + lifetime });
-    return true;
-  }
-
-  private async save(kind: Kind, key: string, memory: GateMemory): Promise<void> {
-    const { store, log, now } = this.dependencies;
-    const name = `${kind} ${key}`;
-    this.unsaved.set(name, memory);
-    try {
-      await store.write("saveGateMemory", { kind, key: digest(key), ...memory });
-      if (++this.saves % SAVES_PER_TRIM === 0) {
-        await store.write("trimGateMemories", { now: now() });
-      }
-    } catch (error) {
-      log.error({ error: errorText(error) }, "the store failed");
-    } finally {
-      if (this.unsaved.get(name) === memory) this.unsaved.delete(name);
-    }
   }
 }

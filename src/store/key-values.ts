@@ -1,72 +1,131 @@
-import { ensureAccount } from "./mail/accounts.ts";
+// Small values by kind and key, which every node shares: ACME's state, MTA-STS policies, leases on
+// shared work, and what greylisting, logins, Sieve and sync remember. A value may expire, and may
+// belong to an account. key-value-store.ts is the usual way to reach them.
+import { ensureAccount, findAccountId } from "./mail/accounts.ts";
 import type { Snapshot, Transaction } from "./sql.ts";
 
-// Small values that every node shares, such as certificates from ACME, and leases on shared work.
-
-export const keptTables: string[] = [
-  `CREATE TABLE kept_values (
+export const keyValueTables: string[] = [
+  // The key of a value that belongs to an account begins with the account's id and a space.
+  `CREATE TABLE key_values (
     kind TEXT NOT NULL,
-    name TEXT NOT NULL,
-    value TEXT NOT NULL,
+    key TEXT NOT NULL,
+    account_id INTEGER REFERENCES accounts ON DELETE CASCADE,
+    saved_at INTEGER NOT NULL,
     expires_at INTEGER,
-    PRIMARY KEY (kind, name)
-  )`,
+    value TEXT NOT NULL,
+    PRIMARY KEY (kind, key)
+  ) WITHOUT ROWID`,
+  "CREATE INDEX key_values_by_expiry ON key_values (kind, expires_at)",
+  "CREATE INDEX key_values_by_account ON key_values (account_id) WHERE account_id IS NOT NULL",
 ];
 
-export interface KeptKey {
+/** Strangers decide how many of these there are, and to lose one only costs time. */
+export const CACHE_KINDS = ["screened", "greylisted", "retried", "verified", "logged-in"];
+const MAX_PER_CACHE_KIND = 100_000;
+
+export interface ValueKey {
   readonly kind: string;
-  readonly name: string;
+  readonly key: string;
+  /** An account's name or id. Each account has keys of its own. */
+  readonly owner?: string | number;
 }
 
-export interface KeptValue extends KeptKey {
+export interface Entry<Value = string> {
+  readonly value: Value;
+  readonly savedAt: number;
+  /** From then on it may be swept away. Null: never. */
+  readonly expiresAt: number | null;
+}
+
+interface NewValue extends ValueKey {
   readonly value: string;
-  /** From when it may be swept away. Until it is, it can still be read. Absent: never. */
-  readonly expiresAt?: number;
+  /** Absent: the time of the commit. */
+  readonly savedAt?: number;
+  readonly expiresAt?: number | null;
 }
 
-export async function readKept(
-  snapshot: Snapshot,
-  { kind, name }: KeptKey,
-): Promise<string | undefined> {
-  const select = "SELECT value FROM kept_values WHERE kind = ? AND name = ?";
-  return (await snapshot.get<{ value: string }>(select, kind, name))?.value;
+/** The `key` column. An account that does not exist has id 0, and so no values. */
+async function storedKey(snapshot: Snapshot, { key, owner }: ValueKey): Promise<string> {
+  if (owner === undefined) return key;
+  return `${typeof owner === "number" ? owner : ((await findAccountId(snapshot, owner)) ?? 0)} ${key}`;
 }
 
-export async function keep(
-  transaction: Transaction,
-  { kind, name, value, expiresAt }: KeptValue,
-): Promise<void> {
-  await transaction.run(
-    `INSERT INTO kept_values (kind, name, value, expires_at) VALUES (?, ?, ?, ?)
-     ON CONFLICT (kind, name) DO UPDATE SET value = excluded.value, expires_at = excluded.expires_at`,
-    kind,
-    name,
-    value,
-    expiresAt ?? null,
+/** One that has expired is found until it is swept away. */
+export async function readEntry(snapshot: Snapshot, place: ValueKey): Promise<Entry | undefined> {
+  return snapshot.get(
+    `SELECT value, saved_at AS "savedAt", expires_at AS "expiresAt" FROM key_values
+     WHERE kind = ? AND key = ?`,
+    place.kind,
+    await storedKey(snapshot, place),
   );
 }
 
-export function listKept(snapshot: Snapshot, kind: string): Promise<[string, string][]> {
-  return snapshot.values("SELECT name, value FROM kept_values WHERE kind = ? ORDER BY name", kind);
+export async function readValue(snapshot: Snapshot, place: ValueKey): Promise<string | undefined> {
+  return (await readEntry(snapshot, place))?.value;
 }
 
-/** Keeps `value` only in place of `expected`. Returns what is kept now. */
-export async function swapKept(
+export function listValues(
+  snapshot: Snapshot,
+  kind: string,
+): Promise<[key: string, value: string][]> {
+  return snapshot.values("SELECT key, value FROM key_values WHERE kind = ? ORDER BY key", kind);
+}
+
+export async function setValue(
   transaction: Transaction,
-  { expected, ...wanted }: KeptValue & { expected: string | undefined },
+  { kind, key, owner, value, savedAt = transaction.now, expiresAt = null }: NewValue,
+): Promise<void> {
+  const accountId = typeof owner === "string" ? await ensureAccount(transaction, owner) : owner;
+  await transaction.run(
+    `INSERT INTO key_values (kind, key, account_id, saved_at, expires_at, value)
+     VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (kind, key) DO UPDATE
+     SET saved_at = excluded.saved_at, expires_at = excluded.expires_at, value = excluded.value`,
+    kind,
+    await storedKey(transaction, { kind, key, owner: accountId }),
+    accountId ?? null,
+    savedAt,
+    expiresAt,
+    value,
+  );
+}
+
+/** Sets `value` only in place of `expected`, or of none. Returns what the key has now. */
+export async function swapValue(
+  transaction: Transaction,
+  { expected, ...wanted }: NewValue & { expected: string | undefined },
 ): Promise<string> {
-  const current = await readKept(transaction, wanted);
+  const current = await readValue(transaction, wanted);
   if (current !== undefined && current !== expected) return current;
-  await keep(transaction, wanted);
+  await setValue(transaction, wanted);
   return wanted.value;
 }
 
-export async function forgetKept(transaction: Transaction, { kind, name }: KeptKey): Promise<void> {
-  await transaction.run("DELETE FROM kept_values WHERE kind = ? AND name = ?", kind, name);
+export async function deleteValue(transaction: Transaction, place: ValueKey): Promise<void> {
+  const remove = "DELETE FROM key_values WHERE kind = ? AND key = ?";
+  await transaction.run(remove, place.kind, await storedKey(transaction, place));
 }
 
-export async function expireKept(transaction: Transaction, before: number): Promise<void> {
-  await transaction.run("DELETE FROM kept_values WHERE expires_at < ?", before);
+/** Kind by kind, so that the index spares a scan of the table. */
+async function* kindsIn(snapshot: Snapshot): AsyncGenerator<string> {
+  const select = "SELECT kind FROM key_values WHERE kind > ? ORDER BY kind LIMIT 1";
+  let row = await snapshot.get<{ kind: string }>(select, "");
+  for (; row; row = await snapshot.get(select, row.kind)) yield row.kind;
+}
+
+/** Removes what has expired, and beyond `maxPerKind` of a cache, what would expire first. */
+export async function expireValues(
+  transaction: Transaction,
+  { now, maxPerKind = MAX_PER_CACHE_KIND }: { now: number; maxPerKind?: number },
+): Promise<void> {
+  const firstTooMany = `SELECT expires_at FROM key_values WHERE kind = ?
+    ORDER BY expires_at DESC LIMIT 1 OFFSET ?`;
+  for await (const kind of kindsIn(transaction)) {
+    const [[surplusUntil] = [0]] = CACHE_KINDS.includes(kind)
+      ? await transaction.values<[number]>(firstTooMany, kind, maxPerKind)
+      : [];
+    const remove = "DELETE FROM key_values WHERE kind = ? AND expires_at <= ?";
+    await transaction.run(remove, kind, Math.max(now, surplusUntil));
+  }
 }
 
 /** Whether `holder` has the lease now. With a `ms` of 0 it gives the lease back. */
@@ -74,119 +133,15 @@ export async function leaseWork(
   transaction: Transaction,
   { name, holder, ms }: { name: string; holder: string; ms: number },
 ): Promise<boolean> {
+  const place = { kind: "lease", key: name };
+  const lease = await readEntry(transaction, place);
+  const isOwn = lease?.value === holder;
   if (ms === 0) {
     // A row that ended now would hold again if the clock were set back.
-    const remove = "DELETE FROM kept_values WHERE kind = 'lease' AND name = ? AND value = ?";
-    await transaction.run(remove, name, holder);
+    if (isOwn) await deleteValue(transaction, place);
     return false;
   }
-  const changed = await transaction.run(
-    `INSERT INTO kept_values (kind, name, value, expires_at) VALUES ('lease', ?, ?, ?)
-     ON CONFLICT (kind, name) DO UPDATE SET value = excluded.value, expires_at = excluded.expires_at
-     WHERE kept_values.value = excluded.value OR kept_values.expires_at <= ?`,
-    name,
-    holder,
-    transaction.now + ms,
-    transaction.now,
-  );
-  return changed > 0;
-}
-
-// What screening, greylisting, address verification and the login throttle remember.
-// To lose a row only costs time.
-
-const KINDS = ["screened", "greylisted", "retried", "verified", "logged-in"] as const;
-
-export interface GateKey {
-  readonly kind: (typeof KINDS)[number];
-  readonly key: string;
-}
-
-export interface GateMemory {
-  readonly value: string;
-  readonly since: number;
-  readonly until: number;
-}
-
-export const gateTables: string[] = [
-  `CREATE TABLE gate_memories (
-    kind TEXT NOT NULL,
-    key TEXT NOT NULL,
-    value TEXT NOT NULL,
-    saved_at INTEGER NOT NULL,
-    expires_at INTEGER NOT NULL,
-    PRIMARY KEY (kind, key)
-  ) WITHOUT ROWID`,
-  "CREATE INDEX gate_memories_by_expiry ON gate_memories (kind, expires_at)",
-];
-
-export function readGateMemory(
-  snapshot: Snapshot,
-  { kind, key }: GateKey,
-): Promise<GateMemory | undefined> {
-  return snapshot.get<GateMemory>(
-    `SELECT value, saved_at AS since, expires_at AS until FROM gate_memories
-     WHERE kind = ? AND key = ?`,
-    kind,
-    key,
-  );
-}
-
-export async function saveGateMemory(
-  transaction: Transaction,
-  { kind, key, value, since, until }: GateKey & GateMemory,
-): Promise<void> {
-  await transaction.run(
-    `INSERT INTO gate_memories (kind, key, value, saved_at, expires_at) VALUES (?, ?, ?, ?, ?)
-     ON CONFLICT (kind, key) DO UPDATE
-     SET value = excluded.value, saved_at = excluded.saved_at, expires_at = excluded.expires_at`,
-    kind,
-    key,
-    value,
-    since,
-    until,
-  );
-}
-
-/** Forgets what has expired, and beyond `keep` of each kind, what would expire first. */
-export async function trimGateMemories(
-  transaction: Transaction,
-  { now, keep = 100_000 }: { now: number; keep?: number },
-): Promise<void> {
-  for (const kind of KINDS) {
-    const surplus = await transaction.get<{ until: number }>(
-      `SELECT expires_at AS until FROM gate_memories WHERE kind = ?
-       ORDER BY expires_at DESC LIMIT 1 OFFSET ?`,
-      kind,
-      keep,
-    );
-    await transaction.run(
-      "DELETE FROM gate_memories WHERE kind = ? AND expires_at <= ?",
-      kind,
-      Math.max(now, surplus?.until ?? 0),
-    );
-  }
-}
-
-export interface Memory {
-  readonly account: string;
-  readonly key: string;
-  readonly until: number;
-}
-
-/** Says whether the key is new. One that is not keeps its time, unless `renew` is set. */
-export async function remember(
-  transaction: Transaction,
-  { account, key, until }: Memory,
-  renew = false,
-): Promise<boolean> {
-  await transaction.run("DELETE FROM sieve_memories WHERE expires_at <= ?", transaction.now);
-  const changed = await transaction.run(
-    `INSERT INTO sieve_memories (account_id, key, expires_at) VALUES (?, ?, ?)
-     ON CONFLICT (account_id, key) DO ${renew ? "UPDATE SET expires_at = excluded.expires_at" : "NOTHING"}`,
-    await ensureAccount(transaction, account),
-    key,
-    until,
-  );
-  return changed > 0;
+  if (!isOwn && (lease?.expiresAt ?? 0) > transaction.now) return false;
+  await setValue(transaction, { ...place, value: holder, expiresAt: transaction.now + ms });
+  return true;
 }

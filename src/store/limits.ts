@@ -1,5 +1,6 @@
 // Limits that hold across restarts and nodes: banned networks, and how many recipients each account
 // has sent to, by the hour.
+import { ensureAccount, OF_ACCOUNT } from "./mail/accounts.ts";
 import type { Snapshot, Transaction } from "./sql.ts";
 
 export const banTables: string[] = [
@@ -84,10 +85,10 @@ const HOURS_COUNTED = 24;
 
 export const sentTables: string[] = [
   `CREATE TABLE sent_counts (
-    account TEXT NOT NULL,
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
     hour INTEGER NOT NULL,
     recipients INTEGER NOT NULL,
-    PRIMARY KEY (account, hour)
+    PRIMARY KEY (account_id, hour)
   )`,
 ];
 
@@ -107,7 +108,7 @@ export async function readSentCount(snapshot: Snapshot, { account, now }: Day): 
   const hour = Math.floor(now / HOUR_MS);
   const row = await snapshot.get<{ total: number | null }>(
     `SELECT SUM(recipients) AS total FROM sent_counts
-     WHERE account = ? AND hour > ? AND hour <= ?`,
+     WHERE ${OF_ACCOUNT} AND hour > ? AND hour <= ?`,
     account,
     hour - HOURS_COUNTED,
     hour + 1,
@@ -122,16 +123,17 @@ export async function countSent(
 ): Promise<boolean> {
   if ((await readSentCount(transaction, day)) + recipients > limit) return false;
   const hour = Math.floor(day.now / HOUR_MS);
+  const accountId = await ensureAccount(transaction, day.account);
   await transaction.run(
-    "DELETE FROM sent_counts WHERE account = ? AND hour <= ?",
-    day.account,
+    "DELETE FROM sent_counts WHERE account_id = ? AND hour <= ?",
+    accountId,
     hour - HOURS_COUNTED,
   );
   await transaction.run(
-    `INSERT INTO sent_counts (account, hour, recipients) VALUES (?, ?, ?)
-     ON CONFLICT (account, hour)
+    `INSERT INTO sent_counts (account_id, hour, recipients) VALUES (?, ?, ?)
+     ON CONFLICT (account_id, hour)
      DO UPDATE SET recipients = sent_counts.recipients + excluded.recipients`,
-    day.account,
+    accountId,
     hour,
     recipients,
   );

@@ -1,38 +1,37 @@
 // What lets someone in beside a password: app passwords, API tokens and web sessions. Only their
 // digests are stored.
 import { StoreRefusal } from "./errors.ts";
-import { forgetKept, keep, listKept } from "./key-values.ts";
+import { setValue } from "./key-values.ts";
+import { ensureAccount, OF_ACCOUNT } from "./mail/accounts.ts";
 import type { Snapshot, Transaction } from "./sql.ts";
 
-export const httpTables: string[] = [
-  // `account` is the user whom a token sends as.
-  `CREATE TABLE api_tokens (
-    name TEXT PRIMARY KEY,
-    digest TEXT NOT NULL UNIQUE,
-    scope TEXT NOT NULL,
-    account TEXT,
-    created_at INTEGER NOT NULL
-  )`,
-  `CREATE TABLE web_sessions (
-    digest TEXT PRIMARY KEY,
-    account TEXT NOT NULL,
-    login_name TEXT NOT NULL,
-    seal TEXT NOT NULL,
-    app_password_id INTEGER,
-    expires_at INTEGER NOT NULL
-  )`,
-];
-
-// By the account's name, because an account may have no mailbox yet. Ids are never reused.
-export const appPasswordTables: string[] = [
+export const loginTables: string[] = [
   `CREATE TABLE app_passwords (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
-    account TEXT NOT NULL,
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
     device TEXT NOT NULL,
     digest TEXT NOT NULL,
     scram TEXT NOT NULL,
     created_at INTEGER NOT NULL,
-    UNIQUE (account, device)
+    UNIQUE (account_id, device)
+  )`,
+  // The account is the one that a token sends as, if it may send.
+  `CREATE TABLE api_tokens (
+    name TEXT PRIMARY KEY,
+    digest TEXT NOT NULL UNIQUE,
+    scope TEXT NOT NULL,
+    account_id INTEGER REFERENCES accounts ON DELETE CASCADE,
+    created_at INTEGER NOT NULL
+  )`,
+  // `basis` is a SessionBasis, as JSON.
+  `CREATE TABLE web_sessions (
+    digest TEXT PRIMARY KEY,
+    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+    login_name TEXT NOT NULL,
+    seal TEXT NOT NULL,
+    app_password_id INTEGER,
+    expires_at INTEGER NOT NULL,
+    basis TEXT
   )`,
 ];
 
@@ -53,10 +52,10 @@ export function listAppPasswords(
   snapshot: Snapshot,
   account: string | undefined,
 ): Promise<AppPassword[]> {
-  const select = `SELECT id, account, device, digest, scram, created_at AS "createdAt"
-    FROM app_passwords`;
-  if (account === undefined) return snapshot.all(`${select} ORDER BY account, id`);
-  return snapshot.all(`${select} WHERE account = ? ORDER BY id`, account);
+  const select = `SELECT app_passwords.id, name AS account, device, digest, scram,
+    created_at AS "createdAt" FROM app_passwords JOIN accounts ON accounts.id = account_id`;
+  if (account === undefined) return snapshot.all(`${select} ORDER BY name, 1`);
+  return snapshot.all(`${select} WHERE name = ? ORDER BY 1`, account);
 }
 
 export async function listAppPasswordIds(snapshot: Snapshot, _: undefined): Promise<number[]> {
@@ -75,8 +74,9 @@ export async function addAppPassword(
     throw new StoreRefusal("limit", `${account} already has ${MAX_APP_PASSWORDS} app passwords`);
   }
   await transaction.run(
-    "INSERT INTO app_passwords (account, device, digest, scram, created_at) VALUES (?, ?, ?, ?, ?)",
-    account,
+    `INSERT INTO app_passwords (account_id, device, digest, scram, created_at)
+     VALUES (?, ?, ?, ?, ?)`,
+    await ensureAccount(transaction, account),
     device,
     digest,
     scram,
@@ -90,7 +90,7 @@ export function removeAppPasswords(
   { account, device }: { account: string; device?: string },
 ): Promise<number> {
   transaction.publish("app-passwords");
-  const remove = "DELETE FROM app_passwords WHERE account = ?";
+  const remove = `DELETE FROM app_passwords WHERE ${OF_ACCOUNT}`;
   if (device === undefined) return transaction.run(remove, account);
   return transaction.run(`${remove} AND device = ?`, account, device);
 }
@@ -102,10 +102,11 @@ export interface StoredToken {
   readonly createdAt: number;
 }
 
-const TOKENS = `SELECT name, scope, account, created_at AS "createdAt" FROM api_tokens`;
+const TOKENS = `SELECT api_tokens.name, scope, accounts.name AS account, created_at AS "createdAt"
+  FROM api_tokens LEFT JOIN accounts ON id = account_id`;
 
 export function listTokens(snapshot: Snapshot, _: undefined): Promise<StoredToken[]> {
-  return snapshot.all(`${TOKENS} ORDER BY name`);
+  return snapshot.all(`${TOKENS} ORDER BY 1`);
 }
 
 export function readToken(snapshot: Snapshot, digest: string): Promise<StoredToken | undefined> {
@@ -116,15 +117,15 @@ export async function addToken(
   transaction: Transaction,
   { name, digest, scope, account }: Omit<StoredToken, "createdAt"> & { digest: string },
 ): Promise<void> {
-  if (await transaction.get(`${TOKENS} WHERE name = ?`, name)) {
+  if (await transaction.get("SELECT 1 FROM api_tokens WHERE name = ?", name)) {
     throw new StoreRefusal("exists", `there is already a token named ${name}`);
   }
   await transaction.run(
-    "INSERT INTO api_tokens (name, digest, scope, account, created_at) VALUES (?, ?, ?, ?, ?)",
+    "INSERT INTO api_tokens (name, digest, scope, account_id, created_at) VALUES (?, ?, ?, ?, ?)",
     name,
     digest,
     scope,
-    account,
+    account === null ? null : await ensureAccount(transaction, account),
     transaction.now,
   );
 }
@@ -136,7 +137,7 @@ export async function removeToken(transaction: Transaction, name: string): Promi
 
 export async function removeTokensOf(transaction: Transaction, account: string): Promise<void> {
   transaction.publish("http-logins");
-  await transaction.run("DELETE FROM api_tokens WHERE account = ?", account);
+  await transaction.run(`DELETE FROM api_tokens WHERE ${OF_ACCOUNT}`, account);
 }
 
 export interface StoredSession {
@@ -163,68 +164,61 @@ export interface ListedSession extends StoredSession {
 }
 
 const MAX_SESSIONS = 20;
-const BASIS_KIND = "web-session";
 
-const SESSIONS = `SELECT digest, account, login_name AS "loginName", seal,
-  app_password_id AS "appPasswordId", expires_at AS "expiresAt" FROM web_sessions`;
+const SESSION_COLUMNS = `digest, name AS account, login_name AS "loginName", seal,
+  app_password_id AS "appPasswordId", expires_at AS "expiresAt"`;
+const SESSIONS = "web_sessions JOIN accounts ON id = account_id";
 
 export function readWebSession(
   snapshot: Snapshot,
   digest: string,
 ): Promise<StoredSession | undefined> {
-  return snapshot.get(`${SESSIONS} WHERE digest = ?`, digest);
+  return snapshot.get(`SELECT ${SESSION_COLUMNS} FROM ${SESSIONS} WHERE digest = ?`, digest);
 }
 
 /** Those that have not expired by `now`. */
 export async function listWebSessions(snapshot: Snapshot, now: number): Promise<ListedSession[]> {
-  const query = `${SESSIONS} WHERE expires_at > ? ORDER BY expires_at`;
-  const sessions = await snapshot.all<StoredSession>(query, now);
-  const bases = new Map(await listKept(snapshot, BASIS_KIND));
-  return sessions.map((session) => {
-    const basis = bases.get(session.digest);
-    return basis ? { ...session, basis: JSON.parse(basis) as SessionBasis } : session;
-  });
+  const rows = await snapshot.all<StoredSession & { basis: string | null }>(
+    `SELECT ${SESSION_COLUMNS}, basis FROM ${SESSIONS} WHERE expires_at > ? ORDER BY expires_at`,
+    now,
+  );
+  return rows.map(({ basis, ...session }) =>
+    basis ? { ...session, basis: JSON.parse(basis) as SessionBasis } : session,
+  );
 }
 
 export async function saveWebSessionBasis(
   transaction: Transaction,
-  { digest, expiresAt, basis }: Required<ListedSession>,
+  { digest, basis }: Required<ListedSession>,
 ): Promise<void> {
-  const value = JSON.stringify(basis);
-  await keep(transaction, { kind: BASIS_KIND, name: digest, value, expiresAt });
+  const update = "UPDATE web_sessions SET basis = ? WHERE digest = ?";
+  await transaction.run(update, JSON.stringify(basis), digest);
 }
 
 /** Also removes those that have expired, and the account's oldest if it has too many. */
 export async function addWebSession(
   transaction: Transaction,
-  session: Required<ListedSession>,
+  { digest, account, loginName, seal, appPasswordId, expiresAt, basis }: Required<ListedSession>,
 ): Promise<void> {
-  const { digest, account, loginName, seal, appPasswordId, expiresAt } = session;
+  const accountId = await ensureAccount(transaction, account);
   await transaction.run("DELETE FROM web_sessions WHERE expires_at <= ?", transaction.now);
   await transaction.run(
-    `DELETE FROM web_sessions WHERE account = ? AND digest NOT IN
-       (SELECT digest FROM web_sessions WHERE account = ? ORDER BY expires_at DESC LIMIT ?)`,
-    account,
-    account,
+    `DELETE FROM web_sessions WHERE account_id = ? AND digest NOT IN
+       (SELECT digest FROM web_sessions WHERE account_id = ? ORDER BY expires_at DESC LIMIT ?)`,
+    accountId,
+    accountId,
     MAX_SESSIONS - 1,
   );
   await transaction.run(
-    `INSERT INTO web_sessions (digest, account, login_name, seal, app_password_id, expires_at)
-     VALUES (?, ?, ?, ?, ?, ?)`,
-    digest,
-    account,
-    loginName,
-    seal,
-    appPasswordId,
-    expiresAt,
+    `INSERT INTO web_sessions
+       (digest, account_id, login_name, seal, app_password_id, expires_at, basis)
+     VALUES (?, ?, ?, ?, ?, ?, ?)`,
+    ...[digest, accountId, loginName, seal, appPasswordId, expiresAt, JSON.stringify(basis)],
   );
-  await saveWebSessionBasis(transaction, session);
 }
 
 export async function removeWebSession(transaction: Transaction, digest: string): Promise<void> {
-  transaction.publish("http-logins");
   await transaction.run("DELETE FROM web_sessions WHERE digest = ?", digest);
-  await forgetKept(transaction, { kind: BASIS_KIND, name: digest });
 }
 
 export async function removeWebSessionsOf(
@@ -232,10 +226,10 @@ export async function removeWebSessionsOf(
   account: string,
 ): Promise<void> {
   transaction.publish("http-logins");
-  await transaction.run("DELETE FROM web_sessions WHERE account = ?", account);
+  await transaction.run(`DELETE FROM web_sessions WHERE ${OF_ACCOUNT}`, account);
 }
 
-// Only a server knows its connections. So a command leaves a request among the kept values, and
+// Only a server knows its connections. So a command leaves a request among the key-values, and
 // each node leaves its answer there.
 
 export const REQUEST_KIND = "connection-request";
@@ -264,6 +258,6 @@ export async function requestConnections(
 ): Promise<void> {
   const value = JSON.stringify(request);
   const expiresAt = transaction.now + REQUEST_LIFETIME_MS;
-  await keep(transaction, { kind: REQUEST_KIND, name: request.id, value, expiresAt });
+  await setValue(transaction, { kind: REQUEST_KIND, key: request.id, value, expiresAt });
   transaction.publish("connection-requests");
 }

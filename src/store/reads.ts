@@ -5,7 +5,7 @@ export { findBrokenRules, measureBodies, pageBodies, placeBodyDamage } from "./d
 export { listTraffic, searchHistory } from "./history.ts";
 export { findImported, readImportTarget } from "./imports/sources.ts";
 export { listDueLessons, listTrainedAccounts, readJunkEvidence } from "./junk.ts";
-export { listKept, readGateMemory, readKept } from "./key-values.ts";
+export { listValues, readEntry, readValue } from "./key-values.ts";
 export { listBans, readSentCount } from "./limits.ts";
 export {
   listAppPasswordIds,

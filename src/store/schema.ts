@@ -4,9 +4,9 @@ import { FORMAT_VERSION } from "./format.ts";
 import { historyTables, trafficTables } from "./history.ts";
 import { importTables } from "./imports/sources.ts";
 import { junkTables } from "./junk.ts";
-import { gateTables, keptTables } from "./key-values.ts";
+import { keyValueTables } from "./key-values.ts";
 import { banTables, sentTables } from "./limits.ts";
-import { appPasswordTables, httpTables } from "./logins.ts";
+import { loginTables } from "./logins.ts";
 import { replaceDefaultFolders, STANDARD_FOLDERS } from "./mail/accounts.ts";
 import { mailTables } from "./mail/schema.ts";
 import { searchTables } from "./mail/search-index.ts";
@@ -30,7 +30,7 @@ export const SCHEMA: readonly string[] = [
   ...formatTable,
   ...bodyTables,
   ...mailTables,
-  ...appPasswordTables,
+  ...loginTables,
   ...banTables,
   ...junkTables,
   ...queueTables,
@@ -39,12 +39,10 @@ export const SCHEMA: readonly string[] = [
   ...sieveTables,
   ...upkeepTables,
   ...historyTables,
-  ...gateTables,
-  ...keptTables,
+  ...keyValueTables,
   ...importTables,
   ...syncTables,
   ...reportTables,
-  ...httpTables,
   ...trafficTables,
   ...nodeTables,
 ];

@@ -3,6 +3,7 @@
 //
 // An operation may read and then write whatever is in its scope, as if it ran alone. Anything else
 // may change between two of its statements. In doubt, say WHOLE_STORE: it is slow but always right.
+import type { ValueKey } from "./key-values.ts";
 import type { Effects, FollowUp } from "./queue/entries.ts";
 import type * as writes from "./writes.ts";
 
@@ -66,8 +67,9 @@ function ofCopy({ mailboxId, targetId }: { mailboxId: number; targetId: number }
   return [ownerOf(mailboxId), ownerOf(targetId)];
 }
 
-function ofValue({ kind, name }: { kind: string; name: string }): Scope {
-  return [`value ${kind} ${name}`];
+function ofValue({ kind, key, owner }: ValueKey): Scope {
+  if (owner === undefined) return [`value ${kind} ${key}`];
+  return [typeof owner === "string" ? named(owner) : byId(owner)];
 }
 
 function ofFollowUp({ once, charge, otherwise }: FollowUp): Lock[] {
@@ -161,22 +163,20 @@ export const SCOPES: {
   addWebSession: ({ account }) => ["sessions", named(account)],
   saveWebSessionBasis: only("sessions"),
   removeWebSession: only("sessions"),
-  removeWebSessionsOf: only("sessions"),
+  removeWebSessionsOf: (account) => ["sessions", named(account)],
   addToken: ({ account }) => (account === null ? ["tokens"] : ["tokens", named(account)]),
   removeToken: only("tokens"),
-  removeTokensOf: only("tokens"),
+  removeTokensOf: (account) => ["tokens", named(account)],
   saveBan: only("bans"),
   deleteBan: only("bans"),
-  requestConnections: ({ id }) => ofValue({ kind: "connection-request", name: id }),
+  requestConnections: ({ id }) => ofValue({ kind: "connection-request", key: id }),
 
   // Values with a key. Expiry does not lock each key: its DELETE looks again at a row that changed.
-  keep: ofValue,
-  swapKept: ofValue,
-  forgetKept: ofValue,
-  leaseWork: ({ name }) => ofValue({ kind: "lease", name }),
-  saveGateMemory: ({ kind, key }) => ofValue({ kind, name: key }),
-  expireKept: only("expiry"),
-  trimGateMemories: only("expiry"),
+  setValue: ofValue,
+  swapValue: ofValue,
+  deleteValue: ofValue,
+  leaseWork: ({ name }) => ofValue({ kind: "lease", key: name }),
+  expireValues: only("expiry"),
 
   // Records
   appendHistory: only("history"),

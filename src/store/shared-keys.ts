@@ -47,7 +47,7 @@ async function agreeOn(
   const isNew = own !== undefined && digestOf(own) !== agreedDigest;
   let text = shared ?? REMOVED;
   if (own !== undefined && own !== shared && (shared === undefined || (isNew && agreedDigest))) {
-    text = await store.write("swapKept", { kind: KIND, name, expected: shared, value: own });
+    text = await store.write("swapValue", { kind: KIND, key: name, expected: shared, value: own });
   }
   if (text === own) return text;
   if (own && isNew) await rename(path, `${path}.${digestOf(own).slice(0, 8)}.replaced`);
@@ -58,7 +58,7 @@ async function agreeOn(
 async function exchangeKeys(dataDir: string, store: Store): Promise<void> {
   const record = await readIfPresent(join(dataDir, AGREED_FILE));
   const agreed = JSON.parse(record ?? "{}") as Digests;
-  const inStore = new Map(await store.read("listKept", KIND));
+  const inStore = new Map(await store.read("listValues", KIND));
   for (const name of new Set([...inStore.keys(), ...(await listKeyFiles(dataDir))])) {
     if (!KEY_NAME.test(name)) continue;
     const path = join(dataDir, name);
@@ -83,7 +83,7 @@ export async function withSharedKeys<Result>(
   const before = new Set(await listKeyFiles(dataDir));
   const result = await change();
   for (const name of before.difference(new Set(await listKeyFiles(dataDir)))) {
-    await store.write("keep", { kind: KIND, name, value: REMOVED });
+    await store.write("setValue", { kind: KIND, key: name, value: REMOVED });
   }
   await exchangeKeys(dataDir, store);
   return result;

@@ -1,6 +1,8 @@
 // Users' Sieve scripts, and filing where one says. The reasons of the refusals become ManageSieve's
 // response codes.
+
 import { StoreRefusal } from "./errors.ts";
+import { readEntry, setValue } from "./key-values.ts";
 import { ensureAccount } from "./mail/accounts.ts";
 import { checkMessageKeywords, defineKeywords, FLAG, type Flags } from "./mail/flags.ts";
 import { findMailbox, type Mailbox, type MailboxName } from "./mail/mailbox-reads.ts";
@@ -21,14 +23,6 @@ export const sieveTables: string[] = [
     source BLOB NOT NULL,
     PRIMARY KEY (account_id, name)
   )`,
-  // Who has had a vacation reply, and which messages the duplicate test has seen.
-  `CREATE TABLE sieve_memories (
-    account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
-    key TEXT NOT NULL,
-    expires_at INTEGER NOT NULL,
-    PRIMARY KEY (account_id, key)
-  ) WITHOUT ROWID`,
-  "CREATE INDEX sieve_memories_by_expiry ON sieve_memories (expires_at)",
 ];
 
 export interface ScriptName {
@@ -73,13 +67,23 @@ export function readScript(
   );
 }
 
+/** Who has had a vacation reply, or a message that the duplicate test has seen. */
+export interface Memory {
+  readonly account: string;
+  readonly key: string;
+  readonly until: number;
+}
+
 export async function isRemembered(
   snapshot: Snapshot,
   { account, key, now }: { account: string; key: string; now: number },
 ): Promise<boolean> {
-  const query = `SELECT 1 FROM sieve_memories JOIN accounts ON accounts.id = account_id
-    WHERE name = ? AND key = ? AND expires_at > ?`;
-  return Boolean(await snapshot.get(query, account, key, now));
+  const entry = await readEntry(snapshot, { kind: "sieve", key, owner: account });
+  return (entry?.expiresAt ?? 0) > now;
+}
+
+export function remember(transaction: Transaction, { account, key, until }: Memory): Promise<void> {
+  return setValue(transaction, { kind: "sieve", key, owner: account, value: "", expiresAt: until });
 }
 
 async function requireScript(

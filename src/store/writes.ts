@@ -10,15 +10,7 @@ export {
 } from "./imports/messages.ts";
 export { openImport, reserveUids, revealImport } from "./imports/sources.ts";
 export { learnLessons, noteCorrespondents } from "./junk.ts";
-export {
-  expireKept,
-  forgetKept,
-  keep,
-  leaseWork,
-  saveGateMemory,
-  swapKept,
-  trimGateMemories,
-} from "./key-values.ts";
+export { deleteValue, expireValues, leaseWork, setValue, swapValue } from "./key-values.ts";
 export { countSent, deleteBan, saveBan } from "./limits.ts";
 export {
   addAppPassword,

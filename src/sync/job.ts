@@ -3,8 +3,9 @@
 import type { Config } from "../config/schema.ts";
 import type { SyncPeer } from "../config/sections/sync.ts";
 import { StoreRefusal } from "../store/errors.ts";
+import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
-import { keptName, type PairRow, type SYNC_KINDS, type SyncKey } from "../store/sync/state.ts";
+import type { PairRow, SYNC_KINDS, SyncKey } from "../store/sync/state.ts";
 import type { LocalSide } from "./local.ts";
 import type { RemoteSide } from "./remote/replica.ts";
 import { type Both, type Entry, type Folder, Refusal, type SideName, slices } from "./replica.ts";
@@ -104,14 +105,13 @@ export class Memory {
     }
   }
 
-  async recall<Value>(kind: Kind): Promise<Value | undefined> {
-    const text = await this.store.read("readKept", { kind, name: keptName(this.key) });
-    return text === undefined ? undefined : (JSON.parse(text) as Value);
+  recall<Value>(kind: Kind): Promise<Value | undefined> {
+    return new KeyValueStore<Value>(this.store, kind).get(this.key.peer, this.key.accountId);
   }
 
   keep(kind: Kind, value: unknown): Promise<void> {
-    const name = keptName(this.key);
-    return this.store.write("keep", { kind, name, value: JSON.stringify(value) });
+    const { peer, accountId } = this.key;
+    return new KeyValueStore(this.store, kind).set(peer, value, { owner: accountId });
   }
 }
 

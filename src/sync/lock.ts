@@ -114,14 +114,14 @@ export async function claimPeer(
   }
 
   const key = claimKey(account, peer.url);
-  let claimed = await store.read("readKept", key);
+  let claimed = await store.read("readValue", key);
   if (!answer.claimsUs && claimed !== answer.id) {
     claimed = answer.id;
-    await store.write("keep", { ...key, value: claimed });
+    await store.write("setValue", { ...key, value: claimed });
     // Of two that claim at the same moment, at least one now sees the other's claim.
     answer = await ask(client, ownId);
   }
   if (!answer.claimsUs) return;
-  if (claimed !== undefined) await store.write("forgetKept", key);
+  if (claimed !== undefined) await store.write("deleteValue", key);
   throw new SyncError(`the other server already syncs ${account} with this one`, "mutual");
 }

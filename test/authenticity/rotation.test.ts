@@ -74,7 +74,7 @@ test("new keys sign only once the DNS has shown both for an hour", async () => {
   expect(await site.signers()).toEqual(["rsa2", "ed2"]);
 
   // As with a new store beside the old keys.
-  await site.server.store.write("forgetKept", { kind: "dkim-rotation", name: "example.org" });
+  await site.server.store.write("deleteValue", { kind: "dkim-rotation", key: "example.org" });
   expect(await site.signers()).toEqual(["rsa2", "ed2"]);
 });
 

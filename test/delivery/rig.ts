@@ -4,7 +4,7 @@ import { TIMEOUTS } from "../../src/delivery/smtp/session.ts";
 import { createSmtpTransport } from "../../src/delivery/smtp/transport.ts";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { createLogger } from "../../src/log/logger.ts";
-import type { KeptStore } from "../../src/store/key-value-store.ts";
+import type { StoreOperations } from "../../src/store/key-value-store.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { testConfig } from "../support/config.ts";
 import { startDns, type Zone } from "../support/dns.ts";
@@ -39,7 +39,7 @@ interface RigOptions {
   /** Laid over those of the transport. */
   dependencies?: object;
   /** Absent: nothing is ever kept. */
-  store?: KeptStore;
+  store?: StoreOperations;
 }
 
 /** A script that answers commands by how they start. */

@@ -66,7 +66,7 @@ test("a directory's user who is denied for a while", async () => {
 test("a session from an earlier release goes on, and is watched from the start", async () => {
   await using server = await startTestServer(ADMIN + USER);
   const carol = await logIn(server, { user: CAROL });
-  await queryStore(server, "DELETE FROM kept_values WHERE kind = 'web-session'");
+  await queryStore(server, "UPDATE web_sessions SET basis = NULL");
   await server.restart();
   expect(await isIn(carol)).toBe(true);
   await server.reload(CHANGES["given another password"]);

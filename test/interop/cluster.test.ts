@@ -114,7 +114,7 @@ test("a sender that one node has greylisted may come back to the other", async (
   const [a, b] = nodes;
   const attempt = async (node: typeof a, from: string, kept: string) => {
     const reply = await sendMail(node.port("smtp"), { clientIp: "127.0.0.2", from });
-    await eventually(() => sqlIn(url, `SELECT 1 FROM gate_memories WHERE kind = '${kept}'`));
+    await eventually(() => sqlIn(url, `SELECT 1 FROM key_values WHERE kind = '${kept}'`));
     return reply;
   };
   expect(await attempt(a, "one@example.net", "greylisted")).toStartWith("450");

@@ -94,17 +94,17 @@ test("what is remembered is bounded, and expired by housekeeping", async () => {
   const { store, running } = gate.server;
   const keys = ["a", "b", "c"].map((key) => ({ kind: "greylisted", key }) as const);
   const kept = async () =>
-    (await Promise.all(keys.map((key) => store.read("readGateMemory", key)))).map(Boolean);
+    (await Promise.all(keys.map((key) => store.read("readEntry", key)))).map(Boolean);
   const now = Date.now();
   for (const [index, key] of keys.entries()) {
-    await store.write("saveGateMemory", {
+    await store.write("setValue", {
       ...key,
       value: "",
-      since: now,
-      until: now + (index + 1) * MINUTE,
+      savedAt: now,
+      expiresAt: now + (index + 1) * MINUTE,
     });
   }
-  await store.write("trimGateMemories", { now, keep: 2 });
+  await store.write("expireValues", { now, maxPerKind: 2 });
   expect(await kept()).toEqual([false, true, true]);
   await keepHouse(running.parts, now + 2.5 * MINUTE);
   expect(await kept()).toEqual([false, false, true]);

@@ -11,19 +11,19 @@ test("any text comes back as it was, in the order of its bytes", async () => {
   const random = seededRandom();
   const word = () => Array.from({ length: 4 }, () => CHARACTERS[random.below(13)]).join("");
   const names = [...new Set(Array.from({ length: 200 }, word))].sort();
-  const kept = names.map((name) => ({ kind: "test", name, value: name.repeat(2) }));
-  await Promise.all(kept.map((one) => server.store.write("keep", one)));
-  expect(await server.store.read("listKept", "test")).toEqual(
-    kept.map(({ name, value }) => [name, value]),
+  const kept = names.map((name) => ({ kind: "test", key: name, value: name.repeat(2) }));
+  await Promise.all(kept.map((one) => server.store.write("setValue", one)));
+  expect(await server.store.read("listValues", "test")).toEqual(
+    kept.map(({ key, value }) => [key, value]),
   );
 });
 
 test("numbers of up to 53 bits come back as numbers", async () => {
   await using server = await startTestServer();
   const key = { kind: "verified", key: "k" } as const;
-  const memory = { value: "", since: -(2 ** 31) - 1, until: Number.MAX_SAFE_INTEGER };
-  await server.store.write("saveGateMemory", { ...key, ...memory });
-  expect(await server.store.read("readGateMemory", key)).toEqual(memory);
+  const memory = { value: "", savedAt: -(2 ** 31) - 1, expiresAt: Number.MAX_SAFE_INTEGER };
+  await server.store.write("setValue", { ...key, ...memory });
+  expect(await server.store.read("readEntry", key)).toEqual(memory);
 });
 
 test("a store's URL may list hosts, and an error in it quotes nothing", () => {

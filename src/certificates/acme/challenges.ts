@@ -5,7 +5,7 @@ import { join } from "node:path";
 import type { Config } from "../../config/schema.ts";
 import type { AcmeSettings } from "../../config/sections/tls.ts";
 import { DAY_MS } from "../../message/dates.ts";
-import { type KeptStore, Shelf } from "../../store/key-value-store.ts";
+import { KeyValueStore, type StoreOperations } from "../../store/key-value-store.ts";
 
 export interface Issued {
   /** The chain, in PEM. */
@@ -18,13 +18,13 @@ export interface Issued {
 export const CURRENT = "current";
 
 /** Under the name `CURRENT`. */
-export function issuedCertificates(store: KeptStore): Shelf<Issued> {
-  return new Shelf(store, "acme-certificate");
+export function issuedCertificates(store: StoreOperations): KeyValueStore<Issued> {
+  return new KeyValueStore(store, "acme-certificate");
 }
 
 /** By token. The authority may ask any node. */
-export function challengeAnswers(store: KeptStore): Shelf<string> {
-  return new Shelf(store, "acme-challenge");
+export function challengeAnswers(store: StoreOperations): KeyValueStore<string> {
+  return new KeyValueStore(store, "acme-challenge");
 }
 
 /** RFC 8555 §8.3 */
@@ -35,7 +35,7 @@ export function isToken(text: string): boolean {
 export interface AcmeDependencies {
   readonly config: Config;
   readonly settings: AcmeSettings;
-  readonly store: KeptStore;
+  readonly store: StoreOperations;
   readonly now: () => number;
   /** Throws unless the command succeeds. */
   readonly runHook: (command: readonly string[]) => Promise<void>;
@@ -75,6 +75,6 @@ export async function publishAnswer(
     return () => runHook([...dns_hook, "cleanup", ...record]);
   }
   if (webroot) return publishInFolder(config.resolvePath(webroot), answer);
-  await challengeAnswers(store).put(answer.token, answer.text, now() + DAY_MS);
-  return () => challengeAnswers(store).remove(answer.token);
+  await challengeAnswers(store).set(answer.token, answer.text, { expiresAt: now() + DAY_MS });
+  return () => challengeAnswers(store).delete(answer.token);
 }

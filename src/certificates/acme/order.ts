@@ -3,7 +3,7 @@ import "reflect-metadata";
 import { setTimeout as sleep } from "node:timers/promises";
 import acme, { type Authorization, type Client, type Order } from "acme-client";
 import { formatAddress } from "../../message/address.ts";
-import { Shelf } from "../../store/key-value-store.ts";
+import { KeyValueStore } from "../../store/key-value-store.ts";
 import { readCertificates } from "../pem.ts";
 import { type AcmeDependencies, isToken, publishAnswer } from "./challenges.ts";
 
@@ -17,11 +17,11 @@ async function newKey(): Promise<string> {
 }
 
 async function accountKey({ store, settings }: AcmeDependencies): Promise<string> {
-  const shelf = new Shelf<string>(store, "acme-account");
-  const kept = await shelf.get(settings.directory_url);
+  const accountKeys = new KeyValueStore<string>(store, "acme-account");
+  const kept = await accountKeys.get(settings.directory_url);
   if (kept) return kept;
   const key = await newKey();
-  await shelf.put(settings.directory_url, key);
+  await accountKeys.set(settings.directory_url, key);
   return key;
 }
 

@@ -1,7 +1,7 @@
 // When a certificate is ordered. The waits between attempts are in the store, so that neither a
 // restart nor another node adds to what the authority counts against its limits.
 import type { Config } from "../../config/schema.ts";
-import { Shelf, underLease } from "../../store/key-value-store.ts";
+import { KeyValueStore, underLease } from "../../store/key-value-store.ts";
 import { type KeyPair, parseKeyPair, validity } from "../pem.ts";
 import { type AcmeDependencies, CURRENT, issuedCertificates } from "./challenges.ts";
 
@@ -31,8 +31,8 @@ function settingsOf(dependencies: AcmeDependencies): string {
   return Bun.SHA256.hash(JSON.stringify([orderOf(dependencies), dependencies.settings]), "hex");
 }
 
-function attempts({ store }: AcmeDependencies): Shelf<Attempt> {
-  return new Shelf(store, "acme-attempt");
+function attempts({ store }: AcmeDependencies): KeyValueStore<Attempt> {
+  return new KeyValueStore(store, "acme-attempt");
 }
 
 async function lastAttempt(dependencies: AcmeDependencies): Promise<Attempt | undefined> {
@@ -58,14 +58,14 @@ async function renew(dependencies: AcmeDependencies): Promise<KeyPair> {
   const attempt = { settings: settingsOf(dependencies), at: now() };
   // Counted as failed until it is not, in case the process dies over it.
   const failures = ((await lastAttempt(dependencies))?.failures ?? 0) + 1;
-  await attempts(dependencies).put(CURRENT, { ...attempt, failures });
+  await attempts(dependencies).set(CURRENT, { ...attempt, failures });
 
   const { orderCertificate } = await import("./order.ts");
   const signal = AbortSignal.any([dependencies.signal, AbortSignal.timeout(ORDER_TIMEOUT_MS)]);
   const pair = parseKeyPair(await orderCertificate({ ...dependencies, signal }, acmeNames(config)));
   const { cert, key } = pair;
-  await issuedCertificates(store).put(CURRENT, { cert, key, order: orderOf(dependencies) });
-  await attempts(dependencies).put(CURRENT, { ...attempt, failures: 0 });
+  await issuedCertificates(store).set(CURRENT, { cert, key, order: orderOf(dependencies) });
+  await attempts(dependencies).set(CURRENT, { ...attempt, failures: 0 });
   return pair;
 }
 

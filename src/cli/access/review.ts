@@ -73,7 +73,7 @@ class Review {
     let answers: [string, string][] = [];
     for (let waited = 0; answers.length < servers && waited < ANSWER_WAIT_MS; waited += POLL_MS) {
       await Bun.sleep(POLL_MS);
-      answers = await store.read("listKept", answerKind(id));
+      answers = await store.read("listValues", answerKind(id));
     }
     this.isIncomplete = answers.length < servers;
 

@@ -8,7 +8,7 @@ import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts"
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import type { BodyFiles } from "../../store/bodies/files.ts";
 import { StoreError } from "../../store/errors.ts";
-import type { KeptStore } from "../../store/key-value-store.ts";
+import type { StoreOperations } from "../../store/key-value-store.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import {
   ABANDONED,
@@ -209,7 +209,7 @@ class Dispatch {
 }
 
 interface Dependencies extends StsDependencies, Omit<PlanDependencies, "sts"> {
-  readonly store: KeptStore & { readonly bodies: Pick<BodyFiles, "stream"> };
+  readonly store: StoreOperations & { readonly bodies: Pick<BodyFiles, "stream"> };
 }
 
 const UNSIGNED = temporary("4.3.0", "The message could not be signed with DKIM", "DKIM signing");

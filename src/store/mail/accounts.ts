@@ -88,6 +88,9 @@ export async function insertDefaultFolder(
   );
 }
 
+/** A condition on a row's `account_id` that takes the account's name. */
+export const OF_ACCOUNT = "account_id = (SELECT id FROM accounts WHERE name = ?)";
+
 export async function findAccountId(snapshot: Snapshot, name: string): Promise<number | undefined> {
   return (await snapshot.get<{ id: number }>("SELECT id FROM accounts WHERE name = ?", name))?.id;
 }

@@ -2,6 +2,7 @@
 //
 // Invariant: all steps and the new version are one transaction. So a kill, a power cut, a full disk
 // or a fault in a step leaves the store as the earlier release had it, and the next start begins again.
+
 import { statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { errorText } from "../../log/logger.ts";
@@ -10,13 +11,14 @@ import { ExclusivePostgres, ExclusiveSqlite, type ExclusiveStore } from "../excl
 import { FORMAT_VERSION, readFormat } from "../format.ts";
 import { lockDataFolder, tryLockFile } from "../server-lock.ts";
 import { createDatabaseFile } from "../sqlite/engine.ts";
+import { keyValues } from "./2/key-values.ts";
+import { logins } from "./2/logins.ts";
+import { queue } from "./2/queue.ts";
 import { Migration, type Step } from "./step.ts";
 
 /** By the format that they lead to, in the order in which they run. */
 const STEPS: Readonly<Record<number, readonly Step[]>> = {
-  2: [
-    // Each step is a file in 2/.
-  ],
+  2: [logins, keyValues, queue],
 };
 
 /** Tells a migration, which is waited for, from a server, which is not. */

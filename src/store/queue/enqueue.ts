@@ -2,9 +2,9 @@
 // the local copies and queues the mail that they cause.
 import { insertBody, type NewBody, releaseBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
-import { remember } from "../key-values.ts";
 import { countSent, readSentCount } from "../limits.ts";
 import { fileBody } from "../mail/filing.ts";
+import { isRemembered, remember } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
 import type {
   Applied,
@@ -44,8 +44,7 @@ async function insertEntry(
   bodyId: number,
   { message, recipients, hold }: Omit<NewEntry, "body">,
 ): Promise<void> {
-  const { id, internal, ...rest } = message;
-  const details = { ...rest, vouched: internal };
+  const { id, ...details } = message;
   await transaction.run(
     "INSERT INTO queue_messages (id, body_id, held, details) VALUES (?, ?, ?, ?)",
     id,
@@ -77,7 +76,9 @@ async function admit(
   if (charge && (await readSentCount(transaction, charge)) + charge.recipients > charge.limit) {
     return "limit";
   }
-  if (recipients.length === 0 || (once && !(await remember(transaction, once)))) return "repeated";
+  const isRepeat = once && (await isRemembered(transaction, { ...once, now: transaction.now }));
+  if (recipients.length === 0 || isRepeat) return "repeated";
+  if (once) await remember(transaction, once);
   if (charge) await countSent(transaction, charge);
   return undefined;
 }
@@ -106,7 +107,7 @@ export async function applyEffects(
       await fileBody(transaction, await stored(), otherwise);
     }
   }
-  for (const memory of memories) await remember(transaction, memory, true);
+  for (const memory of memories) await remember(transaction, memory);
   return applied;
 }
 

@@ -2,9 +2,9 @@
 
 import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
 import type { BodyContent, NewBody } from "../bodies/rows.ts";
-import type { Memory } from "../key-values.ts";
 import type { Charge } from "../limits.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
+import type { Memory } from "../sieve.ts";
 
 export interface JunkRating {
   /** From 0 to 100. */

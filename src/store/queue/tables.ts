@@ -47,8 +47,7 @@ export interface RecipientRow {
 }
 
 export function toMessage(id: string, details: string): QueuedMessage {
-  const { vouched, ...message } = JSON.parse(details) as QueuedMessage & { vouched: boolean };
-  return { ...message, internal: vouched, id };
+  return { ...(JSON.parse(details) as QueuedMessage), id };
 }
 
 export function toRecipient({ position, destination, details }: RecipientRow): QueuedRecipient {

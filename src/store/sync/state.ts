@@ -1,5 +1,5 @@
 // What sync remembers of a user and another server: which folders and messages were on both.
-import { forgetKept } from "../key-values.ts";
+import { deleteValue } from "../key-values.ts";
 import { MAILBOX_COLUMNS, type MailboxState } from "../mail/mailbox-reads.ts";
 import { deleteMailbox } from "../mail/mailbox-writes.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
@@ -42,7 +42,7 @@ export interface SyncFolderRow {
 type Half = [uid: number, flags: string, size: number, date: number];
 export type PairRow = [...local: Half, ...remote: Half];
 
-/** Kinds of kept values, each named by `keptName`. */
+/** Kinds of key-values. Each belongs to the account, and has the peer as its key. */
 export const SYNC_KINDS = {
   direction: "sync-direction",
   scripts: "sync-scripts",
@@ -52,10 +52,6 @@ export const SYNC_KINDS = {
 const PAIRS_PER_CALL = 10_000;
 const PAIR_COLUMNS = `local_uid, local_flags, local_size, local_date,
   remote_uid, remote_flags, remote_size, remote_date`;
-
-export function keptName({ accountId, peer }: SyncKey): string {
-  return `${accountId} ${peer}`;
-}
 
 export function listSyncFolders(snapshot: Snapshot, key: SyncKey): Promise<SyncFolderRow[]> {
   return snapshot.all(
@@ -112,7 +108,7 @@ export async function doubtSync(
   const statement = "UPDATE sync_folders SET is_doubted = 1 WHERE account_id = ? AND peer = ?";
   await transaction.run(statement, key.accountId, key.peer);
   for (const kind of [SYNC_KINDS.scripts, SYNC_KINDS.subscriptions]) {
-    await forgetKept(transaction, { kind, name: keptName(key) });
+    await deleteValue(transaction, { kind, key: key.peer, owner: key.accountId });
   }
 }
 

@@ -5,7 +5,7 @@ import type { Resolver } from "../../../dns/resolver.ts";
 import { errorText, type Logger } from "../../../log/logger.ts";
 import { normalizeDomain } from "../../../message/address.ts";
 import { DAY_MS } from "../../../message/dates.ts";
-import { type KeptStore, Shelf } from "../../../store/key-value-store.ts";
+import { KeyValueStore, type StoreOperations } from "../../../store/key-value-store.ts";
 import { readTlsFiles } from "./tls-policy.ts";
 
 // The record and the policy file of MTA-STS (RFC 8461 §3.1, §3.2).
@@ -62,7 +62,7 @@ export function allowsHost({ mx }: StsPolicy, host: string): boolean {
 
 export interface StsDependencies {
   readonly config: () => Config;
-  readonly store: KeptStore;
+  readonly store: StoreOperations;
   readonly resolver: Resolver;
   readonly now: () => number;
   /** For tests. The RFC allows only 443. */
@@ -94,10 +94,10 @@ function failureType(error: unknown): string {
 
 export class StsPolicies {
   private readonly recent = new Map<string, { at: number; result: Promise<StsResult> }>();
-  private readonly shelf: Shelf<Kept>;
+  private readonly policies: KeyValueStore<Kept>;
 
   constructor(private readonly dependencies: StsDependencies) {
-    this.shelf = new Shelf(dependencies.store, "mta-sts");
+    this.policies = new KeyValueStore(dependencies.store, "mta-sts");
   }
 
   /** Throws only if the store cannot say what it has. */
@@ -116,7 +116,7 @@ export class StsPolicies {
   }
 
   private async look(domain: string, now: number, log: Logger): Promise<StsResult> {
-    const [kept, announced] = await Promise.all([this.shelf.get(domain), this.findId(domain)]);
+    const [kept, announced] = await Promise.all([this.policies.get(domain), this.findId(domain)]);
     const age = now - (kept?.fetchedAt ?? 0);
     const lifetime = (kept?.policy.maxAge ?? 0) * 1000;
     const valid = age < lifetime ? kept : undefined;
@@ -127,8 +127,8 @@ export class StsPolicies {
 
     try {
       const policy = await this.fetch(domain);
-      await this.shelf
-        .put(domain, { id, fetchedAt: now, policy }, now + policy.maxAge * 1000)
+      await this.policies
+        .set(domain, { id, fetchedAt: now, policy }, { expiresAt: now + policy.maxAge * 1000 })
         .catch((error: unknown) => log.error({ error: errorText(error) }, "cannot keep a policy"));
       return { policy };
     } catch (error) {
