@@ -1,6 +1,6 @@
 // Upkeep of the whole store: `store move`, `store purge` and `search rebuild`.
 import { loadConfig } from "../config/load.ts";
-import { indexBatch } from "../imap/search/index/build.ts";
+import { indexBatch } from "../mailbox/search/indexer.ts";
 import { MoveError } from "../store/move.ts";
 import { reclaimSpace } from "../store/reclaim-space.ts";
 import { findRunningServer, lockDataFolder } from "../store/server-lock.ts";
@@ -71,7 +71,7 @@ async function rebuild(store: Store): Promise<number> {
   let count = 0;
   let unreadable = 0;
   for (let after: number | undefined = 0; after !== undefined; ) {
-    const batch = await indexBatch(store, after, () => Promise.resolve());
+    const batch = await indexBatch(store, after);
     count += batch.count;
     unreadable += batch.unreadable;
     after = batch.lastEmailId;

@@ -2,10 +2,11 @@
 //
 // Input is inflated only when a read needs it, a slice at a time. Deflate expands at most 1,032-fold,
 // so whatever a client sends, about 1 MiB is held beyond what the read asked for.
+
 import { constants, createDeflateRaw, createInflateRaw } from "node:zlib";
 import { ByteQueue } from "../base/byte-queue.ts";
 import { type Connection, ConnectionError } from "../net/connection.ts";
-import type { Channel } from "./channel.ts";
+import type { Channel } from "./output.ts";
 import { Farewell } from "./reply.ts";
 
 const SLICE_SIZE = 1024;

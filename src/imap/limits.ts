@@ -30,11 +30,6 @@ export const MAX_COMMANDS_BEFORE_LOGIN = 30;
 export const MAX_IDLE_COMMAND_MS = 24 * 3_600_000;
 export const MAX_LIST_ITEMS = 1000;
 export const MAX_LIST_PATTERNS = 100;
-export const MAX_APPEND_MESSAGES = 1000;
-/** Of all the messages of one APPEND, if it has several. */
-export const MAX_APPEND_BYTES = 64 * 1024 * 1024;
-/** All other writes wait for a COPY. */
-export const MAX_COPIED_MESSAGES = 250_000;
 export const MAX_METADATA_VALUE_BYTES = 64 * 1024;
 export const MAX_NOTIFY_GROUPS = 100;
 export const MAX_FETCH_ITEMS = 200;

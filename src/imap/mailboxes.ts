@@ -1,21 +1,29 @@
-// The one way from a name on the wire to a mailbox in the store, and back. Rights are checked here.
+// Mailboxes as IMAP names and describes them: in arguments, and in LIST and STATUS responses.
+
+import {
+  type ListedMailbox,
+  MAX_MAILBOX_NAME_LENGTH,
+  type MailAccount,
+  type Mailbox,
+  mailboxObjectId,
+} from "../mailbox/account.ts";
+import type { MailboxState, MessageCounts, OpenMailbox } from "../mailbox/mailbox.ts";
 import { isAscii } from "../message/address.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
-import type { MailboxName } from "../store/mail/mailbox-reads.ts";
-import { MAX_MAILBOX_NAME_LENGTH } from "../store/mail/mailbox-writes.ts";
-import { ALL_RIGHTS, parseSharedName, type UsableMailbox } from "../store/mail/rights.ts";
-import { CommandError, no } from "./reply.ts";
-import { hasAllRights, hasAnyRight, notAllowed } from "./rights.ts";
+import { CommandError, no, syntaxError } from "./reply.ts";
 import type { ImapState, UserRequest } from "./state.ts";
 import type { CommandReader } from "./syntax/command-reader.ts";
-import { decodeMailboxName, encodeMailboxName, normalizeInbox } from "./syntax/mailbox-name.ts";
-import { formatAtomOrString, formatQuoted } from "./syntax/strings.ts";
+import {
+  decodeMailboxName,
+  encodeMailboxName,
+  levelsAbove,
+  normalizeInbox,
+  trimSeparator,
+} from "./syntax/mailbox-name.ts";
+import { formatAtomOrString, formatQuoted } from "./syntax/values.ts";
 
 /** Modified UTF-7 takes up to five bytes for a character. */
 const MAX_ENCODED_LENGTH = 5 * MAX_MAILBOX_NAME_LENGTH;
-/** Any of these lets a user know that the mailbox exists (RFC 4314 §4, under MYRIGHTS). */
-const REVEALING_RIGHTS = "lrikxa";
-
 async function readEncodedName(reader: CommandReader): Promise<string> {
   const text = await reader.string();
   if (text.length <= MAX_ENCODED_LENGTH) return text;
@@ -52,59 +60,115 @@ export function formatMailboxName({ speaksUtf8 }: ImapState, name: string): stri
   return isAscii(name) ? formatAtomOrString(name) : formatQuoted(toByteString(name));
 }
 
-/** RFC 8474 §4. Ids are never reused, and a rename keeps them. */
-export function formatMailboxId(id: number): string {
-  return `(M${id})`;
-}
-
-/** A separator at the end only says that more levels may follow (RFC 3501 §6.3.3). */
-export function trimSeparator(name: string): string {
-  return name.replace(/\/$/, "");
-}
-
-/** Undefined too for a mailbox that the user may not know of. */
-export async function findUsableMailbox(
-  { state: { store }, user: { account, accountId } }: UserRequest,
-  path: string,
-): Promise<UsableMailbox | undefined> {
-  const name = trimSeparator(path);
-  const shared = parseSharedName(name);
-  if (!shared) {
-    const own = await store.read("findMailbox", { accountId, name });
-    return own && { ...own, rights: ALL_RIGHTS };
-  }
-  const mailbox = await store.read("findSharedMailbox", { ...shared, account: account.name });
-  return mailbox && hasAnyRight(mailbox.rights, REVEALING_RIGHTS) ? mailbox : undefined;
-}
-
 /** `needed` are the rights that the command takes. */
-export async function resolveMailbox(
-  request: UserRequest,
+export function openNamed(
+  { account }: UserRequest,
   name: string,
-  needed: string,
-): Promise<UsableMailbox> {
-  const mailbox = await findUsableMailbox(request, name);
-  // A mailbox that is to take messages could be made first (RFC 3501 §6.3.11).
-  const code = needed === "i" ? "TRYCREATE" : "NONEXISTENT";
-  if (!mailbox) throw new CommandError(no(`[${code}] No such mailbox`));
-  if (!hasAllRights(mailbox.rights, needed)) throw notAllowed();
+  needed?: string,
+): Promise<OpenMailbox<Mailbox>> {
+  return account.openMailbox(trimSeparator(name), needed);
+}
+
+/** A mailbox that is to take messages could be made first (RFC 3501 §6.3.11). */
+export async function openTarget({ account }: UserRequest, name: string): Promise<OpenMailbox> {
+  const mailbox = await account.findMailbox(trimSeparator(name));
+  if (!mailbox) throw new CommandError(no("[TRYCREATE] No such mailbox"));
   return mailbox;
 }
 
-/** Whose mailbox a new name would be, and what they would call it. */
-export async function locateNewMailbox(
-  { state, user: { account, accountId } }: UserRequest,
-  path: string,
-): Promise<MailboxName> {
-  const name = trimSeparator(path);
-  // RFC 9051 §5.1
-  if (state.speaksUtf8 && name !== name.normalize()) {
-    throw new CommandError(no("[CANNOT] A mailbox name must be in Unicode's form NFC"));
+/** The names that one user may see, as LIST, LSUB and NOTIFY tell of them. */
+export class MailboxTree {
+  readonly mailboxes: ReadonlyMap<string, ListedMailbox>;
+  readonly parents: ReadonlySet<string>;
+
+  constructor(
+    visible: readonly ListedMailbox[],
+    readonly subscriptions: ReadonlySet<string>,
+  ) {
+    this.mailboxes = new Map(visible.map((mailbox) => [mailbox.path, mailbox]));
+    this.parents = new Set(visible.flatMap(({ path }) => levelsAbove(path)));
   }
-  const shared = parseSharedName(name);
-  if (!shared) return { accountId, name };
-  const query = { ...shared, account: account.name };
-  const ownerId = await state.store.read("findCreatableAccountId", query);
-  if (ownerId === undefined) throw notAllowed();
-  return { accountId: ownerId, name: shared.name };
+
+  /** `ifMissing` marks a name that is no mailbox. */
+  attributesOf(name: string, ifMissing: "\\Noselect" | "\\NonExistent"): string[] {
+    const mailbox = this.mailboxes.get(name);
+    const attributes: string[] = mailbox ? [] : [ifMissing];
+    if (mailbox && !mailbox.rights.includes("r")) attributes.push("\\Noselect");
+    attributes.push(this.parents.has(name) ? "\\HasChildren" : "\\HasNoChildren");
+    if (mailbox?.specialUse) attributes.push(mailbox.specialUse);
+    return attributes;
+  }
+}
+
+export async function readTree(account: MailAccount): Promise<MailboxTree> {
+  const [mailboxes, subscriptions] = await Promise.all([
+    account.listMailboxes(),
+    account.listSubscriptions(),
+  ]);
+  return new MailboxTree(mailboxes, new Set(subscriptions));
+}
+
+/** What follows the word LIST or LSUB. */
+export function formatListing(
+  state: ImapState,
+  name: string,
+  attributes: readonly string[],
+  extendedData?: string,
+): string {
+  const listing = `(${attributes.join(" ")}) "/" ${formatMailboxName(state, name)}`;
+  return extendedData ? `${listing} (${extendedData})` : listing;
+}
+
+/** `count` reads the whole mailbox, so it runs only if an item calls it. */
+type StatusValue = (
+  mailbox: MailboxState,
+  count: () => Promise<MessageCounts>,
+  state: ImapState,
+) => number | string | Promise<number>;
+/** A key of `STATUS_ITEMS`. */
+export type StatusItem = string;
+
+const STATUS_ITEMS = new Map<string, StatusValue>([
+  ["MESSAGES", async (_, count) => (await count()).messages],
+  ["RECENT", async (_, count) => (await count()).recent],
+  ["UNSEEN", async (_, count) => (await count()).unseen],
+  ["UIDNEXT", ({ uidNext }) => uidNext],
+  ["UIDVALIDITY", ({ uidValidity }) => uidValidity],
+  ["HIGHESTMODSEQ", ({ highestModseq }) => highestModseq],
+  ["SIZE", async (_, count) => (await count()).size],
+  ["DELETED", async (_, count) => (await count()).deleted],
+  ["DELETED-STORAGE", async (_, count) => Math.ceil((await count()).deletedSize / 1024)],
+  ["MAILBOXID", ({ id }) => `(${mailboxObjectId(id)})`],
+  ["APPENDLIMIT", (_, __, { dependencies }) => dependencies.config().smtp.max_message_size],
+]);
+
+export async function readStatusItems(reader: CommandReader): Promise<StatusItem[]> {
+  const items = await reader.list((): StatusItem => {
+    const name = reader.word("a STATUS item");
+    if (!STATUS_ITEMS.has(name)) throw syntaxError("Unknown STATUS item");
+    return name;
+  });
+  if (items.length === 0) throw syntaxError("Expected a STATUS item");
+  return items;
+}
+
+export async function sendStatus(
+  state: ImapState,
+  name: string,
+  mailbox: OpenMailbox,
+  items: readonly StatusItem[],
+): Promise<void> {
+  const { output, recentClaims } = state;
+  const withSizes = items.some((item) => item === "SIZE" || item.startsWith("DELETED"));
+  const firstRecentUid = recentClaims.firstRecentUid(mailbox.state);
+  let counts: Promise<MessageCounts> | undefined;
+  const count = (): Promise<MessageCounts> => {
+    counts ??= mailbox.count({ withSizes, firstRecentUid });
+    return counts;
+  };
+  const values: string[] = [];
+  for (const item of items) {
+    values.push(`${item} ${await STATUS_ITEMS.get(item)?.(mailbox.state, count, state)}`);
+  }
+  output.untagged(`STATUS ${formatMailboxName(state, name)} (${values.join(" ")})`);
 }

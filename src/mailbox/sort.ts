@@ -95,8 +95,12 @@ export async function sortMessages(
   messages: MessageSet,
   order: SortOrder,
 ): Promise<number[]> {
-  const keys = order.map(({ property }): SortKey => KEYS[property]);
-  const directions = order.map(({ reverse }) => (reverse ? -1 : 1));
+  // Named again, a property has nothing left to decide.
+  const distinct = order.filter(
+    ({ property }, at) => order.findIndex((first) => first.property === property) === at,
+  );
+  const keys = distinct.map(({ property }): SortKey => KEYS[property]);
+  const directions = distinct.map(({ reverse }) => (reverse ? -1 : 1));
   const rows: { number: number; values: Value[] }[] = [];
   for await (const batch of mailbox.read(messages, mostDetail(keys.map((key) => key.detail)))) {
     for (const message of batch) {

@@ -1,13 +1,14 @@
 // The command loop of a POP3 connection (RFC 1939). Only QUIT deletes: a connection that ends in any
 // other way leaves the mailbox as it was.
+
 import { MAX_SASL_RESPONSE } from "../accounts/sasl.ts";
+import { MailboxRefusal } from "../mailbox/access.ts";
 import { ConnectionError } from "../net/connection.ts";
 import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError } from "../store/errors.ts";
-import { COMMANDS } from "./command-table.ts";
-import { Output } from "./output.ts";
-import { CommandError, error, ok, type Reply } from "./reply.ts";
-import type { Pop3Dependencies, Pop3State } from "./state.ts";
+import { COMMANDS } from "./commands.ts";
+import { CommandError } from "./maildrop.ts";
+import { error, Output, ok, type Pop3Dependencies, type Pop3State, type Reply } from "./state.ts";
 
 /** RFC 2449 §4 allows 255 bytes, but clients put long initial responses after AUTH all the same. */
 const MAX_LINE_BYTES = MAX_SASL_RESPONSE + 255;
@@ -24,7 +25,8 @@ async function runCommand(state: Pop3State, line: string): Promise<Reply | undef
   try {
     return await handler({ state, text, words: text.split(" ").filter(Boolean) });
   } catch (problem) {
-    if (problem instanceof CommandError) return error(problem.message);
+    if (problem instanceof CommandError || problem instanceof MailboxRefusal)
+      return error(problem.message);
     if (!(problem instanceof StoreError)) throw problem;
     state.client.log.error({ error: problem.message }, "the store failed");
     return error("[SYS/TEMP] Local problem, try again later");
@@ -33,7 +35,7 @@ async function runCommand(state: Pop3State, line: string): Promise<Reply | undef
 
 function reasonToHangUp(state: Pop3State): string | undefined {
   if (state.errorsInARow >= MAX_ERRORS_IN_A_ROW) return "Too many errors";
-  if (state.user) return undefined;
+  if (state.maildrop) return undefined;
   const { throttle } = state.dependencies.accounts;
   if (throttle.hasFailedTooOften(state.client)) return "Too many failed logins";
   if (state.commandCount >= MAX_COMMANDS_BEFORE_LOGIN) return "Too many commands without a login";
@@ -42,15 +44,15 @@ function reasonToHangUp(state: Pop3State): string | undefined {
 
 /** The next command, or else the last words of the connection. */
 async function readCommand(state: Pop3State): Promise<string | Reply> {
-  const { user } = state;
+  const { maildrop } = state;
   const { connection, stopping } = state.client;
   const reason = reasonToHangUp(state);
   if (reason) return error(reason);
 
-  connection.timeoutMs = user ? IDLE_MS : IDLE_BEFORE_LOGIN_MS;
+  connection.timeoutMs = maildrop ? IDLE_MS : IDLE_BEFORE_LOGIN_MS;
   const line = (await connection.readLine(MAX_LINE_BYTES, stopping)).toString("latin1");
   // A web page can make a browser post to this port, with commands in the request's body.
-  if (!user && /^[A-Z]+ \/\S* HTTP\//.test(line)) return error("This is a mail server");
+  if (!maildrop && /^[A-Z]+ \/\S* HTTP\//.test(line)) return error("This is a mail server");
   return line;
 }
 

@@ -1,17 +1,16 @@
 // INBOX as it was at login. It takes no lock: what others expunge meanwhile stays readable, and what
 // arrives shows in the next session.
-import { StoreError } from "../store/errors.ts";
-import type { Mailbox } from "../store/mail/mailbox-reads.ts";
-import type { UidRange } from "../store/mail/message-reads.ts";
-import type { Store } from "../store/store.ts";
-import { CommandError } from "./reply.ts";
 
-export interface Entry {
+import type { MailAccount } from "../mailbox/account.ts";
+import type { OpenMailbox, PopEntry } from "../mailbox/mailbox.ts";
+import type { Message } from "../mailbox/message.ts";
+import { MessageList, type MessageSet, toRanges } from "../mailbox/message-list.ts";
+
+/** Ends the command in hand with `-ERR` and this message. */
+export class CommandError extends Error {}
+
+export interface Entry extends PopEntry {
   readonly number: number;
-  readonly uid: number;
-  readonly size: number;
-  readonly emailId: number;
-  readonly oldUidl: string | null;
   deleted: boolean;
   retrieved: boolean;
 }
@@ -23,17 +22,10 @@ function hex(number: number): string {
 export class Maildrop {
   private readonly entries: Entry[] = [];
 
-  private constructor(
-    private readonly store: Store,
-    private readonly inbox: Mailbox,
-  ) {}
+  private constructor(private readonly inbox: OpenMailbox) {}
 
-  static async open(store: Store, account: string): Promise<Maildrop> {
-    const accountId =
-      (await store.read("findAccountId", account)) ?? (await store.write("ensureAccount", account));
-    const inbox = await store.read("findMailbox", { accountId, name: "INBOX" });
-    if (!inbox) throw new StoreError("unavailable", `${account} has no INBOX`);
-    const maildrop = new Maildrop(store, inbox);
+  static async open(account: MailAccount): Promise<Maildrop> {
+    const maildrop = new Maildrop(await account.openMailbox("INBOX"));
     await maildrop.load();
     return maildrop;
   }
@@ -53,8 +45,16 @@ export class Maildrop {
   }
 
   /** Dovecot's default form, so a mailbox that is moved here with its UIDs is not fetched again. */
-  uidlOf({ oldUidl, uid }: Entry): string {
-    return oldUidl ?? hex(uid) + hex(this.inbox.uidValidity);
+  uidlOf({ uidl, uid }: Entry): string {
+    return uidl ?? hex(uid) + hex(this.inbox.state.uidValidity);
+  }
+
+  /** Bytes that are missing or cut short fail here, while -ERR can still be said. */
+  async read({ uid }: Entry): Promise<Message> {
+    const message = await this.inbox.get(uid, this.inbox.state.highestModseq);
+    if (!message) throw new CommandError("The message was deleted by another session");
+    await message.checkReadable();
+    return message;
   }
 
   reset(): void {
@@ -65,41 +65,23 @@ export class Maildrop {
   }
 
   /** Expunges what is marked as deleted, and marks what was retrieved as seen. */
-  async update(): Promise<void> {
-    const deleted = this.rangesOf((entry) => entry.deleted);
-    const retrieved = this.rangesOf((entry) => entry.retrieved && !entry.deleted);
-    if (deleted.length === 0 && retrieved.length === 0) return;
-    await this.store.write("updateMaildrop", { mailboxId: this.inbox.id, deleted, retrieved });
+  update(): Promise<void> {
+    const list = new MessageList();
+    list.append(Uint32Array.from(this.entries, ({ uid }) => uid));
+    const those = (isWanted: (entry: Entry) => boolean): MessageSet =>
+      list.subset(toRanges(this.entries.filter(isWanted).map(({ number }) => number)));
+    return this.inbox.removeAndMarkSeen(
+      those(({ deleted }) => deleted),
+      those(({ retrieved, deleted }) => retrieved && !deleted),
+    );
   }
 
   private async load(): Promise<void> {
-    const { id: mailboxId, uidNext } = this.inbox;
-    for (;;) {
-      const afterUid = this.entries.at(-1)?.uid ?? 0;
-      const rows = await this.store.read("listMaildrop", { mailboxId, afterUid, uidNext });
-      if (rows.length === 0) return;
-      for (const [uid, size, emailId, oldUidl] of rows) {
+    for await (const page of this.inbox.listForPop()) {
+      for (const { uid, size, uidl } of page) {
         const number = this.entries.length + 1;
-        const marks = { deleted: false, retrieved: false };
-        this.entries.push({ number, uid, size, emailId, oldUidl, ...marks });
+        this.entries.push({ number, uid, size, uidl, deleted: false, retrieved: false });
       }
     }
-  }
-
-  /** No message can come to lie between two neighbours, since UIDs only grow. */
-  private rangesOf(isWanted: (entry: Entry) => boolean): UidRange[] {
-    const ranges: UidRange[] = [];
-    let open: UidRange | undefined;
-    for (const entry of this.entries) {
-      if (!isWanted(entry)) {
-        open = undefined;
-      } else if (open) {
-        open[1] = entry.uid;
-      } else {
-        open = [entry.uid, entry.uid];
-        ranges.push(open);
-      }
-    }
-    return ranges;
   }
 }

@@ -1,7 +1,8 @@
 // This server's side: the store.
-import { Message } from "../imap/selected/message.ts";
-import { formatFlags } from "../imap/syntax/flags.ts";
-import { toRanges } from "../imap/syntax/sequence-set.ts";
+
+import { formatFlags } from "../imap/syntax/values.ts";
+import { Message } from "../mailbox/message.ts";
+import { toRanges } from "../mailbox/message-list.ts";
 import { FLAG, type Flags, splitKeywords } from "../store/mail/flags.ts";
 import { ALL_UIDS, type Detail, type UidRange } from "../store/mail/message-reads.ts";
 import type { Store } from "../store/store.ts";

@@ -1,7 +1,7 @@
 // Commands that take several batches, or several commits.
 import { expect, spyOn, test } from "bun:test";
-import { sortInSteps } from "../../src/imap/long-work.ts";
 import { Output } from "../../src/imap/output.ts";
+import { sortInSteps } from "../../src/mailbox/pacing.ts";
 import { StoreError } from "../../src/store/errors.ts";
 import { ImapClient, numberedMessages, openInbox } from "../support/imap.ts";
 import { seededRandom } from "../support/random.ts";

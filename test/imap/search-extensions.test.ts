@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { formatDateTime } from "../../src/imap/syntax/dates.ts";
+import { formatDateTime } from "../../src/imap/syntax/values.ts";
 import { ImapClient, lines, literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { startTestServer } from "../support/server.ts";
 import { utf8 } from "../support/wire.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { indexBatch } from "../../src/imap/search/index/build.ts";
+import { indexBatch } from "../../src/mailbox/search/indexer.ts";
 import { queryStore } from "../support/engine.ts";
 import { generateMessage, WORDS } from "../support/generated-mail.ts";
 import { type ImapClient, lines, literal, numberedMessages, openInbox } from "../support/imap.ts";
@@ -9,7 +9,7 @@ import { startTestServer, type TestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
 import { utf8 } from "../support/wire.ts";
 
-const indexAll = (server: TestServer) => indexBatch(server.store, 0, async () => {});
+const indexAll = (server: TestServer) => indexBatch(server.store, 0);
 
 async function countSignatures(server: TestServer) {
   return (await queryStore(server, "SELECT email_id FROM search_signatures")).length;
@@ -62,7 +62,7 @@ test("results are the same with no index, with part of one and with all of it", 
   const exact = await answers(client, searches);
   expect(await countSignatures(server)).toBe(0);
   expect(exact.filter((answer) => /\d$/.test(answer)).length).toBeGreaterThan(20);
-  await indexBatch(server.store, 15, async () => {});
+  await indexBatch(server.store, 15);
   expect(await answers(client, searches)).toEqual(exact);
   await indexAll(server);
   expect(await countSignatures(server)).toBe(29);

@@ -1,10 +1,14 @@
 import { expect, test } from "bun:test";
 import { AFTER_LOGIN } from "../../src/imap/limits.ts";
 import { CommandReader } from "../../src/imap/syntax/command-reader.ts";
-import { matchesPattern } from "../../src/imap/syntax/list-pattern.ts";
-import { decodeMailboxName, encodeMailboxName } from "../../src/imap/syntax/mailbox-name.ts";
-import { rangesInclude, readSequenceSet, resolveSet } from "../../src/imap/syntax/sequence-set.ts";
-import { formatAtomOrString } from "../../src/imap/syntax/strings.ts";
+import {
+  decodeMailboxName,
+  encodeMailboxName,
+  matchesPattern,
+} from "../../src/imap/syntax/mailbox-name.ts";
+import { readSequenceSet, resolveSet } from "../../src/imap/syntax/sequence-set.ts";
+import { formatAtomOrString } from "../../src/imap/syntax/values.ts";
+import { rangesInclude } from "../../src/mailbox/message-list.ts";
 import { literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { seededRandom } from "../support/random.ts";
 import { startTestServer } from "../support/server.ts";

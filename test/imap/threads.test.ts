@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { Output } from "../../src/imap/output.ts";
-import { Links } from "../../src/imap/search/order/links.ts";
-import { sendThreads } from "../../src/imap/search/order/thread.ts";
+import { sendThreads } from "../../src/imap/search/results.ts";
+import { Links } from "../../src/mailbox/threads.ts";
 import { seededRandom } from "../support/random.ts";
 
 async function thread(references: number[][]) {

@@ -1,17 +1,17 @@
 // GETMETADATA and SETMETADATA (RFC 5464 §4).
+
+import type { OpenMailbox } from "../../mailbox/mailbox.ts";
 import {
-  isSharedEntry,
   type MetadataEntry,
-  type MetadataPlace,
-  SERVER,
-} from "../../store/mail/metadata.ts";
+  readMetadataEntries,
+  writeMetadataEntries,
+} from "../../mailbox/sharing.ts";
 import { MAX_METADATA_VALUE_BYTES } from "../limits.ts";
-import { formatMailboxName, readMailboxName, resolveMailbox } from "../mailboxes.ts";
+import { formatMailboxName, openNamed, readMailboxName } from "../mailboxes.ts";
 import { CommandError, no, ok, type Reply, syntaxError } from "../reply.ts";
-import { hasAnyRight, notAllowed } from "../rights.ts";
 import type { UserRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
-import { formatAtomOrString, formatString } from "../syntax/strings.ts";
+import { formatAtomOrString, formatString } from "../syntax/values.ts";
 
 const MAX_NAME_LENGTH = 255;
 /** RFC 5464 §3.2 */
@@ -29,26 +29,12 @@ interface Options {
   depth: number;
 }
 
-interface Target extends MetadataPlace {
-  readonly mayWriteShared: boolean;
-  readonly specialUse: string | null;
-}
-
-export function mayUseMetadata(rights: string): boolean {
-  // RFC 5464 §3.3
-  return rights.includes("l") && hasAnyRight(rights, "rswip");
-}
-
 /** The empty name stands for the server. */
-async function resolveTarget(request: UserRequest, name: string): Promise<Target> {
-  const userId = request.user.accountId;
-  if (name === "") {
-    return { mailboxId: SERVER, userId, ownerId: userId, mayWriteShared: false, specialUse: null };
-  }
-  const { id, accountId, rights, specialUse } = await resolveMailbox(request, name, "l");
-  if (!mayUseMetadata(rights)) throw notAllowed();
-  const mayWriteShared = rights.includes("w");
-  return { mailboxId: id, userId, ownerId: accountId, mayWriteShared, specialUse };
+async function openUnlessServer(
+  request: UserRequest,
+  name: string,
+): Promise<OpenMailbox | undefined> {
+  return name === "" ? undefined : openNamed(request, name);
 }
 
 async function readEntryName(reader: CommandReader): Promise<string> {
@@ -95,9 +81,10 @@ export async function getMetadata(request: UserRequest): Promise<Reply> {
     : [await readEntryName(reader)];
   reader.end();
 
-  const target = await resolveTarget(request, mailbox);
-  const stored = await state.store.read("readMetadata", target);
-  if (target.specialUse) stored.push({ name: SPECIAL_USE, value: Buffer.from(target.specialUse) });
+  const target = await openUnlessServer(request, mailbox);
+  const stored = await readMetadataEntries(request.account, target);
+  const specialUse = target?.state.specialUse;
+  if (specialUse) stored.push({ name: SPECIAL_USE, value: Buffer.from(specialUse) });
   const entries = new Map<string, Uint8Array | null>();
   for (const top of asked) {
     if (options.depth === 0) entries.set(top, null);
@@ -141,7 +128,7 @@ async function readValue(reader: CommandReader): Promise<Uint8Array | null> {
 }
 
 export async function setMetadata(request: UserRequest): Promise<Reply> {
-  const { state, reader } = request;
+  const { reader, account } = request;
   const mailbox = await readMailboxName(request);
   const entries = await reader.space().list(async (): Promise<MetadataEntry> => {
     const name = await readEntryName(reader);
@@ -150,11 +137,10 @@ export async function setMetadata(request: UserRequest): Promise<Reply> {
   });
   reader.end();
 
-  const target = await resolveTarget(request, mailbox);
-  if (!target.mayWriteShared && entries.some(({ name }) => isSharedEntry(name))) throw notAllowed();
+  const target = await openUnlessServer(request, mailbox);
   if (entries.some(({ name }) => name === SPECIAL_USE)) {
     return no("[USEATTR] A special use is given with CREATE");
   }
-  await state.store.write("setMetadata", { ...target, entries });
+  await writeMetadataEntries(account, target, entries);
   return ok();
 }

@@ -1,13 +1,28 @@
 // SEARCH (RFC 3501 §6.4.4), SORT and THREAD (RFC 5256), and CANCELUPDATE (RFC 5267 §4.3.5).
+
+import { toRanges } from "../../mailbox/message-list.ts";
+import { type Criterion, searchMessages } from "../../mailbox/search/search.ts";
+import { type SortOrder, sortMessages } from "../../mailbox/sort.ts";
+import { threadMessages } from "../../mailbox/threads.ts";
 import { MAX_LIVE_SEARCHES } from "../limits.ts";
 import { CommandError, no, ok, type Reply, syntaxError } from "../reply.ts";
-import { findMatches } from "../search/find.ts";
-import { readSortOrder, type SortOrder, sortMessages } from "../search/order/sort.ts";
-import { readAlgorithm, sendThreads, threadMessages } from "../search/order/thread.ts";
-import { type Query, readCharset, readQuery } from "../search/query.ts";
-import { type ReturnOptions, readReturnOptions, sendAnswer } from "../search/results.ts";
+import {
+  type Query,
+  readAlgorithm,
+  readCharset,
+  readQuery,
+  readSortOrder,
+} from "../search/keys.ts";
+import { LiveSearch } from "../search/live.ts";
+import {
+  type ReturnOptions,
+  readReturnOptions,
+  sendAnswer,
+  sendThreads,
+} from "../search/results.ts";
 import type { SelectedRequest } from "../state.ts";
-import { formatString } from "../syntax/strings.ts";
+import { formatString } from "../syntax/values.ts";
+import type { MailboxView } from "../view.ts";
 
 const ALL_ONLY: ReturnOptions["names"] = new Set(["ALL"]);
 
@@ -25,7 +40,7 @@ async function withOptions(
     return ok();
   } catch (error) {
     const isBad = error instanceof CommandError && error.reply.status === "BAD";
-    if (options?.names.has("SAVE") && !isBad) view.numbering.savedUids = [];
+    if (options?.names.has("SAVE") && !isBad) view.savedUids = [];
     throw error;
   }
 }
@@ -41,23 +56,21 @@ function keepUpToDate(
   items: ReturnOptions["items"],
   order?: SortOrder,
 ): void {
-  const { view, tag, byUid } = request;
+  const { view, tag } = request;
   if (query.usesClock) {
     refuseUpdates(request, "A search with OLDER or YOUNGER is not kept up to date");
   } else if (view.liveSearches.size >= MAX_LIVE_SEARCHES) {
     refuseUpdates(request, `At most ${MAX_LIVE_SEARCHES} searches are kept up to date`);
   } else {
-    const uids = Uint32Array.from(numbers, (number) => view.numbering.uidOf(number));
-    view.liveSearches.set(tag, {
-      criterion: query.criterion,
-      byUid,
-      uids: uids.toSorted(),
-      sorted: order && { order, uids },
-      modseq: view.flagsModseq,
-      items,
-      uidNext: view.uidNext,
-    });
+    view.liveSearches.set(
+      tag,
+      new LiveSearch(request, { criterion: query.criterion, order, items }, numbers),
+    );
   }
+}
+
+function findMatches({ mailbox, numbering }: MailboxView, criterion: Criterion): Promise<number[]> {
+  return searchMessages(mailbox, numbering.subset(), criterion);
 }
 
 export function search(request: SelectedRequest): Promise<Reply> {
@@ -66,7 +79,7 @@ export function search(request: SelectedRequest): Promise<Reply> {
     const wantsUpdates = given?.names.has("UPDATE");
     const charset = reader.take("CHARSET ") ? await readCharset(reader) : undefined;
     const query = await readQuery(request, charset);
-    const numbers = await findMatches(state, view, query.criterion);
+    const numbers = await findMatches(view, query.criterion);
     // IMAP4rev2 has no SEARCH response (RFC 9051 §6.4.4).
     const options = given ?? (state.enabled.has("IMAP4rev2") ? { names: ALL_ONLY } : undefined);
     const withModseq = query.usesModseq;
@@ -76,12 +89,16 @@ export function search(request: SelectedRequest): Promise<Reply> {
 }
 
 export function sort(request: SelectedRequest): Promise<Reply> {
-  const { state, reader, view } = request;
+  const { reader, view } = request;
   return withOptions(request, async (options) => {
     const order = await readSortOrder(reader);
     const query = await readQuery(request, await readCharset(reader.space()));
-    const matches = await findMatches(state, view, query.criterion);
-    const numbers = await sortMessages(request, matches, order);
+    const matches = await findMatches(view, query.criterion);
+    const numbers = await sortMessages(
+      view.mailbox,
+      view.numbering.subset(toRanges(matches)),
+      order,
+    );
     await sendAnswer(request, { command: "SORT", numbers, options, withModseq: query.usesModseq });
     if (options?.names.has("UPDATE")) keepUpToDate(request, query, numbers, options.items, order);
   });
@@ -91,7 +108,8 @@ export async function thread(request: SelectedRequest): Promise<Reply> {
   const { state, reader, view, byUid } = request;
   const algorithm = readAlgorithm(reader.space());
   const { criterion } = await readQuery(request, await readCharset(reader.space()));
-  const roots = await threadMessages(request, await findMatches(state, view, criterion), algorithm);
+  const matches = view.numbering.subset(toRanges(await findMatches(view, criterion)));
+  const roots = await threadMessages(view.mailbox, matches, algorithm);
   const label = (number: number): number => (byUid ? view.numbering.uidOf(number) : number);
   await sendThreads(state.output, roots, label);
   return ok();

@@ -1,26 +1,26 @@
 // Everything that FETCH can ask for (RFC 3501 §6.4.5).
-import type { Detail } from "../../store/mail/message-reads.ts";
+
+import type { Detail, Message, Span } from "../../mailbox/message.ts";
+import { makePreview } from "../../mailbox/preview.ts";
 import { MAX_FETCH_ITEMS } from "../limits.ts";
 import type { Output } from "../output.ts";
 import { syntaxError } from "../reply.ts";
-import { writeFlagsItem, writeModseqItem } from "../selected/flag-responses.ts";
-import type { Message, Span } from "../selected/message.ts";
-import type { MailboxView } from "../selected/view.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
-import { formatDateTime } from "../syntax/dates.ts";
-import { isDecodable, openBinary, readBinarySection } from "./binary.ts";
-import { writeEnvelope } from "./envelope.ts";
-import { readPreviewItem } from "./preview.ts";
+import { formatDateTime } from "../syntax/values.ts";
+import { type MailboxView, writeFlagsItem, writeModseqItem } from "../view.ts";
 import {
   type Content,
   EVERY_BYTE,
+  isDecodable,
   locateSection,
+  openBinary,
   openSection,
+  readBinarySection,
   readByteRange,
   readSection,
   type Section,
 } from "./section.ts";
-import { writeStructure } from "./structure.ts";
+import { writeEnvelope, writeStructure } from "./structure.ts";
 
 /** Answered from what the store has read. */
 export interface TextItem {
@@ -101,6 +101,25 @@ async function readBinaryItem(
   };
 }
 
+/** RFC 8970 */
+const PREVIEW_ITEM: ContentItem = {
+  detail: "content",
+  label: "PREVIEW",
+  marksSeen: false,
+  async open(message) {
+    const bytes = Buffer.from(await makePreview(message));
+    return { size: bytes.length, chunks: [bytes] };
+  },
+};
+
+/** Reads what follows the name. LAZY allows us to give no preview, but one is always cheap. */
+async function readPreviewItem(reader: CommandReader): Promise<ContentItem> {
+  if (!reader.nextIs("(")) return PREVIEW_ITEM;
+  const modifiers = await reader.list(() => reader.word("a modifier"));
+  if (modifiers.length > 0 && modifiers.every((name) => name === "LAZY")) return PREVIEW_ITEM;
+  throw syntaxError("The only modifier of PREVIEW is LAZY");
+}
+
 export const UID_ITEM = textItem("flags", (output, { uid }) => output.text("UID ").number(uid));
 export const FLAGS_ITEM = textItem("flags", writeFlagsItem);
 export const MODSEQ_ITEM = textItem("flags", writeModseqItem);
@@ -158,4 +177,10 @@ export async function readFetchItems(reader: CommandReader): Promise<FetchItem[]
   const items = (await reader.list(() => readItem(reader), MAX_FETCH_ITEMS)).flat();
   if (items.length === 0) throw syntaxError("Expected a FETCH item");
   return [...new Set(items)];
+}
+
+/** What a client wants of each new message (RFC 5465 §5.2), if a list is next. None sets \Seen. */
+export async function readUnaskedItems(reader: CommandReader): Promise<FetchItem[]> {
+  const items = reader.nextIs("(") ? await readFetchItems(reader) : [];
+  return items.map((item) => ("open" in item ? { ...item, marksSeen: false } : item));
 }

@@ -1,10 +1,11 @@
-// The pieces of a message that BODY[…]<…> can name (RFC 3501 §6.4.5).
+// The pieces of a message that BODY[…]<…> (RFC 3501 §6.4.5) and BINARY[…] (RFC 3516 §4.2) can name.
+
+import { KNOWN_ENCODINGS, type Message, type Span } from "../../mailbox/message.ts";
 import { type HeaderField, joinFields } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
 import { syntaxError } from "../reply.ts";
-import type { Message, Span } from "../selected/message.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
-import { formatAtomOrString } from "../syntax/strings.ts";
+import { formatAtomOrString } from "../syntax/values.ts";
 
 const PIECES = ["HEADER.FIELDS.NOT", "HEADER.FIELDS", "HEADER", "TEXT", "MIME"] as const;
 const MAX_PATH_LENGTH = 100;
@@ -131,4 +132,50 @@ export async function openSection(
   const fields = pickFields(await message.readFieldsAt(findSpan(message, section)), section);
   const bytes = Buffer.from(fields.slice(...narrow([0, fields.length], range)), "latin1");
   return { size: bytes.length, chunks: [bytes] };
+}
+
+export async function readBinarySection(
+  reader: CommandReader,
+): Promise<{ path: readonly number[]; label: string }> {
+  const section = await readSection(reader);
+  if (section.piece) throw syntaxError("BINARY takes only the number of a part");
+  return section;
+}
+
+/** What holds other parts is given as it is stored, and a part that is not there is empty. */
+function locateBinary(message: Message, path: readonly number[]): { span: Span; encoding: string } {
+  if (path.length === 0) return { span: message.whole, encoding: "binary" };
+  const part = findPart(message.structure, path);
+  if (!part) return { span: [0, 0], encoding: "binary" };
+  return { span: [part.bodyStart, part.end], encoding: part.parts ? "binary" : part.encoding };
+}
+
+export function isDecodable(message: Message, path: readonly number[]): boolean {
+  return KNOWN_ENCODINGS.includes(locateBinary(message, path).encoding);
+}
+
+async function* cut(chunks: AsyncIterable<Buffer>, range: ByteRange): AsyncGenerator<Buffer> {
+  const end = range.offset + range.length;
+  let position = 0;
+  for await (const chunk of chunks) {
+    yield chunk.subarray(Math.max(0, range.offset - position), end - position);
+    position += chunk.length;
+    if (position >= end) return;
+  }
+}
+
+/** The size has to be told first, so the part is decoded twice rather than held. */
+export async function openBinary(
+  message: Message,
+  path: readonly number[],
+  range: ByteRange,
+): Promise<Content> {
+  const { span, encoding } = locateBinary(message, path);
+  let size = 0;
+  let hasNul = false;
+  for await (const chunk of cut(message.decode(span, encoding), range)) {
+    size += chunk.length;
+    hasNul ||= chunk.includes(0);
+  }
+  return { size, hasNul, chunks: cut(message.decode(span, encoding), range) };
 }

@@ -1,16 +1,24 @@
-// Writes the FETCH responses for a batch of messages.
+// Writes FETCH responses.
+
 import { errorText } from "../../log/logger.ts";
+import type { FlagSummary } from "../../mailbox/mailbox.ts";
+import { FLAG, type Flags, type Message, mostDetail } from "../../mailbox/message.ts";
+import {
+  countInRanges,
+  intersectRanges,
+  type MessageList,
+  rangesInclude,
+  type Selection,
+  subtractRanges,
+  toRanges,
+} from "../../mailbox/message-list.ts";
 import { ConnectionError } from "../../net/connection.ts";
 import { StoreError } from "../../store/errors.ts";
-import { FLAG } from "../../store/mail/flags.ts";
 import type { Output } from "../output.ts";
 import { no, type Reply } from "../reply.ts";
-import { changeFlags } from "../selected/change-flags.ts";
-import { alwaysNamesUid, announceKeywords } from "../selected/flag-responses.ts";
-import type { Message } from "../selected/message.ts";
-import type { MailboxView } from "../selected/view.ts";
 import type { ImapState } from "../state.ts";
-import { toRanges } from "../syntax/sequence-set.ts";
+import { formatFlags } from "../syntax/values.ts";
+import { alwaysNamesUid, announceKeywords, type MailboxView } from "../view.ts";
 import {
   type ContentItem,
   type FetchItem,
@@ -30,14 +38,13 @@ async function markSeen(
   const byUid = new Map(unseen.map((message) => [message.uid, message]));
   const marked = new Set<Message>();
   if (unseen.length === 0) return marked;
-  const ranges = view.numbering.toUidRanges(toRanges(unseen.map(({ number }) => number)));
+  const selection = toRanges(unseen.map(({ number }) => number));
   try {
-    const change = { mode: "add", flags: FLAG.seen, keywords: "" } as const;
-    const changed = await changeFlags({ state, view }, ranges, change);
-    for (const { uid, modseq, flags, keywords } of changed) {
+    const update = { mode: "add", flags: FLAG.seen, keywords: "" } as const;
+    await view.setFlags(selection, update, ({ uid, modseq, flags, keywords }) => {
       const message = byUid.get(uid);
       if (message) marked.add(Object.assign(message, { modseq, flags, keywords }));
-    }
+    });
   } catch (error) {
     if (!(error instanceof StoreError)) throw error;
     state.client.log.error({ error: error.message }, "cannot mark messages as seen");
@@ -166,4 +173,85 @@ export async function sendMessages(
     if (output.isFull) await output.pace();
   }
   return undefined;
+}
+
+export async function sendUnaskedItems(
+  state: ImapState,
+  view: MailboxView,
+  selection: Selection,
+  items: FetchItem[] = [],
+): Promise<void> {
+  if (items.length === 0) return;
+  const detail = mostDetail(items.map((item) => item.detail));
+  for await (const batch of view.read(selection, detail)) {
+    await sendMessages(state, view, batch, items);
+  }
+}
+
+/** Neighbours with the same flags. */
+interface Run {
+  readonly first: number;
+  readonly last: number;
+  readonly flags: Flags;
+  readonly isRecent: boolean;
+}
+
+function* findRuns(
+  { numbering, recentUids }: MailboxView,
+  batch: Selection,
+  { usual, others }: FlagSummary,
+): Generator<Run> {
+  const recent = numbering.selectUids(recentUids);
+  const pieces = [...intersectRanges(batch, recent), ...subtractRanges(batch, recent)];
+  let next = 0;
+  for (let [first, last] of pieces.sort((one, other) => one[0] - other[0])) {
+    const isRecent = rangesInclude(recent, first);
+    for (let own = others[next]; own && own.uid <= numbering.uidOf(last); own = others[++next]) {
+      const number = numbering.numberOf(own.uid);
+      if (first < number) yield { first, last: number - 1, flags: usual, isRecent };
+      yield { first: number, last: number, flags: own, isRecent };
+      first = number + 1;
+    }
+    if (first <= last) yield { first, last, flags: usual, isRecent };
+  }
+}
+
+/** As a string, because that is quick even before this code has been compiled. */
+function formatRun(numbering: MessageList, run: Run, withUid: boolean): string {
+  const end = `FLAGS ${formatFlags(run.flags, run.isRecent)})\r\n`;
+  const afterNumber = withUid ? ` ${end}` : ` FETCH (${end}`;
+  let text = "";
+  for (let number = run.first; number <= run.last; number++) {
+    text += withUid
+      ? `* ${number} FETCH (UID ${numbering.uidOf(number)}${afterNumber}`
+      : `* ${number}${afterNumber}`;
+  }
+  return text;
+}
+
+/**
+ * A quick way for a FETCH of only flags, which most clients send for a whole mailbox each time that
+ * they open it. Answers as much as it can, and returns the rest.
+ */
+export async function sendIfOnlyFlags(
+  output: Output,
+  view: MailboxView,
+  selection: Selection,
+  items: FetchItem[],
+): Promise<Selection> {
+  const { mailbox, numbering } = view;
+  const withUid = items.includes(UID_ITEM);
+  if (!items.includes(FLAGS_ITEM) || items.length > (withUid ? 2 : 1)) return selection;
+
+  for await (const [batch, summary] of mailbox.summarizeFlags(numbering.subset(selection))) {
+    // Expunged messages are left to the general way.
+    if (summary.count !== countInRanges(batch)) {
+      return intersectRanges(selection, [[batch[0]?.[0] ?? 1, numbering.count]]);
+    }
+    for (const run of findRuns(view, batch, summary)) {
+      announceKeywords(output, view, run.flags.keywords);
+      output.text(formatRun(numbering, run, withUid));
+    }
+  }
+  return [];
 }

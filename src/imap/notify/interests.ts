@@ -1,12 +1,12 @@
 // The arguments of NOTIFY SET (RFC 5465 §8).
-import { parseSharedName } from "../../store/mail/rights.ts";
-import type { FetchItem } from "../fetch/items.ts";
-import { readUnaskedItems } from "../fetch/unasked.ts";
+
+import { parseSharedName } from "../../mailbox/account.ts";
+import { type FetchItem, readUnaskedItems } from "../fetch/items.ts";
 import { MAX_NOTIFY_GROUPS } from "../limits.ts";
-import { levelsAbove } from "../list/tree.ts";
-import { readName, trimSeparator } from "../mailboxes.ts";
+import { readName } from "../mailboxes.ts";
 import { CommandError, no, syntaxError } from "../reply.ts";
 import type { UserRequest } from "../state.ts";
+import { levelsAbove, trimSeparator } from "../syntax/mailbox-name.ts";
 
 const MESSAGE_EVENTS = ["MessageNew", "MessageExpunge", "FlagChange"] as const;
 const EVENTS = [

@@ -1,138 +1,149 @@
 // Searches whose results a client wants kept up to date (RFC 5267 §4.3).
+
+import { type MessageList, toRanges } from "../../mailbox/message-list.ts";
+import { type Criterion, searchMessages } from "../../mailbox/search/search.ts";
+import { type SortOrder, sortMessages } from "../../mailbox/sort.ts";
 import type { FetchItem } from "../fetch/items.ts";
-import { sendUnaskedItems } from "../fetch/unasked.ts";
-import type { Numbering } from "../selected/numbering.ts";
-import { readChangesSince } from "../selected/resync.ts";
-import type { MailboxView } from "../selected/view.ts";
-import type { ImapState } from "../state.ts";
-import { toRanges } from "../syntax/sequence-set.ts";
-import type { Criterion } from "./criterion.ts";
-import { findMatches } from "./find.ts";
-import { findAdded, findRemoved } from "./live-order.ts";
-import { type SortOrder, sortMessages } from "./order/sort.ts";
-import { formatEsearch, formatInOrder } from "./results.ts";
+import { sendUnaskedItems } from "../fetch/send.ts";
+import type { ImapState, SelectedRequest } from "../state.ts";
+import { formatInOrder } from "../syntax/sequence-set.ts";
+import { readChangesSince } from "../updates.ts";
+import type { LiveResult, MailboxView } from "../view.ts";
+import { formatEsearch } from "./results.ts";
 
-export interface LiveSearch {
-  readonly criterion: Criterion;
-  readonly byUid: boolean;
-  /** The UIDs of the result that the client holds, ascending. */
-  uids: Uint32Array;
-  /** Changes after this modseq have not been looked at. */
-  modseq: number;
-  /** To fetch of each match that is a new message, as those from `uidNext` on are. */
-  readonly items?: FetchItem[];
-  uidNext: number;
-  /** For a SORT: its order, and the UIDs in that order. */
-  readonly sorted?: { readonly order: SortOrder; uids: Uint32Array };
-}
+type Change = "ADDTO" | "REMOVEFROM";
 
-function sendChange(
-  { output }: ImapState,
-  tag: string,
-  { byUid, sorted }: LiveSearch,
-  change: "ADDTO" | "REMOVEFROM",
-  results: readonly number[],
-): void {
-  if (results.length === 0 || sorted) return;
-  // Position 0 says that the order is the mailbox's own.
-  output.untagged(formatEsearch(tag, byUid, [`${change} (0 ${formatInOrder(results)})`]));
-}
-
-/** Takes the client's sorted result to `uids`. `numbering` is the one that it goes by. */
-function sendOrder(
-  { output }: ImapState,
-  tag: string,
-  { byUid, sorted }: LiveSearch,
-  uids: Uint32Array,
-  numbering: Numbering,
-): void {
-  if (!sorted) return;
-  const changes = {
-    REMOVEFROM: findRemoved(sorted.uids, uids),
-    ADDTO: findAdded(sorted.uids, uids),
-  };
-  for (const [change, places] of Object.entries(changes)) {
-    const pairs = places.map(([at, uid]) => `${at} ${byUid ? uid : numbering.numberOf(uid)}`);
-    if (pairs.length === 0) continue;
-    output.untagged(formatEsearch(tag, byUid, [`${change} (${pairs.join(" ")})`]));
-  }
-  sorted.uids = uids;
-}
-
-async function updateOrder(
-  state: ImapState,
-  view: MailboxView,
-  tag: string,
-  search: LiveSearch,
-): Promise<void> {
-  const { numbering } = view;
-  if (!search.sorted) return;
-  const held = new Set(search.uids);
-  let uids = search.sorted.uids.filter((uid) => held.has(uid));
-  if (uids.length < held.size) {
-    const numbers = Array.from(search.uids, (uid) => numbering.numberOf(uid));
-    const ordered = await sortMessages({ state, view }, numbers, search.sorted.order);
-    uids = Uint32Array.from(ordered, (number) => numbering.uidOf(number));
-  }
-  sendOrder(state, tag, search, uids, numbering);
+/** From the last to the first, so that no position shifts before it is named (RFC 5267 §4.3.4). */
+function findRemoved(before: Uint32Array, after: Uint32Array): [number, number][] {
+  return findAdded(after, before).reverse();
 }
 
 /**
- * Call it once messages have left the view, and before the client is told so: until then it goes by
- * the numbers of `before` (RFC 5267 §4.3.4).
+ * Each UID that only `after` has, behind its position there. What a message sorts by never changes,
+ * so the others are in the same order in both.
  */
-export function sendLiveExpunges(
-  state: ImapState,
-  { liveSearches, numbering }: MailboxView,
-  before: Numbering,
-): void {
-  if (numbering.count === before.count) return;
-  for (const [tag, search] of liveSearches) {
-    const gone = [...search.uids.filter((uid) => numbering.numberOf(uid) === 0)];
-    search.uids = search.uids.filter((uid) => numbering.numberOf(uid) > 0);
-    const results = search.byUid ? gone : gone.map((uid) => before.numberOf(uid));
-    sendChange(state, tag, search, "REMOVEFROM", results);
-    const left = search.sorted?.uids.filter((uid) => numbering.numberOf(uid) > 0);
-    if (left) sendOrder(state, tag, search, left, before);
+function findAdded(before: Uint32Array, after: Uint32Array): [number, number][] {
+  const known = new Set(before);
+  const added: [position: number, uid: number][] = [];
+  for (const [index, uid] of after.entries()) {
+    if (!known.has(uid)) added.push([index + 1, uid]);
   }
+  return added;
 }
 
-async function update(
-  state: ImapState,
-  view: MailboxView,
-  tag: string,
-  search: LiveSearch,
-): Promise<void> {
-  const { numbering, flagsModseq } = view;
-  // New messages are among these, and so are the client's own changes.
-  const { changed } = await readChangesSince(state, view, search.modseq);
-  const within = changed ? numbering.selectUids(toRanges(changed)) : numbering.all;
-  const matches = new Set(await findMatches(state, view, search.criterion, within));
+export interface LiveQuery {
+  readonly criterion: Criterion;
+  /** For a SORT. */
+  readonly order?: SortOrder;
+  /** To fetch of each match that is a new message. */
+  readonly items?: FetchItem[];
+}
 
-  const held = new Set(search.uids);
-  const added: number[] = [];
-  const removed: number[] = [];
-  for (const [first, last] of within) {
-    for (let number = first; number <= last; number++) {
-      const uid = numbering.uidOf(number);
-      if (matches.has(number) === held.has(uid)) continue;
-      if (!held.delete(uid)) held.add(uid);
-      (held.has(uid) ? added : removed).push(search.byUid ? uid : number);
+export class LiveSearch implements LiveResult {
+  private readonly state: ImapState;
+  private readonly view: MailboxView;
+  private readonly tag: string;
+  private readonly byUid: boolean;
+  /** The UIDs of the result that the client holds, ascending. */
+  private uids: Uint32Array;
+  /** For a SORT, the same in its order. */
+  private sortedUids?: Uint32Array;
+  /** Changes after this modseq have not been looked at. */
+  private modseq: number;
+  /** Messages from this UID on are new. */
+  private uidNext: number;
+
+  /** `numbers` are the result that the client was given. */
+  constructor(
+    { state, view, tag, byUid }: SelectedRequest,
+    private readonly query: LiveQuery,
+    numbers: readonly number[],
+  ) {
+    this.state = state;
+    this.view = view;
+    this.tag = tag;
+    this.byUid = byUid;
+    const uids = Uint32Array.from(numbers, (number) => view.numbering.uidOf(number));
+    this.uids = uids.toSorted();
+    this.sortedUids = query.order && uids;
+    this.modseq = view.flagsModseq;
+    this.uidNext = view.uidNext;
+  }
+
+  sendExpunges(before: MessageList): void {
+    const isLeft = (uid: number): boolean => this.view.numbering.numberOf(uid) > 0;
+    const gone = [...this.uids.filter((uid) => !isLeft(uid))];
+    this.uids = this.uids.filter(isLeft);
+    if (this.sortedUids) this.sendOrder(this.sortedUids, this.sortedUids.filter(isLeft), before);
+    else this.sendUnordered("REMOVEFROM", gone, before);
+  }
+
+  async sendChanges(): Promise<void> {
+    const { view, query } = this;
+    const { mailbox, numbering, flagsModseq } = view;
+    if (this.modseq >= flagsModseq) return;
+    // New messages are among these, and so are the client's own changes.
+    const { changed } = await readChangesSince(view, this.modseq);
+    const within = changed ? numbering.selectUids(toRanges(changed)) : numbering.all;
+    const matches = new Set(
+      await searchMessages(mailbox, numbering.subset(within), query.criterion),
+    );
+    const held = new Set(this.uids);
+    const added: number[] = [];
+    const removed: number[] = [];
+    for (const [first, last] of within) {
+      for (let number = first; number <= last; number++) {
+        const uid = numbering.uidOf(number);
+        if (matches.has(number) === held.has(uid)) continue;
+        if (!held.delete(uid)) held.add(uid);
+        (held.has(uid) ? added : removed).push(uid);
+      }
     }
-  }
-  search.uids = Uint32Array.from(held).sort();
-  search.modseq = flagsModseq;
-  sendChange(state, tag, search, "REMOVEFROM", removed);
-  sendChange(state, tag, search, "ADDTO", added);
-  await updateOrder(state, view, tag, search);
-  const newUids = search.uids.filter((uid) => uid >= search.uidNext);
-  search.uidNext = view.uidNext;
-  await sendUnaskedItems(state, view, numbering.selectUids(toRanges(newUids)), search.items);
-}
+    this.uids = Uint32Array.from(held).sort();
+    this.modseq = flagsModseq;
 
-/** Call it once the client has been told of new messages and changed flags. */
-export async function sendLiveChanges(state: ImapState, view: MailboxView): Promise<void> {
-  for (const [tag, search] of view.liveSearches) {
-    if (search.modseq < view.flagsModseq) await update(state, view, tag, search);
+    if (this.sortedUids && query.order) {
+      this.sendOrder(this.sortedUids, await this.sort(this.sortedUids, query.order), numbering);
+    } else {
+      this.sendUnordered("REMOVEFROM", removed, numbering);
+      this.sendUnordered("ADDTO", added, numbering);
+    }
+    const newUids = this.uids.filter((uid) => uid >= this.uidNext);
+    this.uidNext = view.uidNext;
+    await sendUnaskedItems(this.state, view, numbering.selectUids(toRanges(newUids)), query.items);
+  }
+
+  /** The result in its order. Unless a message was added, the old order still holds. */
+  private async sort(before: Uint32Array, order: SortOrder): Promise<Uint32Array> {
+    const { mailbox, numbering } = this.view;
+    const held = new Set(this.uids);
+    const left = before.filter((uid) => held.has(uid));
+    if (left.length === held.size) return left;
+    const messages = numbering.subset(numbering.selectUids(toRanges(this.uids)));
+    const numbers = await sortMessages(mailbox, messages, order);
+    return Uint32Array.from(numbers, (number) => numbering.uidOf(number));
+  }
+
+  /** Here and below, `numbering` is the one that the client goes by. */
+  private sendUnordered(change: Change, uids: number[], numbering: MessageList): void {
+    const results = this.byUid ? uids : uids.map((uid) => numbering.numberOf(uid));
+    // Position 0 says that the order is the mailbox's own.
+    if (results.length > 0) this.send(change, `0 ${formatInOrder(results)}`);
+  }
+
+  private sendOrder(before: Uint32Array, after: Uint32Array, numbering: MessageList): void {
+    const sendPlaces = (change: Change, places: [number, number][]): void => {
+      const pairs = places.map(
+        ([at, uid]) => `${at} ${this.byUid ? uid : numbering.numberOf(uid)}`,
+      );
+      if (pairs.length > 0) this.send(change, pairs.join(" "));
+    };
+    sendPlaces("REMOVEFROM", findRemoved(before, after));
+    sendPlaces("ADDTO", findAdded(before, after));
+    this.sortedUids = after;
+  }
+
+  private send(change: Change, results: string): void {
+    this.state.output.untagged(formatEsearch(this.tag, this.byUid, [`${change} (${results})`]));
   }
 }

@@ -1,13 +1,16 @@
-// The RETURN options of SEARCH and SORT, and the ESEARCH response (RFC 4731, 5182 and 5267).
-import type { FetchItem } from "../fetch/items.ts";
-import { readUnaskedItems } from "../fetch/unasked.ts";
-import { visitInSteps } from "../long-work.ts";
+// The RETURN options of SEARCH and SORT (RFC 4731, 5182 and 5267), and the responses of those and THREAD.
+
+import { type Range, toRanges } from "../../mailbox/message-list.ts";
+import { visitInSteps } from "../../mailbox/pacing.ts";
+import type { ThreadNode } from "../../mailbox/threads.ts";
+import { type FetchItem, readUnaskedItems } from "../fetch/items.ts";
+import type { Output } from "../output.ts";
 import { syntaxError } from "../reply.ts";
-import { readBatches } from "../selected/batches.ts";
 import type { SelectedRequest } from "../state.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
-import { formatRanges, type Range, toRanges } from "../syntax/sequence-set.ts";
-import { formatString } from "../syntax/strings.ts";
+import { formatInOrder } from "../syntax/sequence-set.ts";
+import { formatString } from "../syntax/values.ts";
+import type { MailboxView } from "../view.ts";
 
 const DATA_OPTIONS = ["MIN", "MAX", "ALL", "COUNT", "PARTIAL"] as const;
 /** CONTEXT is only a hint that the search will be repeated. */
@@ -49,17 +52,6 @@ export async function readReturnOptions(reader: CommandReader): Promise<ReturnOp
   return { names: new Set(isEmpty ? ["ALL"] : given), partial, items };
 }
 
-/** Keeps the order: only numbers that ascend are joined into a range (RFC 5267 §3.2). */
-export function formatInOrder(numbers: readonly number[]): string {
-  const ranges: Range[] = [];
-  for (const number of numbers) {
-    const previous = ranges.at(-1);
-    if (previous && number === previous[1] + 1) previous[1] = number;
-    else ranges.push([number, number]);
-  }
-  return formatRanges(ranges);
-}
-
 export function formatEsearch(tag: string, byUid: boolean, data: readonly string[]): string {
   return [`ESEARCH (TAG ${formatString(tag)})`, ...(byUid ? ["UID"] : []), ...data].join(" ");
 }
@@ -81,12 +73,9 @@ function findReturned(numbers: readonly number[], options?: ReturnOptions): numb
   return returned.toSorted((one, other) => one - other);
 }
 
-async function findHighestModseq(
-  { state, view }: SelectedRequest,
-  numbers: readonly number[],
-): Promise<number> {
+async function findHighestModseq(view: MailboxView, numbers: readonly number[]): Promise<number> {
   let highest = 0;
-  for await (const messages of readBatches(state, view, toRanges(numbers), "flags")) {
+  for await (const messages of view.read(toRanges(numbers), "flags")) {
     for (const { modseq } of messages) highest = Math.max(highest, modseq);
   }
   return highest;
@@ -119,7 +108,7 @@ export async function sendAnswer(request: SelectedRequest, answer: Answer): Prom
   const { numbering } = view;
   const { command, numbers, options, withModseq } = answer;
   const results = byUid ? numbers.map((number) => numbering.uidOf(number)) : numbers;
-  const modseq = withModseq && (await findHighestModseq(request, findReturned(numbers, options)));
+  const modseq = withModseq && (await findHighestModseq(view, findReturned(numbers, options)));
   if (!options) {
     const { output } = state;
     output.text(`* ${command}`);
@@ -130,11 +119,38 @@ export async function sendAnswer(request: SelectedRequest, answer: Answer): Prom
 
   const { names } = options;
   if (names.has("SAVE")) {
-    numbering.savedUids = numbering.toUidRanges(toRanges(findReturned(numbers, options)));
+    view.savedUids = numbering.toUidRanges(toRanges(findReturned(numbers, options)));
     // RFC 5182 §2.1
     if (names.size === 1) return;
   }
   const data = formatData(results, options);
   if (modseq) data.push(`MODSEQ ${modseq}`);
   state.output.untagged(formatEsearch(tag, byUid, data));
+}
+
+/** The THREAD response (RFC 5256 §4). */
+export async function sendThreads(
+  output: Output,
+  roots: ThreadNode[],
+  label: (number: number) => number,
+): Promise<void> {
+  // What is left to write, last first.
+  const pending: (ThreadNode | string)[] = [];
+  const pushLists = (nodes: ThreadNode[]): void => {
+    for (const node of nodes.toReversed()) pending.push(")", node, "(");
+  };
+  pushLists(roots);
+  output.text(roots.length > 0 ? "* THREAD " : "* THREAD");
+  for (let next = pending.pop(); next !== undefined; next = pending.pop()) {
+    if (typeof next === "string") {
+      output.text(next);
+      continue;
+    }
+    const { number, children } = next;
+    if (number !== undefined) output.number(label(number)).text(children.length > 0 ? " " : "");
+    if (children.length === 1) pending.push(children[0] as ThreadNode);
+    else pushLists(children);
+    if (output.isDue) await output.pace();
+  }
+  output.text("\r\n");
 }

@@ -1,9 +1,14 @@
 // Reads one command (RFC 3501 §9) piece by piece, as its handler asks. A literal is taken from the
 // connection only when it is reached, so a handler can refuse one unseen, or stream it.
 // All text is in byte strings.
-import type { Channel } from "../channel.ts";
+
 import { type Limits, MAX_LIST_ITEMS } from "../limits.ts";
 import { Farewell, syntaxError } from "../reply.ts";
+
+export interface Input {
+  readLine(maxLength: number, signal?: AbortSignal): Promise<Buffer>;
+  readChunk(limit: number): Promise<Buffer>;
+}
 
 export interface Literal {
   readonly size: number;
@@ -27,7 +32,7 @@ export class CommandReader {
 
   constructor(
     private line: string,
-    private readonly source: Pick<Channel, "readLine" | "readChunk">,
+    private readonly source: Input,
     private readonly limits: Limits,
     private readonly sendGoAhead: () => void,
   ) {

@@ -1,5 +1,5 @@
 // An IMAP4rev1 client: one command at a time, with messages streamed both ways.
-import { formatQuoted } from "../../imap/syntax/strings.ts";
+import { formatQuoted } from "../../imap/syntax/values.ts";
 import type { Connection } from "../../net/connection.ts";
 import { type Content, Refusal, SyncError } from "../replica.ts";
 import {

@@ -1,12 +1,8 @@
 // The other server's side. Reading uses EXAMINE and BODY.PEEK, which change nothing there.
-import { formatDateTime } from "../../imap/syntax/dates.ts";
-import {
-  formatRanges,
-  type Range,
-  rangesInclude,
-  toRanges,
-  uniteRanges,
-} from "../../imap/syntax/sequence-set.ts";
+
+import { formatRanges } from "../../imap/syntax/sequence-set.ts";
+import { formatDateTime } from "../../imap/syntax/values.ts";
+import { type Range, rangesInclude, toRanges, uniteRanges } from "../../mailbox/message-list.ts";
 import { splitKeywords } from "../../store/mail/flags.ts";
 import {
   type Content,
