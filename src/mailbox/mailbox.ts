@@ -19,6 +19,7 @@ import {
   WRITE_BATCH_SIZE,
 } from "../store/mail/message-reads.ts";
 import type { Quota } from "../store/mail/quota.ts";
+import { parseSharedName } from "../store/mail/rights.ts";
 import type { Store } from "../store/store.ts";
 import {
   changeableFlags,
@@ -27,7 +28,6 @@ import {
   MailboxRefusal,
   type MailUser,
 } from "./access.ts";
-import { parseSharedName } from "./account.ts";
 import { type Detail, type Flags, Message } from "./message.ts";
 import {
   ALL_UIDS,

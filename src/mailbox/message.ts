@@ -1,9 +1,8 @@
 // One stored message: its flags, its parsed structure, and its bytes, which stream.
 
-import { findParameter } from "../message/content-fields.ts";
-import { createCharsetDecoder, createTransferDecoder } from "../message/decoding.ts";
 import { type HeaderField, parseHeader } from "../message/header.ts";
 import type { MimePart } from "../message/mime.ts";
+import { partBytes, partText } from "../message/part-text.ts";
 import { unpackInline } from "../store/bodies/compression.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { BodyContent } from "../store/bodies/rows.ts";
@@ -18,8 +17,6 @@ import {
 import type { Detail, MessageRow } from "../store/mail/message-reads.ts";
 
 export { type Detail, FLAG, type Flags, indexKeywords, joinKeywords, NO_FLAGS, splitKeywords };
-
-export const KNOWN_ENCODINGS = ["7bit", "8bit", "binary", "base64", "quoted-printable"];
 
 export function mostDetail(details: readonly Detail[]): Detail {
   if (details.includes("content")) return "content";
@@ -112,20 +109,14 @@ export class Message {
     return this.hasFile ? this.streamFile(span) : this.slice(span);
   }
 
-  /** Like `stream`, with a transfer encoding undone. */
-  async *decode(span: Span, encoding: string): AsyncGenerator<Buffer> {
-    const decoder = createTransferDecoder(encoding);
-    for await (const chunk of this.stream(span)) yield decoder.write(chunk);
-    yield decoder.end();
+  /** A part's content, with its transfer encoding undone. */
+  readBytes(part: MimePart): AsyncGenerator<Buffer> {
+    return partBytes(part, this.stream([part.bodyStart, part.end]));
   }
 
-  /** A part's content as text, in pieces. */
-  async *readText(part: MimePart): AsyncGenerator<string> {
-    const charset = createCharsetDecoder(findParameter(part.parameters, "charset"));
-    for await (const chunk of this.decode([part.bodyStart, part.end], part.encoding)) {
-      yield charset.write(chunk);
-    }
-    yield charset.end();
+  /** The same as text, in pieces. */
+  readText(part: MimePart): AsyncGenerator<string> {
+    return partText(part, this.stream([part.bodyStart, part.end]));
   }
 
   /** Ends with the empty line, as a field without a name, if the header has one. */

@@ -1,8 +1,8 @@
 // The first words of a message (RFC 8970, RFC 8621 §4.1.4), made when they are asked for.
 
 import type { MimePart } from "../message/mime.ts";
-import { collectText, htmlToText } from "../message/part-text.ts";
-import { KNOWN_ENCODINGS, type Message } from "./message.ts";
+import { collectText, htmlToText, KNOWN_ENCODINGS } from "../message/part-text.ts";
+import type { Message } from "./message.ts";
 
 /** RFC 8970 §3.3 */
 const MAX_CHARACTERS = 200;
@@ -30,11 +30,7 @@ function withoutQuotations(text: string): string {
 export async function makePreview(message: Message): Promise<string> {
   const part = findShownPart(message.structure);
   if (!part) return "";
-  let source = "";
-  for await (const piece of message.readText(part)) {
-    source += piece;
-    if (source.length >= MAX_SOURCE_LENGTH) break;
-  }
+  const source = await collectText(message.readText(part), MAX_SOURCE_LENGTH);
   const text =
     part.subtype === "html"
       ? await collectText(htmlToText([source], "own-words"))

@@ -12,12 +12,12 @@ import { LongRequests } from "../http/long-requests.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
 import { HttpService, type RelayTimeouts } from "../http/service.ts";
 import { SessionReview } from "../http/web/session-review.ts";
-import { startIndexer } from "../mailbox/search/indexer.ts";
 import { createImapService } from "../imap/service.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
 import { startLearner } from "../junk/learner.ts";
 import { Counters } from "../log/counters.ts";
 import { type Logger, tapLog } from "../log/logger.ts";
+import { startIndexer } from "../mailbox/search/indexer.ts";
 import { createManageSieveService } from "../managesieve/service.ts";
 import type { Connection } from "../net/connection.ts";
 import type { Service } from "../net/service.ts";
@@ -35,7 +35,11 @@ import { lockAsServer } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { Store } from "../store/store.ts";
 import { watchCertificates } from "./certificates.ts";
-import { answerConnectionRequests, ClientConnections, type Protocol } from "./client-connections.ts";
+import {
+  answerConnectionRequests,
+  ClientConnections,
+  type Protocol,
+} from "./client-connections.ts";
 import { createHealthCheck } from "./health.ts";
 import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
 import { type BoundListener, type ConfiguredListener, Listeners } from "./listeners.ts";

@@ -1,6 +1,6 @@
 // Sieve scripts merge three ways, by name. Of two versions, neither is lost.
 
-import { formatQuoted } from "../imap/syntax/strings.ts";
+import { formatQuoted } from "../imap/syntax/values.ts";
 import { errorText } from "../log/logger.ts";
 import { fromByteString } from "../message/header.ts";
 import type { Connection } from "../net/connection.ts";

@@ -1,8 +1,9 @@
 // The pieces of a message that BODY[…]<…> (RFC 3501 §6.4.5) and BINARY[…] (RFC 3516 §4.2) can name.
 
-import { KNOWN_ENCODINGS, type Message, type Span } from "../../mailbox/message.ts";
+import type { Message, Span } from "../../mailbox/message.ts";
 import { type HeaderField, joinFields } from "../../message/header.ts";
 import type { MimePart } from "../../message/mime.ts";
+import { KNOWN_ENCODINGS } from "../../message/part-text.ts";
 import { syntaxError } from "../reply.ts";
 import type { CommandReader } from "../syntax/command-reader.ts";
 import { formatAtomOrString } from "../syntax/values.ts";
@@ -142,19 +143,20 @@ export async function readBinarySection(
   return section;
 }
 
+export function isDecodable({ structure }: Message, path: readonly number[]): boolean {
+  const part = path.length > 0 ? findPart(structure, path) : undefined;
+  return !part || part.parts !== undefined || KNOWN_ENCODINGS.includes(part.encoding);
+}
+
 /** What holds other parts is given as it is stored, and a part that is not there is empty. */
-function locateBinary(message: Message, path: readonly number[]): { span: Span; encoding: string } {
-  if (path.length === 0) return { span: message.whole, encoding: "binary" };
+function decode(message: Message, path: readonly number[]): Content["chunks"] {
+  if (path.length === 0) return message.stream(message.whole);
   const part = findPart(message.structure, path);
-  if (!part) return { span: [0, 0], encoding: "binary" };
-  return { span: [part.bodyStart, part.end], encoding: part.parts ? "binary" : part.encoding };
+  if (!part) return [];
+  return part.parts ? message.stream([part.bodyStart, part.end]) : message.readBytes(part);
 }
 
-export function isDecodable(message: Message, path: readonly number[]): boolean {
-  return KNOWN_ENCODINGS.includes(locateBinary(message, path).encoding);
-}
-
-async function* cut(chunks: AsyncIterable<Buffer>, range: ByteRange): AsyncGenerator<Buffer> {
+async function* cut(chunks: Content["chunks"], range: ByteRange): AsyncGenerator<Buffer> {
   const end = range.offset + range.length;
   let position = 0;
   for await (const chunk of chunks) {
@@ -170,12 +172,11 @@ export async function openBinary(
   path: readonly number[],
   range: ByteRange,
 ): Promise<Content> {
-  const { span, encoding } = locateBinary(message, path);
   let size = 0;
   let hasNul = false;
-  for await (const chunk of cut(message.decode(span, encoding), range)) {
+  for await (const chunk of cut(decode(message, path), range)) {
     size += chunk.length;
     hasNul ||= chunk.includes(0);
   }
-  return { size, hasNul, chunks: cut(message.decode(span, encoding), range) };
+  return { size, hasNul, chunks: cut(decode(message, path), range) };
 }

@@ -1,4 +1,4 @@
-import type { Range } from "../../imap/syntax/sequence-set.ts";
+import type { Range } from "../../mailbox/message-list.ts";
 import { calendarDay, timeOfDay } from "../../message/dates.ts";
 import type { Connection } from "../../net/connection.ts";
 import { type Content, type Entry, SyncError } from "../replica.ts";
