@@ -50,7 +50,7 @@ function signingDomain(fields: readonly HeaderField[], config: Config): string |
 
 export class Signer {
   /** A reload brings a new config, and so the key files are read again. */
-  private readonly keys = new WeakMap<Config, Map<string, DkimKey[]>>();
+  private loaded?: { readonly config: Config; readonly keys: Map<string, DkimKey[]> };
 
   constructor(private readonly store: StoreOperations) {}
 
@@ -74,8 +74,8 @@ export class Signer {
   }
 
   private async keysOf(config: Config, domain: string): Promise<DkimKey[]> {
-    const known = this.keys.get(config) ?? new Map<string, DkimKey[]>();
-    this.keys.set(config, known);
+    if (this.loaded?.config !== config) this.loaded = { config, keys: new Map() };
+    const known = this.loaded.keys;
     const generation = await signingGeneration(this.store, domain);
     const name = `${generation} ${domain}`;
     const keys = known.get(name) ?? (await readDkimKeys(config, domain, generation));

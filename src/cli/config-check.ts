@@ -14,7 +14,7 @@ import { errorText } from "../log/logger.ts";
 import { readTemplates } from "../queue/report.ts";
 import { checkAcme } from "../server/certificates.ts";
 import { checkSyncFiles } from "../server/syncing.ts";
-import { adminScripts } from "../sieve/scripts.ts";
+import { readAdminScripts } from "../sieve/scripts.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
 import { nearestExisting } from "./data-folder.ts";
@@ -53,7 +53,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   delivery: readTlsFiles,
   transports: checkTransports,
   queue: readTemplates,
-  sieve: adminScripts,
+  sieve: readAdminScripts,
   sync: checkSyncFiles,
 };
 

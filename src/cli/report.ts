@@ -3,7 +3,7 @@ import { loadConfig } from "../config/load.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { DomainSummary, Source } from "../reports/summary.ts";
-import { summarizeReports } from "../reports/thread.ts";
+import { createReportThread, summarizeReports } from "../reports/thread.ts";
 import { type Command, configPath } from "./command.ts";
 import { readTimeFlag, withStore } from "./data-folder.ts";
 import { columns, counted, jsonLine, print, tell } from "./output.ts";
@@ -44,7 +44,9 @@ export const reportSummaryCommand: Command = {
     const since = Date.now() - (readTimeFlag(invocation, "--since") ?? 30 * DAY_MS);
     const config = await loadConfig(configPath(invocation));
     const [typed] = invocation.operands;
-    const all = (await withStore(config, (store) => summarizeReports(store, since))) ?? [];
+    const all =
+      (await withStore(config, (store) => summarizeReports(createReportThread(), store, since))) ??
+      [];
     const wanted = all.filter(({ domain }) => !typed || domain === normalizeDomain(typed));
     const format = invocation.flags.has("--json") ? jsonLine : describe;
     for (const summary of wanted) await print(format(summary));

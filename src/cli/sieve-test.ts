@@ -18,7 +18,7 @@ import { dump } from "../sieve/language/compile.ts";
 import { Mail, sourceOf } from "../sieve/mail.ts";
 import { filter, type Plan } from "../sieve/plan.ts";
 import type { ScriptHost } from "../sieve/run.ts";
-import { adminScripts, UserScripts } from "../sieve/scripts.ts";
+import { readAdminScripts, UserScripts } from "../sieve/scripts.ts";
 import { storedFacts } from "../sieve/sieve.ts";
 import { commitBodies } from "../store/bodies/files.ts";
 import { type Command, CommandError, flagValues, type Invocation } from "./command.ts";
@@ -163,7 +163,7 @@ async function realHost(
   user: string,
   { store, config, sending }: Parts,
 ): Promise<ScriptHost> {
-  const { global } = await adminScripts(config());
+  const { global } = await readAdminScripts(config());
   const stored = new UserScripts(store);
   return {
     ...trial,

@@ -1,14 +1,17 @@
 // Delivery to a user's mailbox. It only decides: the queue commits the filings and all else that
 // Sieve asks for, and so local delivery happens exactly once however often this runs.
+
 import type { Config } from "../config/schema.ts";
 import { asSeenBy } from "../junk/rating.ts";
 import { isAscii, parseAddress } from "../message/address.ts";
 import { joinFields, makeField } from "../message/header.ts";
+import type { MimePart } from "../message/mime.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { SendingPolicy } from "../policy/sending.ts";
 import type { Router } from "../routing/router.ts";
 import { Mail } from "../sieve/mail.ts";
 import type { Plan } from "../sieve/plan.ts";
+import type { AdminScriptSource } from "../sieve/scripts.ts";
 import { Sieve } from "../sieve/sieve.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
@@ -143,6 +146,7 @@ function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly adminScripts: AdminScriptSource;
   readonly router: Router;
   readonly sending: SendingPolicy;
   readonly now: () => number;
@@ -191,7 +195,8 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
       async openMail(): Promise<Mail> {
         const stream = (start?: number, end?: number): AsyncIterable<Buffer> =>
           store.bodies.stream(body, start, end);
-        mail = await Mail.open({ trace: filing.trace, size: body.size, stream });
+        const structure = (): MimePart => JSON.parse(body.structure);
+        mail = await Mail.open({ trace: filing.trace, size: body.size, stream, structure });
         return mail;
       },
     });

@@ -1,9 +1,11 @@
 // Reads DMARC and TLS reports. It is one more recipient of the message, so the reading happens
 // after the 250, and outlasts a crash.
+
 import { Mutex } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import { addressKey, parseAddressKey } from "../message/address.ts";
 import { verdict } from "../message/verdict.ts";
+import type { ReportThread } from "../reports/thread.ts";
 import type { NewEntry, QueuedMessage } from "../store/queue/entries.ts";
 import type { Store } from "../store/store.ts";
 import type { Transport } from "./transport.ts";
@@ -13,6 +15,7 @@ export const REPORT_READER = "report-reader";
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly reportThread: ReportThread;
   readonly now: () => number;
 }
 

@@ -1,11 +1,10 @@
 // The one contract of every way out of the queue.
-
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Permit } from "../policy/sending.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
-import type { BodyContent } from "../store/bodies/rows.ts";
+import type { ParsedBody } from "../store/bodies/rows.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { Memory } from "../store/sieve.ts";
@@ -59,7 +58,7 @@ export interface PlannedEffects {
 export interface Delivery {
   readonly message: QueuedMessage;
   /** What is sent is `message.trace` followed by this. */
-  readonly body: BodyContent;
+  readonly body: ParsedBody;
   readonly nextHop: string;
   readonly recipients: readonly QueuedRecipient[];
   /** Carries the queue id. */

@@ -9,10 +9,13 @@ import {
 import type { Resolver } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { formatAddress, isAscii } from "../message/address.ts";
+import { parseStructure } from "../message/mime.ts";
 import type { Verdict } from "../message/verdict.ts";
 import type { SendingPolicy } from "../policy/sending.ts";
+import type { ReportThread } from "../reports/thread.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
+import type { AdminScriptSource } from "../sieve/scripts.ts";
 import type { Tally } from "../store/recorders.ts";
 import type { Store } from "../store/store.ts";
 import type { Tables } from "../tables/tables.ts";
@@ -36,6 +39,8 @@ import { createWebhookTransport } from "./webhook.ts";
 interface TransportDependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly adminScripts: AdminScriptSource;
+  readonly reportThread: ReportThread;
   readonly tables: Tables;
   readonly router: Router;
   readonly sending: SendingPolicy;
@@ -186,11 +191,17 @@ export async function probeRoute(
     isProbe: true,
   };
   const destination = destinationOf(route);
+  const data = Buffer.from("\r\n");
   const results = await transports
     .get(route.transport)
     ?.deliver({
       message,
-      body: { size: 2, data: Buffer.from("\r\n"), file: null },
+      body: {
+        size: data.length,
+        data,
+        file: null,
+        structure: JSON.stringify(parseStructure(data)),
+      },
       nextHop: route.nextHop,
       recipients: [{ position: 0, address, original: address, destination, dsn: {}, attempts: 0 }],
       log,

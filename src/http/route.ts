@@ -1,11 +1,11 @@
 // What every route is written with: its dependencies, its policy, and the answer to a failure.
-
 import type { Context, Hono, MiddlewareHandler } from "hono";
 import { HTTPException } from "hono/http-exception";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
+import type { ReportThread } from "../reports/thread.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 import type { Caller } from "./caller.ts";
@@ -40,6 +40,7 @@ export interface HttpDependencies extends SmtpDependencies {
   readonly checkHealth: () => Promise<HealthChecks>;
   readonly listening: () => readonly Listening[];
   readonly traffic: Traffic;
+  readonly reportThread: ReportThread;
   readonly longRequests: LongRequests;
 }
 

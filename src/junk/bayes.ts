@@ -8,7 +8,7 @@ import { fieldValue, type HeaderField, parseHeader } from "../message/header.ts"
 import type { MimePart } from "../message/mime.ts";
 import { collectText, htmlToText, partText } from "../message/part-text.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
-import type { BodyContent } from "../store/bodies/rows.ts";
+import type { ParsedBody } from "../store/bodies/rows.ts";
 import type { Counts, Knowledge } from "../store/junk.ts";
 
 const MAX_HEADER_BYTES = 32 * 1024;
@@ -86,10 +86,7 @@ function toToken(feature: string): number {
   return Number(Bun.hash.wyhash(feature) >> 16n);
 }
 
-export async function readStoredTokens(
-  bodies: BodyFiles,
-  body: BodyContent & { readonly structure: string },
-): Promise<number[]> {
+export async function readStoredTokens(bodies: BodyFiles, body: ParsedBody): Promise<number[]> {
   const root = JSON.parse(body.structure) as MimePart;
   const features = new Set<string>();
   const collect = (found: Iterable<string>, limit: number): void => {

@@ -1,5 +1,7 @@
 // Scores a stranger's message: once for its origin, and again for each user who has taught it.
+
 import type { Results } from "../authenticity/results.ts";
+import { BoundedMap } from "../base/bounded-map.ts";
 import { TimeSlice } from "../base/time-slice.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
@@ -51,7 +53,7 @@ export interface Ratings {
 export class JunkFilter {
   private trained?: ReadonlySet<string>;
   private changes = 0;
-  private readonly notedAt = new Map<string, number>();
+  private readonly notedAt = new BoundedMap<string, number>(MAX_NOTED);
 
   constructor(private readonly dependencies: Dependencies) {
     dependencies.store.events.subscribe("junk-filters", () => {
@@ -108,7 +110,6 @@ export class JunkFilter {
     const addresses = recipients.flatMap((text) => parseAddressKey(text) ?? []).filter(isDue);
     if (addresses.length === 0) return;
 
-    if (this.notedAt.size >= MAX_NOTED) this.notedAt.clear();
     for (const address of addresses) this.notedAt.set(`${account} ${address}`, now());
     store.write("noteCorrespondents", { account, addresses }).catch((error: unknown) => {
       this.notedAt.clear();

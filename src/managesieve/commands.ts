@@ -6,7 +6,7 @@ import {
   type SaslResult,
   saslMechanisms,
 } from "../accounts/sasl.ts";
-import { Mutex } from "../base/mutex.ts";
+import type { Mutex } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { type ClientConnection, TOO_MANY_FOR_USER } from "../net/service.ts";
@@ -34,6 +34,8 @@ export interface ManageSieveDependencies {
 /** One connection. */
 export interface ManageSieveState extends ManageSieveDependencies {
   readonly client: ClientConnection;
+  /** One for all connections, since a script takes many times its size while it is compiled. */
+  readonly compiling: Mutex;
   account?: Account;
   hasLoggedOut: boolean;
   commandsWithoutLogin: number;
@@ -118,9 +120,6 @@ export function noop({ words: [tag] }: Request): Reply {
   return { ...ok("Done"), code: tag === undefined ? undefined : `TAG ${formatString(tag)}` };
 }
 
-/** For all connections, since a script takes many times its size while it is compiled. */
-const compiling = new Mutex();
-
 function readName(bytes = ""): string {
   const name = fromByteString(bytes).normalize();
   const problem = scriptNameProblem(name);
@@ -138,7 +137,7 @@ async function requireValid(state: ManageSieveState, source: string): Promise<vo
   requireSize(state, source.length);
   const { compile } = await import("../sieve/language/compile.ts");
   try {
-    await compiling.take(() => compile("script", source));
+    await state.compiling.take(() => compile("script", source));
   } catch (error) {
     if (!(error instanceof CompileError)) throw error;
     // Editors look for "line N" to mark the place.

@@ -1,4 +1,5 @@
 // The command loop of a ManageSieve connection (RFC 5804).
+import type { Mutex } from "../base/mutex.ts";
 import { ConnectionError } from "../net/connection.ts";
 import { type ClientConnection, dismissal } from "../net/service.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
@@ -82,9 +83,10 @@ async function converse(state: ManageSieveState): Promise<void> {
 
 export function serve(
   dependencies: ManageSieveDependencies,
+  compiling: Mutex,
   client: ClientConnection,
 ): Promise<void> {
   const { config, store, accounts } = dependencies;
   const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0 };
-  return converse({ ...start, config, store, accounts, client });
+  return converse({ ...start, config, store, accounts, compiling, client });
 }

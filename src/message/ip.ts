@@ -1,4 +1,5 @@
 // IP addresses and networks as values. Here, below net/, because the config names them too.
+// node:net's BlockList is not used: it gives no bits to key a ban by, and its `::/0` takes in IPv4.
 import { isIPv4, isIPv6 } from "node:net";
 
 export interface Network {
@@ -14,43 +15,39 @@ export function plainIp(ip: string): string {
   return ip.replace(/^::ffff:(?=\d+\.)/i, "").replace(/%.*/, "");
 }
 
-function ipv4Bits(ip: string): bigint {
-  return ip.split(".").reduce((bits, part) => (bits << 8n) | BigInt(part), 0n);
+function ipv4Number(ip: string): number {
+  return ip.split(".").reduce((sum, part) => sum * 256 + Number(part), 0);
 }
 
-function ipv6Groups(text: string): bigint[] {
-  if (text === "") return [];
-  return text.split(":").flatMap((group) => {
-    if (!group.includes(".")) return BigInt(`0x${group}`);
-    return [ipv4Bits(group) >> 16n, ipv4Bits(group) & 0xffffn];
-  });
+function ipv6Digits(groups: string): string {
+  if (groups === "") return "";
+  const digits = (group: string): string =>
+    group.includes(".") ? ipv4Number(group).toString(16).padStart(8, "0") : group.padStart(4, "0");
+  return groups.split(":").map(digits).join("");
 }
 
-function ipv6Bits(ip: string): bigint {
-  const [head = [], tail = []] = ip.split("::").map(ipv6Groups);
-  const zeros = new Array<bigint>(8 - head.length - tail.length).fill(0n);
-  return [...head, ...zeros, ...tail].reduce((bits, group) => (bits << 16n) | group, 0n);
+function parseIp(ip: string): Network | undefined {
+  if (isIPv4(ip)) return { family: 4, bits: BigInt(ipv4Number(ip)), prefixLength: WIDTH[4] };
+  if (!isIPv6(ip)) return undefined;
+  const [head = "", tail = ""] = ip.split("::").map(ipv6Digits);
+  const bits = BigInt(`0x${head.padEnd(32 - tail.length, "0")}${tail}`);
+  return { family: 6, bits, prefixLength: WIDTH[6] };
 }
 
 /** Reads `192.0.2.0/24`, `[2001:db8::]/32` or a single address. */
 export function parseNetwork(text: string): Network | undefined {
   const [, address = "", prefix] = /^\[?([^\]/%]+)\]?(?:\/(\d{1,3}))?$/.exec(text) ?? [];
-  if (!isIPv4(address) && !isIPv6(address)) return undefined;
-  const family = isIPv4(address) ? 4 : 6;
-  const prefixLength = prefix === undefined ? WIDTH[family] : Number(prefix);
-  if (prefixLength > WIDTH[family]) return undefined;
-  return { family, bits: family === 4 ? ipv4Bits(address) : ipv6Bits(address), prefixLength };
+  const host = parseIp(address);
+  if (!host || prefix === undefined) return host;
+  return Number(prefix) > host.prefixLength ? undefined : { ...host, prefixLength: Number(prefix) };
 }
 
-/** One client's address is asked about many times in a row. */
-let lastParsed: { ip: string; host?: Network } = { ip: "" };
-
 function parseHost(ip: string): Network | undefined {
-  if (lastParsed.ip !== ip) lastParsed = { ip, host: parseNetwork(plainIp(ip)) };
-  return lastParsed.host;
+  return parseNetwork(plainIp(ip));
 }
 
 export function inNetworks(ip: string, networks: readonly Network[]): boolean {
+  if (networks.length === 0) return false;
   const host = parseHost(ip);
   return networks.some(({ family, bits, prefixLength }) => {
     const hostBits = BigInt(WIDTH[family] - prefixLength);

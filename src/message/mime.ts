@@ -266,3 +266,10 @@ export class MimeParser {
     }
   }
 }
+
+/** For a message that is at hand and not stored. A stored one has its structure with it. */
+export function parseStructure(message: Buffer): MimePart {
+  const parser = new MimeParser();
+  parser.write(message);
+  return parser.end();
+}

@@ -6,13 +6,13 @@ import { signingDomains } from "../authenticity/dkim-keys.ts";
 import { inTimeSlices } from "../base/time-slice.ts";
 import type { Config } from "../config/schema.ts";
 import { errorCode, errorText, type Logger } from "../log/logger.ts";
-import { MimeParser, type MimePart } from "../message/mime.ts";
+import type { MimePart } from "../message/mime.ts";
 import { partBytes } from "../message/part-text.ts";
-import type { BodyContent } from "../store/bodies/rows.ts";
+import type { ParsedBody } from "../store/bodies/rows.ts";
 import { StoreError } from "../store/errors.ts";
 import type { ReceivedReport } from "../store/reports.ts";
 import type { Store } from "../store/store.ts";
-import { readDocument } from "./thread.ts";
+import { type ReportThread, readDocument } from "./thread.ts";
 
 export const MAX_REPORT_BYTES = 10 * 1024 * 1024;
 
@@ -62,6 +62,7 @@ const MAX_ATTACHMENTS = 3;
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly reportThread: ReportThread;
   readonly now: () => number;
 }
 
@@ -70,12 +71,16 @@ function attachments(part: MimePart): MimePart[] {
   return part.type === "application" || part.subtype === "xml" ? [part] : [];
 }
 
-async function readPart(part: MimePart, content: AsyncIterable<Buffer>): Promise<ReceivedReport[]> {
+async function readPart(
+  thread: ReportThread,
+  part: MimePart,
+  content: AsyncIterable<Buffer>,
+): Promise<ReceivedReport[]> {
   if (part.end - part.bodyStart > MAX_REPORT_BYTES) {
     throw new Error(`it is larger than ${MAX_REPORT_BYTES} bytes`);
   }
   const chunks = await Array.fromAsync(partBytes(part, inTimeSlices(content)));
-  return readDocument(await unpack(Buffer.concat(chunks)));
+  return readDocument(thread, await unpack(Buffer.concat(chunks)));
 }
 
 function isOurs(config: Config, reported: string): boolean {
@@ -84,16 +89,14 @@ function isOurs(config: Config, reported: string): boolean {
 
 /** Throws only if the store fails. */
 export async function readReports(
-  { config, store, now }: Dependencies,
-  body: BodyContent,
+  { config, store, reportThread, now }: Dependencies,
+  body: ParsedBody,
   log: Logger,
 ): Promise<void> {
-  const parser = new MimeParser();
-  for await (const chunk of inTimeSlices(store.bodies.stream(body))) parser.write(chunk);
-
-  for (const part of attachments(parser.end()).slice(0, MAX_ATTACHMENTS)) {
+  const structure = JSON.parse(body.structure) as MimePart;
+  for (const part of attachments(structure).slice(0, MAX_ATTACHMENTS)) {
     const content = store.bodies.stream(body, part.bodyStart, part.end);
-    const reports = await readPart(part, content).catch((error: unknown) => {
+    const reports = await readPart(reportThread, part, content).catch((error: unknown) => {
       if (error instanceof StoreError) throw error;
       log.warn({ error: errorText(error).slice(0, 200) }, "cannot read a report");
       return [];

@@ -27,7 +27,7 @@ import type { Store } from "../store/store.ts";
 import type { DmarcMessageRow } from "./counts.ts";
 import { type Destination, dmarcDestinations, tlsDestinations } from "./destinations.ts";
 import { type Heading, periodOf } from "./documents.ts";
-import { writeDocument } from "./thread.ts";
+import { type ReportThread, writeDocument } from "./thread.ts";
 
 export const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
 
@@ -65,6 +65,7 @@ function composeReportMail(report: Packed, to: readonly string[], now: number): 
 export interface SendDependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly reportThread: ReportThread;
   readonly resolver: Resolver;
   readonly tally: Tally;
   readonly prepareOwnMail: (
@@ -166,7 +167,7 @@ async function send(dependencies: SendDependencies, owed: OwedKey): Promise<void
       : await dmarcDestinations(resolver, domain, first.organization ?? domain);
   if (places.length === 0) return;
   const heading = headingOf(config(), owed);
-  const gzip = await writeDocument({ kind, heading, counts });
+  const gzip = await writeDocument(dependencies.reportThread, { kind, heading, counts });
   await handOver(dependencies, { ...heading, kind, gzip }, places);
 }
 

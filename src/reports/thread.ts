@@ -16,24 +16,35 @@ export type ReportWork =
   | { readonly document: Uint8Array }
   | { readonly reports: readonly ReceivedReport[]; readonly most?: number };
 
-const thread = new WorkerThread("reports/worker.ts");
+export type ReportThread = WorkerThread<ReportWork>;
+
+export function createReportThread(): ReportThread {
+  return new WorkerThread("reports/worker.ts");
+}
 
 /** Empty if it is something else. Throws if it is a report that cannot be read. */
-export function readDocument(document: Uint8Array): Promise<ReceivedReport[]> {
-  return thread.ask({ document } satisfies ReportWork);
+export function readDocument(
+  thread: ReportThread,
+  document: Uint8Array,
+): Promise<ReceivedReport[]> {
+  return thread.ask({ document });
 }
 
 /** In gzip. */
-export async function writeDocument(draft: Draft): Promise<Buffer<ArrayBuffer>> {
+export async function writeDocument(
+  thread: ReportThread,
+  draft: Draft,
+): Promise<Buffer<ArrayBuffer>> {
   return Buffer.from(await thread.ask<Uint8Array>(draft));
 }
 
 /** Of the reports whose period ended at `since` or later. Every list in it is cut at `most`. */
 export async function summarizeReports(
+  thread: ReportThread,
   store: StoreOperations,
   since: number,
   most?: number,
 ): Promise<DomainSummary[]> {
   const reports = await store.read("listReceivedReports", since);
-  return reports.length === 0 ? [] : thread.ask({ reports, most } satisfies ReportWork);
+  return reports.length === 0 ? [] : thread.ask({ reports, most });
 }

@@ -1,5 +1,4 @@
 // Builds the parts of the server that no socket is needed for, and hands each its dependencies.
-
 import { Accounts } from "../accounts/accounts.ts";
 import type { Config } from "../config/schema.ts";
 import { createTransports, probeRoute } from "../delivery/transports.ts";
@@ -17,7 +16,9 @@ import { createRateChecker, createSendingChecker } from "../policy/rate-limits.t
 import { createRestrictions } from "../policy/restrictions/checker.ts";
 import { createScreening } from "../policy/screening.ts";
 import { SendingPolicy } from "../policy/sending.ts";
+import { createReportThread, type ReportThread } from "../reports/thread.ts";
 import { Router } from "../routing/router.ts";
+import { type AdminScriptSource, readAdminScripts } from "../sieve/scripts.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { Tally } from "../store/recorders.ts";
 import type { Store } from "../store/store.ts";
@@ -30,9 +31,14 @@ export interface Foundation {
   readonly now: () => number;
 }
 
-export type Parts = SmtpDependencies;
+export type Parts = SmtpDependencies & { readonly reportThread: ReportThread };
 
-export function createParts(given: Foundation, counters = new Counters()): Parts {
+/** The server gives the scripts of its last reload. A command reads the files when it needs them. */
+export function createParts(
+  given: Foundation,
+  counters = new Counters(),
+  adminScripts: AdminScriptSource = () => readAdminScripts(given.config()),
+): Parts {
   const foundation = { ...given, counters };
   const resolver = createResolver(foundation.config);
   const accounts = new Accounts(foundation);
@@ -46,11 +52,12 @@ export function createParts(given: Foundation, counters = new Counters()): Parts
     router,
     sending: new SendingPolicy({ ...foundation, router, accounts }),
     tally: new Tally(foundation),
+    reportThread: createReportThread(),
   };
   const parts: Omit<Parts, "checkers"> = {
     ...decisions,
     junk: new JunkFilter(foundation),
-    transports: createTransports(decisions),
+    transports: createTransports({ ...decisions, adminScripts }),
     prepareOwnMail: (mail, writer) => prepareOwnMail(decisions, mail, writer),
   };
   return { ...parts, checkers: createCheckers(parts) };

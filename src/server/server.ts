@@ -27,7 +27,7 @@ import { createPop3Service } from "../pop3/service.ts";
 import { readTemplates } from "../queue/report.ts";
 import { Scheduler } from "../queue/scheduler.ts";
 import { createSocketmapService } from "../routing/socketmap.ts";
-import { adminScripts } from "../sieve/scripts.ts";
+import { type AdminScripts, readAdminScripts } from "../sieve/scripts.ts";
 import { createSmtpService } from "../smtp/service.ts";
 import { hasEarlierFormat } from "../store/migrations/check.ts";
 import { HistoryRecorder } from "../store/recorders.ts";
@@ -52,6 +52,7 @@ import { checkSyncFiles, Syncing } from "./syncing.ts";
 interface ConfigSnapshot {
   readonly config: Config;
   readonly certificate: ServerCertificate;
+  readonly adminScripts: AdminScripts;
 }
 
 async function prepareSnapshot(
@@ -74,8 +75,7 @@ async function prepareSnapshot(
   await srsSecret(config);
   await readTlsFiles(config);
   await readTemplates(config);
-  await adminScripts(config);
-  return { config, certificate };
+  return { config, certificate, adminScripts: await readAdminScripts(config) };
 }
 
 /** What each kind of listener speaks. */
@@ -153,7 +153,11 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   undo.defer(() => traffic.close());
   const counters = new Counters((kind) => traffic.add(kind));
   const { log, setLevel } = tapLog(output, (line) => history.offer(line));
-  const parts = createParts({ config: () => snapshot.config, store, log, now }, counters);
+  const parts = createParts(
+    { config: () => snapshot.config, store, log, now },
+    counters,
+    () => snapshot.adminScripts,
+  );
   await undo.use(parts.tables).prepare(config);
   undo.use(parts.tally);
   await applyDefaultFolders(parts);

@@ -4,7 +4,7 @@
 import { inTimeSlices } from "../base/time-slice.ts";
 import { findParameter, parseParameterized } from "../message/content-fields.ts";
 import { firstValue, type HeaderField, parseHeader, toByteString } from "../message/header.ts";
-import { MimeParser, type MimePart } from "../message/mime.ts";
+import { type MimePart, parseStructure } from "../message/mime.ts";
 import {
   collectText,
   htmlToText,
@@ -17,6 +17,8 @@ export interface MailSource {
   /** Header fields that stand before the stored bytes, as a byte string. */
   readonly trace: string;
   readonly size: number;
+  /** Of the stored bytes. */
+  structure(): MimePart;
   stream(start?: number, end?: number): AsyncIterable<Buffer> | Iterable<Buffer>;
 }
 
@@ -68,11 +70,8 @@ export class Mail {
     return inTimeSlices(this.source.stream(start, end));
   }
 
-  async structure(): Promise<MimePart> {
-    if (this.parsed) return this.parsed;
-    const parser = new MimeParser();
-    for await (const chunk of this.stream()) parser.write(chunk);
-    this.parsed = parser.end();
+  get structure(): MimePart {
+    this.parsed ??= this.source.structure();
     return this.parsed;
   }
 
@@ -92,8 +91,14 @@ export class Mail {
   }
 }
 
+/** For a message that is not in the store, as in a trial. */
 export function sourceOf(bytes: Buffer): MailSource {
-  return { trace: "", size: bytes.length, stream: (start, end) => [bytes.subarray(start, end)] };
+  return {
+    trace: "",
+    size: bytes.length,
+    stream: (start, end) => [bytes.subarray(start, end)],
+    structure: () => parseStructure(bytes),
+  };
 }
 
 export type Text = AsyncIterable<string>;

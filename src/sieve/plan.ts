@@ -24,6 +24,7 @@ import { parseFlags } from "./commands/filing.ts";
 import { findFolder, type Host, INBOX } from "./host.ts";
 import { CompileError, Fault } from "./language/problems.ts";
 import type { Mail } from "./mail.ts";
+import type { MatchEngine } from "./matching/compare.ts";
 import { announce, answer, type Letter } from "./replies.ts";
 import type { ScriptHost } from "./run.ts";
 import { Run, type Script } from "./run.ts";
@@ -287,6 +288,7 @@ async function runChain(
   scripts: readonly ScriptLoader[],
   host: ScriptHost,
   mail: Mail,
+  engine?: MatchEngine,
 ): Promise<Wishes> {
   const original: Action = { kind: "store", flags: [], fields: mail.fields, rule: IMPLICIT_KEEP };
   let actions: Action[] = [original];
@@ -296,7 +298,7 @@ async function runChain(
     const keep = actions.find(isKeep);
     if (keep?.kind !== "store") break;
     const earlier = actions.filter((action) => !isKeep(action));
-    const run: Run = new Run(host, mail);
+    const run: Run = new Run(host, mail, engine);
     run.fields = keep.fields;
     run.flags = keep.flags.join(" ");
     try {
@@ -321,6 +323,7 @@ export async function filter(
   scripts: readonly ScriptLoader[],
   host: ScriptHost,
   mail: Mail,
+  engine?: MatchEngine,
 ): Promise<Plan> {
-  return makePlan(host, mail, await runChain(scripts, host, mail));
+  return makePlan(host, mail, await runChain(scripts, host, mail, engine));
 }

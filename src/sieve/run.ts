@@ -15,6 +15,7 @@ import {
   Values,
 } from "./language/scope.ts";
 import type { Mail } from "./mail.ts";
+import { MatchEngine } from "./matching/compare.ts";
 
 export interface Parameter {
   /** Absent for a tag that takes no value. */
@@ -129,6 +130,7 @@ export class Run {
   constructor(
     readonly host: ScriptHost,
     readonly mail: Mail,
+    readonly engine = new MatchEngine(),
   ) {
     this.fields = mail.fields;
   }

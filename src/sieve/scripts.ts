@@ -1,6 +1,8 @@
 // Where scripts come from: the admin's from the files that `[sieve]` names, and users' from the store.
+
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
+import { BoundedMap } from "../base/bounded-map.ts";
 import type { Config } from "../config/schema.ts";
 import { readTextFile, systemReason, TextFileError } from "../config/text-file.ts";
 import { toByteString } from "../message/header.ts";
@@ -15,10 +17,10 @@ export interface AdminScripts {
   readonly global: ReadonlyMap<string, Script>;
 }
 
+export type AdminScriptSource = () => AdminScripts | Promise<AdminScripts>;
+
 const MAX_SCRIPT_FILE_BYTES = 4 * 1024 * 1024;
 const SUFFIX = ".sieve";
-
-const loaded = new WeakMap<Config, Promise<AdminScripts>>();
 
 /** As a byte string, however the file was saved. */
 export async function readScriptFile(path: string): Promise<string> {
@@ -50,7 +52,8 @@ async function checkPatterns({ sieve }: Config): Promise<void> {
   }
 }
 
-async function load(config: Config): Promise<AdminScripts> {
+/** Throws an error that names the file and the line. */
+export async function readAdminScripts(config: Config): Promise<AdminScripts> {
   const { before, after, default: fallback, global_dir } = config.sieve;
   await checkPatterns(config);
   return {
@@ -59,13 +62,6 @@ async function load(config: Config): Promise<AdminScripts> {
     default: fallback ? await compileFile(config, fallback) : undefined,
     global: global_dir ? await readGlobalScripts(config, global_dir) : new Map(),
   };
-}
-
-/** Throws an error that names the file and the line. */
-export function adminScripts(config: Config): Promise<AdminScripts> {
-  const scripts = loaded.get(config) ?? load(config);
-  loaded.set(config, scripts);
-  return scripts;
 }
 
 const CACHE_BYTES = 64 * 1024 * 1024;
@@ -78,9 +74,10 @@ function memoryFor(source: string): number {
 /** While no script changes, a delivery reads and compiles nothing. */
 export class UserScripts {
   private index?: Promise<Map<string, ListedScript[]>>;
-  /** The one that was used longest ago comes first. */
-  private readonly compiled = new Map<string, { script: Promise<Script>; size: number }>();
-  private cachedBytes = 0;
+  private readonly compiled = new BoundedMap<string, { script: Promise<Script>; size: number }>(
+    CACHE_BYTES,
+    ({ size }) => size,
+  );
 
   constructor(private readonly store: Store) {
     store.events.subscribe("sieve", () => {
@@ -97,15 +94,18 @@ export class UserScripts {
   async find(account: string, name: string): Promise<Script | undefined> {
     const listed = (await this.list(account)).find((script) => script.name === name);
     if (!listed) return undefined;
-    const known = this.recall(`${listed.digest} ${name}`);
-    if (known) return known;
+    const known = this.compiled.get(`${listed.digest} ${name}`);
+    if (known) return known.script;
 
     const { compile } = await import("./language/compile.ts");
     const row = await this.store.read("readScript", { account, name });
     if (!row) return undefined;
     const key = `${row.digest} ${name}`;
     const source = Buffer.from(row.source).toString("latin1");
-    return this.recall(key) ?? this.keep(key, compile(name, source), memoryFor(source));
+    // Another delivery may have begun to compile it meanwhile.
+    const script = this.compiled.get(key)?.script ?? compile(name, source);
+    this.compiled.set(key, { script, size: memoryFor(source) });
+    return script;
   }
 
   private async readIndex(): Promise<Map<string, ListedScript[]>> {
@@ -115,22 +115,5 @@ export class UserScripts {
       this.index = undefined;
       throw error;
     }
-  }
-
-  private recall(key: string): Promise<Script> | undefined {
-    const entry = this.compiled.get(key);
-    if (entry && this.compiled.delete(key)) this.compiled.set(key, entry);
-    return entry?.script;
-  }
-
-  private keep(key: string, script: Promise<Script>, size: number): Promise<Script> {
-    this.cachedBytes += size;
-    for (const [oldest, entry] of this.compiled) {
-      if (this.cachedBytes <= CACHE_BYTES) break;
-      this.compiled.delete(oldest);
-      this.cachedBytes -= entry.size;
-    }
-    this.compiled.set(key, { script, size });
-    return script;
   }
 }

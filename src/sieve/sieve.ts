@@ -7,9 +7,10 @@ import type { Router } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
 import { type Folder, type Host, hasUse } from "./host.ts";
 import type { Mail } from "./mail.ts";
+import type { MatchEngine } from "./matching/compare.ts";
 import type { Plan } from "./plan.ts";
 import type { ScriptHost } from "./run.ts";
-import { adminScripts, UserScripts } from "./scripts.ts";
+import { type AdminScriptSource, UserScripts } from "./scripts.ts";
 
 async function readFolders(store: Store, account: string): Promise<readonly Folder[]> {
   const accountId = await store.read("findAccountId", account);
@@ -40,6 +41,7 @@ export function storedFacts(
 interface Dependencies {
   readonly config: () => Config;
   readonly store: Store;
+  readonly adminScripts: AdminScriptSource;
   readonly router: Router;
   readonly now: () => number;
 }
@@ -81,6 +83,7 @@ async function isUnreachable(router: Router, text: string): Promise<boolean> {
 
 export class Sieve {
   private readonly scripts: UserScripts;
+  private engine?: MatchEngine;
 
   constructor(private readonly dependencies: Dependencies) {
     this.scripts = new UserScripts(dependencies.store);
@@ -90,7 +93,7 @@ export class Sieve {
   async plan(question: Question): Promise<Plan | undefined> {
     const { user, envelope } = question;
     const config = this.dependencies.config();
-    const admin = await adminScripts(config);
+    const admin = await this.dependencies.adminScripts();
     const own = await this.scripts.list(user);
     const active = own.find((script) => script.active);
     const away = own.find((script) => script.name === AWAY_SCRIPT && !script.active);
@@ -123,6 +126,8 @@ export class Sieve {
       ...admin.after.map((script) => () => script),
     ];
     const { filter } = await import("./plan.ts");
-    return filter(chain, host, await question.openMail());
+    const { MatchEngine } = await import("./matching/compare.ts");
+    this.engine ??= new MatchEngine();
+    return filter(chain, host, await question.openMail(), this.engine);
   }
 }

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { gzipSync } from "node:zlib";
 import { parseReports } from "../../src/reports/parse.ts";
 import { unpack } from "../../src/reports/read.ts";
-import { summarizeReports } from "../../src/reports/thread.ts";
+import { createReportThread, summarizeReports } from "../../src/reports/thread.ts";
 import { attendToReports } from "../../src/server/periodic-tasks.ts";
 import { KEY_RECORD, sign } from "../authenticity/support.ts";
 import { DAY } from "../support/authority.ts";
@@ -60,12 +60,12 @@ test("reports are delivered, counted once each, summed up, and forgotten in time
   );
 
   expect(await (await logIn(server)).text("/admin/reports")).toContain("6 of 6 failed");
-  const [cut] = await summarizeReports(server.store, 0, 1);
+  const [cut] = await summarizeReports(createReportThread(), server.store, 0, 1);
   expect(cut.dmarc).toMatchObject({ messages: 26, sources: [{ ip: "192.0.2.66" }] });
 
   server.advanceClock(91 * DAY);
   await attendToReports(server.running.parts, new AbortController().signal);
-  expect(await summarizeReports(server.store, 0)).toEqual([]);
+  expect(await summarizeReports(createReportThread(), server.store, 0)).toEqual([]);
 });
 
 test("a report that cannot be read is logged with the cause, and still delivered", async () => {

@@ -1,6 +1,6 @@
 // What keeps a script, or the message that it runs on, from taking the event loop or the memory.
 import { expect, test } from "bun:test";
-import { compileRegex, matchRegex } from "../../src/sieve/matching/regex.ts";
+import { RegexCache } from "../../src/sieve/matching/regex.ts";
 import { seededRandom } from "../support/random.ts";
 import { holds, message, plan } from "./support.ts";
 
@@ -53,13 +53,15 @@ test("keys may be any number, and the last address of a long field is found", as
 test("the states that RE2 keeps count towards the size of the cache", () => {
   const random = seededRandom(1);
   const text = Array.from({ length: 20_000 }, () => random.pick(["a", "b"])).join("");
-  const first = compileRegex("first", false);
-  for (let gap = 20; gap < 26; gap++) matchRegex(compileRegex(`a[ab]{${gap}}[cd]`, false), text);
-  expect(compileRegex("first", false) === first).toBe(false);
+  const regexes = new RegexCache();
+  const first = regexes.compile("first", false);
+  expect(regexes.compile("first", false) === first).toBe(true);
+  for (let gap = 20; gap < 26; gap++) regexes.match(`a[ab]{${gap}}[cd]`, false, text);
+  expect(regexes.compile("first", false) === first).toBe(false);
 });
 
 test("a range that ends beyond ASCII holds no letter for the sake of its case", () => {
-  const regex = compileRegex("^[~-\xc3]$", true);
-  const held = ["k", "S", "~", "\x80", "\xc3", "\xc4"].filter((byte) => matchRegex(regex, byte));
+  const matches = (byte) => new RegexCache().match("^[~-\xc3]$", true, byte);
+  const held = ["k", "S", "~", "\x80", "\xc3", "\xc4"].filter(matches);
   expect(held).toEqual(["~", "\x80", "\xc3"]);
 });

@@ -1,4 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
+import { MimeParser } from "../../src/message/mime.ts";
 import { StoreError } from "../../src/store/errors.ts";
 import { startDns } from "../support/dns.ts";
 import { ImapClient } from "../support/imap.ts";
@@ -27,6 +28,15 @@ async function start(toml = "", files = {}) {
 function drained({ store }: TestServer) {
   return eventually(async () => (await store.read("listQueue", { limit: 1 })).length === 0);
 }
+
+test("a script reads the structure that was stored on arrival", async () => {
+  await using rig = await start();
+  await activate(rig.server, 'if body :contains "Hello" { fileinto "Archive"; }');
+  using parse = spyOn(MimeParser.prototype, "end");
+  await rig.send();
+  expect(await readMailbox(rig.server, { folder: "Archive" })).toHaveLength(1);
+  expect(parse).toHaveBeenCalledTimes(1);
+});
 
 test("a script files with flags, makes folders, and edits only its own user's copy", async () => {
   await using rig = await start();

@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { CompileError } from "../../src/sieve/language/problems.ts";
+import { sourceOf } from "../../src/sieve/mail.ts";
 import { matchWildcards } from "../../src/sieve/matching/compare.ts";
 import { seededRandom } from "../support/random.ts";
 import { utf8 } from "../support/wire.ts";
@@ -116,7 +117,7 @@ test("a body test does not depend on where the stream is split", async () => {
   const bytes = Buffer.from(MULTIPART);
   for (let round = 0; round < 20; round++) {
     const stream = (start?: number, end?: number) => random.split(bytes.subarray(start, end));
-    const source = { trace: "", size: bytes.length, stream };
+    const source = { ...sourceOf(bytes), stream };
     expect(await holds('body :contains "Grüße & more"', source)).toBe(true);
     expect(await holds('body :contains ["x}", " b "]', source)).toBe(false);
   }

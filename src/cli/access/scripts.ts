@@ -4,7 +4,7 @@ import { fromByteString } from "../../message/header.ts";
 import { CompileError } from "../../sieve/language/problems.ts";
 import type { Include } from "../../sieve/language/scope.ts";
 import type { Call, Script } from "../../sieve/run.ts";
-import { adminScripts, UserScripts } from "../../sieve/scripts.ts";
+import { readAdminScripts, UserScripts } from "../../sieve/scripts.ts";
 import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
 import { type Access, type Subject, someOf } from "./access.ts";
 
@@ -72,7 +72,7 @@ export async function findScripts(subject: Subject): Promise<Access[]> {
   const { config, store, account } = subject;
   const own = await store.read("listScripts", account);
   if (own.length === 0) return [];
-  const admin = await adminScripts(config);
+  const admin = await readAdminScripts(config);
   const scripts = new UserScripts(store);
   const find: Finder = async ({ location, name }) =>
     location === "global" ? admin.global.get(name) : scripts.find(account, name);

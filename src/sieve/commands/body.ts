@@ -10,10 +10,10 @@ import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import { type Definitions, type Jump, KEYS, type Parameters } from "../run.ts";
 import { assign, MODIFIER_TAGS } from "./variables.ts";
 
-async function findTexts(mail: Mail, values: Values): Promise<Text[]> {
+function findTexts(mail: Mail, values: Values): Text[] {
   // RFC 5173 §4: a message without the empty line has no body, not even an empty one.
   if (mail.headerEnd === mail.source.size) return [];
-  const root = await mail.structure();
+  const root = mail.structure;
   if (values.has(":raw")) return [mail.raw(root.bodyStart, root.end)];
   const parts = flattenParts(root);
   if (!values.has(":content")) {
@@ -50,7 +50,7 @@ export const bodyTests: Definitions = {
     check: checkMatch,
     async test(run, values): Promise<boolean> {
       const matcher = new Matcher(run, values);
-      const texts = await findTexts(run.mail, values);
+      const texts = findTexts(run.mail, values);
       if (matcher.type === ":count") return matcher.any([], texts.length);
       for (const text of texts) {
         await run.step();
@@ -75,7 +75,7 @@ export const partCommands: Definitions = {
     block: true,
     async run(run, values, call): Promise<Jump | undefined> {
       const outer = run.part;
-      const parts = outer ? flattenParts(outer).slice(1) : flattenParts(await run.mail.structure());
+      const parts = outer ? flattenParts(outer).slice(1) : flattenParts(run.mail.structure);
       let jump: Jump | undefined;
       for (const part of parts) {
         await run.step();

@@ -15,7 +15,6 @@ import { type Host, memoryKey } from "../host.ts";
 import { Fault } from "../language/problems.ts";
 import type { Values } from "../language/scope.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
-import { compileRegex, matchRegex } from "../matching/regex.ts";
 import { type Definitions, KEYS, NUMBER, type Parameter, type Run, STRING } from "../run.ts";
 import { FIELD_NAME, INDEX_TAGS, pickFields, readableValue } from "./header.ts";
 
@@ -118,8 +117,9 @@ function readScanner(run: Run, scanner: ScannerSettings, top: number): number | 
   // The first is the one that was added last, so not one that the sender wrote.
   const value = firstValue(run.mail.fields, scanner.header)?.slice(0, MAX_RESULT_BYTES);
   if (value === undefined) return undefined;
-  const regex = scanner.pattern && compileRegex(toByteString(scanner.pattern), false);
-  const [, result, max] = regex ? (matchRegex(regex, value) ?? []) : ["", value];
+  const [, result, max] = scanner.pattern
+    ? (run.engine.regexes.match(toByteString(scanner.pattern), false, value) ?? [])
+    : ["", value];
   if (result === undefined) return undefined;
   if (scanner.values) {
     const step = new Map(Object.entries(scanner.values)).get(fromByteString(result));

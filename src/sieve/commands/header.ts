@@ -69,7 +69,7 @@ export function pickFields(fields: readonly HeaderField[], values: Values): Iter
 
 async function* headersInScope(run: Run, values: Values): AsyncGenerator<readonly HeaderField[]> {
   if (!values.has(":mime") || (!run.part && !values.has(":anychild"))) return yield run.fields;
-  const root = await run.mail.structure();
+  const root = run.mail.structure;
   const top = run.part ?? root;
   for (const part of values.has(":anychild") ? flattenParts(top) : [top]) {
     await run.step();

@@ -1,9 +1,10 @@
 // Comparators (RFC 4790 §9, RFC 5051) and match types, over byte strings. They run on the event loop
 // or, if they may take long, in a Worker.
+import { WorkerThread } from "../../base/worker.ts";
 import { fromByteString, toByteString } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
 import { Fault } from "../language/problems.ts";
-import { compileRegex, matchRegex } from "./regex.ts";
+import { RegexCache } from "./regex.ts";
 
 /** Equal for values that compare as equal, and ordered as they are. */
 export type Fold = (bytes: string) => string;
@@ -125,30 +126,37 @@ export const RELATIONS = new Map<string, (value: string, key: string) => boolean
 const FOLDING_STEPS = 100;
 const INSTRUCTION_STEPS = 30;
 
-function stepsForEachByte({ type, comparator, wantsGroups }: Comparison, key: string): number {
+function stepsForEachByte(
+  { type, comparator, wantsGroups }: Comparison,
+  key: string,
+  regexes: RegexCache,
+): number {
   // A search for text may try all of it at every place.
   if (type === ":contains" || type === ":matches") return key.length;
   if (type !== ":regex") return 0;
-  const regex = compileRegex(key, comparator !== "i;octet");
+  const regex = regexes.compile(key, comparator !== "i;octet");
   return regex.programSize() * (INSTRUCTION_STEPS + (wantsGroups ? regex.groupCount() : 0));
 }
 
 /** The most that it can take, in steps of about a nanosecond. Throws a Fault if that is too much. */
-export function stepsOf(comparison: Comparison, key: string): number {
+export function stepsOf(comparison: Comparison, key: string, regexes: RegexCache): number {
   const { length } = comparison.value;
-  const steps = length * stepsForEachByte(comparison, key);
+  const steps = length * stepsForEachByte(comparison, key, regexes);
   if (steps <= LIMITS.comparisonSteps) return steps + FOLDING_STEPS * (length + key.length);
   throw new Fault(`the pattern is too large for a text of ${length} bytes`);
 }
 
 /** The result gives the match values, if the type has any, for a key that matches. */
-export function comparer(comparison: Comparison): (key: string) => string[] | undefined {
+export function comparer(
+  comparison: Comparison,
+  regexes: RegexCache,
+): (key: string) => string[] | undefined {
   const { type, comparator, relation, value, wantsGroups } = comparison;
   const fold = COMPARATORS.get(comparator) as Fold;
   let folded: string | undefined;
   return (key) => {
     if (type === ":regex") {
-      return matchRegex(compileRegex(key, comparator !== "i;octet"), value, wantsGroups);
+      return regexes.match(key, comparator !== "i;octet", value, wantsGroups);
     }
     if (type === ":matches" && comparator === "i;unicode-casemap") {
       const text = fromByteString(value).normalize();
@@ -167,4 +175,10 @@ export function comparer(comparison: Comparison): (key: string) => string[] | un
     if (type === ":contains") return folded.includes(wanted) ? [] : undefined;
     return RELATIONS.get(relation)?.(folded, wanted) ? [] : undefined;
   };
+}
+
+/** What all runs of scripts share. */
+export class MatchEngine {
+  readonly regexes = new RegexCache();
+  readonly thread = new WorkerThread("sieve/matching/worker.ts");
 }

@@ -1,6 +1,5 @@
 // The match types (RFC 5228 §2.7, RFC 5231), shared by every test that compares strings.
 import { TimeSlice } from "../../base/time-slice.ts";
-import { WorkerThread } from "../../base/worker.ts";
 import { didYouMean } from "../../config/problems.ts";
 import { errorText } from "../../log/logger.ts";
 import { truncate } from "../../message/header.ts";
@@ -21,8 +20,6 @@ import type { Findings, Search } from "./worker.ts";
 
 /** A comparison cannot yield, so one that may take more goes to the thread. */
 const MAX_STEPS_ON_LOOP = 15e6;
-
-const thread = new WorkerThread("sieve/matching/worker.ts");
 
 const relation: Parameter = {
   kind: "string",
@@ -105,10 +102,11 @@ export class Matcher {
   async one(value: string, wantsGroups = false): Promise<readonly string[] | undefined> {
     const { run, type, comparator, relation, keys } = this;
     const comparison = { type, comparator, relation, value, wantsGroups };
-    const compare = comparer(comparison);
+    const { regexes } = run.engine;
+    const compare = comparer(comparison, regexes);
     for (const [index, key] of keys.entries()) {
       const found = await run.metered(() =>
-        stepsOf(comparison, key) > MAX_STEPS_ON_LOOP ? "costly" : compare(key),
+        stepsOf(comparison, key, regexes) > MAX_STEPS_ON_LOOP ? "costly" : compare(key),
       );
       if (found === "costly") return this.oneInThread(comparison, keys.slice(index));
       this.trace(value, key, Boolean(found));
@@ -119,6 +117,7 @@ export class Matcher {
 
   private async oneInThread(comparison: Comparison, keys: string[]): Promise<Findings["found"]> {
     const search: Search = { comparison, keys, limitMs: this.run.matchingMsLeft };
+    const { thread } = this.run.engine;
     const { tried, found, tookMs } = await thread.ask<Findings>(search).catch((error: unknown) => {
       throw new Fault(errorText(error));
     });

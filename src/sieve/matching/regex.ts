@@ -1,5 +1,7 @@
 // `:regex`: POSIX extended expressions over bytes, run by RE2 in linear time.
+
 import { RE2JS } from "re2js";
+import { BoundedMap } from "../../base/bounded-map.ts";
 import { errorText } from "../../log/logger.ts";
 import { LIMITS } from "../capabilities.ts";
 import { Fault, quote } from "../language/problems.ts";
@@ -23,16 +25,6 @@ const SPELLINGS: Readonly<Record<string, string>> = {
   "{,": "{0,",
 };
 
-const compiled = new Map<string, RE2JS>();
-let cachedBytes = 0;
-
-function growCache(bytes: number): void {
-  cachedBytes += bytes;
-  if (cachedBytes <= CACHE_BYTES) return;
-  compiled.clear();
-  cachedBytes = 0;
-}
-
 /** Moves bytes beyond ASCII to where RE2 does not take them for Latin-1 letters with a case. */
 function hideHighBytes(bytes: string): string {
   return bytes.replace(/[\x80-\xff]/g, (byte) =>
@@ -54,48 +46,6 @@ function translate(pattern: string): string {
     if (/^\\[1-9]/.test(piece)) throw new Error("back-references are not supported");
     return SPELLINGS[piece] ?? (/^\\[^bBdDsSwW!-/:-@[-`{-~]/.test(piece) ? piece.slice(1) : piece);
   });
-}
-
-/** Throws a Fault for a pattern that is wrong or too large. */
-export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
-  const flags = RE2JS.DOTALL | RE2JS.LONGEST_MATCH | (ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
-  const key = `${flags} ${pattern}`;
-  let regex = compiled.get(key);
-  if (regex) return regex;
-  try {
-    if (pattern.length > LIMITS.patternSize) throw new Error("it is too large");
-    const translated = hideHighBytes(translate(pattern));
-    if (expandedSize(translated) > MAX_PROGRAM_SIZE) throw new Error("it is too large");
-    regex = RE2JS.compile(translated, flags);
-    const size = regex.programSize();
-    if (size > MAX_PROGRAM_SIZE || size * regex.groupCount() > MAX_GROUP_PLACES) {
-      throw new Error("it is too large");
-    }
-  } catch (error) {
-    throw new Fault(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
-  }
-  growCache(ENTRY_BYTES + regex.programSize() * INSTRUCTION_BYTES);
-  compiled.set(key, regex);
-  return regex;
-}
-
-/** What the whole expression and each group matched, or undefined. Groups cost much more time. */
-export function matchRegex(regex: RE2JS, value: string, wantsGroups = true): string[] | undefined {
-  const input = hideHighBytes(value);
-  // RE2 keeps up to 8 MB of states for each expression.
-  const { dfa } = regex.re2();
-  const room = dfa.memBudget;
-  const matches = regex.test(input);
-  growCache(Math.max(0, room - dfa.memBudget));
-  if (!matches) return undefined;
-  if (!wantsGroups) return [];
-  const matcher = regex.matcher(input);
-  matcher.find();
-  regex.reset();
-  const length = Math.min(matcher.groupCount(), LIMITS.matchValues) + 1;
-  return Array.from({ length }, (_, group) =>
-    value.slice(Math.max(0, matcher.start(group)), Math.max(0, matcher.end(group))),
-  );
 }
 
 /** A bracket expression, an escape, a repeat with its counts, or any one character. */
@@ -124,4 +74,68 @@ export function expandedSize(pattern: string): number {
     }
   }
   return size;
+}
+
+/** Throws a Fault for a pattern that is wrong or too large. */
+export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
+  const flags = RE2JS.DOTALL | RE2JS.LONGEST_MATCH | (ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
+  try {
+    if (pattern.length > LIMITS.patternSize) throw new Error("it is too large");
+    const translated = hideHighBytes(translate(pattern));
+    if (expandedSize(translated) > MAX_PROGRAM_SIZE) throw new Error("it is too large");
+    const regex = RE2JS.compile(translated, flags);
+    const size = regex.programSize();
+    if (size > MAX_PROGRAM_SIZE || size * regex.groupCount() > MAX_GROUP_PLACES) {
+      throw new Error("it is too large");
+    }
+    return regex;
+  } catch (error) {
+    throw new Fault(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
+  }
+}
+
+export class RegexCache {
+  private readonly entries = new BoundedMap<string, { regex: RE2JS; bytes: number }>(
+    CACHE_BYTES,
+    ({ bytes }) => bytes,
+  );
+
+  compile(pattern: string, ignoreCase: boolean): RE2JS {
+    const key = `${ignoreCase} ${pattern}`;
+    const known = this.entries.get(key);
+    if (known) return known.regex;
+    const regex = compileRegex(pattern, ignoreCase);
+    this.entries.set(key, { regex, bytes: ENTRY_BYTES + regex.programSize() * INSTRUCTION_BYTES });
+    return regex;
+  }
+
+  /** What the whole expression and each group matched, or undefined. Groups cost much more time. */
+  match(
+    pattern: string,
+    ignoreCase: boolean,
+    value: string,
+    wantsGroups = true,
+  ): string[] | undefined {
+    const regex = this.compile(pattern, ignoreCase);
+    const input = hideHighBytes(value);
+    // RE2 keeps up to 8 MB of states for each expression.
+    const { dfa } = regex.re2();
+    const room = dfa.memBudget;
+    const matches = regex.test(input);
+    if (dfa.memBudget < room) this.grow(`${ignoreCase} ${pattern}`, room - dfa.memBudget);
+    if (!matches) return undefined;
+    if (!wantsGroups) return [];
+    const matcher = regex.matcher(input);
+    matcher.find();
+    regex.reset();
+    const length = Math.min(matcher.groupCount(), LIMITS.matchValues) + 1;
+    return Array.from({ length }, (_, group) =>
+      value.slice(Math.max(0, matcher.start(group)), Math.max(0, matcher.end(group))),
+    );
+  }
+
+  private grow(key: string, bytes: number): void {
+    const entry = this.entries.peek(key);
+    if (entry) this.entries.set(key, { ...entry, bytes: entry.bytes + bytes });
+  }
 }

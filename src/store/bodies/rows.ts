@@ -29,11 +29,14 @@ export interface BodyContent {
   readonly file: string | null;
 }
 
-/** A body whose file, if it has one, is synced, but which no commit has named yet. */
-export interface NewBody extends BodyContent {
-  readonly sha256: Uint8Array;
+export interface ParsedBody extends BodyContent {
   /** The root MimePart, as JSON. */
   readonly structure: string;
+}
+
+/** A body whose file, if it has one, is synced, but which no commit has named yet. */
+export interface NewBody extends ParsedBody {
+  readonly sha256: Uint8Array;
 }
 
 export async function insertBody(transaction: Transaction, body: NewBody): Promise<number> {

@@ -1,7 +1,6 @@
 // What the queue holds.
-
 import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
-import type { BodyContent, NewBody } from "../bodies/rows.ts";
+import type { NewBody, ParsedBody } from "../bodies/rows.ts";
 import type { Charge } from "../limits.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
 import type { Memory } from "../sieve.ts";
@@ -137,7 +136,7 @@ export interface Applied {
 /** Some recipients of one message at one destination, leased for one attempt. */
 export interface Job {
   readonly message: QueuedMessage;
-  readonly body: BodyContent;
+  readonly body: ParsedBody;
   readonly destination: string;
   readonly recipients: readonly QueuedRecipient[];
 }

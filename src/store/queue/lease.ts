@@ -1,6 +1,6 @@
 // Handing due recipients to a node, and taking them back from one that stops or dies.
 import { verpSender } from "../../message/address.ts";
-import type { BodyContent } from "../bodies/rows.ts";
+import type { ParsedBody } from "../bodies/rows.ts";
 import type { Snapshot, SqlValue, Transaction } from "../sql.ts";
 import { type Job, leaseKey, transportOf } from "./entries.ts";
 import {
@@ -35,8 +35,8 @@ async function leaseJob(
   destination: string,
   maxRecipients: number,
 ): Promise<Job | undefined> {
-  const due = await transaction.get<BodyContent & { id: string; details: string }>(
-    `SELECT queue_messages.id, details, size, file, data
+  const due = await transaction.get<ParsedBody & { id: string; details: string }>(
+    `SELECT queue_messages.id, details, size, file, structure, data
      FROM queue_messages
      JOIN bodies ON bodies.id = queue_messages.body_id
      LEFT JOIN body_data ON body_data.body_id = bodies.id

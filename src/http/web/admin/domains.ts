@@ -102,8 +102,8 @@ function section({ domain, reporters, dmarc, tls }: DomainSummary): Html {
 export const reportsPage: Page = {
   path: "/admin/reports",
   title: "Reports",
-  async show({ store, config, now }): Promise<Html> {
-    const summaries = await summarizeReports(store, now() - DAYS * DAY_MS, SHOWN + 1);
+  async show({ store, reportThread, config, now }): Promise<Html> {
+    const summaries = await summarizeReports(reportThread, store, now() - DAYS * DAY_MS, SHOWN + 1);
     if (summaries.length > 0) {
       return html`${summaries.slice(0, SHOWN).map(section)}${summaries.length > SHOWN && MORE}`;
     }
