@@ -1,6 +1,7 @@
 // Who has a mailbox here, and the rules that hold for every login, whatever its proof.
 
 import { userNamedBy } from "../certificates/client-certificates.ts";
+import { checkAliases } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import type { Counters } from "../log/counters.ts";
 import { errorText, type Logger } from "../log/logger.ts";
@@ -17,11 +18,12 @@ import {
   type ProofFailure,
   ScramSecrets,
 } from "./credentials.ts";
-import { DirectoryChain, type Identity } from "./directories/chain.ts";
+import { checkDirectories, DirectoryChain, type Identity } from "./directories/chain.ts";
 import { accountName } from "./directories/directory.ts";
 import type { ScramSalting } from "./passwords.ts";
 import { type Session, Sessions } from "./sessions.ts";
 import { type Hold, LoginThrottle } from "./throttle.ts";
+import { Users } from "./users.ts";
 
 export interface Account {
   /** The account's address as an `addressKey`. The store knows it by this name. */
@@ -91,16 +93,21 @@ function cannotCheck({ log }: ClientConnection, error: string): LoginResult {
 }
 
 export class Accounts {
+  readonly users: Users;
   readonly scram: ScramSecrets;
   readonly bans: Bans;
   readonly throttle: LoginThrottle;
   private readonly passwords: PasswordProofs;
   private readonly sessions: Sessions;
+  private readonly unsubscribe: () => void;
   private chain?: DirectoryChain;
 
   constructor(private readonly dependencies: Dependencies) {
     const { config, store, log, now } = dependencies;
-    this.scram = new ScramSecrets(config, store);
+    const readUsers = () => store.read("readUsers", undefined);
+    this.users = new Users(config, readUsers, () => void this.sessions.review(false));
+    this.unsubscribe = store.events.subscribe("users", () => void this.users.load());
+    this.scram = new ScramSecrets(config, store, this.users);
     this.bans = new Bans(dependencies);
     this.throttle = new LoginThrottle(dependencies, this.bans);
     this.passwords = new PasswordProofs(store, now);
@@ -135,15 +142,24 @@ export class Accounts {
     return true;
   }
 
+  /** Throws if the server could not run with this config, which need not be in force yet. */
+  async check(config: Config): Promise<void> {
+    await checkDirectories(config);
+    if (this.users.version === 0 || config.aliasProblems) await this.users.ready();
+    checkAliases(config, this.users.storedNames());
+  }
+
   /** Call it at the start and after a reload. Connections of changed accounts are ended. */
   async refresh(): Promise<void> {
-    await this.directories.load().catch((error: unknown) => {
-      this.dependencies.log.error(errorText(error));
-    });
+    const { store, log } = this.dependencies;
+    const report = (error: unknown): void => log.error(errorText(error));
+    await this.directories.load().catch(report);
     void this.sessions.review(true);
+    await this.users.dropReplacedPasswords(store).catch(report);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
+    this.unsubscribe();
     await this.chain?.[Symbol.asyncDispose]();
   }
 
@@ -164,7 +180,7 @@ export class Accounts {
   }
 
   logIn(claim: Credentials, client: ClientConnection): Promise<LoginResult> {
-    const decoy = this.dependencies.config().users.values().next().value?.password;
+    const decoy = this.users.firstSecret();
     const proof = this.passwords.proofOf(claim.password, client.connection.remoteIp, decoy);
     return this.admit({ ...claim, mechanism: "password" }, proof, client);
   }
@@ -191,7 +207,10 @@ export class Accounts {
     const config = this.dependencies.config();
     if (this.chain?.config !== config) {
       void this.chain?.[Symbol.asyncDispose]();
-      this.chain = new DirectoryChain({ config, now, warn: (message) => log.warn(message) });
+      this.chain = new DirectoryChain(
+        { config, now, warn: (message) => log.warn(message) },
+        this.users,
+      );
     }
     return this.chain;
   }
@@ -206,6 +225,7 @@ export class Accounts {
     client: ClientConnection,
   ): Promise<LoginResult> {
     const { directories } = this;
+    const { version } = this.users;
     if (this.bans.has(client.connection.remoteIp)) return putOff(client, { cause: "banned" });
     const name = this.nameOf(claim.user);
     const found = await directories.identify(name);
@@ -213,7 +233,8 @@ export class Accounts {
     const target = { name: found?.name ?? (name || claim.user), secret: found?.secret };
     const decision = await this.throttle.decide(
       { ...target, client, password: claim.password },
-      (unguessableOnly) => this.check(found, claim, client, (one) => proof(one, unguessableOnly)),
+      (unguessableOnly) =>
+        this.checkClaim(found, claim, client, (one) => proof(one, unguessableOnly)),
     );
     if ("hold" in decision) return putOff(client, decision.hold);
     const { result, isRepeat } = decision;
@@ -231,8 +252,9 @@ export class Accounts {
       ? await directories.find(this.nameOf(claim.actAs ?? ""))
       : identity;
     if (!account) return cannotCheck(client, `${identity.name} acts as an unknown user`);
-    // A reload meanwhile has reviewed the sessions without this one.
-    if (directories !== this.directories) return this.attempt(claim, proof, client);
+    // A change meanwhile has reviewed the sessions without this one.
+    if (directories !== this.directories || version !== this.users.version)
+      return this.attempt(claim, proof, client);
     const isMaster = account.name !== identity.name;
     this.sessions.add(client, { ...evidence, name, identity, isMaster });
     if (isMaster) client.log.info({ user: account.name, master: identity.name }, "master login");
@@ -242,7 +264,7 @@ export class Accounts {
     return { outcome: "accepted", account: { name: account.name, quota: account.quota } };
   }
 
-  private async check(
+  private async checkClaim(
     identity: Identity | undefined,
     claim: Claim,
     client: ClientConnection,

@@ -3,6 +3,7 @@
 //
 // The server makes app passwords, one for each device. They are too random to guess, so a fast
 // digest keeps them safe, and trying all of a user's costs no more than trying one.
+
 import { createHash, createHmac, randomBytes, randomInt } from "node:crypto";
 import { join } from "node:path";
 import type { Config } from "../config/schema.ts";
@@ -20,6 +21,7 @@ import {
   preparePassword,
   type ScramSalting,
 } from "./passwords.ts";
+import type { Users } from "./users.ts";
 
 /** Easy to type on a phone, with no two that look alike. Twenty of them hold 90 bits. */
 const LETTERS = "abcdefghjkmnpqrstuvwxyz";
@@ -154,6 +156,7 @@ export class ScramSecrets {
   constructor(
     private readonly config: () => Config,
     private readonly store: Store,
+    private readonly users: Users,
   ) {}
 
   /** Every name gets one, the same each time, so that it does not tell which names exist. */
@@ -162,9 +165,8 @@ export class ScramSecrets {
     const stored = keysIn(entry?.secret) ?? keysIn(oldest?.scram);
     if (stored) return stored;
 
-    const { users } = this.config();
     this.saltKey ??= await readSaltKey(this.config());
-    const model = keysIn(users.values().next().value?.password) ?? newSalting();
+    const model = keysIn(this.users.firstSecret()) ?? newSalting();
     const digest = createHmac("sha512", this.saltKey)
       .update(entry?.name ?? name)
       .digest();

@@ -52,10 +52,10 @@ export class Sessions {
    * passwords to itself is asked whether they still hold. Never throws.
    */
   async review(verifyAgain: boolean): Promise<void> {
-    const { config } = this.dependencies.directories();
+    const { users } = this.dependencies.directories();
     const byName = [...Map.groupBy(this.open, ([, { name }]) => name)];
-    // Those of `[users]` first, so that they never wait for a slow directory.
-    const rank = (name: string): number => (config.users.has(name) ? 0 : 1);
+    // Our own users first, so that they never wait for a slow directory.
+    const rank = (name: string): number => (users.sourceOf(name) ? 0 : 1);
     const down = new Set<string>();
     for (const [name, sessions] of byName.sort(([one], [other]) => rank(one) - rank(other))) {
       // A directory that is down is no reason to throw its users out.

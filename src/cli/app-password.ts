@@ -1,9 +1,10 @@
 // The `app-password` commands.
+
 import { createAppPassword, isDeviceName, ScramSecrets } from "../accounts/credentials.ts";
 import { accountName } from "../accounts/directories/directory.ts";
 import { loadConfig } from "../config/load.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
-import { findDirectoryUser, withStore, withStoreMade } from "./data-folder.ts";
+import { openAllDirectories, requireUser, withStore, withStoreMade } from "./data-folder.ts";
 import { jsonLine, print, tell } from "./output.ts";
 
 export const appPasswordAddCommand: Command = {
@@ -17,10 +18,14 @@ export const appPasswordAddCommand: Command = {
       throw new CommandError("dataError", "expected a name of 1 to 64 characters for the device");
     }
     const config = await loadConfig(configPath(invocation));
-    const user = await findDirectoryUser(config, address);
+    await using directories = openAllDirectories(config);
+    const user = await requireUser(directories, address);
 
     await withStoreMade(config, async (store) => {
-      const salting = await new ScramSecrets(() => config, store).salting(user.name, user);
+      const salting = await new ScramSecrets(() => config, store, directories.users).salting(
+        user.name,
+        user,
+      );
       await print(await createAppPassword(store, user.name, device, salting));
       await tell(`This is the password of ${user.name} on ${device}. It is not shown again.`);
     });

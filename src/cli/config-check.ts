@@ -1,10 +1,11 @@
 // `config check`: what `serve` needs beyond a valid file.
+
 import { access, constants, stat } from "node:fs/promises";
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import { checkDkimKeys } from "../authenticity/dkim-keys.ts";
 import { readClientAuthorities } from "../certificates/client-certificates.ts";
 import { checkCertificateFiles } from "../certificates/server-certificate.ts";
-import { loadConfig } from "../config/load.ts";
+import { checkAliases, loadConfig } from "../config/load.ts";
 import { hasPlace } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { systemReason } from "../config/text-file.ts";
@@ -17,7 +18,7 @@ import { checkSyncFiles } from "../server/syncing.ts";
 import { readAdminScripts } from "../sieve/scripts.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
-import { nearestExisting } from "./data-folder.ts";
+import { nearestExisting, readStoredUsers } from "./data-folder.ts";
 import { counted, print, tell } from "./output.ts";
 
 async function checkDataFolder({ data_dir }: Config): Promise<void> {
@@ -41,6 +42,13 @@ async function checkUsers(config: Config): Promise<void> {
   if (problems.length > 0) throw new Error(problems.join("\n"));
 }
 
+/** The store is asked only if an alias leads to a name that the file lacks. */
+async function checkAliasTargets(config: Config): Promise<void> {
+  if (!config.aliasProblems) return;
+  const names = (await readStoredUsers(config)).users.map(({ name }) => name);
+  checkAliases(config, names);
+}
+
 /** What `serve` needs beyond a valid file, by the setting that names it. None creates anything. */
 const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   data_dir: checkDataFolder,
@@ -49,6 +57,7 @@ const CHECKS: Record<string, (config: Config) => Promise<unknown>> = {
   tls: checkCertificateFiles,
   listen: readClientAuthorities,
   directories: checkUsers,
+  aliases: checkAliasTargets,
   routing: checkTables,
   delivery: readTlsFiles,
   transports: checkTransports,

@@ -1,18 +1,24 @@
 // How commands reach the store and the accounts in it, beside a running server or without one.
+
 import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
+import type { DirectoryChain } from "../accounts/directories/chain.ts";
 import { openDirectories } from "../accounts/directories/chain.ts";
 import { accountName, type Entry } from "../accounts/directories/directory.ts";
+import { NO_STORED_USERS } from "../accounts/users.ts";
 import { loadConfig } from "../config/load.ts";
+import { didYouMean } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { parseDuration } from "../config/values.ts";
 import { createLogger } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
 import type { Parts } from "../server/parts.ts";
+import { StoreError } from "../store/errors.ts";
 import { hasEarlierFormat, migrateStore, type StorePlace } from "../store/migrations/check.ts";
 import { LOCK_FILE } from "../store/server-lock.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import { DATABASE_FILE, Store } from "../store/store.ts";
+import type { StoredUsers } from "../store/users.ts";
 import { CommandError, configPath, type Invocation } from "./command.ts";
 import { showMigration } from "./output.ts";
 
@@ -21,20 +27,26 @@ export function nearestExisting(path: string): string {
   return existsSync(path) ? path : nearestExisting(dirname(path));
 }
 
+/** Undefined unless we are root, and the server is not. */
+function findOwner(dataDir: string): { uid: number; gid: number } | undefined {
+  if (process.getuid?.() !== 0) return undefined;
+  const owner = statSync(nearestExisting(dataDir));
+  const lock = lstatSync(join(dataDir, LOCK_FILE), { throwIfNoEntry: false });
+  // A server that runs as root has files of root's, whoever owns the folder.
+  return owner.uid === 0 || lock?.uid === 0 ? undefined : owner;
+}
+
 /**
  * Root becomes the folder's owner, for good. So it leaves no file that the server cannot open, and
  * nothing planted in the folder can borrow root's rights. `setUser` takes the place of setuid(2).
  */
 export function becomeOwnerOf(dataDir: string, setUser?: (uid: number) => void): void {
-  if (process.getuid?.() !== 0) return;
-  const { uid, gid } = statSync(nearestExisting(dataDir));
-  const lock = lstatSync(join(dataDir, LOCK_FILE), { throwIfNoEntry: false });
-  // A server that runs as root has files of root's, whoever owns the folder.
-  if (uid === 0 || lock?.uid === 0) return;
-  process.setgroups?.([gid]);
-  process.setgid?.(gid);
-  if (setUser) setUser(uid);
-  else process.setuid?.(uid);
+  const owner = findOwner(dataDir);
+  if (!owner) return;
+  process.setgroups?.([owner.gid]);
+  process.setgid?.(owner.gid);
+  if (setUser) setUser(owner.uid);
+  else process.setuid?.(owner.uid);
 }
 
 /** Migrates a store of an earlier format, unless a server is using it. Then it throws. */
@@ -111,12 +123,40 @@ export async function withAccount<Result>(
   return withStoreMade(config, useStore, setUser);
 }
 
-/** Call it before the store is opened, which gives up root. */
-export async function findDirectoryUser(config: Config, address: string): Promise<Entry> {
-  await using directories = openDirectories(config);
-  const user = await directories.identify(accountName(address, config) ?? "");
-  if (!user) throw new CommandError("noUser", `there is no user ${address}`);
-  return user;
+/** As the folder's owner. A store of an earlier format has no users, and is left as it is. */
+export async function readUsersAt(place: StorePlace): Promise<StoredUsers> {
+  becomeOwnerOf(place.dataDir);
+  if (await hasEarlierFormat(place)) return NO_STORED_USERS;
+  const store = await Store.open(place.dataDir, Date.now, place.url);
+  return store.read("readUsers", undefined).finally(() => store.close());
+}
+
+/** Root stays root, to edit the config or read a directory's files. So it asks another process. */
+export async function readStoredUsers({ data_dir, store }: Config): Promise<StoredUsers> {
+  const place = { dataDir: data_dir, url: store.url };
+  const hasStore = store.url || statSync(join(data_dir, DATABASE_FILE), { throwIfNoEntry: false });
+  if (!hasStore) return NO_STORED_USERS;
+  if (!findOwner(data_dir)) return readUsersAt(place);
+
+  const { ownCommand } = await import("../delivery/process.ts");
+  // Not on the command line, since the URL holds a password.
+  const stdin = Buffer.from(JSON.stringify(place));
+  const child = Bun.spawn(ownCommand("--read-users"), { env: {}, stdin, stderr: "pipe" });
+  const [output, errors] = await Promise.all([child.stdout.text(), child.stderr.text()]);
+  if ((await child.exited) === 0) return JSON.parse(output) as StoredUsers;
+  throw new StoreError("unavailable", errors.trim().replace(/^pillarbox: /, ""));
+}
+
+/** With the store's users. Use them before the store is opened, which gives up root. */
+export function openAllDirectories(config: Config): DirectoryChain {
+  return openDirectories(config, () => readStoredUsers(config));
+}
+
+export async function requireUser(directories: DirectoryChain, address: string): Promise<Entry> {
+  const user = await directories.identify(accountName(address, directories.config) ?? "");
+  if (user) return user;
+  const advice = didYouMean(address, directories.users.names());
+  throw new CommandError("noUser", `there is no user ${address}${advice}`);
 }
 
 /** In milliseconds, or undefined if the flag is not given. */

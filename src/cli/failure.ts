@@ -1,5 +1,6 @@
 import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
+import { UserError } from "../accounts/users.ts";
 import { BackupError } from "../backup/archive.ts";
 import { CertificateError } from "../certificates/pem.ts";
 import { RewriteError } from "../config/change.ts";
@@ -13,6 +14,7 @@ import { CommandError, EXIT } from "./command.ts";
 
 const BUGS = [TypeError, RangeError, ReferenceError, SyntaxError];
 const BAD_DATA = [EditError, BackupError, BanError, StoreRefusal];
+const USER_EXITS = { unknown: EXIT.noUser, invalid: EXIT.dataError, config: EXIT.config };
 
 function isDenied(error: unknown): boolean {
   return errorCode(error) === "EACCES" || errorCode(error) === "EPERM";
@@ -24,6 +26,7 @@ function exitCodeOf(error: unknown): number {
   if (error instanceof TextFileError) {
     return isDenied(error.cause) ? EXIT.noPermission : EXIT.config;
   }
+  if (error instanceof UserError) return USER_EXITS[error.kind];
   if (error instanceof DirectoryError) return EXIT.temporary;
   if (BAD_DATA.some((kind) => error instanceof kind)) return EXIT.dataError;
   if (error instanceof RewriteError) {

@@ -1,4 +1,5 @@
-// `reload`, which the commands that edit the config also end with.
+// How a command reaches a running server: `reload`, and requests through the store.
+
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { openDirectories } from "../accounts/directories/chain.ts";
@@ -7,13 +8,15 @@ import type { Config } from "../config/schema.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { errorText } from "../log/logger.ts";
 import { readReloadResult } from "../server/notify.ts";
+import { answerKind, type ConnectionRequest, type OpenConnection } from "../store/logins.ts";
 import { findRunningServer } from "../store/server-lock.ts";
-import { DATABASE_FILE } from "../store/store.ts";
+import { DATABASE_FILE, type Store } from "../store/store.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
 import { becomeOwnerOf, withStore } from "./data-folder.ts";
 import { print, tell } from "./output.ts";
 
 const WAIT_MS = 30_000;
+const ANSWER_WAIT_MS = 10_000;
 const POLL_MS = 25;
 
 /** False if no server runs. Throws if it keeps its old config. */
@@ -37,19 +40,43 @@ export async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
 }
 
 /** A stopped server would never see a change that is undone before it starts. */
-async function reviewWebSessions(config: Config): Promise<void> {
+async function reviewLogins(config: Config): Promise<void> {
   if (config.store.url || !existsSync(join(config.data_dir, DATABASE_FILE))) return;
-  await using directories = openDirectories(config);
-  await withStore(config, (store) =>
-    new SessionReview(store, () => directories, Date.now).run(),
-  ).catch((error: unknown) => tell(`Web sessions were not checked: ${errorText(error)}`));
+  await withStore(config, async (store) => {
+    await using directories = openDirectories(config, () => store.read("readUsers", undefined));
+    await directories.users.dropReplacedPasswords(store);
+    await new SessionReview(store, () => directories, Date.now).run();
+  }).catch((error: unknown) => tell(`Web sessions were not checked: ${errorText(error)}`));
+}
+
+/**
+ * Asks each running server for a user's connections, or to end them. One that has answered also
+ * knows the store's users as they are now.
+ */
+export async function askServers(
+  config: Config,
+  store: Store,
+  request: Omit<ConnectionRequest, "id">,
+): Promise<{ connections: OpenConnection[]; isComplete: boolean }> {
+  const servers = store.isShared
+    ? (await store.read("listLiveNodes", undefined)).length
+    : Number((await findRunningServer(config.data_dir)) !== undefined);
+  const id = crypto.randomUUID();
+  if (servers > 0) await store.write("requestConnections", { id, ...request });
+  let answers: [string, string][] = [];
+  for (let waited = 0; answers.length < servers && waited < ANSWER_WAIT_MS; waited += POLL_MS) {
+    await Bun.sleep(POLL_MS);
+    answers = await store.read("listValues", answerKind(id));
+  }
+  const connections = answers.flatMap(([, text]) => JSON.parse(text) as OpenConnection[]);
+  return { connections, isComplete: answers.length >= servers };
 }
 
 /** Fails if the server goes on as before: a password that was changed would still work. */
 export async function reloadAfterChange(config: Config): Promise<void> {
   try {
     if (await reloadAndWait(config)) await tell("The running server has reloaded.");
-    else await reviewWebSessions(config);
+    else await reviewLogins(config);
   } catch (error) {
     if (error instanceof CommandError) {
       throw new CommandError(error.exit, `the file is changed, but ${error.message}`);

@@ -32,6 +32,7 @@ export const COMMANDS: Readonly<Record<string, () => Promise<Command>>> = {
   verify: async () => (await import("./backup.ts")).verifyCommand,
   "user access": async () => (await import("./user.ts")).userAccessCommand,
   "user add": async () => (await import("./user.ts")).userAddCommand,
+  "user edit": async () => (await import("./user.ts")).userEditCommand,
   "user list": async () => (await import("./user.ts")).userListCommand,
   "user passwd": async () => (await import("./user.ts")).userPasswdCommand,
   "user remove": async () => (await import("./user.ts")).userRemoveCommand,
@@ -165,7 +166,14 @@ function unknownCommand([first = "", second]: readonly string[], group: string[]
   return new CommandError("usage", `unknown command ${first}${advice}`);
 }
 
+/** For `readStoredUsers`, which starts this program again. */
+async function printStoredUsers(): Promise<void> {
+  const { readUsersAt } = await import("./data-folder.ts");
+  await print(JSON.stringify(await readUsersAt(await Bun.stdin.json())));
+}
+
 async function dispatch(words: readonly string[]): Promise<void> {
+  if (words[0] === "--read-users") return printStoredUsers();
   const { operands, flags } = parseArguments(words);
   if (flags.has("--version")) return print(`pillarbox ${version}`);
   if (operands[0] === "help") return dispatch(["--help", ...operands.slice(1)]);

@@ -1,8 +1,9 @@
 // The `token` commands, for the HTTP API.
+
 import { loadConfig } from "../config/load.ts";
 import { createToken, SCOPES } from "../http/tokens.ts";
 import { type Command, CommandError, configPath } from "./command.ts";
-import { findDirectoryUser, withStore, withStoreMade } from "./data-folder.ts";
+import { openAllDirectories, requireUser, withStore, withStoreMade } from "./data-folder.ts";
 import { jsonLine, print, tell } from "./output.ts";
 
 export const tokenAddCommand: Command = {
@@ -29,8 +30,9 @@ export const tokenAddCommand: Command = {
       throw new CommandError("usage", "--scope send and --user go together");
     }
     const config = await loadConfig(configPath(invocation));
+    await using directories = openAllDirectories(config);
     const account =
-      address === undefined ? undefined : (await findDirectoryUser(config, address)).name;
+      address === undefined ? undefined : (await requireUser(directories, address)).name;
 
     await withStoreMade(config, async (store) => {
       await print(await createToken(store, { name, scope, account }));

@@ -1,114 +1,180 @@
 // The `user` commands.
 
 import { listUserUsage, openDirectories } from "../accounts/directories/chain.ts";
-import { hashPassword } from "../accounts/passwords.ts";
-import { type Change, changeConfig, rehearseChange } from "../config/change.ts";
-import { parseName } from "../config/checks.ts";
+import type { ChangedUser, UserChange, UserManager } from "../accounts/manage-users.ts";
+import { NO_STORED_USERS } from "../accounts/users.ts";
 import { loadConfig } from "../config/load.ts";
-import { didYouMean } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
-import { removeKey, setKey } from "../config/toml/edit.ts";
-import { isTable, type Key, type Table } from "../config/toml/keys.ts";
 import { errorText, withoutTerminalControls } from "../log/logger.ts";
-import { parseAddress, parseAddressKey } from "../message/address.ts";
+import { parseAddressKey } from "../message/address.ts";
 import { formatUsage, fullness, isLimited } from "../store/mail/quota.ts";
 import type { UndeleteQuery } from "../store/mail/undelete.ts";
 import type { Store } from "../store/store.ts";
 import { type Command, CommandError, configPath, type Flag, type Invocation } from "./command.ts";
-import { findDirectoryUser, readTimeFlag, withStore } from "./data-folder.ts";
-import { PASSWORD_HELP, readPasswordHash } from "./input.ts";
+import {
+  openAllDirectories,
+  readStoredUsers,
+  readTimeFlag,
+  requireUser,
+  withStore,
+  withStoreMade,
+} from "./data-folder.ts";
+import { PASSWORD_HELP, readPassword } from "./input.ts";
 import { counted, jsonLine, print, tell } from "./output.ts";
-import { reloadAfterChange } from "./reload.ts";
 
 const ACCESS_FLAGS: Readonly<Record<string, Flag>> = {
   "--revoke": { help: "Revoke what is listed. Scripts are switched off, and queued mail is held" },
   "--json": { help: "A line of JSON for each thing that gives access or sends mail" },
 };
 
-function writtenNames({ users }: Table): string[] {
-  return isTable(users) ? Object.keys(users) : [];
+const QUOTA_FLAGS: Readonly<Record<string, Flag>> = {
+  "--quota": { value: "SIZE", help: "The most that the mail may add up to; 0 is no limit" },
+  "--quota-messages": { value: "COUNT", help: "The most messages; 0 is no limit" },
+};
+
+const IN_DIRECTORY = "kept in a directory: change it there first, or the thief logs in again";
+
+async function manageUsers(invocation: Invocation): Promise<UserManager> {
+  const configFile = configPath(invocation);
+  const { UserManager } = await import("../accounts/manage-users.ts");
+  return new UserManager({
+    configFile,
+    config: () => loadConfig(configFile),
+    readUsers: readStoredUsers,
+    withStore: (config, use, create) => (create ? withStoreMade : withStore)(config, use),
+  });
 }
 
-/** The user's key in the file, which may spell the address in another letter case or IDN form. */
-export function findUser(document: Table, address: string): Key | undefined {
-  const wanted = parseAddressKey(address);
-  const written = writtenNames(document).find((name) =>
-    wanted ? parseName(name) === wanted : name === address,
+function quotaOfFlags({ flags }: Invocation): UserChange {
+  const count = flags.get("--quota-messages");
+  return {
+    quota: flags.get("--quota"),
+    quota_messages: count === undefined ? undefined : Number(count),
+  };
+}
+
+/** Returns once every running server has the change. */
+async function putInForce({ name, source, config }: ChangedUser): Promise<void> {
+  const { askServers, reloadAfterChange } = await import("./reload.ts");
+  if (source === "config") return reloadAfterChange(config);
+  const answers = await withStore(config, (store) =>
+    askServers(config, store, { account: name, end: false }),
   );
-  return written === undefined ? undefined : ["users", written];
-}
-
-export function requireUser(document: Table, address: string): Key {
-  const key = findUser(document, address);
-  if (key) return key;
-  const advice = didYouMean(address, writtenNames(document));
-  throw new CommandError("noUser", `there is no user ${address}${advice}`);
-}
-
-/** Tries the change first, so that nobody types a password twice only to be refused. */
-export async function changeWithPassword(
-  path: string,
-  changeFor: (hash: string) => Change,
-): Promise<Config> {
-  await rehearseChange(path, changeFor(await hashPassword(crypto.randomUUID())));
-  return changeConfig(path, changeFor(await readPasswordHash()));
+  if (answers?.isComplete !== false) return;
+  throw new CommandError(
+    "temporary",
+    "the store is changed, but a running server has not answered",
+  );
 }
 
 export const userAddCommand: Command = {
-  summary: "Add a user to the config",
+  summary: "Add a user to the config, or to the store",
   details: PASSWORD_HELP,
   operands: ["ADDRESS"],
+  flags: {
+    "--store": { help: "Define the user in the store, for every node, and edit no file" },
+    ...QUOTA_FLAGS,
+  },
   example: "pillarbox user add alice@example.org",
   async run(invocation): Promise<void> {
     const [address = ""] = invocation.operands;
-    if (!parseAddress(address)) {
+    const source = invocation.flags.has("--store") ? "store" : "config";
+    const user = { ...quotaOfFlags(invocation), password: () => readPassword() };
+    const added = await (await manageUsers(invocation)).add(address, source, user);
+    await print(`Added ${address}${source === "store" ? " to the store" : ""}.`);
+    await putInForce(added);
+  },
+};
+
+export const userEditCommand: Command = {
+  summary: "Set a user's quota, or disable or enable their logins",
+  operands: ["ADDRESS"],
+  flags: {
+    ...QUOTA_FLAGS,
+    "--disable": { help: "End their connections, and let them log in no more. Mail still comes" },
+    "--enable": { help: "Let them log in again" },
+  },
+  example: "pillarbox user edit alice@example.org --quota 5GB",
+  async run(invocation): Promise<void> {
+    const { flags, operands } = invocation;
+    const [address = ""] = operands;
+    const switches = ["--disable", "--enable"].filter((flag) => flags.has(flag));
+    if (switches.length > 1) {
+      throw new CommandError("usage", "expected --disable or --enable, not both");
+    }
+    const disabled = switches.length === 0 ? undefined : flags.has("--disable");
+    const change = { ...quotaOfFlags(invocation), disabled };
+    if (Object.values(change).every((value) => value === undefined)) {
       throw new CommandError(
-        "dataError",
-        "expected a whole mail address, such as alice@example.org",
+        "usage",
+        "expected a flag that says what to change; --help lists them",
       );
     }
-    const config = await changeWithPassword(
-      configPath(invocation),
-      (password) => (text, document) => {
-        if (!findUser(document, address)) return setKey(text, ["users", address], { password });
-        const advice = "`pillarbox user passwd` changes a password";
-        throw new CommandError("dataError", `${address} is already a user; ${advice}`);
-      },
-    );
-    await print(`Added ${address}.`);
-    await reloadAfterChange(config);
+    const changed = await (await manageUsers(invocation)).change(address, change);
+    await print(`Changed ${address}.`);
+    await putInForce(changed);
   },
 };
 
 export const userListCommand: Command = {
-  summary: "List the users of the config, and of each directory that can list",
+  summary: "List the users of the config, the store and each directory that can list",
   flags: { "--json": { help: "A line of JSON for each user" } },
   example: "pillarbox user list --json",
   async run(invocation): Promise<void> {
-    await using directories = openDirectories(await loadConfig(configPath(invocation)));
+    await using directories = openAllDirectories(await loadConfig(configPath(invocation)));
     for (const user of await directories.list()) {
-      await print(invocation.flags.has("--json") ? jsonLine({ user }) : user);
+      const source = directories.users.sourceOf(user) ?? "directory";
+      const text = source === "store" ? `${user}  (store)` : user;
+      await print(invocation.flags.has("--json") ? jsonLine({ user, source }) : text);
     }
   },
 };
 
-function isNoUser(error: unknown): error is CommandError {
-  return error instanceof CommandError && error.exit === "noUser";
+/** Returns what could be said of the password, beside the user's own name. */
+async function findForReview(
+  config: Config,
+  address: string,
+): Promise<{ name: string; passwordRemark?: string }> {
+  await using directories = openAllDirectories(config);
+  const { name } = await requireUser(directories, address);
+  const { users } = directories;
+  if (!users.sourceOf(name)) return { name, passwordRemark: IN_DIRECTORY };
+  if (!users.hasOwnPassword(name)) return { name };
+  return { name, passwordRemark: "set from this account; `pillarbox user passwd` replaces it" };
 }
 
-/** We cannot change such a password, but the rest is ours. */
-async function runForDirectoryUser(invocation: Invocation, notInConfig: Error): Promise<void> {
-  const [address = ""] = invocation.operands;
+export const userAccessCommand: Command = {
+  summary: "List or revoke what gives access to an account or sends its mail away",
+  operands: ["ADDRESS"],
+  flags: ACCESS_FLAGS,
+  example: "pillarbox user access alice@example.org --revoke",
+  async run(invocation): Promise<void> {
+    const { reviewAccess } = await import("./access/review.ts");
+    const config = await loadConfig(configPath(invocation));
+    await reviewAccess(
+      invocation,
+      config,
+      await findForReview(config, invocation.operands[0] ?? ""),
+    );
+  },
+};
+
+async function changeConfigPassword(invocation: Invocation, changed: ChangedUser): Promise<void> {
   const { reviewAccess } = await import("./access/review.ts");
-  const config = await loadConfig(configPath(invocation));
-  const { name } = await findDirectoryUser(config, address).catch((error: unknown) => {
-    throw isNoUser(error) ? notInConfig : error;
-  });
-  if (config.users.has(name)) throw notInConfig;
-  await reviewAccess(invocation, config, name);
-  const unchanged = `the password of ${name} is kept in a directory, and was not changed`;
-  if (!invocation.flags.has("--revoke")) throw new CommandError("noUser", unchanged);
-  await tell(`Note: ${unchanged}.`);
+  // Neither waits on the other's success: a store that fails must not keep the old password.
+  let reloading: Promise<void> | undefined;
+  const reload = (): Promise<void> => {
+    reloading ??= putInForce(changed);
+    return reloading;
+  };
+  try {
+    await reviewAccess(invocation, changed.config, changed, () => reload().catch(() => {}));
+  } catch (error) {
+    if (invocation.flags.has("--revoke")) throw error;
+    await tell(`Cannot list what else gives access: ${errorText(error)}`);
+  } finally {
+    await reload();
+  }
 }
 
 export const userPasswdCommand: Command = {
@@ -118,76 +184,52 @@ export const userPasswdCommand: Command = {
   flags: ACCESS_FLAGS,
   example: "pillarbox user passwd alice@example.org --revoke",
   async run(invocation): Promise<void> {
-    const [address = ""] = invocation.operands;
-    const { reviewAccess } = await import("./access/review.ts");
-    let config: Config;
-    try {
-      config = await changeWithPassword(
-        configPath(invocation),
-        (hash) => (text, document) =>
-          setKey(text, [...requireUser(document, address), "password"], hash),
-      );
-    } catch (error) {
-      if (!isNoUser(error)) throw error;
-      return runForDirectoryUser(invocation, error);
-    }
-    const say = invocation.flags.has("--json") ? tell : print;
-    await say(`Changed the password of ${address}.`);
-
-    // Neither waits on the other's success: a store that fails must not keep the old password.
-    let reloading: Promise<void> | undefined;
-    const reload = (): Promise<void> => {
-      reloading ??= reloadAfterChange(config);
-      return reloading;
+    const { flags, operands } = invocation;
+    const [address = ""] = operands;
+    const manager = await manageUsers(invocation);
+    const change = async (password: () => Promise<string>): Promise<ChangedUser> => {
+      const changed = await manager.change(address, { password });
+      await (flags.has("--json") ? tell : print)(`Changed the password of ${address}.`);
+      return changed;
     };
-    try {
-      const account = parseAddressKey(address) ?? address;
-      await reviewAccess(invocation, config, account, () => reload().catch(() => {}));
-    } catch (error) {
-      if (invocation.flags.has("--revoke")) throw error;
-      await tell(`Cannot list what else gives access: ${errorText(error)}`);
-    } finally {
-      await reload();
+    const source = await manager.sourceOf(address);
+    if (source === "config")
+      return changeConfigPassword(invocation, await change(() => readPassword()));
+
+    const { reviewAccess } = await import("./access/review.ts");
+    const config = await loadConfig(configPath(invocation));
+    if (source === "store") {
+      // It is in force at once, so it is set only after the logins that it ends have been listed.
+      const password = await readPassword();
+      const name = parseAddressKey(address) ?? address;
+      return reviewAccess(invocation, config, { name }, async () => {
+        await change(async () => password);
+      });
     }
+
+    // We cannot change a directory's password, but the rest is ours.
+    const user = await findForReview(config, address);
+    if (user.passwordRemark !== IN_DIRECTORY) {
+      throw new CommandError("noUser", `there is no user ${address}; did you mean ${user.name}?`);
+    }
+    await reviewAccess(invocation, config, user);
+    const unchanged = `the password of ${user.name} is kept in a directory, and was not changed`;
+    if (!flags.has("--revoke")) throw new CommandError("noUser", unchanged);
+    await tell(`Note: ${unchanged}.`);
   },
 };
 
 export const userRemoveCommand: Command = {
-  summary: "Remove a user from the config, keeping the mail",
+  summary: "Remove a user from the config or the store, keeping the mail",
   operands: ["ADDRESS"],
   example: "pillarbox user remove alice@example.org",
   async run(invocation): Promise<void> {
     const [address = ""] = invocation.operands;
-    const config = await changeConfig(configPath(invocation), (text, document) =>
-      removeKey(text, requireUser(document, address)),
-    );
-    await print(`Removed ${address}. The mail is kept in ${config.data_dir}:`);
-    await print("a user added with this address gets it back.");
-    try {
-      await reloadAfterChange(config);
-    } finally {
-      // Or the old devices would get into the mailbox of whoever has this address next.
-      const account = parseAddressKey(address) ?? address;
-      await withStore(config, async (store) => {
-        await store.write("removeAppPasswords", { account });
-        await store.write("removeTokensOf", account);
-        await store.write("removeWebSessionsOf", account);
-      });
-    }
-  },
-};
-
-export const userAccessCommand: Command = {
-  summary: "List or revoke what gives access to an account or sends its mail away",
-  operands: ["ADDRESS"],
-  flags: ACCESS_FLAGS,
-  example: "pillarbox user access alice@example.org --revoke",
-  async run(invocation): Promise<void> {
-    const [address = ""] = invocation.operands;
-    const { reviewAccess } = await import("./access/review.ts");
-    const config = await loadConfig(configPath(invocation));
-    const { name } = await findDirectoryUser(config, address);
-    await reviewAccess(invocation, config, name);
+    await (await manageUsers(invocation)).remove(address, async (removed) => {
+      await print(`Removed ${address}. The mail is kept in ${removed.config.data_dir}:`);
+      await print("a user added with this address gets it back.");
+      await putInForce(removed);
+    });
   },
 };
 
@@ -199,12 +241,16 @@ export const userQuotaCommand: Command = {
   async run(invocation): Promise<void> {
     const [wanted] = invocation.operands;
     const config = await loadConfig(configPath(invocation));
-    await using directories = openDirectories(config);
+    let storedUsers = NO_STORED_USERS;
+    await using directories = openDirectories(config, async () => storedUsers);
     // Before the store is opened, which gives up root.
     await directories.load();
-    const stored = (await withStore(config, (store) => store.read("listUsage", 0))) ?? [];
+    const stored = await withStore(config, async (store) => {
+      storedUsers = await store.read("readUsers", undefined);
+      return store.read("listUsage", 0);
+    });
     const name = wanted && (parseAddressKey(wanted) ?? wanted);
-    const users = await listUserUsage(directories, stored, name);
+    const users = await listUserUsage(directories, stored ?? [], name);
     if (name && users.length === 0) throw new CommandError("noUser", `there is no user ${name}`);
 
     for (const { name, bytes, messages, quota } of users) {

@@ -127,7 +127,10 @@ class AddressCheck {
   private readonly users: Map<string, string>;
   private readonly aliases: Map<string, string>;
 
-  constructor(private readonly document: Table) {
+  constructor(
+    private readonly document: Table,
+    private readonly storedUsers: ReadonlySet<string> | "any",
+  ) {
     this.domains = configSchema.shape.domains.safeParse(document.domains).data;
     this.routing = configSchema.shape.routing.safeParse(document.routing).data;
     this.ownPostmaster = `postmaster@${domainName.safeParse(document.hostname).data}`;
@@ -182,22 +185,24 @@ class AddressCheck {
     for (const name of [addressKey(address), addressKey(base)]) {
       if (this.users.has(name)) return "";
       if (this.aliases.has(name)) return name;
+      if (this.storedUsers !== "any" && this.storedUsers.has(name)) return "";
     }
     const { alias_maps = [], alias_files = [], transport_maps = [] } = this.routing ?? {};
     // A table may know the name.
     if ([...alias_maps, ...alias_files, ...transport_maps].length > 0) return "";
-    if (this.aliases.has(`@${address.domain}`) && !this.hasDirectories()) {
+    if (this.aliases.has(`@${address.domain}`) && !this.hasOtherUsers()) {
       return `@${address.domain}`;
     }
-    return base.local.toLowerCase() === "postmaster" || this.hasDirectories() ? "" : undefined;
+    return base.local.toLowerCase() === "postmaster" || this.hasOtherUsers() ? "" : undefined;
   }
 
   private isAliasDomain(domain: string): boolean {
     return this.routing?.alias_domains?.includes(domain) === true;
   }
 
-  /** Any name that this file lacks may be a user in one of them. */
-  private hasDirectories(): boolean {
+  /** Whether any name that this file lacks may be a user. */
+  private hasOtherUsers(): boolean {
+    if (this.storedUsers === "any") return true;
     return [this.document.directories].flat().some((one) => isTable(one) && one.type !== "deny");
   }
 
@@ -237,8 +242,11 @@ class AddressCheck {
   }
 }
 
-export function addressProblems(document: Table): Problem[] {
-  return new AddressCheck(document).problems;
+export function addressProblems(
+  document: Table,
+  storedUsers: ReadonlySet<string> | "any",
+): Problem[] {
+  return new AddressCheck(document, storedUsers).problems;
 }
 
 /** Whether a socket on `host` also takes the connections to `other`. `::` takes IPv4 too. */

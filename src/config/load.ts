@@ -1,13 +1,16 @@
 // Reads config.toml, and finds the files that belong to it.
+import { existsSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { addressProblems, listenerProblems, parseName, shapeProblems } from "./checks.ts";
+import type { PlacedProblem, Problem } from "./problems.ts";
 import { ConfigError } from "./problems.ts";
 import { type Config, configSchema, type Settings } from "./schema.ts";
 import { fillInSecrets } from "./secrets.ts";
 import { findTableNames } from "./table-name.ts";
 import { readTextFile } from "./text-file.ts";
 import type { Key, Table } from "./toml/keys.ts";
+import { isTable } from "./toml/keys.ts";
 import { lineFinder } from "./toml/outline.ts";
 import { readToml } from "./toml/read.ts";
 
@@ -39,6 +42,10 @@ function toConfig(
   };
 }
 
+function mayHaveStore({ data_dir = "data", store }: Table, folder: string): boolean {
+  return (isTable(store) && "url" in store) || existsSync(resolve(folder, String(data_dir).trim()));
+}
+
 /** Throws a ConfigError with all that is wrong. */
 export function parseConfig(text: string, path: string): Config {
   const file = resolve(path);
@@ -48,19 +55,36 @@ export function parseConfig(text: string, path: string): Config {
   const { document, problems: secretProblems } = fillInSecrets(valid.document, dirname(file));
   const lineOf = lineFinder(valid.text);
   const { data: settings, error } = configSchema.safeParse(document);
+  const place = (problem: Problem): PlacedProblem => ({
+    ...problem,
+    line: lineOf(problem.key) ?? 1,
+  });
+  const withoutStore = addressProblems(document, new Set());
+  const needsStore = withoutStore.length > 0 && mayHaveStore(document, dirname(file));
   const otherProblems = [
     ...secretProblems,
     ...shapeProblems(document, error?.issues ?? []).filter(
       ({ key }) => !secretProblems.some((unread) => Bun.deepEquals(unread.key, key)),
     ),
-    ...addressProblems(document),
+    ...(needsStore ? addressProblems(document, "any") : withoutStore),
     ...listenerProblems(document),
   ]
-    .map((problem) => ({ ...problem, line: lineOf(problem.key) ?? 1 }))
+    .map(place)
     .filter(({ key }) => !syntaxProblems.some((faulty) => Bun.deepEquals(faulty.key, key)));
   const problems = [...syntaxProblems, ...otherProblems];
   if (!settings || problems.length > 0) throw new ConfigError(file, problems);
-  return toConfig(settings, file, lineOf);
+  const config = toConfig(settings, file, lineOf);
+  if (!needsStore) return config;
+  return {
+    ...config,
+    aliasProblems: (names) => addressProblems(document, new Set(names)).map(place),
+  };
+}
+
+/** The check that `parseConfig` had to leave, for want of the store's users. */
+export function checkAliases(config: Config, storedUsers: readonly string[]): void {
+  const problems = config.aliasProblems?.(storedUsers) ?? [];
+  if (problems.length > 0) throw new ConfigError(config.file, problems);
 }
 
 export async function loadConfig(path: string): Promise<Config> {

@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import type { Address } from "../message/address.ts";
+import type { PlacedProblem } from "./problems.ts";
 import { deliverySection, queueSection, routingSection } from "./sections/delivery.ts";
 import { directoriesSection } from "./sections/directories.ts";
 import { listenSection } from "./sections/listen.ts";
@@ -97,6 +98,11 @@ export interface Config extends Readonly<Omit<Settings, "users" | "aliases">> {
   readonly users: ReadonlyMap<string, UserSettings>;
   /** By `addressKey`, or `@domain` for a catch-all. */
   readonly aliases: ReadonlyMap<string, Alias>;
+  /**
+   * Present if aliases lead to names that the file lacks, which the store may define. Gives what is
+   * wrong when it defines these.
+   */
+  aliasProblems?(storedUsers: readonly string[]): PlacedProblem[];
   /** `file:line` of a setting, or of the nearest table around it that the file has. */
   locate(...key: (string | number)[]): string;
   /** Makes a path from the file absolute. */

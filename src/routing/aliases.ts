@@ -1,6 +1,7 @@
 // What one address is an alias for, by each source of aliases.
 
 import type { Account } from "../accounts/accounts.ts";
+import type { Users } from "../accounts/users.ts";
 import type { Config } from "../config/schema.ts";
 import { TableName } from "../config/table-name.ts";
 import { type Address, addressKey, parseAddress } from "../message/address.ts";
@@ -90,6 +91,7 @@ interface AliasEntry {
 
 interface AliasContext {
   readonly config: Config;
+  readonly users: Users;
   readonly lookups: Lookups;
   readonly addressResolver: AddressResolver;
   /** Exactly this address, detail and all. */
@@ -103,7 +105,7 @@ async function hasOwnPlace(context: AliasContext, address: Address): Promise<boo
   const { lookups, addressResolver, findAccount } = context;
   const { base, extension } = lookups.split(address);
   if ((await findAccount(address)) || (extension && (await findAccount(base)))) return true;
-  return addressResolver.isTakenByTransport(address);
+  return addressResolver.isTakenByTransport(address, context.users);
 }
 
 /** The most exact name wins: with its detail, then without. */
@@ -133,8 +135,12 @@ const fromFiles: AliasSource = ({ config, lookups }, address) =>
   findInAliasFiles(config, lookups, address);
 
 /** The domain's first user, else the first domain's postmaster, else the first user of all. */
-function defaultPostmaster({ users, domains }: Config, domain: string): AliasEntry | undefined {
-  const names = [...users.keys()];
+function defaultPostmaster(
+  { users, config }: AliasContext,
+  domain: string,
+): AliasEntry | undefined {
+  const { domains } = config;
+  const names = [...users.names()];
   const fallback = domain === domains[0] ? names[0] : `postmaster@${domains[0]}`;
   const target = parseAddress(names.find((name) => name.endsWith(`@${domain}`)) ?? fallback ?? "");
   return target && { targets: [target], rule: "default postmaster" };
@@ -150,7 +156,7 @@ const asLastResort: AliasSource = async (context, address) => {
     addressResolver.isHosted(address) || (await addressResolver.classOf(address)) === "alias";
   if (!isOurs || (await hasOwnPlace(context, address))) return undefined;
   if (await lookups.address(config.routing.relocated_maps, address)) return undefined;
-  return catchAll ?? defaultPostmaster(config, address.domain);
+  return catchAll ?? defaultPostmaster(context, address.domain);
 };
 
 /** In the order in which they are asked. */

@@ -1,5 +1,6 @@
 // Which way mail for one final address goes: Postfix's address resolving.
 
+import type { Users } from "../accounts/users.ts";
 import type { Config } from "../config/schema.ts";
 import { findTransport, INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
@@ -119,7 +120,7 @@ export class AddressResolver {
    * Whether a transport table gives a hosted address somewhere to go without an account. An entry
    * for a whole domain does so only where no accounts can tell which of its addresses exist.
    */
-  async isTakenByTransport(address: Address): Promise<boolean> {
+  async isTakenByTransport(address: Address, users: Users): Promise<boolean> {
     const entry = await this.transportEntry(address);
     const { name } = splitEntry(entry?.value ?? "");
     if (!entry || entry.key === "*" || !name) return false;
@@ -129,7 +130,7 @@ export class AddressResolver {
       (table) => table.type !== "static" && !this.dependencies.tables.get(table).isPattern,
     );
     if (await this.lookups.first(plainTables, this.addressKeys(address))) return true;
-    const hasUsers = config.users.keys().some((user) => user.endsWith(`@${address.domain}`));
+    const hasUsers = users.names().some((user) => user.endsWith(`@${address.domain}`));
     return !hasUsers && config.directories.length === 0;
   }
 

@@ -25,7 +25,7 @@ type Expansion =
   | { readonly refusal: Verdict };
 
 interface Dependencies extends LookupDependencies {
-  readonly accounts: Pick<Accounts, "find">;
+  readonly accounts: Pick<Accounts, "find" | "users">;
   readonly log: Logger;
 }
 
@@ -102,7 +102,8 @@ export class Router {
       const { lookups, addressResolver } = this;
       const findAccount = (one: Address): Promise<Account | undefined> => this.findExactly(one);
       const config = this.dependencies.config();
-      const expander = new Expander({ config, lookups, addressResolver, findAccount });
+      const { users } = this.dependencies.accounts;
+      const expander = new Expander({ config, users, lookups, addressResolver, findAccount });
       const addresses = await expander.expand(recipient);
       const { rule, leadsSomewhere } = expander;
 

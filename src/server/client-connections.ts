@@ -228,6 +228,9 @@ export async function answerConnectionRequests(
   }
 
   async function answer({ id, account, end }: ConnectionRequest): Promise<void> {
+    // The command may have changed the user, and takes the answer to mean that this is in force.
+    await accounts.users.load();
+    await accounts.users.ready();
     // A master's connection belongs to the master too, not only to the user whom it acts as.
     const own = clients.loggedIn.filter(
       ({ client, user }) =>

@@ -1,6 +1,5 @@
 // Starting, reloading and stopping the whole server.
 import { readSaltKey } from "../accounts/credentials.ts";
-import { checkDirectories } from "../accounts/directories/chain.ts";
 import { dkimRecords, signingDomains } from "../authenticity/dkim-keys.ts";
 import { srsSecret } from "../authenticity/srs.ts";
 import { ServerCertificate } from "../certificates/server-certificate.ts";
@@ -161,9 +160,9 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   await undo.use(parts.tables).prepare(config);
   undo.use(parts.tally);
   await applyDefaultFolders(parts);
-  await checkDirectories(config);
+  await undo.use(parts.accounts).check(config);
   await checkSyncFiles(config);
-  await undo.use(parts.accounts).refresh();
+  await parts.accounts.refresh();
   undo.defer(await parts.accounts.bans.follow());
   const webSessions = undo.use(new SessionReview(store, () => parts.accounts.directories, now));
   await webSessions.follow(log);
@@ -229,7 +228,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
       }
       const prepared = await prepareSnapshot(next, store, now);
       await parts.tables.prepare(next);
-      await checkDirectories(next);
+      await parts.accounts.check(next);
       await checkSyncFiles(next);
       if (running.disposed) return;
       try {

@@ -11,6 +11,7 @@ export type Topic =
   | "grants"
   | "sieve"
   | "usage"
+  | "users"
   | `mailbox:${number}`
   | `account:${number}`;
 

@@ -1,4 +1,5 @@
 // Every operation that `Store.read` can run. Each takes a Snapshot and one plain value.
+
 export { findUnusedFiles, readBodyContent } from "./bodies/rows.ts";
 export { listClockGaps, readLastActivity } from "./clock-gaps.ts";
 export { findBrokenRules, measureBodies, pageBodies, placeBodyDamage } from "./damage.ts";
@@ -50,3 +51,4 @@ export { readReceipts } from "./queue/tables.ts";
 export { listOwedReports, listReceivedReports, readReportCounts } from "./reports.ts";
 export { isRemembered, listScripts, readScript } from "./sieve.ts";
 export { listMailboxStates, listSyncFolders, readSyncPairs } from "./sync/state.ts";
+export { readUsers } from "./users.ts";

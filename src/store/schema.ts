@@ -16,6 +16,7 @@ import { reportTables } from "./reports.ts";
 import { sieveTables } from "./sieve.ts";
 import type { Transaction } from "./sql.ts";
 import { syncTables } from "./sync/state.ts";
+import { userTables } from "./users.ts";
 
 const formatTable = [
   // One row. Every release must find `version` here. `write_probes` is for `proveWritable`.
@@ -30,6 +31,7 @@ export const SCHEMA: readonly string[] = [
   ...formatTable,
   ...bodyTables,
   ...mailTables,
+  ...userTables,
   ...loginTables,
   ...banTables,
   ...junkTables,

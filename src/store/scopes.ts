@@ -3,6 +3,7 @@
 //
 // An operation may read and then write whatever is in its scope, as if it ran alone. Anything else
 // may change between two of its statements. In doubt, say WHOLE_STORE: it is slow but always right.
+
 import type { ValueKey } from "./key-values.ts";
 import type { Effects, FollowUp } from "./queue/entries.ts";
 import type * as writes from "./writes.ts";
@@ -163,10 +164,13 @@ export const SCOPES: {
   addWebSession: ({ account }) => ["sessions", named(account)],
   saveWebSessionBasis: only("sessions"),
   removeWebSession: only("sessions"),
-  removeWebSessionsOf: (account) => ["sessions", named(account)],
   addToken: ({ account }) => (account === null ? ["tokens"] : ["tokens", named(account)]),
   removeToken: only("tokens"),
-  removeTokensOf: (account) => ["tokens", named(account)],
+  addUser: wholeStore,
+  changeUser: ({ name }) => [named(name), "sessions"],
+  removeUser: wholeStore,
+  saveOwnPassword: ({ name }) => [named(name), "sessions"],
+  removeOwnPassword: ({ name }) => [named(name)],
   saveBan: only("bans"),
   deleteBan: only("bans"),
   requestConnections: ({ id }) => ofValue({ kind: "connection-request", key: id }),

@@ -18,9 +18,7 @@ export {
   addWebSession,
   removeAppPasswords,
   removeToken,
-  removeTokensOf,
   removeWebSession,
-  removeWebSessionsOf,
   requestConnections,
   saveWebSessionBasis,
 } from "./logins.ts";
@@ -66,3 +64,4 @@ export {
   forgetSyncFolder,
   saveSyncFolder,
 } from "./sync/state.ts";
+export { addUser, changeUser, removeOwnPassword, removeUser, saveOwnPassword } from "./users.ts";

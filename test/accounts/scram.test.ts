@@ -1,6 +1,7 @@
 // gsasl shows that real logins work (test/interop/logins.test.ts). This is what it never sends.
+
 import { expect, test } from "bun:test";
-import { createHash, createHmac, pbkdf2Sync } from "node:crypto";
+import { createHash } from "node:crypto";
 import type { TLSSocket } from "node:tls";
 import { PASSWORD, PASSWORD_HASH } from "../support/config.ts";
 import { ImapClient } from "../support/imap.ts";
@@ -8,31 +9,11 @@ import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { SmtpClient } from "../support/smtp.ts";
 import { Wire } from "../support/wire.ts";
+import { scram } from "./support.ts";
 
 const hashed = await runPillarbox(["hash-password", "--scram"], { input: PASSWORD });
 const USERS = `users."alice@example.org".password = "${hashed.stdout.trim()}"
   users."bob@example.org".password = "{PLAIN}${PASSWORD}"`;
-
-/** Gives the server's salt and the code of its last reply. */
-async function scram(client: SmtpClient, user: string, flag = "n", channel = Buffer.alloc(0)) {
-  const mechanism = flag.startsWith("p") ? "SCRAM-SHA-256-PLUS" : "SCRAM-SHA-256";
-  const bare = `n=${user},r=nonce`;
-  const first = await client.command(`AUTH ${mechanism} ${btoa(`${flag},,${bare}`)}`);
-  if (!first.startsWith("334")) return { code: first.slice(0, 3) };
-  const challenge = atob(first.slice(4));
-  const [nonce, salt, iterations] = challenge.split(",").map((part) => part.slice(2));
-  const salted = pbkdf2Sync(PASSWORD, Buffer.from(salt, "base64"), +iterations, 32, "sha256");
-  const key = createHmac("sha256", salted).update("Client Key").digest();
-  const binding = Buffer.concat([Buffer.from(`${flag},,`), channel]).toString("base64");
-  const signed = `c=${binding},r=${nonce}`;
-  const signature = createHmac("sha256", createHash("sha256").update(key).digest())
-    .update([bare, challenge, signed].join())
-    .digest();
-  const proof = Buffer.from(key.map((byte, at) => byte ^ signature[at])).toString("base64");
-  let reply = await client.command(btoa(`${signed},p=${proof}`));
-  if (reply.startsWith("334")) reply = await client.command("");
-  return { code: reply.slice(0, 3), salt, iterations };
-}
 
 test("SCRAM is offered only while it would lock nobody out", async () => {
   const file = '[[directories]]\ntype = "passwd-file"\npath = "users"';

@@ -1,4 +1,5 @@
 // Clients have addresses of their own by the PROXY header, or by X-Forwarded-For.
+
 import { expect, spyOn, test } from "bun:test";
 import { createHash, createHmac, pbkdf2Sync } from "node:crypto";
 import { createAppPassword } from "../../src/accounts/credentials.ts";
@@ -8,7 +9,7 @@ import { PASSWORD } from "../support/config.ts";
 import { postLogin } from "../support/http.ts";
 import { connectAs, proxied } from "../support/proxy.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
-import { sha1Hash } from "./support.ts";
+import { given, manager, sha1Hash } from "./support.ts";
 
 const [ALICE, BOB] = ["alice@example.org", "bob@example.org"];
 const [HOME, ELSEWHERE, WEBMAIL] = ["192.0.2.1", "198.51.100.1", "127.0.0.1"];
@@ -286,4 +287,17 @@ test("the counts are bounded, and a clock that is set back drops them", () => {
   expect(failures.count("one")).toBe(301);
   now = 0;
   expect(failures.count("one")).toBe(0);
+});
+
+test("guesses at a user of the store are counted as any others", async () => {
+  await using server = await start();
+  const carol = "carol@example.org";
+  await manager(server).add(carol, "store", given(PASSWORD));
+  expect(await imap(server, HOME, carol, PASSWORD)).toBe("accepted");
+  await guess(server, 10, (index) => imap(server, HOME, carol, `wrong ${index}`));
+  expect(await imap(server, HOME, carol, PASSWORD)).toBe("unavailable");
+  await manager(server).change(carol, given("new"));
+  expect(await imap(server, HOME, carol, "new")).toBe("accepted");
+  await guess(server, 10, (index) => imap(server, ELSEWHERE, carol, `wrong ${index}`));
+  expect(await server.logged("banned")).toMatchObject([{ network: ELSEWHERE }]);
 });

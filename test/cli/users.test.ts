@@ -1,7 +1,13 @@
 import { expect, test } from "bun:test";
+import { chmodSync, chownSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import { parse } from "smol-toml";
+import { setOwnPassword } from "../accounts/support.ts";
 import { PASSWORD_HASH, testConfig } from "../support/config.ts";
-import { spawnServer } from "../support/process.ts";
-import { plainResponse, SmtpClient } from "../support/smtp.ts";
+import { onPostgres } from "../support/engine.ts";
+import { tryLogin } from "../support/logins.ts";
+import { runPillarbox, spawnServer } from "../support/process.ts";
+import { startTestServer } from "../support/server.ts";
+import { plainResponse, SmtpClient, sendMail } from "../support/smtp.ts";
 import { eventually } from "../support/wait.ts";
 import { jsonLines, site } from "./site.ts";
 
@@ -68,3 +74,136 @@ test("passwd fails if the running server keeps the old password", async () => {
   expect(code).toBe(78);
   expect(stderr).toMatch(/the file is changed, but the server keeps its old config: .*absent/);
 });
+
+const CAROL = "carol@example.org";
+
+async function succeed(here, line: string, input?: string) {
+  const result = await here.run(line, input);
+  expect(result.code, `${line}: ${result.stderr}`).toBe(0);
+  return result.stdout;
+}
+
+test("a change in the store is in force when its command returns, and edits no file", async () => {
+  await using server = await startTestServer();
+  const here = {
+    run: (line, input) => runPillarbox(line.split(" "), { cwd: server.folder.path, input }),
+  };
+  const before = await Bun.file(server.configPath).text();
+  const works = (password) => logIn(server.port("submission"), CAROL, password);
+
+  await succeed(here, `user add ${CAROL} --store --quota 2MB`, "first");
+  expect(await works("first")).toBe(true);
+  const appPassword = (await succeed(here, `app-password add ${CAROL} phone`)).trim();
+  using open = await tryLogin(server, "imap", CAROL, { password: appPassword });
+  const revoked = jsonLines(await succeed(here, `user passwd ${CAROL} --revoke --json`, "second"));
+  expect(revoked).toMatchObject([
+    { kind: "connection", revoked: true },
+    { kind: "app_password", revoked: true },
+  ]);
+  expect(await open.wire.closed()).toContain("The account has changed");
+  expect([await works("first"), await works(appPassword), await works("second")]).toEqual([
+    false,
+    false,
+    true,
+  ]);
+  await succeed(here, `user edit ${CAROL} --disable`);
+  expect(await works("second")).toBe(false);
+  await succeed(here, `user remove ${CAROL}`);
+  expect(await sendMail(server.port("smtp"), { to: CAROL })).toStartWith("550");
+  expect(await Bun.file(server.configPath).text()).toBe(before);
+}, 60_000);
+
+test("listings, edits and checks know both kinds of user", async () => {
+  using here = site();
+  await succeed(here, `user add ${CAROL} --store`, "secret");
+  await succeed(here, `config set aliases.info@example.org ${CAROL}`);
+  await succeed(here, `user edit ${CAROL} --quota 1KB --quota-messages 5`);
+  await succeed(here, "user edit bob@example.org --quota 2KB --disable");
+  expect(parse(here.text()).users["bob@example.org"]).toMatchObject({
+    quota: "2KB",
+    disabled: true,
+  });
+
+  const [list, json, quota, sieve] = await Promise.all(
+    ["user list", "user list --json", "user quota --json", `sieve list ${CAROL}`].map((line) =>
+      succeed(here, line),
+    ),
+  );
+  expect(list).toBe(`alice@example.org\nbob@example.org\n${CAROL}  (store)\n`);
+  expect(jsonLines(json).map(({ source }) => source)).toEqual(["config", "config", "store"]);
+  expect(jsonLines(quota).slice(1)).toMatchObject([
+    { quota: 2048 },
+    { quota: 1024, quota_messages: 5 },
+  ]);
+  expect(sieve).toBe("");
+
+  const before = here.text();
+  const refusals = [
+    [`user add ${CAROL}`, 65, "already a user"],
+    [`user remove ${CAROL}`, 78, "info@example.org"],
+    ["config set aliases.help@example.org carl@example.org", 78, "is neither"],
+    [`user edit ${CAROL} --quota-messages many`, 65, "expected a whole number"],
+    [`user edit ${CAROL}`, 64, "what to change"],
+  ] as const;
+  for (const [line, code, text] of refusals) {
+    expect(await here.run(line, "x"), line).toMatchObject({
+      code,
+      stderr: expect.stringContaining(text),
+    });
+  }
+  expect(here.text()).toBe(before);
+}, 60_000);
+
+test("a name in both is reported by doctor, and removed from both", async () => {
+  using here = site();
+  await succeed(here, `user add ${CAROL} --store`, "secret");
+  await Bun.write(here.configPath, testConfig(`users."${CAROL}".password = "${PASSWORD_HASH}"`));
+  const findings = jsonLines((await here.run("doctor --json")).stdout);
+  expect(findings.filter(({ check }) => check === "users")).toMatchObject([
+    { status: "warning", detail: expect.stringContaining("the config wins") },
+  ]);
+  await succeed(here, `user remove ${CAROL}`);
+  expect(await succeed(here, "user list")).not.toContain(CAROL);
+}, 60_000);
+
+test("access lists a password that the user has set, and passwd ends it", async () => {
+  using here = site();
+  await setOwnPassword(here.configPath, "alice@example.org", "own");
+  expect(await succeed(here, "user access alice@example.org")).toContain("set from this account");
+  await succeed(here, "user passwd alice@example.org", "admin's");
+  await using server = await spawnServer(here.configPath);
+  const works = (password) => logIn(server.port("submission"), "alice@example.org", password);
+  expect([await works("own"), await works("admin's")]).toEqual([false, true]);
+}, 60_000);
+
+test.if(process.getuid() === 0)(
+  "root reads the store as its owner, and still edits the config",
+  async () => {
+    using here = site();
+    chmodSync(here.path, 0o755);
+    mkdirSync(here.join("data"));
+    chownSync(here.join("data"), 4321, 4322);
+    await succeed(here, `user add ${CAROL} --store`, "secret");
+    await succeed(here, `config set aliases.info@example.org ${CAROL}`);
+    await succeed(here, "user add dave@example.org", "secret");
+    expect((await here.run(`user add ${CAROL}`, "secret")).stderr).toContain("already a user");
+    for (const name of readdirSync(here.join("data"), { recursive: true })) {
+      expect(statSync(here.join("data", name)).uid).toBe(4321);
+    }
+  },
+  60_000,
+);
+
+test.skipIf(onPostgres)(
+  "a backup brings the store's users back",
+  async () => {
+    using here = site();
+    await succeed(here, `user add ${CAROL} --store`, "secret");
+    await succeed(here, "backup copy");
+    await succeed(here, `user remove ${CAROL}`);
+    await succeed(here, "restore copy --force");
+    await using server = await spawnServer(here.configPath);
+    expect(await logIn(server.port("submission"), CAROL, "secret")).toBe(true);
+  },
+  60_000,
+);

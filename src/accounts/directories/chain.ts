@@ -1,16 +1,26 @@
-// `[users]` and the directories of one config, asked in order.
+// Our own users and then the directories of one config, asked in order.
 //
 // Invariants:
 // - The first directory that has a name owns it, so a later one cannot lend it a second password.
 // - A directory that cannot answer ends the search: the name might be its own.
+// - Only names in our domains are asked for: a query may ignore the domain.
 
+import { BoundedMap } from "../../base/bounded-map.ts";
 import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { errorText } from "../../log/logger.ts";
 import type { AccountUsage, Quota, Usage } from "../../store/mail/quota.ts";
-import { openConfigUsers } from "./config-users.ts";
-import { type Directory, type DirectoryContext, DirectoryError, type Entry } from "./directory.ts";
+import type { StoredUsers } from "../../store/users.ts";
+import type { UserSource } from "../users.ts";
+import { NO_STORED_USERS, Users } from "../users.ts";
+import {
+  type Directory,
+  type DirectoryContext,
+  DirectoryError,
+  type Entry,
+  isHosted,
+} from "./directory.ts";
 
 /** Each kind is loaded only where it is used. Reads and checks files, but connects to nothing. */
 export async function openDirectory(
@@ -101,14 +111,15 @@ const MAX_UNKNOWN_MS = 2000;
 
 export class DirectoryChain {
   readonly config: Config;
-  private readonly users: Directory;
   private readonly sources: Source[] = [];
   private readonly denyLists: Source[] = [];
-  private readonly cache = new Map<string, { entry?: Entry; at: number }>();
+  private readonly cache = new BoundedMap<string, { entry?: Entry; at: number }>(MAX_CACHED);
 
-  constructor(private readonly context: DirectoryContext) {
+  constructor(
+    private readonly context: DirectoryContext,
+    readonly users: Users,
+  ) {
     this.config = context.config;
-    this.users = openConfigUsers(this.config);
     for (const [index, settings] of this.config.directories.entries()) {
       const rule = this.config.locate("directories", index);
       const source = new Source(rule, () => openDirectory(settings, context));
@@ -129,7 +140,7 @@ export class DirectoryChain {
   /** For mail. The answer may come from the cache. */
   async find(name: string): Promise<Entry | undefined> {
     const own = await this.users.find(name);
-    if (own || this.sources.length === 0 || !this.isHosted(name)) return own;
+    if (own || this.sources.length === 0 || !isHosted(name, this.config)) return own;
 
     const { cache_time } = this.config.login;
     const cached = this.cache.get(name);
@@ -139,7 +150,6 @@ export class DirectoryChain {
 
     let entry: Entry | undefined;
     for (const source of this.sources) entry ??= await source.ask((one) => one.find(name));
-    if (this.cache.size >= MAX_CACHED) this.cache.clear();
     this.cache.set(name, { entry, at: this.context.now() });
     return entry;
   }
@@ -153,9 +163,10 @@ export class DirectoryChain {
 
   /** Each name once, in the directories' order. A directory that cannot list is passed over. */
   async list(): Promise<string[]> {
-    const lists = [[...this.config.users.keys()]];
+    await this.users.ready();
+    const lists = [[...this.users.names()]];
     for (const source of this.sources) lists.push((await source.ask((one) => one.list?.())) ?? []);
-    return [...new Set(lists.flat())].filter((name) => this.isHosted(name));
+    return [...new Set(lists.flat())].filter((name) => isHosted(name, this.config));
   }
 
   async problems(): Promise<string[]> {
@@ -164,17 +175,13 @@ export class DirectoryChain {
   }
 
   allowsScram(): boolean {
-    const all = [this.users, ...this.sources.map(({ directory }) => directory)];
-    return all.every((directory) => directory?.allowsScram?.());
+    return (
+      this.users.allowsScram() && this.sources.every(({ directory }) => directory?.allowsScram?.())
+    );
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     await Promise.all([...this.sources, ...this.denyLists].map((source) => source.close()));
-  }
-
-  /** A query that ignores the domain must not make accounts in other people's domains. */
-  private isHosted(name: string): boolean {
-    return this.config.domains.includes(name.slice(name.lastIndexOf("@") + 1));
   }
 
   private async isDenied(names: Set<string>): Promise<boolean> {
@@ -186,7 +193,7 @@ export class DirectoryChain {
 
   /** A directory that matches loosely may answer with the name of an earlier one's user. */
   private async isTaken(name: string, claimant: Source): Promise<boolean> {
-    if (this.config.users.has(name)) return true;
+    if (this.users.sourceOf(name)) return true;
     for (const source of this.sources.slice(0, this.sources.indexOf(claimant))) {
       if (await source.ask((one) => one.find(name))) return true;
     }
@@ -195,7 +202,7 @@ export class DirectoryChain {
 
   /** An owner with no password leaves that one question to the directories after it. */
   private async askForIdentity(name: string): Promise<Identity | undefined> {
-    if (!this.isHosted(name)) return undefined;
+    if (!isHosted(name, this.config)) return undefined;
     let owner: Entry | undefined;
     for (const source of this.sources) {
       const entry = await source.ask((one) => one.find(name));
@@ -218,8 +225,12 @@ export class DirectoryChain {
 }
 
 /** For a command, or a check. Close it with `await using`. */
-export function openDirectories(config: Config): DirectoryChain {
-  return new DirectoryChain({ config, now: Date.now, warn: () => {} });
+export function openDirectories(
+  config: Config,
+  readStore = async (): Promise<StoredUsers> => NO_STORED_USERS,
+): DirectoryChain {
+  const users = new Users(() => config, readStore);
+  return new DirectoryChain({ config, now: Date.now, warn: () => {} }, users);
 }
 
 /** Throws if a directory cannot be used at all. Returns the faults of single users. */
@@ -232,6 +243,8 @@ export async function checkDirectories(config: Config): Promise<string[]> {
 export interface UserUsage extends Usage {
   readonly name: string;
   readonly quota: Quota;
+  /** Absent for a user who was removed. */
+  readonly source?: UserSource | "directory";
 }
 
 const NOTHING = { bytes: 0, messages: 0 };
@@ -249,7 +262,8 @@ export async function listUserUsage(
     const account = await directories.find(name);
     if (!account && !usages.has(name)) continue;
     const { bytes, messages } = usages.get(name) ?? NOTHING;
-    users.push({ name, bytes, messages, quota: account?.quota ?? NOTHING });
+    const source = account && (directories.users.sourceOf(name) ?? "directory");
+    users.push({ name, bytes, messages, quota: account?.quota ?? NOTHING, source });
   }
   return users;
 }

@@ -58,3 +58,7 @@ export function accountName(written: string, { login, domains }: Config): string
   const realm = login.default_realm ?? domains[0];
   return parseAddressKey(text.includes("@") ? text : `${text}@${realm}`);
 }
+
+export function isHosted(name: string, { domains }: Config): boolean {
+  return domains.includes(name.slice(name.lastIndexOf("@") + 1));
+}

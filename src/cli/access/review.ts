@@ -1,11 +1,10 @@
 // What `user access` and `user passwd` share: finding, revoking and printing.
 import type { Config } from "../../config/schema.ts";
 import { StoreRefusal } from "../../store/errors.ts";
-import { answerKind, type OpenConnection } from "../../store/logins.ts";
-import { findRunningServer } from "../../store/server-lock.ts";
 import { CommandError, type Invocation } from "../command.ts";
 import { withStore } from "../data-folder.ts";
 import { counted, jsonLine, print, tell } from "../output.ts";
+import { askServers } from "../reload.ts";
 import {
   type Access,
   findAppPasswords,
@@ -27,9 +26,6 @@ const FINDERS = [
   findScripts,
   findQueuedMail,
 ];
-
-const ANSWER_WAIT_MS = 10_000;
-const POLL_MS = 50;
 
 interface Row extends Omit<Access, "revoke"> {
   readonly revocable: boolean;
@@ -65,22 +61,15 @@ class Review {
 
   async askServers(subject: Subject, end: boolean): Promise<void> {
     const { config, store, account } = subject;
-    const servers = store.isShared
-      ? (await store.read("listLiveNodes", undefined)).length
-      : Number((await findRunningServer(config.data_dir)) !== undefined);
-    const id = crypto.randomUUID();
-    if (servers > 0) await store.write("requestConnections", { id, account, end });
-    let answers: [string, string][] = [];
-    for (let waited = 0; answers.length < servers && waited < ANSWER_WAIT_MS; waited += POLL_MS) {
-      await Bun.sleep(POLL_MS);
-      answers = await store.read("listValues", answerKind(id));
-    }
-    this.isIncomplete = answers.length < servers;
+    const { connections, isComplete } = await askServers(config, store, { account, end });
+    this.isIncomplete = !isComplete;
 
     const revoked = end && !this.isIncomplete;
     for (const row of this.found) if (row.kind === "connection") this.add({ ...row, revoked });
-    const open = answers.flatMap(([, text]) => JSON.parse(text) as OpenConnection[]);
-    for (const [name, alike] of Map.groupBy(open, ({ listener, ip }) => `${listener} from ${ip}`)) {
+    for (const [name, alike] of Map.groupBy(
+      connections,
+      ({ listener, ip }) => `${listener} from ${ip}`,
+    )) {
       this.add({
         kind: "connection",
         name,
@@ -125,7 +114,7 @@ async function printRows(account: string, rows: readonly Row[]): Promise<void> {
 export async function reviewAccess(
   { flags }: Invocation,
   config: Config,
-  account: string,
+  { name: account, passwordRemark }: { name: string; passwordRemark?: string },
   applyPassword?: () => Promise<void>,
 ): Promise<void> {
   const revoke = flags.has("--revoke");
@@ -133,7 +122,7 @@ export async function reviewAccess(
   await withStore(config, async (store) => {
     const subject = { config, store, account };
     if (applyPassword) {
-      // The reload ends these, and they would go unmentioned.
+      // The new password ends these, and they would go unmentioned.
       await review.sweep(subject, [findWebSessions], true);
       await review.askServers(subject, false);
       await applyPassword();
@@ -143,9 +132,8 @@ export async function reviewAccess(
     // Only now is it certain that no connection adds something.
     await review.sweep(subject, FINDERS, revoke);
   });
-  if (!config.users.has(account)) {
-    const detail = "kept in a directory: change it there first, or the thief logs in again";
-    review.add(toRow({ kind: "password", name: account, detail }, false));
+  if (passwordRemark) {
+    review.add(toRow({ kind: "password", name: account, detail: passwordRemark }, false));
   }
   for (const access of findInConfig(config, account)) review.add(toRow(access, false));
 

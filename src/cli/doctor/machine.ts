@@ -1,7 +1,9 @@
 // The config, the clock, the disk, permissions, certificates and an unnamed proxy.
+
 import { opendir, stat, statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { showBans } from "../../accounts/bans.ts";
+import { isHosted } from "../../accounts/directories/directory.ts";
 import { hasLoggedIn } from "../../accounts/login-history.ts";
 import { ServerCertificate } from "../../certificates/server-certificate.ts";
 import type { Config } from "../../config/schema.ts";
@@ -158,4 +160,21 @@ export async function checkProxy(store: Store): Promise<Finding[]> {
   const detail =
     "within 30 days, a web login came through a proxy that names no client, where a stranger can lock an account's logins";
   return [warning(detail, `${FIX}, unless that is done`)];
+}
+
+/** Users of the store who are not in force. They would be again, after an edit of the config. */
+export async function checkStoredUsers(config: Config, store: Store): Promise<Finding[]> {
+  const { warning } = findingsOf("users");
+  return (await store.read("readUsers", undefined)).users.flatMap(({ name }) => {
+    const remove = `pillarbox user remove ${name}`;
+    if (config.users.has(name)) {
+      const detail = `${name} is in the store too, and the config wins`;
+      return warning(detail, `take it out of the config by hand, or out of both with: ${remove}`);
+    }
+    if (isHosted(name, config)) return [];
+    return warning(
+      `${name} is in the store, but not in one of domains`,
+      `add the domain, or: ${remove}`,
+    );
+  });
 }

@@ -1,4 +1,5 @@
 // `doctor`: runs the checks in order, and prints what they find.
+
 import { statSync } from "node:fs";
 import { networkInterfaces } from "node:os";
 import { loadConfig } from "../../config/load.ts";
@@ -23,6 +24,7 @@ import {
   checkDisk,
   checkPermissions,
   checkProxy,
+  checkStoredUsers,
 } from "./machine.ts";
 import { checkDns, checkNat, checkReverseDns, checkWayOut } from "./network.ts";
 import { checkListeners, checkRoundTrip, type Login } from "./round-trip.ts";
@@ -119,6 +121,7 @@ export const doctorCommand: Command = {
     await run("clock", () => checkClock(config));
     await run("disk", () => checkDisk(config));
     await run("certificate", () => withStore(config, (store) => checkCertificate(config, store)));
+    await run("users", () => withStore(config, (store) => checkStoredUsers(config, store)));
     await run("server", () => checkServer(config, login));
     await run("proxy", () => withStore(config, checkProxy));
     await run("dns", () => checkDns(around, addresses));

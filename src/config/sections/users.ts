@@ -19,7 +19,7 @@ const passwordHash = parsed(
   (text) => parseStoredPassword(text) && text,
 );
 
-const user = z.strictObject({
+export const userSchema = z.strictObject({
   password: passwordHash.describe("The hash of the user's password, in any supported scheme."),
   disabled: flag.optional().describe("The user still gets mail, but cannot log in."),
   quota: size("0", "1000TB")
@@ -30,10 +30,10 @@ const user = z.strictObject({
     .describe("The most messages that the user may keep. 0 is no limit."),
 });
 
-export type UserSettings = z.output<typeof user>;
+export type UserSettings = z.output<typeof userSchema>;
 
 export const usersSection = z
-  .record(z.string(), user)
+  .record(z.string(), userSchema)
   .prefault({})
   .describe("A table for each mailbox, named by its address.");
 

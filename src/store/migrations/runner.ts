@@ -2,7 +2,6 @@
 //
 // Invariant: all steps and the new version are one transaction. So a kill, a power cut, a full disk
 // or a fault in a step leaves the store as the earlier release had it, and the next start begins again.
-
 import { statfs } from "node:fs/promises";
 import { join } from "node:path";
 import { errorText } from "../../log/logger.ts";
@@ -14,11 +13,12 @@ import { createDatabaseFile } from "../sqlite/engine.ts";
 import { keyValues } from "./2/key-values.ts";
 import { logins } from "./2/logins.ts";
 import { queue } from "./2/queue.ts";
+import { users } from "./2/users.ts";
 import { Migration, type Step } from "./step.ts";
 
 /** By the format that they lead to, in the order in which they run. */
 const STEPS: Readonly<Record<number, readonly Step[]>> = {
-  2: [logins, keyValues, queue],
+  2: [logins, keyValues, queue, users],
 };
 
 /** Tells a migration, which is waited for, from a server, which is not. */

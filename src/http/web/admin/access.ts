@@ -33,7 +33,11 @@ export const usersPage: Page = {
       .sort((one, other) => other.bytes - one.bytes);
     const rows = users
       .slice(0, USERS_SHOWN)
-      .map((user) => [html`<bdi>${user.name}</bdi>`, usageMeter(user, user.quota)]);
+      .map((user) => [
+        html`<bdi>${user.name}</bdi>`,
+        usageMeter(user, user.quota),
+        user.source ?? "nowhere: removed",
+      ]);
     const search = html`<form class="card row" role="search">
       <label>The ${USERS_SHOWN} largest of ${formatCount(everyone.length)} mailboxes are shown. Find another
         <input type="search" name="q" value="${term}">
@@ -41,7 +45,7 @@ export const usersPage: Page = {
       <button>Search</button>
     </form>`;
     return html`${everyone.length > USERS_SHOWN && search}
-      ${rows.length > 0 ? table(["User", "Storage"], rows) : empty("No user matches.")}`;
+      ${rows.length > 0 ? table(["User", "Storage", "Defined in"], rows) : empty("No user matches.")}`;
   },
 };
 

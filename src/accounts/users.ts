@@ -1,0 +1,174 @@
+// Our own users: those of `[users]`, and then those of the store. manage-users.ts changes them.
+//
+// Invariants:
+// - Where both define a name, the config wins.
+// - A password that a user of the config has set holds only while the config has the hash that it
+//   replaced.
+// - Answers come from a copy that follows the store, so neither mail nor a login costs a read.
+import { createHash } from "node:crypto";
+import { Mutex } from "../base/mutex.ts";
+import type { Config } from "../config/schema.ts";
+import type { UserSettings } from "../config/sections/users.ts";
+import { parseStoredPassword } from "../config/stored-password.ts";
+import { errorText } from "../log/logger.ts";
+import type { Store } from "../store/store.ts";
+import type { OwnPassword, StoredUser, StoredUsers } from "../store/users.ts";
+import { DirectoryError, type Entry, isHosted } from "./directories/directory.ts";
+import { deriveKey, worksWithScram } from "./passwords.ts";
+
+export type UserSource = "config" | "store";
+
+export const NO_STORED_USERS: StoredUsers = { users: [], ownPasswords: [] };
+
+const FINGERPRINT_ITERATIONS = 100_000;
+
+/** A change that is refused. The message says why, or how else to make it. */
+export class UserError extends Error {
+  constructor(
+    readonly kind: "unknown" | "invalid" | "config",
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Of the config's hash, for the store. Slow where that hash has no salt to hide a password behind. */
+export async function fingerprintOfHash(hash: string, ownHash: string): Promise<string> {
+  const kind = parseStoredPassword(hash)?.kind;
+  if (kind === "plain" || kind === "digest") {
+    return (await deriveKey(hash, ownHash, FINGERPRINT_ITERATIONS, 32, "sha256")).toString("hex");
+  }
+  return createHash("sha256").update(hash).digest("hex");
+}
+
+function toEntry(name: string, user: UserSettings, secret = user.password): Entry {
+  const quota = { bytes: user.quota, messages: user.quota_messages };
+  return { name, quota, secret, disabled: user.disabled === true };
+}
+
+export class Users {
+  /** Goes up whenever the copy changes. */
+  version = 0;
+
+  private rows?: StoredUsers;
+  private stored = new Map<string, StoredUser>();
+  /** Those that were in force when they were read, each with the config's hash that it replaces. */
+  private ownPasswords = new Map<string, OwnPassword & { readonly configHash: string }>();
+  /** The config that `rows` were compared with. */
+  private comparedWith?: Config;
+  /** Why the copy may be out of date. */
+  private problem?: string = "it has not been read";
+  private readonly reading = new Mutex();
+  private nextRead?: Promise<void>;
+  private scram?: { readonly config: Config; readonly isAllowed: boolean };
+
+  constructor(
+    private readonly config: () => Config,
+    private readonly readStore: () => Promise<StoredUsers>,
+    private readonly onChange: () => void = () => {},
+  ) {}
+
+  /** Reads the store anew. Calls that come during a read share the next one. Never throws. */
+  load(): Promise<void> {
+    this.nextRead ??= this.reading.take(async () => {
+      this.nextRead = undefined;
+      try {
+        await this.adopt(await this.readStore());
+        this.problem = undefined;
+      } catch (error) {
+        this.problem = errorText(error);
+      }
+    });
+    return this.nextRead;
+  }
+
+  /** Throws a DirectoryError unless the copy is up to date. Await it before the methods that do not wait. */
+  async ready(): Promise<void> {
+    if (this.problem !== undefined) await this.load();
+    if (this.problem !== undefined) throw new DirectoryError("the store's users", this.problem);
+  }
+
+  async find(name: string): Promise<Entry | undefined> {
+    // A store that is away must not shut out the config's users, so the last copy does for them.
+    if (!this.rows || !this.config().users.has(name)) await this.ready();
+    else if (this.problem !== undefined) void this.load();
+    return this.entryOf(name);
+  }
+
+  sourceOf(name: string): UserSource | undefined {
+    const config = this.config();
+    if (config.users.has(name)) return "config";
+    return this.stored.has(name) && isHosted(name, config) ? "store" : undefined;
+  }
+
+  /** In the config's order, and then by age. */
+  *names(): Generator<string, undefined> {
+    yield* this.config().users.keys();
+    yield* this.stored.keys().filter((name) => this.sourceOf(name) === "store");
+  }
+
+  /** Of the store's users, also those that the config overrides or whose domain it lacks. */
+  storedNames(): string[] {
+    return [...this.stored.keys()];
+  }
+
+  hasOwnPassword(name: string): boolean {
+    const own = this.ownPasswords.get(name);
+    return own !== undefined && own.configHash === this.config().users.get(name)?.password;
+  }
+
+  /** Any user's, for an unknown name to be treated alike. */
+  firstSecret(): string | undefined {
+    return this.entryOf(this.names().next().value ?? "")?.secret;
+  }
+
+  allowsScram(): boolean {
+    const config = this.config();
+    if (this.scram?.config !== config) {
+      const entries = this.names().map((name) => this.entryOf(name));
+      const isAllowed = entries.every((user) => user?.disabled || worksWithScram(user?.secret));
+      this.scram = { config, isAllowed };
+    }
+    return this.scram.isAllowed;
+  }
+
+  /** Those that the admin has replaced. They would come back if the config got its old hash again. */
+  async dropReplacedPasswords(store: Store): Promise<void> {
+    await this.load();
+    await this.ready();
+    for (const own of this.rows?.ownPasswords ?? []) {
+      if (!this.hasOwnPassword(own.name)) await store.write("removeOwnPassword", own);
+    }
+  }
+
+  private entryOf(name: string): Entry | undefined {
+    const source = this.sourceOf(name);
+    const user = source === "store" ? this.stored.get(name) : this.config().users.get(name);
+    const own = this.hasOwnPassword(name) ? this.ownPasswords.get(name) : undefined;
+    return user && toEntry(name, user, own?.password);
+  }
+
+  private async adopt(rows: StoredUsers): Promise<void> {
+    const config = this.config();
+    // On SQLite, any write of another process makes us look.
+    if (config === this.comparedWith && Bun.deepEquals(rows, this.rows)) return;
+
+    const ownPasswords: Users["ownPasswords"] = new Map();
+    for (const own of rows.ownPasswords) {
+      const configHash = config.users.get(own.name)?.password;
+      if (configHash === undefined) continue;
+      const candidate = { ...own, configHash };
+      const holds =
+        Bun.deepEquals(candidate, this.ownPasswords.get(own.name)) ||
+        own.replaces === (await fingerprintOfHash(configHash, own.password));
+      if (holds) ownPasswords.set(own.name, candidate);
+    }
+    this.rows = rows;
+    this.comparedWith = config;
+    this.stored = new Map(rows.users.map((user) => [user.name, user]));
+    this.ownPasswords = ownPasswords;
+    this.scram = undefined;
+    this.version++;
+    this.onChange();
+  }
+}
