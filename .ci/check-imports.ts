@@ -1,5 +1,5 @@
 // The import rule of docs/architecture.md: a folder imports from rows below its own, or from its
-// own row without making a cycle.
+// own row without making a cycle. And a face reaches stored mail only through mailbox/.
 import { dirname, join, relative, resolve } from "node:path";
 
 const ROWS: string[][] = [
@@ -11,6 +11,13 @@ const ROWS: string[][] = [
   ["store", "tables", "net", "dns", "certificates"],
   ["message", "config", "log", "base"],
 ];
+
+const FACES = ROWS[1] as string[];
+const NOT_YET_ON_MAILBOX = ["import", "export", "mail-files", "sync"];
+
+/** All but the counters of usage, which tell nothing of any message. */
+const STORED_MAIL = /^store\/(?:mail\/(?!quota\.ts)|imports\/)/;
+const OPERATION = /^export (?:async )?function (\w+)\(\s*\w+: (?:Snapshot|Transaction)\b/gm;
 
 const RELATIVE_IMPORT = /(?:from|import)\s*\(?\s*"(\.[^"]*)"/g;
 
@@ -31,11 +38,23 @@ function findCycle(imports: Map<string, Set<string>>, path: string[]): string[] 
   return undefined;
 }
 
+/** The names by which `Store.read` and `Store.write` would run them. */
+async function listMailOperations(root: string, files: string[]): Promise<Set<string>> {
+  const names = new Set<string>();
+  for (const file of files.filter((each) => STORED_MAIL.test(each))) {
+    const source = await Bun.file(join(root, file)).text();
+    for (const [, name = ""] of source.matchAll(OPERATION)) names.add(name);
+  }
+  return names;
+}
+
 const root = resolve(process.argv[2] ?? join(import.meta.dir, "../src"));
 const sameRowImports = new Map<string, Set<string>>();
 const problems: string[] = [];
+const files = [...new Bun.Glob("**/*.ts").scanSync(root)];
+const mailOperations = await listMailOperations(root, files);
 
-for (const file of new Bun.Glob("**/*.ts").scanSync(root)) {
+for (const file of files) {
   if (file.endsWith(".d.ts")) continue;
   const folder = folderOf(file);
   if (rowOf(folder) < 0) {
@@ -43,11 +62,17 @@ for (const file of new Bun.Glob("**/*.ts").scanSync(root)) {
     continue;
   }
   const source = await Bun.file(join(root, file)).text();
+  const needsMailbox = FACES.includes(folder) && !NOT_YET_ON_MAILBOX.includes(folder);
+  for (const [, name = ""] of needsMailbox ? source.matchAll(/["'`](\w+)["'`]/g) : []) {
+    if (mailOperations.has(name)) problems.push(`${file}: runs ${name}; use mailbox/`);
+  }
   for (const [, specifier = ""] of source.matchAll(RELATIVE_IMPORT)) {
     const imported = relative(root, resolve(root, dirname(file), specifier));
     const target = folderOf(imported);
     if (target === folder || imported === "../package.json") continue;
-    if (rowOf(target) < rowOf(folder)) {
+    if (needsMailbox && STORED_MAIL.test(imported)) {
+      problems.push(`${file}: imports ${imported}; use mailbox/`);
+    } else if (rowOf(target) < rowOf(folder)) {
       problems.push(`${file}: imports ${imported}, which is above it`);
     } else if (rowOf(target) === rowOf(folder)) {
       sameRowImports.set(folder, (sameRowImports.get(folder) ?? new Set<string>()).add(target));

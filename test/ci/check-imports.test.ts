@@ -19,3 +19,26 @@ test("the import rule finds upward imports, cycles and stray folders", async () 
     "utils/a.ts: utils is in no row",
   ]);
 });
+
+test("the import rule keeps the faces from the store's mail operations", async () => {
+  using source = scratchFolder();
+  const files = {
+    "store/mail/a.ts": "export async function readMessages(\n  snapshot: Snapshot,\n) {}",
+    "store/mail/quota.ts": "export function listUsage(snapshot: Snapshot) {}",
+    "store/imports/a.ts": "export function importMessages(transaction: Transaction) {}",
+    "mailbox/a.ts": 'import "../store/mail/a.ts"; store.read("readMessages");',
+    "imap/a.ts": 'import type { Row } from "../store/mail/a.ts";',
+    "pop3/a.ts": 'store.read(\n  "readMessages",\n);',
+    "smtp/a.ts": 'const name = "importMessages";',
+    "http/a.ts": 'import "../store/mail/quota.ts"; store.read("listUsage");',
+  };
+  for (const [name, text] of Object.entries(files)) await Bun.write(source.join(name), text);
+  const script = join(import.meta.dir, "../../.ci/check-imports.ts");
+  const { stderr, exitCode } = Bun.spawnSync([process.execPath, script, source.path]);
+  expect(exitCode).toBe(1);
+  expect(stderr.toString().trim().split("\n").sort()).toEqual([
+    "imap/a.ts: imports store/mail/a.ts; use mailbox/",
+    "pop3/a.ts: runs readMessages; use mailbox/",
+    "smtp/a.ts: runs importMessages; use mailbox/",
+  ]);
+});
