@@ -13,13 +13,13 @@ import type { DmarcResult, Evidence, SpfResult } from "./results.ts";
 const MAX_FROM_SIZE = 8 * 1024;
 const MAX_AUTHOR_DOMAINS = 8;
 
-export function domainsAfterAtSigns(text: string): string[] {
+function domainsAfterAtSigns(text: string): string[] {
   const [, ...rests] = text.split("@");
   return rests.flatMap((rest) => leadingDomain(rest) ?? []);
 }
 
 /** Mail programs disagree on a malformed field, so whatever looks like an address in it counts. */
-export function looseDomains(value: string): string[] {
+function looseDomains(value: string): string[] {
   const words = withoutComments(tokenize(value, "<>@,;:")).map(({ text }) => text);
   const closedUp = words.join(" ").replace(/ ?\. ?/g, ".");
   return [value, readLoosely(value), readLoosely(closedUp)].flatMap(domainsAfterAtSigns);
@@ -48,7 +48,7 @@ export function findAuthorDomains(fields: readonly HeaderField[]): string[] | un
 }
 
 /** "unknown" if a DNS failure leaves it open. */
-export type Standing = "genuine" | "forged" | "unknown";
+type ClaimResult = "genuine" | "forged" | "unknown";
 
 /** More of our domains than this in one From is no honest mail. */
 const MAX_CLAIMS = 8;
@@ -101,7 +101,7 @@ interface Checks extends Evidence {
   checkSpf(domain: string): Promise<SpfResult>;
 }
 
-async function judgeClaim(config: Config, claim: string, checks: Checks): Promise<Standing> {
+async function judgeClaim(config: Config, claim: string, checks: Checks): Promise<ClaimResult> {
   const { spf, dkim, dmarc, listPost } = checks;
   if (dmarc.some(({ domain, result }) => domain === claim && result === "pass")) return "genuine";
   const results = [spf, ...dkim, listPost].flatMap((check) =>
@@ -118,9 +118,9 @@ export async function judgeOwnClaims(
   config: Config,
   claims: readonly string[],
   checks: Checks,
-): Promise<Standing> {
+): Promise<ClaimResult> {
   if (claims.length > MAX_CLAIMS) return "forged";
-  const standings = await Promise.all(claims.map((claim) => judgeClaim(config, claim, checks)));
-  if (standings.includes("forged")) return "forged";
-  return standings.includes("unknown") ? "unknown" : "genuine";
+  const results = await Promise.all(claims.map((claim) => judgeClaim(config, claim, checks)));
+  if (results.includes("forged")) return "forged";
+  return results.includes("unknown") ? "unknown" : "genuine";
 }

@@ -10,7 +10,7 @@ import type { Config } from "../config/schema.ts";
 import { errorCode, errorText } from "../log/logger.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 
-export type DkimAlgorithm = "rsa" | "ed25519";
+type DkimAlgorithm = "rsa" | "ed25519";
 
 export interface DkimKey {
   readonly domain: string;

@@ -17,14 +17,14 @@ export interface CheckedRecord extends WantedRecord {
 
 type Finding = Pick<CheckedRecord, "found" | "problem" | "fix">;
 
-interface Site {
+interface Dependencies {
   readonly config: Config;
   readonly resolver: Resolver;
 }
 
 const SPF_TIME_LIMIT_MS = 20_000;
 
-async function addressesOf({ resolver }: Site, name: string): Promise<string[]> {
+async function addressesOf({ resolver }: Dependencies, name: string): Promise<string[]> {
   const { ipv4, ipv6 } = await resolveAddresses(resolver, name);
   return [...ipv4, ...ipv6];
 }
@@ -33,22 +33,28 @@ function absolute(name: string): string {
   return `${name.toLowerCase().replace(/\.$/, "")}.`;
 }
 
-async function findAddress(site: Site, { name, value }: WantedRecord): Promise<Finding> {
-  const found = await addressesOf(site, name);
+async function findAddress(
+  dependencies: Dependencies,
+  { name, value }: WantedRecord,
+): Promise<Finding> {
+  const found = await addressesOf(dependencies, name);
   const wanted = parseNetwork(value);
   const isThere = !wanted || found.some((ip) => inNetworks(ip, [wanted]));
   return { found, problem: isThere ? undefined : `it does not point to ${value}` };
 }
 
 /** By address, so that an A record in place of the CNAME passes too. */
-async function findAlias(site: Site, { name }: WantedRecord): Promise<Finding> {
-  const found = await addressesOf(site, name);
-  const ours = await addressesOf(site, site.config.hostname);
+async function findAlias(dependencies: Dependencies, { name }: WantedRecord): Promise<Finding> {
+  const found = await addressesOf(dependencies, name);
+  const ours = await addressesOf(dependencies, dependencies.config.hostname);
   const isOurs = found.some((ip) => ours.includes(ip));
   return { found, problem: isOurs ? undefined : "it points to another machine" };
 }
 
-async function findMx({ resolver, config }: Site, { name }: WantedRecord): Promise<Finding> {
+async function findMx(
+  { resolver, config }: Dependencies,
+  { name }: WantedRecord,
+): Promise<Finding> {
   const { records } = await resolver.resolve(name, "MX");
   const found = records.map(({ priority, exchange }) => `${priority} ${absolute(exchange)}`);
   const isOurs = (exchange: string): boolean => absolute(exchange) === absolute(config.hostname);
@@ -58,7 +64,10 @@ async function findMx({ resolver, config }: Site, { name }: WantedRecord): Promi
   return { found, problem: rival && `mail goes to ${rival.exchange} first, or as well` };
 }
 
-async function findService({ resolver }: Site, { name, value }: WantedRecord): Promise<Finding> {
+async function findService(
+  { resolver }: Dependencies,
+  { name, value }: WantedRecord,
+): Promise<Finding> {
   const { records } = await resolver.resolve(name, "SRV");
   const found = records.map(
     (one) => `${one.priority} ${one.weight} ${one.port} ${absolute(one.name)}`,
@@ -69,11 +78,11 @@ async function findService({ resolver }: Site, { name, value }: WantedRecord): P
 }
 
 async function judgeSpf(
-  site: Site,
+  dependencies: Dependencies,
   { domain }: WantedRecord,
   text: string,
 ): Promise<Omit<Finding, "found">> {
-  const { hostname, delivery } = site.config;
+  const { hostname, delivery } = dependencies.config;
   if (/\s\+?all(?:\s|$)/i.test(text)) return { problem: "it lets anyone send as you" };
   if (delivery.relay_host) {
     if (/\s\+?(?:include:|redirect=|ip[46]:|a:)/i.test(text)) return {};
@@ -83,8 +92,8 @@ async function judgeSpf(
     };
   }
   const { checkSpf } = await import("./spf.ts");
-  using lookups = new Lookups(site.resolver, SPF_TIME_LIMIT_MS);
-  for (const ip of await addressesOf(site, hostname)) {
+  using lookups = new Lookups(dependencies.resolver, SPF_TIME_LIMIT_MS);
+  for (const ip of await addressesOf(dependencies, hostname)) {
     const client = { ip, helo: hostname, sender: { local: "postmaster", domain } };
     const { result } = await checkSpf(client, { resolver: lookups.forCheck(), hostname });
     if (result === "temperror") throw new DnsError("a lookup that the record asks for failed");
@@ -107,8 +116,8 @@ function tagProblem({ purpose, value }: WantedRecord, text: string): string | un
   return hasPolicy ? undefined : "its p= tag is missing or unknown";
 }
 
-async function findText(site: Site, record: WantedRecord): Promise<Finding> {
-  const { records } = await site.resolver.resolve(record.name, "TXT");
+async function findText(dependencies: Dependencies, record: WantedRecord): Promise<Finding> {
+  const { records } = await dependencies.resolver.resolve(record.name, "TXT");
   const version = (text: string): string =>
     text
       .replace(/\s*=\s*/, "=")
@@ -122,7 +131,7 @@ async function findText(site: Site, record: WantedRecord): Promise<Finding> {
   const [text] = found;
   if (text === undefined) return { found };
   if (found.length > 1) return { found, problem: "there are several, and only one is allowed" };
-  if (record.purpose === "spf") return { found, ...(await judgeSpf(site, record, text)) };
+  if (record.purpose === "spf") return { found, ...(await judgeSpf(dependencies, record, text)) };
   return { found, problem: tagProblem(record, text) };
 }
 
@@ -135,14 +144,17 @@ const FINDERS = {
   TXT: findText,
 };
 
-async function checkRecord(site: Site, record: WantedRecord): Promise<CheckedRecord> {
+async function checkRecord(
+  dependencies: Dependencies,
+  record: WantedRecord,
+): Promise<CheckedRecord> {
   const line = zoneLine(record).replace(/^; /, "");
   try {
     const {
       found,
       problem,
       fix = `replace it with: ${line}`,
-    } = await FINDERS[record.type](site, record);
+    } = await FINDERS[record.type](dependencies, record);
     if (found.length === 0) {
       const absence = { problem: "there is no such record", fix: `add: ${line}` };
       return { ...record, status: "missing", found, ...absence };

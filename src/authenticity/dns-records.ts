@@ -5,7 +5,7 @@ import type { ListenerName } from "../config/sections/listen.ts";
 import { isLoopback } from "../message/ip.ts";
 import { dkimRecords } from "./dkim-keys.ts";
 
-export type Purpose =
+type Purpose =
   "address" | "mx" | "spf" | "dkim" | "dmarc" | "mta-sts" | "tls-rpt" | "srv" | "autoconfig";
 
 export interface WantedRecord {

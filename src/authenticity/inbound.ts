@@ -36,7 +36,7 @@ function sample(policy: Policy, record = ""): Policy {
   return policy === "reject" ? "quarantine" : "none";
 }
 
-export async function checkDmarc(
+async function checkDmarc(
   domain: string,
   pendingEvidence: Promise<Evidence>,
   resolver: Lookup,
@@ -78,14 +78,14 @@ export async function checkDmarc(
 /** The least that RFC 7208 §4.6.4 advises. */
 const TIME_LIMIT_MS = 20_000;
 
-export interface InboundMessage extends Client {
+interface InboundMessage extends Client {
   /** The header as it came. */
   readonly fields: readonly HeaderField[];
   /** What follows the empty line. It is read only if the message is signed. */
   readonly body: AsyncIterable<Buffer>;
 }
 
-export interface Surroundings {
+interface CheckContext {
   readonly resolver: Resolver;
   readonly config: Config;
   readonly now: number;
@@ -116,7 +116,7 @@ function findRefusal(results: readonly DmarcResult[]): Verdict | undefined {
 
 export async function checkAuthenticity(
   message: InboundMessage,
-  { resolver, config, now, observe, timeLimitMs = TIME_LIMIT_MS }: Surroundings,
+  { resolver, config, now, observe, timeLimitMs = TIME_LIMIT_MS }: CheckContext,
 ): Promise<Findings | { refusal: Verdict }> {
   const { hostname } = config;
   const authors = findAuthorDomains(message.fields);
@@ -151,12 +151,12 @@ export async function checkAuthenticity(
       { resolver: lookups.forCheck(), hostname },
     );
   const checks = { ...evidence, dmarc, listPost, checkSpf: checkOwnSpf };
-  const standing = await judgeOwnClaims(config, claims, checks);
-  const forgesOwnDomain = standing === "forged";
+  const claimResult = await judgeOwnClaims(config, claims, checks);
+  const forgesOwnDomain = claimResult === "forged";
   observe?.({ ...evidence, dmarc, forgesOwnDomain });
   const refusal = findRefusal(dmarc);
   if (refusal) return { refusal };
-  if (standing === "unknown") {
+  if (claimResult === "unknown") {
     const text = "DNS failure in the check of a From address in our own domain, try again later";
     return { refusal: verdict(451, "4.4.3", text, "own domain") };
   }

@@ -12,7 +12,7 @@ const SET = ["arc-authentication-results", "arc-message-signature", "arc-seal"];
 /** §4.2.1 */
 const MAX_INSTANCE = 50;
 
-interface Place {
+interface ChainPosition {
   readonly instance: number;
   readonly status: "none" | "pass" | "fail";
   /** The earlier sets that the new seal covers. */
@@ -28,7 +28,10 @@ function instanceOf(field: HeaderField): number {
 }
 
 /** Undefined where no set may be added, or none that would be true. */
-function findPlace(fields: readonly HeaderField[], found: string | undefined): Place | undefined {
+function findChainPosition(
+  fields: readonly HeaderField[],
+  found: string | undefined,
+): ChainPosition | undefined {
   const earlier = fields.filter(({ name }) => SET.includes(name));
   if (earlier.length === 0) return { instance: 1, status: "none", chain: [] };
   const last = earlier.reduce((highest, field) => Math.max(highest, instanceOf(field)), 0);
@@ -61,9 +64,9 @@ export async function sealMessage(
 ): Promise<string> {
   try {
     const { fields, body } = await splitMessage(content);
-    const place = findPlace(fields, /;\s*arc=(\w+)/.exec(results.raw)?.[1]);
-    if (!place) return "";
-    const { instance, status, chain } = place;
+    const position = findChainPosition(fields, /;\s*arc=(\w+)/.exec(results.raw)?.[1]);
+    if (!position) return "";
+    const { instance, status, chain } = position;
     const time = Math.floor(now / 1000);
     const tags = `i=${instance}; a=rsa-sha256; t=${time};\r\n\td=${key.domain}; s=${key.selector}`;
 

@@ -21,7 +21,7 @@ const LONG_GAP = /(?<!\s)\s{200}/;
 
 const SIGNATURE_FIELD = /^(dkim-signature|arc-(seal|message-signature|authentication-results))$/;
 
-export interface SignatureResults {
+interface SignatureResults {
   readonly dkim: DkimResult[];
   readonly arc: string;
 }

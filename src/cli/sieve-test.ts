@@ -137,7 +137,7 @@ function showMail(sender: string, recipients: readonly string[], bytes: string):
 }
 
 export async function showOutgoing({ envelope }: Host, plan: Plan, mail: Mail): Promise<string[]> {
-  const shown = plan.letters.map(({ sender, recipients, header, body }) =>
+  const shown = plan.newMessages.map(({ sender, recipients, header, body }) =>
     showMail(sender, recipients, `${header}\r\n${body}`),
   );
   for (const { address, trace, header } of plan.redirects) {

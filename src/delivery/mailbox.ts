@@ -112,8 +112,8 @@ function notesOf(plan: Plan, user: string): Note[] {
   ];
 }
 
-function toMail(letter: Plan["letters"][number], account: string): PlannedMail {
-  const { kind, permit, sender, recipients, header, body, once } = letter;
+function toMail(newMessage: Plan["newMessages"][number], account: string): PlannedMail {
+  const { kind, permit, sender, recipients, header, body, once } = newMessage;
   return {
     kind,
     account,
@@ -128,10 +128,10 @@ function toMail(letter: Plan["letters"][number], account: string): PlannedMail {
 
 function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
   const { account } = circumstances.filing;
-  const letters = plan.letters.map((letter) => toMail(letter, account));
+  const newMessages = plan.newMessages.map((newMessage) => toMail(newMessage, account));
   const effects = {
     filings: filingsOf(plan, account, circumstances.mail),
-    mails: [...redirectsOf(plan, circumstances), ...letters],
+    mails: [...redirectsOf(plan, circumstances), ...newMessages],
     notes: notesOf(plan, account),
   };
   if (plan.rejection) {
@@ -139,8 +139,8 @@ function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
   }
   // A sender who asks for a receipt learns nothing of what the script did.
   const delivered = verdict(250, "2.0.0", "Delivered to mailbox", "sieve");
-  const memories = Array.from(plan.memories, ([key, until]) => ({ account, key, until }));
-  return { ...effects, memories, verdict: delivered };
+  const trackedKeys = Array.from(plan.trackedKeys, ([key, until]) => ({ account, key, until }));
+  return { ...effects, trackedKeys, verdict: delivered };
 }
 
 interface Dependencies {

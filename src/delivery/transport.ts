@@ -7,7 +7,7 @@ import type { BodyFiles } from "../store/bodies/files.ts";
 import type { ParsedBody } from "../store/bodies/rows.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
-import type { Memory } from "../store/sieve.ts";
+import type { TrackedKey } from "../store/sieve.ts";
 
 // What a delivery asks the queue to commit along with it. These only describe: the queue writes
 // the bodies (queue/accept.ts), since it may drop a result and ask again.
@@ -36,7 +36,7 @@ export interface PlannedMail {
   /** The address of ours that forwards it. */
   readonly forwarder?: string;
   /** It is sent only if this is not remembered yet. */
-  readonly once?: Memory;
+  readonly once?: TrackedKey;
   /** Filed if other mail has used up the account's limit by the time of the commit. */
   readonly otherwise?: Filing;
 }
@@ -50,7 +50,7 @@ export interface Note {
 export interface PlannedEffects {
   readonly filings?: readonly PlannedFiling[];
   readonly mails?: readonly PlannedMail[];
-  readonly memories?: readonly Memory[];
+  readonly trackedKeys?: readonly TrackedKey[];
   /** Logged once the result stands. */
   readonly notes?: readonly Note[];
 }

@@ -34,7 +34,7 @@ interface Dependencies {
   readonly now: () => number;
 }
 
-export interface Candidate {
+interface Candidate {
   readonly fields: readonly HeaderField[];
   readonly body: NewBody;
   readonly results: Results;
@@ -44,7 +44,7 @@ export interface Candidate {
   findAccounts(): Promise<string[]>;
 }
 
-export interface Ratings {
+interface Ratings {
   readonly general: JunkRating;
   /** By account, for those who have one of their own. */
   readonly personal: Record<string, JunkRating>;

@@ -63,7 +63,7 @@ export function listReasons(weight: number, { policy }: Config): Reason[] {
   return points === 0 ? [] : [["dns-lists", Math.max(-LIST_POINTS, Math.min(100, points))]];
 }
 
-/** The one author's `addressKey`, if their domain vouches for the message. */
+/** The one author's `addressKey`, if their domain has authenticated the message. */
 export function provenAuthor(
   fields: readonly HeaderField[],
   { spf, dkim, dmarc }: Results,
@@ -72,8 +72,8 @@ export function provenAuthor(
   const [check, ...otherChecks] = dmarc;
   if (!author || !check || others.length + otherChecks.length > 0) return undefined;
   // A domain with no DMARC record can still sign, or name its servers.
-  const vouches = [spf, ...dkim].some(
+  const isAuthenticated = [spf, ...dkim].some(
     ({ result, domain }) => result === "pass" && domain === author.domain,
   );
-  return check.result === "pass" || vouches ? addressKey(author) : undefined;
+  return check.result === "pass" || isAuthenticated ? addressKey(author) : undefined;
 }

@@ -106,7 +106,7 @@ export async function startTls({ state }: Request): Promise<Reply> {
   return ok("TLS is active", capabilities(state));
 }
 
-export function unauthenticate({ state }: Request): Reply {
+function unauthenticate({ state }: Request): Reply {
   state.account = undefined;
   return ok("Logged out, and still connected");
 }
@@ -146,7 +146,7 @@ async function requireValid(state: ManageSieveState, source: string): Promise<vo
   }
 }
 
-export async function haveSpace({ state, account, words }: UserRequest): Promise<Reply> {
+async function haveSpace({ state, account, words }: UserRequest): Promise<Reply> {
   const name = readName(words[0]);
   if (!/^\d+$/.test(words[1] ?? "")) return no("Expected a size");
   requireSize(state, Number(words[1]));
@@ -169,7 +169,7 @@ export async function putScript({ state, account, words }: UserRequest): Promise
   return ok("Stored");
 }
 
-export async function checkScript({ state, words }: UserRequest): Promise<Reply> {
+async function checkScript({ state, words }: UserRequest): Promise<Reply> {
   await requireValid(state, words[0] ?? "");
   return ok("The script is valid");
 }
@@ -182,13 +182,13 @@ export async function listScripts({ state, account }: UserRequest): Promise<Repl
   return ok("Done", lines);
 }
 
-export async function getScript({ state, account, words }: UserRequest): Promise<Reply> {
+async function getScript({ state, account, words }: UserRequest): Promise<Reply> {
   const script = await state.store.read("readScript", { account, name: readName(words[0]) });
   if (!script) return no("There is no such script", "NONEXISTENT");
   return ok("Done", [formatLiteral(Buffer.from(script.source).toString("latin1"))]);
 }
 
-export async function setActive({ state, account, words }: UserRequest): Promise<Reply> {
+async function setActive({ state, account, words }: UserRequest): Promise<Reply> {
   const name = words[0] === "" ? "" : readName(words[0]);
   await state.store.write("activateScript", { account, name });
   state.client.log.info({ user: account, script: name }, "active script set");

@@ -4,7 +4,7 @@ import { type Address, parseAddress } from "./address.ts";
 import { decodeHeaderText, decodeUnlabelled, findCharsetDecoder } from "./decoding.ts";
 import { toByteString } from "./header.ts";
 
-export interface AuthorField {
+interface AuthorField {
   readonly authors: Address[];
   /** In a name, where some programs take them for the author. Not all are valid addresses. */
   readonly exposed: string[];

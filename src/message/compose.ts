@@ -28,7 +28,7 @@ export interface Entity<Piece extends Stream = never> {
   readonly body: readonly (string | Piece)[];
 }
 
-export interface Heading {
+export interface HeaderValues {
   readonly from: NamedAddress;
   readonly to: readonly NamedAddress[];
   readonly cc?: readonly NamedAddress[];
@@ -183,16 +183,16 @@ export function multipart<Piece extends Stream = never>(
 }
 
 export function composeMessage<Piece extends Stream = never>(
-  heading: Heading,
+  header: HeaderValues,
   content: Entity<Piece>,
 ): Entity<Piece> {
-  const { date, messageId, autoSubmitted, otherFields = [] } = heading;
+  const { date, messageId, autoSubmitted, otherFields = [] } = header;
   const fields = [
-    ...addressFields("From", [heading.from]),
-    ...addressFields("To", heading.to),
-    ...addressFields("Cc", heading.cc),
-    ...addressFields("Reply-To", heading.replyTo),
-    textField("Subject", heading.subject),
+    ...addressFields("From", [header.from]),
+    ...addressFields("To", header.to),
+    ...addressFields("Cc", header.cc),
+    ...addressFields("Reply-To", header.replyTo),
+    textField("Subject", header.subject),
     ...(date === undefined ? [] : [plainField("Date", formatDate(date))]),
     ...(messageId ? [plainField("Message-ID", `<${messageId}>`)] : []),
     ...(autoSubmitted ? [plainField("Auto-Submitted", autoSubmitted)] : []),

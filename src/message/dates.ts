@@ -6,7 +6,7 @@ export const MONTHS: readonly string[] = "Jan Feb Mar Apr May Jun Jul Aug Sep Oc
   " ",
 );
 
-export interface HeaderDate {
+interface HeaderDate {
   /** The calendar day as written, whatever the zone: its midnight in UTC. */
   readonly day: number;
   readonly time: number;

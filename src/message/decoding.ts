@@ -2,7 +2,7 @@
 // never an error: bytes that make no sense become U+FFFD. No result depends on where a stream is split.
 import { isUtf8 } from "node:buffer";
 
-export interface CharsetDecoder {
+interface CharsetDecoder {
   write(chunk: Buffer): string;
   end(): string;
 }
@@ -89,7 +89,7 @@ export function decodeUnlabelled(text: string): string {
   return isUtf8(bytes) ? bytes.toString("utf8") : decodeText(bytes, "windows-1252");
 }
 
-export interface TransferDecoder {
+interface TransferDecoder {
   write(chunk: Buffer): Buffer;
   end(): Buffer;
 }
@@ -99,7 +99,7 @@ const QUOTED_PRINTABLE = /=([\da-f]{2})|=[ \t]{0,76}\r?\n|[ \t]{1,76}(?=\r?\n)/g
 const UNFINISHED_ESCAPE = /(?:=[\da-f]|=[ \t]{0,76}\r?|[ \t]{1,76}\r?)$/i;
 const LONGEST_ESCAPE = 78;
 
-export function decodeQuotedPrintable(text: string): Buffer {
+function decodeQuotedPrintable(text: string): Buffer {
   const decoded = text.replace(QUOTED_PRINTABLE, (_, hex?: string) =>
     hex ? String.fromCharCode(Number.parseInt(hex, 16)) : "",
   );

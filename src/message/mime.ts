@@ -30,7 +30,7 @@ interface AddressBudget {
   bytes: number;
 }
 
-export function createAddressBudget(): AddressBudget {
+function createAddressBudget(): AddressBudget {
   return { addresses: 6 * MAX_ADDRESSES, bytes: 256 * 1024 };
 }
 

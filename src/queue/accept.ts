@@ -42,7 +42,7 @@ export class EffectWriter implements AsyncDisposable {
     for (const mail of plans.flatMap((plan) => plan.mails ?? [])) {
       followUps.push(await this.prepareMail(mail));
     }
-    return { filings, followUps, memories: plans.flatMap((plan) => plan.memories ?? []) };
+    return { filings, followUps, trackedKeys: plans.flatMap((plan) => plan.trackedKeys ?? []) };
   }
 
   /** Call after the commit, with the mail that it held back. */

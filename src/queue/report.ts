@@ -6,7 +6,7 @@ import type { DeliveryResult } from "../delivery/transport.ts";
 import { isAscii } from "../message/address.ts";
 import {
   composeMessage,
-  type Heading,
+  type HeaderValues,
   multipart,
   newMessageId,
   parseNamedAddress,
@@ -258,9 +258,9 @@ async function* returnedContent(
 }
 
 /** For all mail that is worded by a template. */
-export function templateHeading(
+export function templateHeader(
   report: Pick<Report, "template" | "to" | "postmaster" | "hostname" | "domain" | "now">,
-): Heading {
+): HeaderValues {
   const { template, domain } = report;
   return {
     from: parseNamedAddress(template.from, domain) ?? { address: `MAILER-DAEMON@${domain}` },
@@ -291,5 +291,5 @@ export function composeReport(report: Report, bodies: BodyFiles): AsyncGenerator
       whole ? message.eightBit : message.eightBitHeader,
     ),
   ]);
-  return streamMessage(composeMessage(templateHeading(report), content));
+  return streamMessage(composeMessage(templateHeader(report), content));
 }

@@ -3,7 +3,7 @@ import { tagValue } from "../authenticity/results.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { DmarcMessageRow, TlsSessionRow } from "./counts.ts";
 
-export interface Heading {
+export interface ReportMetadata {
   /** The same each time that it is made, so that a receiver can tell a repeat. */
   readonly id: string;
   /** Our domain, and our address. */
@@ -13,10 +13,10 @@ export interface Heading {
   readonly day: number;
 }
 
-export type WithTotal<Row> = Row & { readonly total: number };
+type WithTotal<Row> = Row & { readonly total: number };
 
 /** In seconds. */
-export function periodOf({ day }: Heading): { begin: number; end: number } {
+export function periodOf({ day }: ReportMetadata): { begin: number; end: number } {
   return { begin: (day * DAY_MS) / 1000, end: ((day + 1) * DAY_MS) / 1000 - 1 };
 }
 
@@ -56,18 +56,18 @@ function dmarcRecord(row: WithTotal<DmarcMessageRow>): object {
 
 /** The policy is the one that most of the day's mail met. */
 export function dmarcDocument(
-  heading: Heading,
+  metadata: ReportMetadata,
   rows: readonly WithTotal<DmarcMessageRow>[],
 ): string {
   const feedback = {
     version: "1.0",
     report_metadata: {
-      org_name: heading.submitter,
-      email: heading.contact,
-      report_id: heading.id,
-      date_range: periodOf(heading),
+      org_name: metadata.submitter,
+      email: metadata.contact,
+      report_id: metadata.id,
+      date_range: periodOf(metadata),
     },
-    policy_published: publishedPolicy(heading.domain, rows[0]?.record ?? ""),
+    policy_published: publishedPolicy(metadata.domain, rows[0]?.record ?? ""),
     record: rows.map(dmarcRecord),
   };
   return `<?xml version="1.0" encoding="UTF-8"?>\n${Bun.XML.stringify({ feedback }, null, 2)}\n`;
@@ -96,16 +96,19 @@ function tlsPolicy(domain: string, rows: readonly WithTotal<TlsSessionRow>[]): o
   };
 }
 
-export function tlsDocument(heading: Heading, rows: readonly WithTotal<TlsSessionRow>[]): string {
-  const { begin, end } = periodOf(heading);
+export function tlsDocument(
+  metadata: ReportMetadata,
+  rows: readonly WithTotal<TlsSessionRow>[],
+): string {
+  const { begin, end } = periodOf(metadata);
   const time = (seconds: number): string =>
     new Date(seconds * 1000).toISOString().replace(".000", "");
   const byPolicy = Map.groupBy(rows, ({ policy }) => JSON.stringify(policy));
   return JSON.stringify({
-    "organization-name": heading.submitter,
+    "organization-name": metadata.submitter,
     "date-range": { "start-datetime": time(begin), "end-datetime": time(end) },
-    "contact-info": heading.contact,
-    "report-id": heading.id,
-    policies: [...byPolicy.values()].map((alike) => tlsPolicy(heading.domain, alike)),
+    "contact-info": metadata.contact,
+    "report-id": metadata.id,
+    policies: [...byPolicy.values()].map((alike) => tlsPolicy(metadata.domain, alike)),
   });
 }

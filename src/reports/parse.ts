@@ -26,7 +26,7 @@ export interface TlsDetails {
   }[];
 }
 
-export type ParsedReport = {
+type ParsedReport = {
   readonly domain: string;
   readonly reporter: string;
   readonly reportId: string;

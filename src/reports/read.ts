@@ -14,7 +14,7 @@ import type { ReceivedReport } from "../store/reports.ts";
 import type { Store } from "../store/store.ts";
 import { type ReportThread, readDocument } from "./thread.ts";
 
-export const MAX_REPORT_BYTES = 10 * 1024 * 1024;
+const MAX_REPORT_BYTES = 10 * 1024 * 1024;
 
 const ZIP_END = Buffer.from("PK\x05\x06", "latin1");
 const STORED = 0;

@@ -26,25 +26,25 @@ import type { OwedKey, ReportKind } from "../store/reports.ts";
 import type { Store } from "../store/store.ts";
 import type { DmarcMessageRow } from "./counts.ts";
 import { type Destination, dmarcDestinations, tlsDestinations } from "./destinations.ts";
-import { type Heading, periodOf } from "./documents.ts";
+import { periodOf, type ReportMetadata } from "./documents.ts";
 import { type ReportThread, writeDocument } from "./thread.ts";
 
-export const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
+const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
 
-export interface Packed extends Heading {
+interface CompressedReport extends ReportMetadata {
   readonly kind: ReportKind;
   readonly gzip: Buffer<ArrayBuffer>;
 }
 
 /** RFC 7489 §7.2.1.1, RFC 8460 §5.3 */
-function composeReportMail(report: Packed, to: readonly string[], now: number): Entity {
+function composeReportMail(report: CompressedReport, to: readonly string[], now: number): Entity {
   const { kind, id, domain, submitter, contact, gzip } = report;
   const isTls = kind === "tls";
   const tlsFields = [
     plainField("TLS-Report-Domain", domain),
     plainField("TLS-Report-Submitter", submitter),
   ];
-  const heading = {
+  const header = {
     from: { address: contact },
     to: to.map((address) => ({ address })),
     subject: `Report Domain: ${domain} Submitter: ${submitter} Report-ID: <${id}>`,
@@ -59,10 +59,10 @@ function composeReportMail(report: Packed, to: readonly string[], now: number): 
     textPart(`This is the daily ${kind.toUpperCase()} report from ${submitter} for ${domain}.`),
     attachmentPart(isTls ? TLS_REPORT_TYPE : "application/gzip", name, gzip),
   ]);
-  return composeMessage(heading, content);
+  return composeMessage(header, content);
 }
 
-export interface SendDependencies {
+interface SendDependencies {
   readonly config: () => Config;
   readonly store: Store;
   readonly reportThread: ReportThread;
@@ -93,10 +93,10 @@ const WORK_MS = 30 * 60_000;
 /** For every node to have written the last counts of the day. */
 const SETTLE_MS = 5 * 60_000;
 
-function headingOf(
+function metadataOf(
   { reports, domains, hostname }: Config,
   { kind, domain, day }: OwedKey,
-): Heading {
+): ReportMetadata {
   const from = reports.from ?? { local: "postmaster", domain: domains[0] ?? hostname };
   const date = new Date(day * DAY_MS).toISOString().slice(0, 10);
   const id = `${date}.${kind}.${domain}@${from.domain}`;
@@ -105,7 +105,7 @@ function headingOf(
 
 async function queueMail(
   dependencies: SendDependencies,
-  report: Packed,
+  report: CompressedReport,
   to: string[],
 ): Promise<void> {
   const { store, prepareOwnMail, log, now } = dependencies;
@@ -125,7 +125,11 @@ async function queueMail(
   log.info({ kind: report.kind, domain: report.domain, to, id: message.id }, "report queued");
 }
 
-async function post(dependencies: SendDependencies, report: Packed, url: URL): Promise<void> {
+async function post(
+  dependencies: SendDependencies,
+  report: CompressedReport,
+  url: URL,
+): Promise<void> {
   const { status } = await httpsRequest(dependencies.resolver, {
     url,
     authorities: await dependencies.authorities(),
@@ -138,16 +142,16 @@ async function post(dependencies: SendDependencies, report: Packed, url: URL): P
 }
 
 /** Throws if it reached none of them. */
-async function handOver(
+async function deliver(
   dependencies: SendDependencies,
-  report: Packed,
-  places: Destination[],
+  report: CompressedReport,
+  destinations: Destination[],
 ): Promise<void> {
   const size = Math.ceil((report.gzip.length * 4) / 3);
-  const to = places.flatMap((one) =>
+  const to = destinations.flatMap((one) =>
     "address" in one && size <= (one.maxSize ?? size) ? formatAddress(one.address) : [],
   );
-  const attempts = places.flatMap((one) =>
+  const attempts = destinations.flatMap((one) =>
     "url" in one ? post(dependencies, report, one.url) : [],
   );
   if (to.length > 0) attempts.push(queueMail(dependencies, report, [...new Set(to)]));
@@ -161,14 +165,14 @@ async function send(dependencies: SendDependencies, owed: OwedKey): Promise<void
   const { kind, domain } = owed;
   const counts = await store.read("readReportCounts", { ...owed, limit: MAX_ROWS });
   const first: Partial<DmarcMessageRow> = JSON.parse(counts[0]?.details ?? "{}");
-  const places =
+  const destinations =
     kind === "tls"
       ? await tlsDestinations(resolver, domain)
       : await dmarcDestinations(resolver, domain, first.organization ?? domain);
-  if (places.length === 0) return;
-  const heading = headingOf(config(), owed);
-  const gzip = await writeDocument(dependencies.reportThread, { kind, heading, counts });
-  await handOver(dependencies, { ...heading, kind, gzip }, places);
+  if (destinations.length === 0) return;
+  const metadata = metadataOf(config(), owed);
+  const gzip = await writeDocument(dependencies.reportThread, { kind, metadata, counts });
+  await deliver(dependencies, { ...metadata, kind, gzip }, destinations);
 }
 
 export async function sendOwedReports(

@@ -2,17 +2,17 @@
 import { WorkerThread } from "../base/worker.ts";
 import type { StoreOperations } from "../store/key-value-store.ts";
 import type { Counted, ReceivedReport, ReportKind } from "../store/reports.ts";
-import type { Heading } from "./documents.ts";
+import type { ReportMetadata } from "./documents.ts";
 import type { DomainSummary } from "./summary.ts";
 
-export interface Draft {
+export interface ReportContents {
   readonly kind: ReportKind;
-  readonly heading: Heading;
+  readonly metadata: ReportMetadata;
   readonly counts: readonly Counted[];
 }
 
 export type ReportWork =
-  | Draft
+  | ReportContents
   | { readonly document: Uint8Array }
   | { readonly reports: readonly ReceivedReport[]; readonly most?: number };
 
@@ -33,9 +33,9 @@ export function readDocument(
 /** In gzip. */
 export async function writeDocument(
   thread: ReportThread,
-  draft: Draft,
+  contents: ReportContents,
 ): Promise<Buffer<ArrayBuffer>> {
-  return Buffer.from(await thread.ask<Uint8Array>(draft));
+  return Buffer.from(await thread.ask<Uint8Array>(contents));
 }
 
 /** Of the reports whose period ended at `since` or later. Every list in it is cut at `most`. */

@@ -3,7 +3,7 @@ import type { ReceivedReport } from "../store/reports.ts";
 import { dmarcDocument, tlsDocument } from "./documents.ts";
 import { parseReports } from "./parse.ts";
 import { summarize } from "./summary.ts";
-import type { Draft, ReportWork } from "./thread.ts";
+import type { ReportContents, ReportWork } from "./thread.ts";
 
 function read(document: Uint8Array): ReceivedReport[] {
   return parseReports(document).map((report) => ({
@@ -12,9 +12,9 @@ function read(document: Uint8Array): ReceivedReport[] {
   }));
 }
 
-function write({ kind, heading, counts }: Draft): Uint8Array {
+function write({ kind, metadata, counts }: ReportContents): Uint8Array {
   const rows = counts.map(({ details, total }) => ({ ...JSON.parse(details), total }));
-  return Bun.gzipSync(kind === "tls" ? tlsDocument(heading, rows) : dmarcDocument(heading, rows));
+  return Bun.gzipSync(kind === "tls" ? tlsDocument(metadata, rows) : dmarcDocument(metadata, rows));
 }
 
 answerRequests((work: ReportWork) => {

@@ -138,7 +138,7 @@ const OVERLAP_MS = 15_000;
 function composeWarning({ config, now }: Parts, usage: AccountUsage, quota: Quota): Buffer {
   const { hostname } = config();
   const percent = Math.floor(fullness(usage, quota) * 100);
-  const heading = {
+  const header = {
     from: { name: "Mail System", address: `postmaster@${hostname}` },
     to: [{ address: usage.name }],
     subject: `Your mailbox is ${percent}% full`,
@@ -152,7 +152,7 @@ function composeWarning({ config, now }: Parts, usage: AccountUsage, quota: Quot
     "",
     "To make room, delete what you no longer need, and then empty the trash.",
   ];
-  return messageBytes(composeMessage(heading, textPart(lines.join("\n"))));
+  return messageBytes(composeMessage(header, textPart(lines.join("\n"))));
 }
 
 /** Warns a user once each time that their mailbox passes the mark. */

@@ -2,7 +2,7 @@
 import type { HeaderField } from "../message/header.ts";
 import type { Mailto } from "./addresses.ts";
 import { LIMITS } from "./capabilities.ts";
-import { Fault } from "./language/problems.ts";
+import { ScriptError } from "./language/problems.ts";
 
 export interface Filing {
   readonly kind: "store";
@@ -75,11 +75,13 @@ function nameOf(action: Request): string {
   return action.mailbox === undefined ? "keep" : "fileinto";
 }
 
-/** Throws a Fault if the action cannot join those that are there. */
+/** Throws a ScriptError if the action cannot join those that are there. */
 export function addAction(actions: Action[], action: Action, maxRedirects: number): void {
-  const rival = actions.find((other) => conflict(action, other));
-  if (rival) {
-    throw new Fault(`${nameOf(action)} cannot be used with the ${nameOf(rival)} at ${rival.rule}`);
+  const conflicting = actions.find((other) => conflict(action, other));
+  if (conflicting) {
+    throw new ScriptError(
+      `${nameOf(action)} cannot be used with the ${nameOf(conflicting)} at ${conflicting.rule}`,
+    );
   }
   const earlier = actions.find((other) => repeats(action, other));
   if (earlier?.kind === "store" && action.kind === "store") {
@@ -91,9 +93,10 @@ export function addAction(actions: Action[], action: Action, maxRedirects: numbe
 
   const limits: Record<string, number> = { redirect: maxRedirects, notify: LIMITS.notifications };
   const limit = limits[action.kind] ?? LIMITS.actions;
-  if (actions.length >= LIMITS.actions) throw new Fault(`the limit is ${LIMITS.actions} actions`);
+  if (actions.length >= LIMITS.actions)
+    throw new ScriptError(`the limit is ${LIMITS.actions} actions`);
   if (actions.filter(({ kind }) => kind === action.kind).length >= limit) {
-    throw new Fault(`the limit is ${limit} ${action.kind} actions`);
+    throw new ScriptError(`the limit is ${limit} ${action.kind} actions`);
   }
   actions.push(action);
 }

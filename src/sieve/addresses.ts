@@ -4,7 +4,7 @@ import { type Address, formatAddress } from "../message/address.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
 import { isServerField } from "../message/header.ts";
 import { LIMITS } from "./capabilities.ts";
-import { Fault, quote } from "./language/problems.ts";
+import { quote, ScriptError } from "./language/problems.ts";
 
 const MAX_LENGTH = 4096;
 
@@ -48,31 +48,32 @@ export function percentDecode(text: string): string {
 function readRecipients(list: string): string[] {
   const recipients = list.match(/(?:"[^"]*"|[^,])+/g) ?? [];
   const problem = recipients.map(addressProblem).find(Boolean);
-  if (problem) throw new Fault(problem);
+  if (problem) throw new ScriptError(problem);
   return recipients;
 }
 
-/** Throws a Fault. */
+/** Throws a ScriptError. */
 export function parseMailto(uri: string): Mailto {
   const [, path, query = ""] = /^mailto:([^?]*)(?:\?(.*))?$/is.exec(uri) ?? [];
-  if (path === undefined) throw new Fault(`${quote(uri)} is not a mailto: address`);
-  if (uri.length > MAX_URI_LENGTH) throw new Fault(`a URI may have ${MAX_URI_LENGTH} bytes`);
+  if (path === undefined) throw new ScriptError(`${quote(uri)} is not a mailto: address`);
+  if (uri.length > MAX_URI_LENGTH) throw new ScriptError(`a URI may have ${MAX_URI_LENGTH} bytes`);
   const [stray] = /[^\w.~!$'()*+,;:@%&=?/-]|%(?![\da-f]{2})/i.exec(uri) ?? [];
-  if (stray) throw new Fault(`${quote(stray)} must be percent-encoded in a URI; see :encodeurl`);
+  if (stray)
+    throw new ScriptError(`${quote(stray)} must be percent-encoded in a URI; see :encodeurl`);
 
   const mailto: Mailto = { to: readRecipients(percentDecode(path)), cc: [], fields: [] };
   const pairs = query.split("&").filter(Boolean);
-  if (pairs.length > MAX_FIELDS) throw new Fault(`a URI may have ${MAX_FIELDS} fields`);
+  if (pairs.length > MAX_FIELDS) throw new ScriptError(`a URI may have ${MAX_FIELDS} fields`);
   for (const pair of pairs) {
     const [written = "", value = ""] = pair.split(/=(.*)/).map(percentDecode);
     const name = written.toLowerCase();
-    if (!/^[!-9;-~]+$/.test(name)) throw new Fault(`field name ${quote(written)} is invalid`);
+    if (!/^[!-9;-~]+$/.test(name)) throw new ScriptError(`field name ${quote(written)} is invalid`);
     if (name === "to" || name === "cc") mailto[name].push(...readRecipients(value));
     else if (name === "subject" || name === "body") mailto[name] = value;
     else if (!IGNORED.test(name) && !isServerField(name)) mailto.fields.push([written, value]);
   }
   if (mailto.to.length + mailto.cc.length > LIMITS.notificationRecipients) {
-    throw new Fault(`a notification may have ${LIMITS.notificationRecipients} recipients`);
+    throw new ScriptError(`a notification may have ${LIMITS.notificationRecipients} recipients`);
   }
   return mailto;
 }
@@ -82,7 +83,7 @@ export function mailtoProblem(uri: string): string | undefined {
     parseMailto(uri);
     return undefined;
   } catch (error) {
-    if (error instanceof Fault) return error.message;
+    if (error instanceof ScriptError) return error.message;
     throw error;
   }
 }

@@ -77,6 +77,6 @@ export async function findFolder(host: Host, action: Filing): Promise<string | u
 }
 
 /** What vacation and duplicate are remembered by: short, and telling nothing about the mail. */
-export function memoryKey(...parts: readonly string[]): string {
+export function trackingKey(...parts: readonly string[]): string {
   return Bun.CryptoHasher.hash("sha256", JSON.stringify(parts), "base64url");
 }

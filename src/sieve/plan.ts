@@ -22,16 +22,16 @@ import { type Action, type Filing, IMPLICIT_KEEP, type Notify, type Vacation } f
 import { LIMITS } from "./capabilities.ts";
 import { parseFlags } from "./commands/filing.ts";
 import { findFolder, type Host, INBOX } from "./host.ts";
-import { CompileError, Fault } from "./language/problems.ts";
+import { CompileError, ScriptError } from "./language/problems.ts";
 import type { Mail } from "./mail.ts";
 import type { MatchEngine } from "./matching/compare.ts";
-import { announce, answer, type Letter } from "./replies.ts";
+import { composeNotification, composeVacationReply, type NewMessage } from "./replies.ts";
 import type { ScriptHost } from "./run.ts";
 import { Run, type Script } from "./run.ts";
 
-export interface Wishes {
+interface ScriptResult {
   readonly actions: readonly Action[];
-  readonly memories: ReadonlyMap<string, number>;
+  readonly trackedKeys: ReadonlyMap<string, number>;
   readonly debugLines: readonly string[];
   readonly failure?: string;
 }
@@ -66,9 +66,9 @@ export interface Step {
 export interface Plan {
   readonly copies: Copy[];
   readonly redirects: Redirect[];
-  readonly letters: (Letter & { readonly permit: Permit })[];
+  readonly newMessages: (NewMessage & { readonly permit: Permit })[];
   rejection?: { readonly reason: string; readonly rule: string };
-  readonly memories: ReadonlyMap<string, number>;
+  readonly trackedKeys: ReadonlyMap<string, number>;
   readonly steps: Step[];
   /** Each starts with `script:line`. If there is any, the message is kept. */
   readonly errors: string[];
@@ -89,15 +89,23 @@ class Planner {
   constructor(
     private readonly host: Host,
     private readonly mail: Mail,
-    private readonly wishes: Wishes,
+    private readonly result: ScriptResult,
   ) {
-    const { memories, debugLines, failure } = wishes;
+    const { trackedKeys, debugLines, failure } = result;
     const errors = failure === undefined ? [] : [failure];
-    this.plan = { copies: [], redirects: [], letters: [], steps: [], memories, errors, debugLines };
+    this.plan = {
+      copies: [],
+      redirects: [],
+      newMessages: [],
+      steps: [],
+      trackedKeys,
+      errors,
+      debugLines,
+    };
   }
 
   async make(): Promise<Plan> {
-    for (const action of this.wishes.actions) await this.add(action);
+    for (const action of this.result.actions) await this.add(action);
     if (this.mustKeep || (this.needsCopy && this.plan.copies.length === 0)) {
       await this.add({ kind: "store", flags: [], fields: this.mail.fields, rule: IMPLICIT_KEEP });
     }
@@ -130,10 +138,12 @@ class Planner {
         return this.note("discard", action, "discard");
       // Both look at the header as it came, so that no edit can provoke a reply to a robot.
       case "vacation":
-        return this.send(action, (from) => answer(host, mail.fields, { ...action, from }));
+        return this.send(action, (from) =>
+          composeVacationReply(host, mail.fields, { ...action, from }),
+        );
       case "notify":
         return this.send(action, (from) =>
-          announce(host, mail.fields, { ...action, from }, this.notified),
+          composeNotification(host, mail.fields, { ...action, from }, this.notified),
         );
     }
   }
@@ -226,22 +236,23 @@ class Planner {
     }
   }
 
-  /** `write` gives the letter with this author, or why there is none. */
+  /** `write` gives the message with this author, or why there is none. */
   private async send(
     action: Action & (Vacation | Notify),
-    write: (from?: string) => Promise<Letter | string> | Letter | string,
+    write: (from?: string) => Promise<NewMessage | string> | NewMessage | string,
     from = action.from,
   ): Promise<void> {
     const { kind } = action;
     const name = kind === "vacation" ? "vacation reply" : "notification";
-    const letter = await write(from);
-    if (typeof letter === "string") return this.note("skip", action, `no ${name}: ${letter}`);
-    if (kind === "vacation" && this.plan.letters.some((other) => other.kind === kind)) {
+    const newMessage = await write(from);
+    if (typeof newMessage === "string")
+      return this.note("skip", action, `no ${name}: ${newMessage}`);
+    if (kind === "vacation" && this.plan.newMessages.some((other) => other.kind === kind)) {
       return this.note("skip", action, `no ${name}: an earlier script sends one`);
     }
 
-    const { recipients } = letter;
-    const decision = await this.ask({ kind, recipients, header: parseHeader(letter.header) });
+    const { recipients } = newMessage;
+    const decision = await this.ask({ kind, recipients, header: parseHeader(newMessage.header) });
     const user = toByteString(this.host.user);
     if (decision.refusal && decision.guard === "ownership" && from !== user) {
       // RFC 5230 §4.3 and RFC 5436 §2.3 leave it to the site which authors a script may name.
@@ -254,17 +265,17 @@ class Planner {
     if (kind === "notify") {
       for (const recipient of recipients) this.notified.add(recipient.toLowerCase());
     }
-    this.plan.letters.push({ ...letter, permit: decision });
+    this.plan.newMessages.push({ ...newMessage, permit: decision });
     this.note(kind, action, `${name} to ${recipients.join(", ")}`);
   }
 }
 
-export function makePlan(host: Host, mail: Mail, wishes: Wishes): Promise<Plan> {
-  return new Planner(host, mail, wishes).make();
+export function makePlan(host: Host, mail: Mail, result: ScriptResult): Promise<Plan> {
+  return new Planner(host, mail, result).make();
 }
 
 /** Loaded only when its turn comes. May throw a CompileError. */
-export type ScriptLoader = () => Promise<Script | undefined> | Script | undefined;
+type ScriptLoader = () => Promise<Script | undefined> | Script | undefined;
 
 function isKeep(action: Action): boolean {
   return action.kind === "store" && action.mailbox === undefined;
@@ -273,7 +284,7 @@ function isKeep(action: Action): boolean {
 /** Undefined for an error that is not the script's. */
 export function describeFailure(error: unknown): string | undefined {
   if (error instanceof CompileError) return error.message.split("\n", 1)[0];
-  if (!(error instanceof Fault)) return undefined;
+  if (!(error instanceof ScriptError)) return undefined;
   return `${error.script}:${error.place?.line}: ${error.message}`;
 }
 
@@ -289,10 +300,10 @@ async function runChain(
   host: ScriptHost,
   mail: Mail,
   engine?: MatchEngine,
-): Promise<Wishes> {
+): Promise<ScriptResult> {
   const original: Action = { kind: "store", flags: [], fields: mail.fields, rule: IMPLICIT_KEEP };
   let actions: Action[] = [original];
-  const memories = new Map<string, number>();
+  const trackedKeys = new Map<string, number>();
   const debugLines: string[] = [];
   for (const load of scripts) {
     const keep = actions.find(isKeep);
@@ -308,14 +319,14 @@ async function runChain(
     } catch (error) {
       if (error instanceof StoreError) throw error;
       const failure = describeFailure(error) ?? `internal error: ${errorText(error)}`;
-      return { actions: [...earlier, original], memories, debugLines, failure };
+      return { actions: [...earlier, original], trackedKeys, debugLines, failure };
     } finally {
       debugLines.push(...run.debugLines);
     }
     actions = [...earlier, ...finalActions(run)];
-    for (const [key, until] of run.memories) memories.set(key, until);
+    for (const [key, until] of run.trackedKeys) trackedKeys.set(key, until);
   }
-  return { actions, memories, debugLines };
+  return { actions, trackedKeys, debugLines };
 }
 
 /** Changes nothing: the plan is for the caller to carry out, or to show. */

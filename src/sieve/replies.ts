@@ -7,7 +7,7 @@ import { readMailboxes, toAddress } from "../message/address-list.ts";
 import {
   composeMessage,
   type Entity,
-  type Heading,
+  type HeaderValues,
   type NamedAddress,
   newMessageId,
   parseNamedAddress,
@@ -27,10 +27,10 @@ import {
 } from "../message/header.ts";
 import type { Notify, Vacation } from "./actions.ts";
 import { bareAddress } from "./addresses.ts";
-import { type Host, memoryKey } from "./host.ts";
+import { type Host, trackingKey } from "./host.ts";
 
 /** A new message that a script causes. */
-export interface Letter {
+export interface NewMessage {
   readonly kind: "vacation" | "notify";
   /** Empty for the null sender. */
   readonly sender: string;
@@ -61,10 +61,14 @@ function shortenSubject(subject: string): string {
   return `${characters.slice(0, MAX_SUBJECT_CHARACTERS - 1).join("")}…`;
 }
 
-function compose(host: Host, heading: Heading, content: Entity): Pick<Letter, "header" | "body"> {
-  const { subject, otherFields = [] } = heading;
+function compose(
+  host: Host,
+  header: HeaderValues,
+  content: Entity,
+): Pick<NewMessage, "header" | "body"> {
+  const { subject, otherFields = [] } = header;
   const completed = {
-    ...heading,
+    ...header,
     subject: shortenSubject(subject),
     date: host.now,
     messageId: newMessageId(host.hostname),
@@ -78,7 +82,11 @@ function compose(host: Host, heading: Heading, content: Entity): Pick<Letter, "h
   return { header: joinFields(fields), body: body.join("") };
 }
 
-function findObjection(host: Host, fields: Fields, own: ReadonlySet<string>): string | undefined {
+function findReasonNotToReply(
+  host: Host,
+  fields: Fields,
+  own: ReadonlySet<string>,
+): string | undefined {
   const says = (name: string, pattern: RegExp): boolean =>
     fieldValues(fields, name).some((value) => pattern.test(value));
   const sender = parseAddress(host.envelope.from);
@@ -126,26 +134,26 @@ function mimeContent(reason: string): Entity {
 }
 
 /** The reply, or why there is none. */
-export async function answer(
+export async function composeVacationReply(
   host: Host,
   fields: Fields,
   action: Vacation,
-): Promise<Letter | string> {
+): Promise<NewMessage | string> {
   const { from: sender, to } = host.envelope;
   const addresses = [host.user, to, ...action.addresses.map(bareAddress)];
   const own = new Set(addresses.flatMap((address) => parseAddressKey(address ?? "") ?? []));
-  const objection = findObjection(host, fields, own);
-  if (objection) return objection;
+  const reasonNotToReply = findReasonNotToReply(host, fields, own);
+  if (reasonNotToReply) return reasonNotToReply;
   const addressed = await findMention(fields, RECIPIENT_FIELDS, own);
   if (!addressed) return "the user is not among the recipients in the header; see :addresses";
   const senderKey = parseAddressKey(sender) ?? sender;
-  const key = memoryKey("vacation", action.handle, senderKey);
+  const key = trackingKey("vacation", action.handle, senderKey);
   if (action.seconds > 0 && (await host.remembers(key))) return "the sender has had one already";
 
   const named = await findMention(fields, ["sender", "resent-from", "from"], new Set([senderKey]));
   const original = decodeHeaderText(firstValue(fields, "subject") ?? "");
   const usualSubject = original ? `Auto: ${original}` : "Automated reply";
-  const heading = {
+  const header = {
     from: scriptAddress(action.from) ?? addressed,
     to: [named ?? { address: sender }],
     subject: decodeUnlabelled(action.subject ?? "") || usualSubject,
@@ -158,7 +166,7 @@ export async function answer(
     kind: "vacation",
     sender: "",
     recipients: [sender],
-    ...compose(host, heading, content),
+    ...compose(host, header, content),
     once: action.seconds > 0 ? { key, until: host.now + action.seconds * 1000 } : undefined,
   };
 }
@@ -170,12 +178,12 @@ const PRIORITIES: Readonly<Record<string, readonly [number, string]>> = {
 };
 
 /** The notification, or why there is none. Those in `earlier` have had one, in lower case. */
-export function announce(
+export function composeNotification(
   host: Host,
   fields: readonly HeaderField[],
   { mailto, from, message, importance }: Notify,
   earlier: ReadonlySet<string>,
-): Letter | string {
+): NewMessage | string {
   if (isAutoSubmitted(fields)) return "the sender is a robot";
   const notified = new Set(earlier);
   const pickNew = (list: readonly string[]): NamedAddress[] =>
@@ -193,7 +201,7 @@ export function announce(
   const subject = message ?? mailto.subject;
   const original = decodeHeaderText(firstValue(fields, "subject") ?? "Notification");
   const [priority, word] = PRIORITIES[importance] as [number, string];
-  const heading = {
+  const header = {
     from: scriptAddress(from) ?? { address: host.user },
     to,
     cc,
@@ -206,6 +214,6 @@ export function announce(
     ],
   };
   const content = textPart(decodeUnlabelled(mailto.body ?? "Notification of new message."));
-  const sender = host.envelope.from === "" ? "" : heading.from.address;
-  return { kind: "notify", sender, recipients, ...compose(host, heading, content) };
+  const sender = host.envelope.from === "" ? "" : header.from.address;
+  return { kind: "notify", sender, recipients, ...compose(host, header, content) };
 }

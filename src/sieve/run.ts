@@ -6,7 +6,7 @@ import type { MimePart } from "../message/mime.ts";
 import { type Action, addAction, type Request } from "./actions.ts";
 import { LIMITS } from "./capabilities.ts";
 import type { Host, TraceLevel } from "./host.ts";
-import { Fault, type Place } from "./language/problems.ts";
+import { type Place, ScriptError } from "./language/problems.ts";
 import {
   GLOBAL_PREFIX,
   type Include,
@@ -52,7 +52,7 @@ interface Signature {
   readonly parameters?: Parameters;
   readonly tests?: "one" | "list";
   readonly block?: boolean;
-  /** Further checks while compiling. It throws a Fault. Strings with variables are left out. */
+  /** Further checks while compiling. It throws a ScriptError. Strings with variables are left out. */
   check?(values: Values, scope: Scope): Eventually<void>;
 }
 
@@ -60,7 +60,7 @@ export interface CommandDefinition extends Signature {
   run(run: Run, values: Values, call: Call): Eventually<Jump | undefined> | Eventually<void>;
 }
 
-export interface TestDefinition extends Signature {
+interface TestDefinition extends Signature {
   test(run: Run, values: Values, call: Call): Eventually<boolean>;
 }
 
@@ -116,7 +116,7 @@ export class Run {
   /** Where the innermost `foreverypart` stands. */
   part?: MimePart;
   /** Keys to remember once the message is delivered, with the time when each expires. */
-  readonly memories = new Map<string, number>();
+  readonly trackedKeys = new Map<string, number>();
   readonly debugLines: string[] = [];
   readonly included = new Set<string>();
   readonly frames: Frame[] = [];
@@ -144,13 +144,13 @@ export class Run {
     return `${this.frame.script.name}:${this.frame.line}`;
   }
 
-  /** Throws a Fault, or a CompileError for a script that it includes. */
+  /** Throws a ScriptError, or a CompileError for a script that it includes. */
   async script(script: Script): Promise<Jump | undefined> {
     this.frames.push({ script, variables: new Map(), matches: [], line: 1 });
     try {
       return await this.block(script.commands);
     } catch (error) {
-      if (error instanceof Fault) {
+      if (error instanceof ScriptError) {
         error.place ??= { line: this.frame.line, column: 0 };
         error.script ??= script.name;
       }
@@ -195,12 +195,13 @@ export class Run {
   setVariable(key: string, value: string): void {
     const home = this.home(key);
     home.set(key, truncate(value, LIMITS.variableBytes));
-    if (home.size > LIMITS.variables) throw new Fault(`the limit is ${LIMITS.variables} variables`);
+    if (home.size > LIMITS.variables)
+      throw new ScriptError(`the limit is ${LIMITS.variables} variables`);
   }
 
   /** Counts a step, and lets the rest of the server have its turn now and then. */
   async step(): Promise<void> {
-    if (++this.steps > LIMITS.steps) throw new Fault(`the limit is ${LIMITS.steps} steps`);
+    if (++this.steps > LIMITS.steps) throw new ScriptError(`the limit is ${LIMITS.steps} steps`);
     await this.pause();
   }
 
@@ -216,13 +217,13 @@ export class Run {
   charge(matchingMs: number): void {
     this.matchingMsLeft -= matchingMs;
     if (this.matchingMsLeft >= 0) return;
-    throw new Fault(`the limit is ${LIMITS.matchingMs / 1000} seconds of matching`);
+    throw new ScriptError(`the limit is ${LIMITS.matchingMs / 1000} seconds of matching`);
   }
 
   private async pause(): Promise<void> {
     if (!this.slice.isOver) return;
     if (performance.now() > this.deadline) {
-      throw new Fault(`the limit is ${LIMITS.runMs / 1000} seconds`);
+      throw new ScriptError(`the limit is ${LIMITS.runMs / 1000} seconds`);
     }
     await this.slice.pass();
   }
@@ -242,14 +243,14 @@ export class Run {
     const read = (key: string): string => {
       const value = this.variable(key);
       size += value.length;
-      if (size > LIMITS.filledInBytes) throw new Fault("the arguments grow too long");
+      if (size > LIMITS.filledInBytes) throw new ScriptError("the arguments grow too long");
       return value;
     };
     const expand = (name: string, template: Template): string => {
       if (typeof template === "string") return template;
       const text = template.map((piece, index) => (index % 2 ? read(piece) : piece)).join("");
       const problem = call.definition.parameters?.[name]?.check?.(text);
-      if (problem) throw new Fault(problem);
+      if (problem) throw new ScriptError(problem);
       return text;
     };
     const values = new Map<string, string[]>();

@@ -49,8 +49,7 @@ interface Dependencies {
 /** The web page's vacation reply. It runs after the active script, so it need never replace that. */
 export const AWAY_SCRIPT = "pillarbox-vacation";
 
-export interface Question
-  extends Pick<Host, "user" | "envelope" | "junk" | "junkScore" | "maySend"> {
+interface SieveRequest extends Pick<Host, "user" | "envelope" | "junk" | "junkScore" | "maySend"> {
   /** Called only if a script is to run. See `Mail.open` and `sourceOf`. */
   openMail(): Promise<Mail>;
 }
@@ -62,7 +61,7 @@ function detailOf(address: string, delimiters: string): string | undefined {
 
 /** Where `keep` files, if not in INBOX. Strangers choose the detail, so it creates no folder. */
 async function findDefaultFolder(
-  { junk }: Question,
+  { junk }: SieveRequest,
   detail: string | undefined,
   facts: Pick<Host, "folders">,
 ): Promise<string | undefined> {
@@ -90,8 +89,8 @@ export class Sieve {
   }
 
   /** Changes nothing. Undefined if Sieve has no say, and the message is filed as usual. */
-  async plan(question: Question): Promise<Plan | undefined> {
-    const { user, envelope } = question;
+  async plan(request: SieveRequest): Promise<Plan | undefined> {
+    const { user, envelope } = request;
     const config = this.dependencies.config();
     const admin = await this.dependencies.adminScripts();
     const own = await this.scripts.list(user);
@@ -108,13 +107,13 @@ export class Sieve {
     const now = this.dependencies.now();
     const facts = storedFacts(this.dependencies.store, user, now);
     const host: ScriptHost = {
-      ...question,
+      ...request,
       ...facts,
       now,
       delimiters,
       hostname: config.hostname,
       settings: config.sieve,
-      defaultFolder: await findDefaultFolder(question, detail, facts),
+      defaultFolder: await findDefaultFolder(request, detail, facts),
       isUnreachable: (address) => isUnreachable(this.dependencies.router, address),
       findScript: async (location, name) =>
         location === "global" ? admin.global.get(name) : this.scripts.find(user, name),
@@ -128,6 +127,6 @@ export class Sieve {
     const { filter } = await import("./plan.ts");
     const { MatchEngine } = await import("./matching/compare.ts");
     this.engine ??= new MatchEngine();
-    return filter(chain, host, await question.openMail(), this.engine);
+    return filter(chain, host, await request.openMail(), this.engine);
   }
 }

@@ -78,8 +78,8 @@ function ofFollowUp({ once, charge, otherwise }: FollowUp): Lock[] {
   return ["queue", ...parts.map(({ account }) => named(account))];
 }
 
-function ofEffects({ filings = [], followUps = [], memories = [] }: Effects): Lock[] {
-  const accounts = [...filings, ...memories].map(({ account }) => named(account));
+function ofEffects({ filings = [], followUps = [], trackedKeys = [] }: Effects): Lock[] {
+  const accounts = [...filings, ...trackedKeys].map(({ account }) => named(account));
   return [...accounts, ...followUps.flatMap(ofFollowUp)];
 }
 

@@ -68,7 +68,7 @@ export function readScript(
 }
 
 /** Who has had a vacation reply, or a message that the duplicate test has seen. */
-export interface Memory {
+export interface TrackedKey {
   readonly account: string;
   readonly key: string;
   readonly until: number;
@@ -82,7 +82,10 @@ export async function isRemembered(
   return (entry?.expiresAt ?? 0) > now;
 }
 
-export function remember(transaction: Transaction, { account, key, until }: Memory): Promise<void> {
+export function remember(
+  transaction: Transaction,
+  { account, key, until }: TrackedKey,
+): Promise<void> {
   return setValue(transaction, { kind: "sieve", key, owner: account, value: "", expiresAt: until });
 }
 

@@ -47,7 +47,7 @@ test("keys may be any number, and the last address of a long field is found", as
   expect(await holds(`header "subject" ${list(5000)}`, message(["Subject: n4999"]))).toBe(true);
   const mail = message([`To: ${"a@b,".repeat(20_000)} alice@example.org`]);
   expect(await holds('address :domain "to" "example.org"', mail)).toBe(true);
-  expect((await plan('vacation "Away";', mail)).letters).toHaveLength(1);
+  expect((await plan('vacation "Away";', mail)).newMessages).toHaveLength(1);
 });
 
 test("the states that RE2 keeps count towards the size of the cache", () => {

@@ -146,7 +146,7 @@ test.each([
   expect(made).toMatchObject({
     copies: [{ folder: "INBOX", header: undefined }],
     redirects: [],
-    letters: [],
+    newMessages: [],
   });
 });
 
@@ -186,7 +186,7 @@ test.each([
   ]),
 ])("no vacation reply for %j %j", async (fields, facts) => {
   const made = await plan('deleteheader "list-id"; vacation "Away";', message(fields), facts);
-  expect(made.letters).toEqual([]);
+  expect(made.newMessages).toEqual([]);
   expect(made.steps[0].text).toStartWith("no vacation reply: ");
 });
 
@@ -194,8 +194,8 @@ test("text from a message starts no header field of its own", async () => {
   const mail = message(["Subject: =?utf-8?q?a=0D=0ABcc:_x@example.net?="]);
   const script = `if header :matches "subject" "*" {
     addheader "X-Was" "\${1}"; vacation :subject "\${1}" "Away"; notify :message "\${1}" "mailto:b@example.net"; }`;
-  const { letters, copies } = await plan(script, mail);
-  const headers = [...letters, ...copies].map(({ header }) => header);
+  const { newMessages, copies } = await plan(script, mail);
+  const headers = [...newMessages, ...copies].map(({ header }) => header);
   expect(headers).toHaveLength(3);
   for (const header of headers) expect(header).not.toMatch(/^Bcc:/m);
 });

@@ -96,8 +96,8 @@ async function submit(
   await using smtp = await call(config, door);
   await smtp.smtp();
   const own = { address: user };
-  const heading = { from: own, to: [own], subject: "A test by pillarbox doctor", messageId: id };
-  const message = composeMessage(heading, textPart("Mail works. You can delete this."));
+  const header = { from: own, to: [own], subject: "A test by pillarbox doctor", messageId: id };
+  const message = composeMessage(header, textPart("Mail works. You can delete this."));
   const isUnicode = /[^\0-~]/.test(user);
   for (const command of [
     `EHLO ${config.hostname}`,

@@ -115,8 +115,8 @@ async function readDraft(call: Call, { name }: Account): Promise<Submission> {
   const replyTo = reply_to.map(readNamedAddress);
   const recipients = [...to, ...cc, ...bcc].map(readMailbox);
   const people = { to: to.map(readNamedAddress), cc: cc.map(readNamedAddress), replyTo };
-  const heading = { ...people, from: readNamedAddress(from), subject };
-  const message = messageBytes(composeMessage(heading, composeContent(given)));
+  const header = { ...people, from: readNamedAddress(from), subject };
+  const message = messageBytes(composeMessage(header, composeContent(given)));
   return { sender: readMailbox(from), recipients, size: message.length, content: [message] };
 }
 

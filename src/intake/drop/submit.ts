@@ -20,7 +20,7 @@ import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { acceptEntry } from "../../queue/accept.ts";
 import { currentTemplates, prepareReport } from "../../queue/bounce.ts";
 import type { QueueDependencies } from "../../queue/queue.ts";
-import { templateHeading } from "../../queue/report.ts";
+import { templateHeader } from "../../queue/report.ts";
 import { destinationOf } from "../../routing/resolve.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import type { NewEntry, Receipt } from "../../store/queue/entries.ts";
@@ -181,7 +181,7 @@ async function reportRoutes(
     paragraphs.push([`<${formatAddress(address)}>`, ...routes].join("\n    "));
   }
   const domain = domains[0] ?? hostname;
-  const heading = templateHeading({
+  const header = templateHeader({
     template,
     to: formatAddress(to),
     hostname,
@@ -189,7 +189,7 @@ async function reportRoutes(
     now: now(),
   });
   const text = textPart(paragraphs.join("\n\n"), { allowsEightBit: true });
-  const content = streamMessage(composeMessage(heading, text));
+  const content = streamMessage(composeMessage(header, text));
   await send(dependencies, receipt, log, (writer) =>
     prepareOwnMail(
       { permit: SERVER_PERMIT, sender: "", recipients: [formatAddress(to)], content },

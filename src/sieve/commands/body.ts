@@ -3,7 +3,7 @@
 import { truncate } from "../../message/header.ts";
 import { collectText, flattenParts } from "../../message/part-text.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault, quote } from "../language/problems.ts";
+import { quote, ScriptError } from "../language/problems.ts";
 import type { Values } from "../language/scope.ts";
 import { contentTexts, decodedText, isText, type Mail, type Text } from "../mail.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
@@ -93,9 +93,9 @@ export const partCommands: Definitions = {
     parameters: LOOP_NAME,
     check(values, { loops }): void {
       const name = values.optional(":name");
-      if (loops.length === 0) throw new Fault("break must stand inside foreverypart");
+      if (loops.length === 0) throw new ScriptError("break must stand inside foreverypart");
       if (name === undefined || loops.includes(name)) return;
-      throw new Fault(`no loop around this break is named ${quote(name)}`);
+      throw new ScriptError(`no loop around this break is named ${quote(name)}`);
     },
     run: (_, values) => ({ loop: values.optional(":name") }),
   },
@@ -107,7 +107,7 @@ export const partCommands: Definitions = {
       variable: { kind: "string", variable: true },
     },
     check(_, { loops }): void {
-      if (loops.length === 0) throw new Fault("extracttext must stand inside foreverypart");
+      if (loops.length === 0) throw new ScriptError("extracttext must stand inside foreverypart");
     },
     async run(run, values): Promise<void> {
       const { part, mail } = run;

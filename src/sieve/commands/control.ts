@@ -3,7 +3,7 @@
 import { didYouMean } from "../../config/problems.ts";
 import { fromByteString } from "../../message/header.ts";
 import { LIMITS, scriptNameProblem } from "../capabilities.ts";
-import { Fault, quote } from "../language/problems.ts";
+import { quote, ScriptError } from "../language/problems.ts";
 import type { Include, Values } from "../language/scope.ts";
 import {
   type Call,
@@ -45,7 +45,7 @@ export const controlCommands: Definitions = {
       }
       const unknown = names.find((name) => !supported.has(name));
       if (unknown === undefined) return;
-      throw new Fault(`unknown extension ${quote(unknown)}${didYouMean(unknown, supported)}`);
+      throw new ScriptError(`unknown extension ${quote(unknown)}${didYouMean(unknown, supported)}`);
     },
     run: () => undefined,
   },
@@ -68,7 +68,7 @@ export const controlCommands: Definitions = {
     extensions: ["ihave"],
     parameters: { message: STRING },
     run(_, values): never {
-      throw new Fault(fromByteString(values.text("message").slice(0, MAX_MESSAGE_BYTES)));
+      throw new ScriptError(fromByteString(values.text("message").slice(0, MAX_MESSAGE_BYTES)));
     },
   },
   debug_log: {
@@ -102,7 +102,7 @@ async function admit(
   seen: Set<string>,
 ): Promise<Script | undefined> {
   const { location, name, optional, once } = include;
-  const fault = (text: string): Fault => new Fault(text, include, active.at(-1)?.name);
+  const fault = (text: string): ScriptError => new ScriptError(text, include, active.at(-1)?.name);
   const script = await host.findScript(location, name);
   if (!script && optional) return undefined;
   if (!script) throw fault(`there is no ${location} script named "${name}"`);

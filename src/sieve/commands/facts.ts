@@ -11,8 +11,8 @@ import {
   toByteString,
 } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
-import { type Host, memoryKey } from "../host.ts";
-import { Fault } from "../language/problems.ts";
+import { type Host, trackingKey } from "../host.ts";
+import { ScriptError } from "../language/problems.ts";
 import type { Values } from "../language/scope.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import { type Definitions, KEYS, NUMBER, type Parameter, type Run, STRING } from "../run.ts";
@@ -193,13 +193,13 @@ export const factTests: Definitions = {
       const id = values.optional(":uniqueid") ?? (field && readableValue(field));
       const seconds = values.number(":seconds") ?? DUPLICATE_SECONDS;
       if (!id || seconds === 0) return false;
-      if (run.memories.size >= LIMITS.duplicateTests) {
-        throw new Fault(`the limit is ${LIMITS.duplicateTests} duplicate tests`);
+      if (run.trackedKeys.size >= LIMITS.duplicateTests) {
+        throw new ScriptError(`the limit is ${LIMITS.duplicateTests} duplicate tests`);
       }
-      const key = memoryKey("duplicate", values.text(":handle"), id);
+      const key = trackingKey("duplicate", values.text(":handle"), id);
       const seen = await run.host.remembers(key);
       const until = run.host.now + Math.min(seconds, MAX_DUPLICATE_SECONDS) * 1000;
-      if (!seen || values.has(":last")) run.memories.set(key, until);
+      if (!seen || values.has(":last")) run.trackedKeys.set(key, until);
       return seen;
     },
   },

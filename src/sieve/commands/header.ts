@@ -17,7 +17,7 @@ import {
 import { flattenParts } from "../../message/part-text.ts";
 import { percentDecode } from "../addresses.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault, quote } from "../language/problems.ts";
+import { quote, ScriptError } from "../language/problems.ts";
 import type { Values } from "../language/scope.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import { type Definitions, KEYS, LIST, type Parameter, type Parameters, type Run } from "../run.ts";
@@ -157,7 +157,7 @@ export const headerTests: Definitions = {
       ":under": { kind: "number", group: "side" },
     },
     check(values): void {
-      if (!values.choice(":over", ":under")) throw new Fault("size needs :over or :under");
+      if (!values.choice(":over", ":under")) throw new ScriptError("size needs :over or :under");
     },
     async test(run, values): Promise<boolean> {
       const { source, headerEnd } = run.mail;
@@ -196,7 +196,7 @@ export const headerEdits: Definitions = {
     parameters: { ":last": {}, name: FIELD_NAME, value: { kind: "string", check: valueProblem } },
     async run(run, values): Promise<void> {
       if (run.fields.length >= run.mail.fields.length + LIMITS.addedFields) {
-        throw new Fault(`the limit is ${LIMITS.addedFields} added fields`);
+        throw new ScriptError(`the limit is ${LIMITS.addedFields} added fields`);
       }
       const field = textField(values.text("name"), fromByteString(values.text("value")));
       // RFC 5293 §6: an edit that the site forbids is ignored.
@@ -221,16 +221,16 @@ export const headerEdits: Definitions = {
     check: checkMatch,
     async run(run, values): Promise<void> {
       const matcher = new Matcher(run, values);
-      const doomed = new Set<HeaderField>();
+      const deleted = new Set<HeaderField>();
       for (const field of await run.metered(() => pickFields(run.fields, values))) {
         if (PROTECTED.includes(field.name)) continue;
         const value = values.has("keys")
           ? await run.metered(() => readableValue(field))
           : undefined;
-        if (value === undefined || (await matcher.one(value))) doomed.add(field);
+        if (value === undefined || (await matcher.one(value))) deleted.add(field);
       }
-      if (doomed.size > 0) run.fields = run.fields.filter((field) => !doomed.has(field));
-      run.trace("actions", () => `deleteheader ${quote(values.text("names"))}: ${doomed.size}`);
+      if (deleted.size > 0) run.fields = run.fields.filter((field) => !deleted.has(field));
+      run.trace("actions", () => `deleteheader ${quote(values.text("names"))}: ${deleted.size}`);
     },
   },
 };

@@ -13,7 +13,7 @@ import { sendingCommands } from "../commands/sending.ts";
 import { variableCommands } from "../commands/variables.ts";
 import type { Call, Definition, Definitions, Parameter, Parameters, Script } from "../run.ts";
 import { type Argument, type Node, parse } from "./parser.ts";
-import { CompileError, Fault, type Place, type Problem } from "./problems.ts";
+import { CompileError, type Place, type Problem, ScriptError } from "./problems.ts";
 import { compileString, Scope, type Template, Values } from "./scope.ts";
 
 /** Every command and test, by name. */
@@ -41,7 +41,7 @@ function at<Result>(place: Place, work: () => Result): Result {
   try {
     return work();
   } catch (error) {
-    if (error instanceof Fault) error.place ??= place;
+    if (error instanceof ScriptError) error.place ??= place;
     throw error;
   }
 }
@@ -49,19 +49,19 @@ function at<Result>(place: Place, work: () => Result): Result {
 function compileValue(name: string, wanted: Parameter, given: Argument, scope: Scope): Template[] {
   const { kind = "string", constant, variable, compared, check } = wanted;
   if (given.kind !== kind && !(given.kind === "string" && kind === "list")) {
-    throw new Fault(`expected ${KINDS[kind]} for ${name}, but found ${KINDS[given.kind]}`);
+    throw new ScriptError(`expected ${KINDS[kind]} for ${name}, but found ${KINDS[given.kind]}`);
   }
   if (!compared && given.texts.length > LIMITS.listLength) {
-    throw new Fault(`${name} may be a list of ${LIMITS.listLength} strings`);
+    throw new ScriptError(`${name} may be a list of ${LIMITS.listLength} strings`);
   }
   return given.texts.map((text) => {
     const template = compileString(text, scope);
     if (typeof template !== "string") {
-      if (constant || variable) throw new Fault(`${name} cannot hold variables`);
+      if (constant || variable) throw new ScriptError(`${name} cannot hold variables`);
       return template;
     }
     const problem = check?.(template);
-    if (problem) throw new Fault(problem);
+    if (problem) throw new ScriptError(problem);
     return variable ? scope.variableKey(template) : template;
   });
 }
@@ -69,14 +69,14 @@ function compileValue(name: string, wanted: Parameter, given: Argument, scope: S
 function findTag(node: Node, tag: string, all: Parameters, bound: Bound, scope: Scope): Parameter {
   const parameter = all[tag];
   if (!parameter) {
-    throw new Fault(`${node.name} has no tag ${tag}${didYouMean(tag, Object.keys(all))}`);
+    throw new ScriptError(`${node.name} has no tag ${tag}${didYouMean(tag, Object.keys(all))}`);
   }
   if (parameter.extension) scope.need(tag, parameter.extension);
-  if (bound.has(tag)) throw new Fault(`${tag} is given twice`);
-  const rival = [...bound.keys()].find(
+  if (bound.has(tag)) throw new ScriptError(`${tag} is given twice`);
+  const conflicting = [...bound.keys()].find(
     (other) => parameter.group && all[other]?.group === parameter.group,
   );
-  if (rival) throw new Fault(`${tag} cannot be used together with ${rival}`);
+  if (conflicting) throw new ScriptError(`${tag} cannot be used together with ${conflicting}`);
   return parameter;
 }
 
@@ -88,7 +88,7 @@ function bindOperands(
   scope: Scope,
 ): void {
   const late = given.find(({ kind }) => kind === "tag");
-  if (late) throw new Fault(`${late.texts[0]} must stand before the other arguments`, late);
+  if (late) throw new ScriptError(`${late.texts[0]} must stand before the other arguments`, late);
   const operands = Object.entries(all).filter(([name]) => !name.startsWith(":"));
   const wanted = operands.filter(
     ([, { optional }]) => !optional || given.length >= operands.length,
@@ -96,17 +96,17 @@ function bindOperands(
   const extra = given[wanted.length];
   if (extra) {
     const advice = extra.kind === "string" ? '; a list is written ["a", "b"]' : "";
-    throw new Fault(`too many arguments for ${node.name}${advice}`, extra);
+    throw new ScriptError(`too many arguments for ${node.name}${advice}`, extra);
   }
   for (const [index, [name, parameter]] of wanted.entries()) {
     const argument = given[index];
-    if (!argument) throw new Fault(`${node.name} lacks its ${name}`);
+    if (!argument) throw new ScriptError(`${node.name} lacks its ${name}`);
     const templates = at(argument, () => compileValue(`the ${name}`, parameter, argument, scope));
     bound.set(name, templates);
   }
 }
 
-export function bindArguments(node: Node, parameters: Parameters, scope: Scope): Bound {
+function bindArguments(node: Node, parameters: Parameters, scope: Scope): Bound {
   const bound: Bound = new Map();
   const rest = [...node.arguments];
   for (let next = rest[0]; next?.kind === "tag"; next = rest[0]) {
@@ -114,12 +114,13 @@ export function bindArguments(node: Node, parameters: Parameters, scope: Scope):
     const [tag = ""] = next.texts;
     const parameter = at(next, () => findTag(node, tag, parameters, bound, scope));
     const value = parameter.kind && rest.shift();
-    if (parameter.kind && !value) throw new Fault(`${tag} needs ${KINDS[parameter.kind]}`, next);
+    if (parameter.kind && !value)
+      throw new ScriptError(`${tag} needs ${KINDS[parameter.kind]}`, next);
     bound.set(tag, value ? at(value, () => compileValue(tag, parameter, value, scope)) : []);
   }
   for (const tag of bound.keys()) {
     const needs = parameters[tag]?.needs;
-    if (needs && !bound.has(needs)) throw new Fault(`${tag} can only be used with ${needs}`);
+    if (needs && !bound.has(needs)) throw new ScriptError(`${tag} can only be used with ${needs}`);
   }
   bindOperands(node, rest, parameters, bound, scope);
   return bound;
@@ -161,16 +162,19 @@ function constantsIn(values: Call["values"]): Map<string, string[]> {
 function checkShape(node: Node, { tests, block }: Definition): void {
   const [first] = node.tests;
   if (!tests && first) {
-    throw new Fault(`${node.name} takes no test; is a ";" or "," missing before this?`, first);
+    throw new ScriptError(
+      `${node.name} takes no test; is a ";" or "," missing before this?`,
+      first,
+    );
   }
   if (tests === "one" && (!first || node.hasTestList)) {
-    throw new Fault(`${node.name} needs one test, without parentheses`);
+    throw new ScriptError(`${node.name} needs one test, without parentheses`);
   }
   if (tests === "list" && !node.hasTestList) {
-    throw new Fault(`${node.name} needs a list of tests in parentheses`);
+    throw new ScriptError(`${node.name} needs a list of tests in parentheses`);
   }
-  if (block && !node.block) throw new Fault(`${node.name} needs a block in { }`);
-  if (!block && node.block) throw new Fault(`${node.name} takes no block; end it with ";"`);
+  if (block && !node.block) throw new ScriptError(`${node.name} needs a block in { }`);
+  if (!block && node.block) throw new ScriptError(`${node.name} takes no block; end it with ";"`);
 }
 
 class Compiler {
@@ -191,17 +195,18 @@ class Compiler {
       const continues = node.name === "elsif" || node.name === "else";
       try {
         if (continues && previous !== "if" && previous !== "elsif") {
-          throw new Fault(`${node.name} must follow an if or elsif block`);
+          throw new ScriptError(`${node.name} must follow an if or elsif block`);
         }
         if (node.name !== "require") this.mayRequire = false;
-        else if (!this.mayRequire) throw new Fault("require must stand before all other commands");
+        else if (!this.mayRequire)
+          throw new ScriptError("require must stand before all other commands");
         const call = await this.call(node, "run");
         const last = calls.at(-1);
         if (!continues) calls.push(call);
         else if (last?.alternatives) last.alternatives.push(call);
         else if (last) last.alternatives = [call];
       } catch (error) {
-        if (!(error instanceof Fault)) throw error;
+        if (!(error instanceof ScriptError)) throw error;
         const { line, column } = error.place ?? node;
         this.problems.push({ line, column, text: error.message });
       }
@@ -215,9 +220,11 @@ class Compiler {
     const [wanted, other] = role === "run" ? ["command", "test"] : ["test", "command"];
     const definition = Object.hasOwn(definitions, name) ? definitions[name] : undefined;
     if (!definition) {
-      throw new Fault(`unknown ${wanted} ${name}${didYouMean(name, Object.keys(definitions))}`);
+      throw new ScriptError(
+        `unknown ${wanted} ${name}${didYouMean(name, Object.keys(definitions))}`,
+      );
     }
-    if (!(role in definition)) throw new Fault(`${name} is a ${other}, not a ${wanted}`);
+    if (!(role in definition)) throw new ScriptError(`${name} is a ${other}, not a ${wanted}`);
     if (definition.extensions) this.scope.need(name, ...definition.extensions);
     return definition;
   }
@@ -227,7 +234,7 @@ class Compiler {
     try {
       return await this.compileCall(node, this.find(node.name, role));
     } catch (error) {
-      if (error instanceof Fault) error.place ??= node;
+      if (error instanceof ScriptError) error.place ??= node;
       throw error;
     }
   }
@@ -278,7 +285,7 @@ export async function compile(name: string, source: string, dialect = STANDARD):
   try {
     nodes = await parse(source.replace(/^\xef\xbb\xbf/, ""));
   } catch (error) {
-    if (!(error instanceof Fault && error.place)) throw error;
+    if (!(error instanceof ScriptError && error.place)) throw error;
     const { line, column } = error.place;
     throw new CompileError(name, source, [{ line, column, text: error.message }]);
   }

@@ -2,7 +2,7 @@
 import { TimeSlice } from "../../base/time-slice.ts";
 import { fromByteString } from "../../message/header.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
-import { Fault, type Place } from "./problems.ts";
+import { type Place, ScriptError } from "./problems.ts";
 
 export interface Token extends Place {
   readonly kind: "word" | "tag" | "number" | "string" | "mark" | "end";
@@ -22,7 +22,7 @@ function withCrlf(text: string): string {
   return new LineEndRepair().repair(Buffer.from(text, "latin1")).toString("latin1");
 }
 
-export class Lexer {
+class Lexer {
   private offset = 0;
   private line = 1;
   private lineStart = 0;
@@ -60,7 +60,7 @@ export class Lexer {
       if (this.take(BLANK_OR_COMMENT)) continue;
       if (!this.source.startsWith("/*", this.offset)) return;
       const end = this.source.indexOf("*/", this.offset + 2);
-      if (end < 0) throw new Fault("this comment is never closed; add */", this.place());
+      if (end < 0) throw new ScriptError("this comment is never closed; add */", this.place());
       this.advanceTo(end + 2);
     }
   }
@@ -77,13 +77,13 @@ export class Lexer {
     const [, digits, unit = ""] = this.take(NUMBER) ?? [];
     if (digits) {
       const value = Number(digits) * (UNITS[unit.toLowerCase()] ?? 1);
-      if (value > 2 ** 64) throw new Fault("this number is too large", place);
+      if (value > 2 ** 64) throw new ScriptError("this number is too large", place);
       return ["number", String(value)];
     }
     if (!"[](){},;".includes(character)) {
       const [shown] = fromByteString(this.source.slice(this.offset, this.offset + 4));
       const advice = /['“”„‘’]/.test(shown ?? "") ? '; strings stand in straight " quotes' : "";
-      throw new Fault(`unexpected character ${JSON.stringify(shown)}${advice}`, place);
+      throw new ScriptError(`unexpected character ${JSON.stringify(shown)}${advice}`, place);
     }
     this.offset++;
     return ["mark", character];
@@ -93,7 +93,8 @@ export class Lexer {
     const { source, offset } = this;
     let end = offset + 1;
     while (end < source.length && source[end] !== '"') end += source[end] === "\\" ? 2 : 1;
-    if (end >= source.length) throw new Fault('this string is never closed; add "', this.place());
+    if (end >= source.length)
+      throw new ScriptError('this string is never closed; add "', this.place());
     this.advanceTo(end + 1);
     return withCrlf(source.slice(offset + 1, end).replace(/\\(.)/gs, "$1"));
   }
@@ -102,7 +103,7 @@ export class Lexer {
     const { source, offset } = this;
     TEXT_END.lastIndex = offset;
     const end = TEXT_END.exec(source);
-    if (!end) throw new Fault("this text is never closed; add a line with only a dot", start);
+    if (!end) throw new ScriptError("this text is never closed; add a line with only a dot", start);
     this.advanceTo(TEXT_END.lastIndex);
     return withCrlf(source.slice(offset, end.index).replace(/(?<![^\n])\.\./g, "."));
   }
@@ -155,11 +156,11 @@ class Parser {
     return found;
   }
 
-  private expected(what: string): Fault {
+  private expected(what: string): ScriptError {
     const { kind, text } = this.token;
     const other = kind === "string" ? "a string" : `"${text.slice(0, 80)}"`;
     const found = kind === "end" ? "the end of the script" : other;
-    return new Fault(`expected ${what}, but found ${found}`, this.token);
+    return new ScriptError(`expected ${what}, but found ${found}`, this.token);
   }
 
   private async commands(depth: number): Promise<Node[]> {
@@ -181,15 +182,16 @@ class Parser {
   private async call(depth: number): Promise<Node> {
     if (this.token.kind !== "word") throw this.expected("a test");
     if (depth > MAX_NESTING) {
-      throw new Fault(`blocks and tests may be nested ${MAX_NESTING} deep`, this.token);
+      throw new ScriptError(`blocks and tests may be nested ${MAX_NESTING} deep`, this.token);
     }
     if (++this.calls > MAX_CALLS) {
-      throw new Fault(`a script may have ${MAX_CALLS} commands and tests`, this.token);
+      throw new ScriptError(`a script may have ${MAX_CALLS} commands and tests`, this.token);
     }
     const { text: name, line, column } = this.advance();
     const given: Argument[] = [];
     for (let next = await this.argument(); next; next = await this.argument()) {
-      if (given.push(next) > MAX_ARGUMENTS) throw new Fault(`too many arguments for ${name}`, next);
+      if (given.push(next) > MAX_ARGUMENTS)
+        throw new ScriptError(`too many arguments for ${name}`, next);
     }
 
     const tests: Node[] = [];
@@ -218,7 +220,7 @@ class Parser {
   }
 }
 
-/** Throws a Fault at the first syntax error. */
+/** Throws a ScriptError at the first syntax error. */
 export async function parse(source: string): Promise<Node[]> {
   return new Parser(new Lexer(source)).script();
 }

@@ -21,7 +21,7 @@ export function quote(bytes: string): string {
 }
 
 /** One fault, found while compiling or while running. Whoever knows its place adds that. */
-export class Fault extends Error {
+export class ScriptError extends Error {
   constructor(
     message: string,
     public place?: Place,

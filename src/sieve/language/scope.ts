@@ -2,7 +2,7 @@
 // inside a string (RFC 5228 §2.4.2.4, RFC 5229 §3).
 import { toByteString } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault, type Place, quote } from "./problems.ts";
+import { type Place, quote, ScriptError } from "./problems.ts";
 
 export const GLOBAL_PREFIX = "global.";
 const IDENTIFIER = /^[a-z_]\w*$/;
@@ -26,12 +26,12 @@ export class Scope {
 
   need(what: string, ...extensions: readonly string[]): void {
     if (extensions.some((extension) => this.extensions.has(extension))) return;
-    throw new Fault(`${what} needs an extension; add require "${extensions[0]}"; at the top`);
+    throw new ScriptError(`${what} needs an extension; add require "${extensions[0]}"; at the top`);
   }
 
   countSubstitution(): void {
     if (++this.substitutions <= LIMITS.substitutions) return;
-    throw new Fault(`a script may have ${LIMITS.substitutions} substitutions in its strings`);
+    throw new ScriptError(`a script may have ${LIMITS.substitutions} substitutions in its strings`);
   }
 
   /** What a variable is stored under: its name in lower case, with `global.` if it is shared. */
@@ -41,7 +41,7 @@ export class Scope {
     const isGlobal = name.startsWith(GLOBAL_PREFIX);
     if (isGlobal) this.need("a global variable", "include");
     if (!IDENTIFIER.test(isGlobal ? name.slice(GLOBAL_PREFIX.length) : name)) {
-      throw new Fault(`${quote(written)} is not a variable name`);
+      throw new ScriptError(`${quote(written)} is not a variable name`);
     }
     return this.keys.get(name) ?? this.declare(name, name);
   }
@@ -49,16 +49,18 @@ export class Scope {
   /** RFC 6609 §3.4.1 */
   declareGlobal(written: string): void {
     const name = written.toLowerCase();
-    if (!IDENTIFIER.test(name)) throw new Fault(`${quote(written)} is not a variable name`);
+    if (!IDENTIFIER.test(name)) throw new ScriptError(`${quote(written)} is not a variable name`);
     if (this.keys.get(name) === name) {
-      throw new Fault(`${quote(written)} is already used as a local variable; move global up`);
+      throw new ScriptError(
+        `${quote(written)} is already used as a local variable; move global up`,
+      );
     }
     this.declare(name, GLOBAL_PREFIX + name);
   }
 
   private declare(name: string, key: string): string {
     if (this.keys.size >= LIMITS.variables) {
-      throw new Fault(`a script may have ${LIMITS.variables} variables`);
+      throw new ScriptError(`a script may have ${LIMITS.variables} variables`);
     }
     this.keys.set(name, key);
     return key;
@@ -74,7 +76,7 @@ const REFERENCE = /\$\{(\d+|[a-z_]\w*(?:\.(?:[a-z_]\w*|\d+)){0,8})\}/i;
 function encodeCodePoint(digits: string): string {
   const point = Number.parseInt(digits, 16);
   if (point > 0x10ffff || (point >= 0xd800 && point <= 0xdfff)) {
-    throw new Fault(`${digits.slice(0, 20)} is not a Unicode character`);
+    throw new ScriptError(`${digits.slice(0, 20)} is not a Unicode character`);
   }
   return toByteString(String.fromCodePoint(point));
 }
@@ -97,7 +99,7 @@ function referenceKey(name: string, scope: Scope): string {
   scope.countSubstitution();
   if (!/^\d/.test(name)) return scope.variableKey(name);
   if (Number(name) > LIMITS.matchValues) {
-    throw new Fault(`match values end at \${${LIMITS.matchValues}}`);
+    throw new ScriptError(`match values end at \${${LIMITS.matchValues}}`);
   }
   return String(Number(name));
 }

@@ -3,11 +3,11 @@
 import { WorkerThread } from "../../base/worker.ts";
 import { fromByteString, toByteString } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault } from "../language/problems.ts";
+import { ScriptError } from "../language/problems.ts";
 import { RegexCache } from "./regex.ts";
 
 /** Equal for values that compare as equal, and ordered as they are. */
-export type Fold = (bytes: string) => string;
+type Fold = (bytes: string) => string;
 
 export const DEFAULT_COMPARATOR = "i;ascii-casemap";
 
@@ -21,7 +21,7 @@ export function asciiLower(bytes: string): string {
 }
 
 /** The simple mapping, which keeps every character in its place. */
-export function unicodeUpper(text: string): string {
+function unicodeUpper(text: string): string {
   return text.replace(/\p{Changes_When_Uppercased}/gu, (letter) => {
     const upper = letter.toUpperCase();
     return upper.length === letter.length ? upper : letter;
@@ -138,12 +138,12 @@ function stepsForEachByte(
   return regex.programSize() * (INSTRUCTION_STEPS + (wantsGroups ? regex.groupCount() : 0));
 }
 
-/** The most that it can take, in steps of about a nanosecond. Throws a Fault if that is too much. */
+/** The most that it can take, in steps of about a nanosecond. Throws a ScriptError if that is too much. */
 export function stepsOf(comparison: Comparison, key: string, regexes: RegexCache): number {
   const { length } = comparison.value;
   const steps = length * stepsForEachByte(comparison, key, regexes);
   if (steps <= LIMITS.comparisonSteps) return steps + FOLDING_STEPS * (length + key.length);
-  throw new Fault(`the pattern is too large for a text of ${length} bytes`);
+  throw new ScriptError(`the pattern is too large for a text of ${length} bytes`);
 }
 
 /** The result gives the match values, if the type has any, for a key that matches. */

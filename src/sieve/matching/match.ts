@@ -4,7 +4,7 @@ import { didYouMean } from "../../config/problems.ts";
 import { errorText } from "../../log/logger.ts";
 import { truncate } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault, quote } from "../language/problems.ts";
+import { quote, ScriptError } from "../language/problems.ts";
 import type { Scope, Values } from "../language/scope.ts";
 import type { Parameter, Parameters, Run } from "../run.ts";
 import {
@@ -49,14 +49,16 @@ function comparatorName(values: Values): string {
 export async function checkMatch(values: Values, scope: Scope): Promise<void> {
   const name = comparatorName(values);
   if (!COMPARATORS.has(name)) {
-    throw new Fault(`unknown comparator ${quote(name)}${didYouMean(name, COMPARATORS.keys())}`);
+    throw new ScriptError(
+      `unknown comparator ${quote(name)}${didYouMean(name, COMPARATORS.keys())}`,
+    );
   }
   const isBuiltIn = name === DEFAULT_COMPARATOR || name === "i;octet";
   // Dovecot takes i;unicode-casemap without a require.
   if (name === "i;ascii-numeric") scope.need(name, `comparator-${name}`);
   const type = values.choice(":contains", ":matches", ":regex");
   if (type && (name === "i;ascii-numeric" || (type === ":regex" && !isBuiltIn))) {
-    throw new Fault(`${type} cannot be used with the comparator ${name}`);
+    throw new ScriptError(`${type} cannot be used with the comparator ${name}`);
   }
   if (type !== ":regex") return;
   const slice = new TimeSlice();
@@ -65,7 +67,7 @@ export async function checkMatch(values: Values, scope: Scope): Promise<void> {
     if (slice.isOver) await slice.pass();
     size += compileRegex(key, name === DEFAULT_COMPARATOR).programSize();
     if (size > LIMITS.patternsSize) {
-      throw new Fault("these regular expressions are too large for one test");
+      throw new ScriptError("these regular expressions are too large for one test");
     }
   }
 }
@@ -119,7 +121,7 @@ export class Matcher {
     const search: Search = { comparison, keys, limitMs: this.run.matchingMsLeft };
     const { thread } = this.run.engine;
     const { tried, found, tookMs } = await thread.ask<Findings>(search).catch((error: unknown) => {
-      throw new Fault(errorText(error));
+      throw new ScriptError(errorText(error));
     });
     // Not the wait behind other scripts, so that no user can use up the time of another.
     this.run.charge(tookMs);

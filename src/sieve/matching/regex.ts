@@ -4,7 +4,7 @@ import { RE2JS } from "re2js";
 import { BoundedMap } from "../../base/bounded-map.ts";
 import { errorText } from "../../log/logger.ts";
 import { LIMITS } from "../capabilities.ts";
-import { Fault, quote } from "../language/problems.ts";
+import { quote, ScriptError } from "../language/problems.ts";
 
 const CACHE_BYTES = 16 * 1024 * 1024;
 /** Roughly what an expression takes, beside the states that RE2 keeps from matching with it. */
@@ -76,7 +76,7 @@ export function expandedSize(pattern: string): number {
   return size;
 }
 
-/** Throws a Fault for a pattern that is wrong or too large. */
+/** Throws a ScriptError for a pattern that is wrong or too large. */
 export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
   const flags = RE2JS.DOTALL | RE2JS.LONGEST_MATCH | (ignoreCase ? RE2JS.CASE_INSENSITIVE : 0);
   try {
@@ -90,7 +90,7 @@ export function compileRegex(pattern: string, ignoreCase: boolean): RE2JS {
     }
     return regex;
   } catch (error) {
-    throw new Fault(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
+    throw new ScriptError(`invalid regular expression ${quote(pattern)}: ${errorText(error)}`);
   }
 }
 

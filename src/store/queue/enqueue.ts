@@ -86,7 +86,7 @@ async function admit(
 /** `stored` gives the row of a body, or without one, that of the message's own. */
 export async function applyEffects(
   transaction: Transaction,
-  { filings = [], followUps = [], memories = [] }: Effects,
+  { filings = [], followUps = [], trackedKeys = [] }: Effects,
   stored: (body?: NewBody) => Promise<StoredBody>,
 ): Promise<Applied> {
   const applied: Applied = { filed: [], withheld: {} };
@@ -107,7 +107,7 @@ export async function applyEffects(
       await fileBody(transaction, await stored(), otherwise);
     }
   }
-  for (const memory of memories) await remember(transaction, memory);
+  for (const key of trackedKeys) await remember(transaction, key);
   return applied;
 }
 

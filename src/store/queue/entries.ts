@@ -3,7 +3,7 @@ import type { MessageDsn, RecipientDsn } from "../../message/dsn-parameters.ts";
 import type { NewBody, ParsedBody } from "../bodies/rows.ts";
 import type { Charge } from "../limits.ts";
 import type { Filed, Filing } from "../mail/filing.ts";
-import type { Memory } from "../sieve.ts";
+import type { TrackedKey } from "../sieve.ts";
 
 export interface JunkRating {
   /** From 0 to 100. */
@@ -113,7 +113,7 @@ export interface FollowUp extends Pick<NewEntry, "message" | "recipients" | "hol
   /** Absent: that of the message that was delivered. */
   readonly body?: NewBody;
   /** It is queued only if this is not remembered yet. */
-  readonly once?: Memory;
+  readonly once?: TrackedKey;
   /** Filed if its charge does not fit, once for each account. */
   readonly otherwise?: Filing;
 }
@@ -123,7 +123,7 @@ export interface Effects {
   /** One with a body files that in place of the message's own. */
   readonly filings?: readonly (Filing & { readonly body?: NewBody })[];
   readonly followUps?: readonly FollowUp[];
-  readonly memories?: readonly Memory[];
+  readonly trackedKeys?: readonly TrackedKey[];
 }
 
 export interface Applied {

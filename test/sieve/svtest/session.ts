@@ -222,7 +222,7 @@ class Session {
           const actions = this.actions ?? finalActions(run);
           const plan = await makePlan(host(), run.mail, {
             actions,
-            memories: new Map(),
+            trackedKeys: new Map(),
             debugLines: [],
           });
           this.world.carryOut(plan, run.mail, this.world.text);

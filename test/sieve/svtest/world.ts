@@ -89,7 +89,7 @@ export class World {
       const { from } = this.envelope;
       this.sent.push({ text: trace + withHeader(header), flags: [], from, to: address });
     }
-    for (const { sender, recipients, header, body } of plan.letters) {
+    for (const { sender, recipients, header, body } of plan.newMessages) {
       const letter = { text: `${header}\r\n${body}`, flags: [], from: sender };
       this.sent.push(...recipients.map((to) => ({ ...letter, to })));
     }
