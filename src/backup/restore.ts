@@ -79,6 +79,8 @@ export function renewIdentifiers(staging: string, now: number): void {
   database.run("UPDATE sqlite_sequence SET seq = seq + ? WHERE name IN ('emails', 'mailboxes')", [
     ID_GAP,
   ]);
+  // A gap in the log of changes, so that every state that a client holds is too old.
+  database.run("UPDATE accounts SET state = state + ?", [ID_GAP]);
   database.run("COMMIT");
 }
 

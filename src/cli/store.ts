@@ -68,6 +68,9 @@ export const storePurgeCommand: Command = {
 
 /** Each entry is replaced in its turn, so searches stay fast meanwhile. */
 async function rebuild(store: Store): Promise<number> {
+  for (let after: number | null = 0; after !== null; ) {
+    after = await store.write("rebuildEmailKeys", after);
+  }
   let count = 0;
   let unreadable = 0;
   for (let after: number | undefined = 0; after !== undefined; ) {

@@ -13,6 +13,8 @@ import { reclaimSpace } from "../store/reclaim-space.ts";
 import type { Parts } from "./parts.ts";
 
 const FIRST_RUN_MS = 60_000;
+/** RFC 8620 §5.2 */
+const CHANGES_KEEP_MS = 30 * DAY_MS;
 const INTERVAL_MS = 3_600_000;
 
 /** Gives the store the folders that the config names, unless it has them. Never throws. */
@@ -57,6 +59,7 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   await reclaimSpace(store, ago(config().mailboxes.undelete_time), ago(INTERVAL_MS) + INTERVAL_MS);
   await expireFolders(parts, ago);
   await expireHeld(parts, ago);
+  while (await store.write("expireChanges", ago(CHANGES_KEEP_MS)));
   await store.write("expireHistory", ago(config().trace.keep_time));
   await store.write("expireValues", { now });
   await applyDefaultFolders(parts);

@@ -1,4 +1,5 @@
 // The queries behind `verify`: rows that break a rule, and the messages that a damaged body belongs to.
+import { OWNER_OF_MAIL } from "./mail/emails.ts";
 import type { Snapshot } from "./sql.ts";
 
 /** Something that is wrong, and where a user would meet it. */
@@ -30,6 +31,9 @@ const RULES: Readonly<Record<string, string>> = {
   "its folder is missing": `${MESSAGES} WHERE mailboxes.id IS NULL`,
   "its UID is not below the folder's next one": `${MESSAGES} WHERE messages.uid >= uid_next`,
   "its modseq is above the folder's highest": `${MESSAGES} WHERE messages.modseq > highest_modseq`,
+  "its thread and keys are missing; `pillarbox search rebuild` makes them": `${MESSAGES}
+    WHERE bodies.id IS NOT NULL AND accounts.id IS NOT NULL AND NOT EXISTS (SELECT 1
+      FROM account_emails k WHERE k.email_id = emails.id AND k.account_id = ${OWNER_OF_MAIL})`,
   "the folder's account is missing": `SELECT ${NAMES} FROM ${MAILBOXES} WHERE accounts.id IS NULL`,
   "it is expunged, and its content is missing": `${EXPUNGED}
     WHERE NOT EXISTS (SELECT 1 FROM bodies WHERE bodies.id = emails.body_id)`,

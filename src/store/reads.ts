@@ -16,6 +16,7 @@ export {
   readToken,
   readWebSession,
 } from "./logins.ts";
+export { readAccountChanges, readAccountState } from "./mail/account-changes.ts";
 export { findAccountId, listDefaultFolders } from "./mail/accounts.ts";
 export { findExpiringMailboxes, hasDeleted, hasExpungedBefore } from "./mail/expunge.ts";
 export {

@@ -113,6 +113,9 @@ export const SCOPES: {
   expireMessages: ofMailbox,
   updateMaildrop: ofMailbox,
   undeleteMessages: ofAccountId,
+  // No one changes a row of the log, and a reader takes a missing one for "too old".
+  expireChanges: only("expiry"),
+  rebuildEmailKeys: wholeStore,
   purgeExpunged: wholeStore,
   fileQuotaWarning: ofAccount,
   rearmQuotaWarning: ofName,

@@ -23,6 +23,8 @@ export {
   saveWebSessionBasis,
 } from "./logins.ts";
 export { ensureAccount, setDefaultFolders } from "./mail/accounts.ts";
+export { expireChanges } from "./mail/changes.ts";
+export { rebuildEmailKeys } from "./mail/emails.ts";
 export { expireMessages, expungeDeleted, purgeExpunged, removeMessages } from "./mail/expunge.ts";
 export {
   appendMessages,

@@ -6,27 +6,13 @@ import { StoreError, StoreRefusal } from "../../src/store/errors.ts";
 import { leaseKey } from "../../src/store/queue/entries.ts";
 import { findRunningServer, lockAsServer, lockDataFolder } from "../../src/store/server-lock.ts";
 import { Store } from "../../src/store/store.ts";
-import { newStoreUrl, onPostgres } from "../support/engine.ts";
+import { onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { eventually } from "../support/wait.ts";
+import { openStore } from "./support.ts";
 
 const LARGE = Buffer.alloc(300_000, "line\r\n");
 const DAY = 86_400_000;
-
-async function openStore() {
-  const folder = scratchFolder();
-  const url = newStoreUrl();
-  const store = await Store.open(folder.path, Date.now, url);
-  return {
-    store,
-    folder,
-    url,
-    async [Symbol.asyncDispose]() {
-      await store.close();
-      folder[Symbol.dispose]();
-    },
-  };
-}
 
 async function enqueue(store: Store, id: string, content = Buffer.from("\r\nHi\r\n")) {
   await using writer = store.bodies.createWriter();

@@ -1,18 +1,24 @@
 // Adding imported messages, subscriptions and scripts. Each comes once, so that a later run undoes
 // nothing done here; only changes of flags at the source are followed.
-import { insertBody } from "../bodies/rows.ts";
+
 import { StoreRefusal } from "../errors.ts";
 import { ensureAccount } from "../mail/accounts.ts";
-import { recordChange, requireMailbox } from "../mail/changes.ts";
-import { checkUidl, insertPlacement, type Upload } from "../mail/filing.ts";
+import { type EmailChange, isVisible, recordChange, requireMailbox } from "../mail/changes.ts";
+import { insertEmail, storeBody } from "../mail/emails.ts";
+import { insertPlacement, type Upload } from "../mail/filing.ts";
 import { storeFlags } from "../mail/flag-writes.ts";
 import { defineKeywords, type Flags, indexKeywords, joinKeywords } from "../mail/flags.ts";
 import { setSubscribed } from "../mail/mailbox-writes.ts";
 import type { UidRange } from "../mail/message-reads.ts";
-import { addUsage } from "../mail/quota.ts";
 import { activateScript, listScripts, putScript, type ScriptName } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
-import { findImported, readImportSource, readImportTarget, reopenMailbox } from "./sources.ts";
+import {
+  findImported,
+  type ImportSource,
+  readImportSource,
+  readImportTarget,
+  reopenMailbox,
+} from "./sources.ts";
 
 export interface KeyedFlags extends Flags {
   readonly key: string;
@@ -58,6 +64,7 @@ function isSameMessage(occupant: Occupant, { body, receivedAt }: Arrival): boole
 
 async function insertArrival(
   transaction: Transaction,
+  { accountId }: ImportSource,
   mailboxId: number,
   uid: number,
   { body, flags, keywords, receivedAt, uidl }: Arrival,
@@ -69,14 +76,11 @@ async function insertArrival(
     keywordProblem = error.message;
     return "";
   });
-  const emailId = await transaction.insert(
-    "INSERT INTO emails (body_id, trace, pop3_uidl) VALUES (?, '', ?)",
-    await insertBody(transaction, body),
-    checkUidl(uidl),
-  );
+  // Even in a stage it joins the threads of the user's account, where it will end up.
+  const email = { body: await storeBody(transaction, body), trace: "", uidl };
+  const emailId = await insertEmail(transaction, accountId, email);
   const placement = { emailId, size: body.size, flags, keywords: defined, receivedAt };
   await insertPlacement(transaction, mailbox, uid, placement);
-  await addUsage(transaction, mailbox.accountId, { bytes: body.size, messages: 1 });
   return { emailId, keywordProblem };
 }
 
@@ -92,6 +96,8 @@ export async function importMessages(
   // Another run of the command may be ahead of this one.
   const known = await findImported(transaction, { sourceId, keys: arrivals.map(({ key }) => key) });
   const placements: Placement[] = [];
+  const emails: EmailChange[] = [];
+  const usage = { bytes: 0, messages: 0 };
   let { uidNext } = mailbox;
 
   for (const [index, arrival] of arrivals.entries()) {
@@ -109,7 +115,7 @@ export async function importMessages(
     const uid = twin || isStaged ? wanted : Math.max(wanted, uidNext);
     const { emailId, keywordProblem } = twin
       ? { emailId: twin.emailId }
-      : await insertArrival(transaction, mailbox.id, uid, arrival);
+      : await insertArrival(transaction, source, mailbox.id, uid, arrival);
     await transaction.run(
       `INSERT INTO imported_messages (source_id, key, uid, email_id, flags, keywords)
        VALUES (?, ?, ?, ?, ?, ?)`,
@@ -122,8 +128,12 @@ export async function importMessages(
     );
     uidNext = Math.max(uidNext, uid + 1);
     placements.push({ uid, isNew: !twin, keywordProblem });
+    if (twin) continue;
+    usage.bytes += arrival.body.size;
+    usage.messages++;
+    if (isVisible(arrival.flags)) emails.push([emailId, 1]);
   }
-  await recordChange(transaction, mailbox, uidNext - mailbox.uidNext);
+  await recordChange(transaction, mailbox, { uids: uidNext - mailbox.uidNext, usage, emails });
   return placements;
 }
 

@@ -4,13 +4,15 @@
 // gathered in a stage: a mailbox of an account that nobody can log in to. Meanwhile the user's
 // mailbox gives out only UIDs above the old ones. At the end the stage takes its place and its
 // mail in one short commit. The id changes with that, which ends the sessions that had it open.
+
 import { StoreRefusal } from "../errors.ts";
 import { ensureAccount } from "../mail/accounts.ts";
-import { nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
+import { logChange, logGap, nextModseq, recordChange, requireMailbox } from "../mail/changes.ts";
+import { deleteStageAccount } from "../mail/erase.ts";
 import { type Flags, indexKeywords, joinKeywords } from "../mail/flags.ts";
 import { findMailbox, type Mailbox, readMailbox } from "../mail/mailbox-reads.ts";
 import { createMailbox } from "../mail/mailbox-writes.ts";
-import { addUsage, readUsage } from "../mail/quota.ts";
+import { readUsage } from "../mail/quota.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 
 export const importTables: string[] = [
@@ -118,7 +120,7 @@ export async function reserveUids(
 ): Promise<void> {
   const mailbox = await requireMailbox(transaction, mailboxId);
   if (uidNext > mailbox.uidNext) {
-    await recordChange(transaction, mailbox, uidNext - mailbox.uidNext);
+    await recordChange(transaction, mailbox, { uids: uidNext - mailbox.uidNext });
   }
 }
 
@@ -269,10 +271,8 @@ export async function revealImport(transaction: Transaction, sourceId: number): 
   await transaction.run(statement, stage.id, sourceId);
 
   const usage = await readUsage(transaction, stage.accountId);
-  if (usage) await addUsage(transaction, source.accountId, usage);
-  // A change of the default folders gives them to every account, this one included.
-  for (const table of ["subscriptions", "mailboxes"]) {
-    await transaction.run(`DELETE FROM ${table} WHERE account_id = ?`, stage.accountId);
-  }
-  await transaction.run("DELETE FROM accounts WHERE id = ?", stage.accountId);
+  await logChange(transaction, { ...stage, accountId: source.accountId }, "created", { usage });
+  // All its mail appears at once, which is too much to log in a short commit.
+  await logGap(transaction, source.accountId);
+  await deleteStageAccount(transaction, stage.accountId);
 }

@@ -1,5 +1,6 @@
 // Making an account, and the folders that every account starts with.
 import type { Snapshot, Transaction } from "../sql.ts";
+import { logChange } from "./changes.ts";
 
 export interface DefaultFolder {
   readonly name: string;
@@ -65,13 +66,15 @@ export async function insertMailbox(
     seconds,
     accountId,
   );
-  return transaction.insert(
+  const id = await transaction.insert(
     `INSERT INTO mailboxes (account_id, name, special_use, uid_validity)
      SELECT id, ?, ?, last_uid_validity FROM accounts WHERE id = ?`,
     name,
     specialUse,
     accountId,
   );
+  await logChange(transaction, { id, accountId }, "created");
+  return id;
 }
 
 export async function insertDefaultFolder(
@@ -95,12 +98,23 @@ export async function findAccountId(snapshot: Snapshot, name: string): Promise<n
   return (await snapshot.get<{ id: number }>("SELECT id FROM accounts WHERE name = ?", name))?.id;
 }
 
+/** Ties the grants that were made to an address before it had an account to that account. */
+export async function claimGrants(transaction: Transaction, accountId: number): Promise<void> {
+  await transaction.run(
+    `UPDATE grants SET grantee_id = ?, grantee = NULL
+     WHERE grantee = (SELECT name FROM accounts WHERE id = ?)`,
+    accountId,
+    accountId,
+  );
+}
+
 /** The account's id. On first use the account is made, with its default folders. */
 export async function ensureAccount(transaction: Transaction, name: string): Promise<number> {
   const known = await findAccountId(transaction, name);
   if (known !== undefined) return known;
 
   const id = await transaction.insert("INSERT INTO accounts (name) VALUES (?)", name);
+  await claimGrants(transaction, id);
   const inbox = { name: "INBOX", specialUse: null, subscribe: true };
   for (const folder of [inbox, ...(await listDefaultFolders(transaction))]) {
     await insertDefaultFolder(transaction, id, folder);
@@ -116,13 +130,15 @@ async function addToAccounts(transaction: Transaction, folder: DefaultFolder): P
     folder.specialUse,
   );
   for (const [accountId] of accountIds) {
-    const exists = await transaction.run(
-      "UPDATE mailboxes SET special_use = COALESCE(special_use, ?) WHERE account_id = ? AND name = ?",
+    const namesake = await transaction.get<{ id: number }>(
+      `UPDATE mailboxes SET special_use = COALESCE(special_use, ?) WHERE account_id = ? AND name = ?
+       RETURNING id`,
       folder.specialUse,
       accountId,
       folder.name,
     );
-    if (!exists) await insertDefaultFolder(transaction, accountId, folder);
+    if (namesake) await logChange(transaction, { id: namesake.id, accountId }, "updated");
+    else await insertDefaultFolder(transaction, accountId, folder);
     transaction.publish(`account:${accountId}`);
   }
 }

@@ -1,11 +1,17 @@
 // Removing messages. Each waits in `expunged`, still readable, until it is purged.
 
-import { releaseBody } from "../bodies/rows.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
-import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import {
+  type EmailChange,
+  isVisible,
+  MAX_STATES_BEHIND,
+  nextModseq,
+  recordChange,
+  requireMailbox,
+} from "./changes.ts";
+import { releaseEmail } from "./emails.ts";
 import { FLAG } from "./flags.ts";
 import type { MessageRanges, UidRange } from "./message-reads.ts";
-import { addUsage } from "./quota.ts";
 
 const MAX_PURGED_PER_CALL = 500;
 
@@ -20,6 +26,7 @@ export async function removeMessages(
   const mailbox = await requireMailbox(transaction, mailboxId);
   let removed = 0;
   let bytes = 0;
+  const emails: EmailChange[] = [];
   for (const range of ranges) {
     const which = [mailboxId, ...range, flags, flags];
     await transaction.run(
@@ -35,11 +42,18 @@ export async function removeMessages(
     );
     const sum = `SELECT COALESCE(SUM(size), 0) AS size ${WITH_FLAGS}`;
     bytes += (await transaction.get<{ size: number }>(sum, ...which))?.size ?? 0;
+    if (isVisible(flags)) {
+      const visible = `SELECT email_id ${WITH_FLAGS} AND flags & ${FLAG.deleted} = 0 LIMIT ?`;
+      const room = MAX_STATES_BEHIND + 1 - emails.length;
+      for (const [id] of await transaction.values<[number]>(visible, ...which, room)) {
+        emails.push([id, -1]);
+      }
+    }
     removed += await transaction.run(`DELETE ${WITH_FLAGS}`, ...which);
   }
   if (removed === 0) return;
-  await recordChange(transaction, mailbox);
-  await addUsage(transaction, mailbox.accountId, { bytes: -bytes, messages: -removed });
+  const usage = { bytes: -bytes, messages: -removed };
+  await recordChange(transaction, mailbox, { usage, emails });
 }
 
 export function expungeDeleted(transaction: Transaction, messages: MessageRanges): Promise<void> {
@@ -62,25 +76,14 @@ export async function hasExpungedBefore(snapshot: Snapshot, time: number): Promi
   return (await snapshot.get(query, time)) !== undefined;
 }
 
-async function releaseEmail(transaction: Transaction, emailId: number): Promise<void> {
-  const released = await transaction.get<{ body_id: number }>(
-    `DELETE FROM emails WHERE id = ?
-       AND NOT EXISTS (SELECT 1 FROM messages WHERE email_id = emails.id)
-       AND NOT EXISTS (SELECT 1 FROM expunged WHERE email_id = emails.id)
-     RETURNING body_id`,
-    emailId,
-  );
-  if (released) await releaseBody(transaction, released.body_id);
-}
-
 /** Forgets one batch of what was expunged before `time`. */
 export async function purgeExpunged(transaction: Transaction, time: number): Promise<void> {
-  const rows = await transaction.values<[number, number, number, number]>(
-    "SELECT mailbox_id, uid, modseq, email_id FROM expunged WHERE expunged_at < ? LIMIT ?",
+  const rows = await transaction.values<[number, number, number, number, number]>(
+    "SELECT mailbox_id, uid, modseq, email_id, account_id FROM expunged WHERE expunged_at < ? LIMIT ?",
     time,
     MAX_PURGED_PER_CALL,
   );
-  for (const [mailboxId, uid, modseq, emailId] of rows) {
+  for (const [mailboxId, uid, modseq, emailId, accountId] of rows) {
     await transaction.run("DELETE FROM expunged WHERE mailbox_id = ? AND uid = ?", mailboxId, uid);
     await transaction.run(
       "UPDATE mailboxes SET purged_modseq = ? WHERE id = ? AND purged_modseq < ?",
@@ -88,7 +91,7 @@ export async function purgeExpunged(transaction: Transaction, time: number): Pro
       mailboxId,
       modseq,
     );
-    await releaseEmail(transaction, emailId);
+    await releaseEmail(transaction, emailId, accountId);
   }
 }
 

@@ -1,11 +1,24 @@
 // Putting messages into a mailbox: by delivery, APPEND, COPY and MOVE.
-import { insertBody, type NewBody } from "../bodies/rows.ts";
+import type { NewBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
 import { noteLessons } from "../junk.ts";
 import { admitFlags, type FolderChoice, findChosenFolder } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
 import { ensureAccount } from "./accounts.ts";
-import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import {
+  type EmailChange,
+  isVisible,
+  nextModseq,
+  recordChange,
+  requireMailbox,
+} from "./changes.ts";
+import {
+  addCopiesToAccount,
+  insertEmail,
+  type NewEmail,
+  type StoredBody,
+  storeBody,
+} from "./emails.ts";
 import { removeMessages } from "./expunge.ts";
 import {
   checkMessageKeywords,
@@ -17,13 +30,7 @@ import {
 } from "./flags.ts";
 import { findDeliveryMailbox, type Mailbox } from "./mailbox-reads.ts";
 import type { MessageRanges } from "./message-reads.ts";
-import { addUsage, type Quota, requireWithinQuota } from "./quota.ts";
-
-/** RFC 1939 §7 */
-export function checkUidl(uidl: string | undefined): string | null {
-  if (uidl === undefined || /^[\x21-\x7e]{1,70}$/.test(uidl)) return uidl ?? null;
-  throw new StoreRefusal("cannot", "A UIDL has 1 to 70 visible ASCII characters");
-}
+import { type Quota, requireWithinQuota } from "./quota.ts";
 
 export interface Filing {
   readonly account: string;
@@ -50,11 +57,8 @@ export interface Upload extends Flags {
   readonly uidl?: string;
 }
 
-interface NewMessage extends Flags {
-  readonly body: { readonly id: number; readonly size: number };
-  readonly trace: string;
+interface NewMessage extends NewEmail, Flags {
   readonly receivedAt?: number;
-  readonly uidl?: string;
 }
 
 interface Placement extends Flags {
@@ -94,8 +98,11 @@ export async function placeEmail(
 ): Promise<number> {
   const keywords = await defineKeywords(transaction, mailbox, placement.keywords);
   await insertPlacement(transaction, mailbox, mailbox.uidNext, { ...placement, keywords });
-  await recordChange(transaction, mailbox, 1);
-  await addUsage(transaction, mailbox.accountId, { bytes: placement.size, messages: 1 });
+  await recordChange(transaction, mailbox, {
+    uids: 1,
+    usage: { bytes: placement.size, messages: 1 },
+    emails: isVisible(placement.flags) ? [[placement.emailId, 1]] : [],
+  });
   return mailbox.uidNext;
 }
 
@@ -106,25 +113,32 @@ async function insertMessage(
   { body, trace, flags, keywords, receivedAt, uidl }: NewMessage,
 ): Promise<number> {
   checkMessageKeywords(keywords);
-  const emailId = await transaction.insert(
-    "INSERT INTO emails (body_id, trace, pop3_uidl) VALUES (?, ?, ?)",
-    body.id,
-    trace,
-    checkUidl(uidl),
-  );
+  const emailId = await insertEmail(transaction, mailbox.accountId, { body, trace, uidl });
   const size = trace.length + body.size;
   return placeEmail(transaction, mailbox, { emailId, size, flags, keywords, receivedAt });
 }
 
+async function ensureDeliveryMailbox(
+  transaction: Transaction,
+  account: string,
+  specialUse: string | undefined,
+): Promise<Mailbox> {
+  const found = await findDeliveryMailbox(transaction, account, specialUse);
+  if (found) return found;
+  await ensureAccount(transaction, account);
+  const made = await findDeliveryMailbox(transaction, account, specialUse);
+  if (!made) throw new Error(`${account} has no INBOX`);
+  return made;
+}
+
 export async function fileBody(
   transaction: Transaction,
-  body: { readonly id: number; readonly size: number },
+  body: StoredBody,
   { account, trace, specialUse, folder, flags }: Filing,
 ): Promise<Filed> {
-  const accountId = await ensureAccount(transaction, account);
-  const chosen = folder && (await findChosenFolder(transaction, accountId, folder));
-  const mailbox = chosen ?? (await findDeliveryMailbox(transaction, accountId, specialUse));
-  if (!mailbox) throw new Error(`${account} has no INBOX`);
+  const usual = await ensureDeliveryMailbox(transaction, account, specialUse);
+  const chosen = folder && (await findChosenFolder(transaction, usual.accountId, folder));
+  const mailbox = chosen ?? usual;
   const marks = flags ? await admitFlags(transaction, mailbox, flags) : NO_FLAGS;
   const uid = await insertMessage(transaction, mailbox, { body, trace, ...marks });
   return { mailbox: mailbox.name, uid };
@@ -138,7 +152,7 @@ export async function appendMessages(
   const uids: number[] = [];
   for (const upload of uploads) {
     const mailbox = await requireMailbox(transaction, mailboxId);
-    const body = { id: await insertBody(transaction, upload.body), size: upload.body.size };
+    const body = await storeBody(transaction, upload.body);
     uids.push(await insertMessage(transaction, mailbox, { ...upload, body, trace: "" }));
     await requireWithinQuota(transaction, mailbox.accountId, quota);
   }
@@ -152,7 +166,7 @@ export async function fileQuotaWarning(
 ): Promise<boolean> {
   const note = "UPDATE accounts SET quota_warned = 1 WHERE name = ? AND quota_warned = 0";
   if ((await transaction.run(note, account)) === 0) return false;
-  const stored = { id: await insertBody(transaction, body), size: body.size };
+  const stored = await storeBody(transaction, body);
   await fileBody(transaction, stored, { account, trace: "" });
   return true;
 }
@@ -188,10 +202,15 @@ export async function copyMessages(transaction: Transaction, copying: Copying): 
   const source = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
   const sourceUids: number[] = [];
   const keywordLists = new Set<string>();
+  const emails: EmailChange[] = [];
   let bytes = 0;
   for (const range of ranges) {
-    const query = `SELECT uid, keywords, size ${source} ORDER BY uid`;
-    const rows = await transaction.values<[number, string, number]>(query, mailboxId, ...range);
+    const query = `SELECT uid, flags, keywords, size, email_id ${source} ORDER BY uid`;
+    const rows = await transaction.values<[number, number, string, number, number]>(
+      query,
+      mailboxId,
+      ...range,
+    );
     await transaction.run(
       `INSERT INTO messages
          (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
@@ -205,7 +224,8 @@ export async function copyMessages(transaction: Transaction, copying: Copying): 
       mailboxId,
       ...range,
     );
-    for (const [uid, keywords, size] of rows) {
+    for (const [uid, flags, keywords, size, emailId] of rows) {
+      if (isVisible(flags & ~droppedFlags)) emails.push([emailId, 1]);
       bytes += size;
       sourceUids.push(uid);
       if (!dropsKeywords) keywordLists.add(keywords);
@@ -217,11 +237,14 @@ export async function copyMessages(transaction: Transaction, copying: Copying): 
   if (sourceUids.length > 0) {
     const keywords = [...keywordLists].filter((list) => list !== "").join(" ");
     await defineKeywords(transaction, target, joinKeywords(indexKeywords(keywords)));
-    await recordChange(transaction, target, sourceUids.length);
-    await addUsage(transaction, target.accountId, { bytes, messages: sourceUids.length });
+    const uids = sourceUids.length;
+    await recordChange(transaction, target, { uids, usage: { bytes, messages: uids }, emails });
     await requireWithinQuota(transaction, target.accountId, quota);
+    const origin = await requireMailbox(transaction, mailboxId);
+    if (origin.accountId !== target.accountId) {
+      await addCopiesToAccount(transaction, targetId, [target.uidNext, target.uidNext + uids - 1]);
+    }
     if (learnAccountId !== undefined) {
-      const origin = await requireMailbox(transaction, mailboxId);
       await noteLessons(transaction, learnAccountId, origin, target);
     }
   }

@@ -1,6 +1,12 @@
 // Changing the flags of messages.
 import type { Transaction } from "../sql.ts";
-import { nextModseq, recordChange, requireMailbox } from "./changes.ts";
+import {
+  type EmailChange,
+  isVisible,
+  nextModseq,
+  recordChange,
+  requireMailbox,
+} from "./changes.ts";
 import {
   checkMessageKeywords,
   defineKeywords,
@@ -93,25 +99,29 @@ export async function storeFlags(
       : { ...asked, keywords: await defineKeywords(transaction, mailbox, asked.keywords) };
   const modseq = nextModseq(mailbox);
   const rows: FlagRow[] = [];
+  const emails: EmailChange[] = [];
   for (const range of ranges) {
-    const found = await transaction.values<[number, number, number, string]>(
-      `SELECT uid, modseq, flags, keywords FROM messages
+    const found = await transaction.values<[number, number, number, string, number]>(
+      `SELECT uid, modseq, flags, keywords, email_id FROM messages
        WHERE mailbox_id = ? AND uid BETWEEN ? AND ? ORDER BY uid`,
       mailboxId,
       ...range,
     );
-    for (const [uid, oldModseq, oldFlags, oldKeywords] of found) {
+    for (const [uid, oldModseq, oldFlags, oldKeywords, emailId] of found) {
       const isTooNew = oldModseq > (change.unchangedSince ?? oldModseq);
       const flags = isTooNew ? oldFlags : changeBits(oldFlags, change);
       const keywords =
         isTooNew || change.locksKeywords ? oldKeywords : changeKeywords(oldKeywords, change);
       const changes = flags !== oldFlags || keywords !== oldKeywords;
       rows.push([uid, changes ? modseq : oldModseq, flags, keywords, oldModseq]);
+      if (changes && (isVisible(flags) || isVisible(oldFlags))) {
+        emails.push([emailId, Number(isVisible(flags)) - Number(isVisible(oldFlags))]);
+      }
     }
     await saveChangedRows(transaction, mailboxId, modseq, rows.slice(rows.length - found.length));
   }
   if (!rows.some((row) => row[1] === modseq)) return { rows };
-  await recordChange(transaction, mailbox);
+  await recordChange(transaction, mailbox, { emails });
   return { rows, modseq };
 }
 

@@ -58,14 +58,14 @@ export async function listSubscriptions(snapshot: Snapshot, accountId: number): 
 /** The mailbox with this special use, else INBOX. */
 export function findDeliveryMailbox(
   snapshot: Snapshot,
-  accountId: number,
+  account: string,
   specialUse: string | undefined,
 ): Promise<Mailbox | undefined> {
-  if (!specialUse) return findMailbox(snapshot, { accountId, name: "INBOX" });
+  const own = `${MAILBOXES} WHERE account_id = (SELECT a.id FROM accounts a WHERE a.name = ?)`;
+  if (!specialUse) return snapshot.get(`${own} AND name = 'INBOX'`, account);
   return snapshot.get(
-    `${MAILBOXES} WHERE account_id = ? AND (name = 'INBOX' OR special_use = ?)
-     ORDER BY name = 'INBOX' LIMIT 1`,
-    accountId,
+    `${own} AND (name = 'INBOX' OR special_use = ?) ORDER BY name = 'INBOX' LIMIT 1`,
+    account,
     specialUse,
   );
 }

@@ -3,6 +3,7 @@
 import { StoreRefusal } from "../errors.ts";
 import type { Transaction } from "../sql.ts";
 import { defaultSpecialUse, insertMailbox } from "./accounts.ts";
+import { logChange } from "./changes.ts";
 import { removeMessages } from "./expunge.ts";
 import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
 import { ALL_UIDS } from "./message-reads.ts";
@@ -103,6 +104,7 @@ export async function deleteMailbox(transaction: Transaction, place: MailboxName
   await removeMessages(transaction, { mailboxId: mailbox.id, ranges: [ALL_UIDS] });
   await transaction.run("DELETE FROM metadata WHERE mailbox_id = ?", mailbox.id);
   await transaction.run("DELETE FROM mailboxes WHERE id = ?", mailbox.id);
+  await logChange(transaction, mailbox, "destroyed");
   transaction.publish(`mailbox:${mailbox.id}`);
   transaction.publish(`account:${place.accountId}`);
   return mailbox.id;
@@ -137,6 +139,7 @@ export async function renameMailbox(
     const newName = renamed(name);
     checkMailboxName(newName);
     await transaction.run("UPDATE mailboxes SET name = ? WHERE id = ?", newName, id);
+    await logChange(transaction, { id, accountId }, "updated");
   }
   transaction.publish(`account:${accountId}`);
 }
@@ -151,5 +154,7 @@ export async function setSubscribed(
     : "DELETE FROM subscriptions WHERE account_id = ? AND name = ?";
   if ((await transaction.run(statement, accountId, name)) === 0) return;
   await checkCount(transaction, "subscriptions", accountId);
+  const mailbox = await findMailbox(transaction, { accountId, name });
+  if (mailbox) await logChange(transaction, mailbox, "updated");
   transaction.publish(`account:${accountId}`);
 }

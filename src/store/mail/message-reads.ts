@@ -1,5 +1,7 @@
 // Reading a mailbox's messages: a batch of rows, their UIDs, what has changed, and their flags.
+
 import type { Snapshot, SqlValue } from "../sql.ts";
+import { type KeyName, selectKey } from "./emails.ts";
 import { FLAG, type Flags, NO_FLAGS } from "./flags.ts";
 import { type Mailbox, readMailbox } from "./mailbox-reads.ts";
 
@@ -37,6 +39,8 @@ export interface MessageRanges {
 /** The caller keeps the number of messages small, and the store keeps their bytes few. */
 export interface MessageQuery extends MessageRanges {
   readonly detail: Detail;
+  /** Their values end each row, in this order. They are null if the store has lost them. */
+  readonly keys?: readonly KeyName[];
   /** Messages that were expunged after this modseq are read too. */
   readonly expungedAfter: number;
 }
@@ -52,8 +56,11 @@ const MAX_BATCH_BYTES = 1024 * 1024;
 
 const FLAG_COLUMNS = "uid, modseq, flags, keywords, m.size, received_at";
 const IDENTITY_COLUMNS = `${FLAG_COLUMNS}, saved_at, m.email_id`;
-const BODY_JOIN = "JOIN emails e ON e.id = email_id JOIN bodies b ON b.id = e.body_id";
+const BODY_JOIN = "JOIN emails e ON e.id = m.email_id JOIN bodies b ON b.id = e.body_id";
 const STRUCTURE_BYTES = "octet_length(trace) + octet_length(structure)";
+
+const KEYS_JOIN = `LEFT JOIN account_emails k ON k.email_id = m.email_id
+  AND k.account_id = (SELECT x.account_id FROM mailboxes x WHERE x.id = ?)`;
 
 interface Selection {
   readonly columns: string;
@@ -81,15 +88,19 @@ const WEIGHTS: Record<"structure" | "content", Selection> = {
 async function select<Row extends [uid: number, ...unknown[]]>(
   snapshot: Snapshot,
   { mailboxId, ranges, expungedAfter }: MessageQuery,
-  { columns, joins }: Selection,
+  selection: Selection,
+  keys: readonly KeyName[] = [],
 ): Promise<Row[]> {
+  const columns = [selection.columns, ...keys.map(selectKey)].join(", ");
+  const joins = keys.length > 0 ? `${selection.joins} ${KEYS_JOIN}` : selection.joins;
+  const ids = keys.length > 0 ? [mailboxId, mailboxId] : [mailboxId];
   const where = "WHERE mailbox_id = ? AND uid BETWEEN ? AND ?";
   const present = `SELECT ${columns} FROM messages m ${joins} ${where} ORDER BY uid`;
   const expunged = `SELECT ${columns} FROM expunged m ${joins} ${where} AND modseq > ?`;
   let rows: Row[] = [];
   for (const range of ranges) {
-    const found = (await snapshot.values(present, mailboxId, ...range)) as Row[];
-    const gone = (await snapshot.values(expunged, mailboxId, ...range, expungedAfter)) as Row[];
+    const found = (await snapshot.values(present, ...ids, ...range)) as Row[];
+    const gone = (await snapshot.values(expunged, ...ids, ...range, expungedAfter)) as Row[];
     const all =
       gone.length > 0 ? [...found, ...gone].sort((one, other) => one[0] - other[0]) : found;
     rows = rows.concat(all);
@@ -118,7 +129,7 @@ export async function readMessages(snapshot: Snapshot, query: MessageQuery): Pro
     if (last > cut) rest.push([Math.max(first, cut + 1), last]);
   }
   return {
-    rows: await select<MessageRow>(snapshot, { ...query, ranges }, ROWS[query.detail]),
+    rows: await select<MessageRow>(snapshot, { ...query, ranges }, ROWS[query.detail], query.keys),
     rest,
   };
 }

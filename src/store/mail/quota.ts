@@ -55,24 +55,6 @@ export interface AccountUsage extends Usage {
 const USAGE = `SELECT id, name, used_bytes AS bytes, used_messages AS messages,
   quota_warned AS warned FROM accounts`;
 
-/** Negative amounts take away. */
-export async function addUsage(
-  transaction: Transaction,
-  accountId: number,
-  { bytes, messages }: Usage,
-): Promise<void> {
-  await transaction.run(
-    `UPDATE accounts
-     SET used_bytes = used_bytes + ?, used_messages = used_messages + ?, usage_changed_at = ?
-     WHERE id = ?`,
-    bytes,
-    messages,
-    transaction.now,
-    accountId,
-  );
-  transaction.publish("usage");
-}
-
 export function readUsage(
   snapshot: Snapshot,
   accountId: number,

@@ -3,7 +3,7 @@
 import { StoreRefusal } from "../errors.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 import { findAccountId } from "./accounts.ts";
-import { requireMailbox } from "./changes.ts";
+import { logChange, requireMailbox } from "./changes.ts";
 import { findMailbox, MAILBOX_COLUMNS, type Mailbox, type MailboxState } from "./mailbox-reads.ts";
 
 /** A set of rights is a string of these letters, in this order. */
@@ -22,6 +22,16 @@ export interface RightsChange extends Grant {
   readonly mode: "add" | "remove" | "replace";
 }
 
+/** The name of a grant's holder. */
+const GRANTEE = "COALESCE((SELECT g.name FROM accounts g WHERE g.id = grantee_id), grantee)";
+/** The grants of an account. It takes the values of `holderOf`. */
+const HELD_BY =
+  "(grantee_id = (SELECT g.id FROM accounts g WHERE g.name = ?) OR grantee IN (?, ?))";
+
+function holderOf(account: string): string[] {
+  return [account, account, domainGrantee(account)];
+}
+
 export function domainGrantee(account: string): string {
   return account.slice(account.lastIndexOf("@"));
 }
@@ -35,7 +45,7 @@ export function joinRights(...sets: string[]): string {
 }
 
 export function listGrants(snapshot: Snapshot, mailboxId: number): Promise<Grant[]> {
-  const query = "SELECT grantee, rights FROM grants WHERE mailbox_id = ? ORDER BY grantee";
+  const query = `SELECT ${GRANTEE} AS grantee, rights FROM grants WHERE mailbox_id = ? ORDER BY 1`;
   return snapshot.all(query, mailboxId);
 }
 
@@ -45,7 +55,7 @@ export function listShares(
   owner: string,
 ): Promise<(Grant & { mailboxId: number; folder: string })[]> {
   return snapshot.all(
-    `SELECT mailbox_id AS "mailboxId", mailboxes.name AS folder, grantee, rights
+    `SELECT mailbox_id AS "mailboxId", mailboxes.name AS folder, ${GRANTEE} AS grantee, rights
      FROM grants JOIN mailboxes ON mailboxes.id = mailbox_id
      JOIN accounts ON accounts.id = account_id WHERE accounts.name = ? ORDER BY 2, 3`,
     owner,
@@ -58,10 +68,9 @@ export async function readRights(
   { mailboxId, account }: { mailboxId: number; account: string },
 ): Promise<string> {
   const rows = await snapshot.values<[string]>(
-    "SELECT rights FROM grants WHERE mailbox_id = ? AND grantee IN (?, ?)",
+    `SELECT rights FROM grants WHERE mailbox_id = ? AND ${HELD_BY}`,
     mailboxId,
-    account,
-    domainGrantee(account),
+    ...holderOf(account),
   );
   return joinRights(...rows.flat());
 }
@@ -89,8 +98,8 @@ export async function inheritGrants(
   const parentId = name.includes("/") && (await findParentId(transaction, accountId, name));
   if (!parentId) return;
   const copied = await transaction.run(
-    `INSERT INTO grants (mailbox_id, grantee, rights)
-     SELECT ?, grantee, rights FROM grants WHERE mailbox_id = ?`,
+    `INSERT INTO grants (mailbox_id, grantee_id, grantee, rights)
+     SELECT ?, grantee_id, grantee, rights FROM grants WHERE mailbox_id = ?`,
     id,
     parentId,
   );
@@ -104,7 +113,7 @@ function applyChange(current: string, { mode, rights }: RightsChange): string {
 
 export async function changeRights(transaction: Transaction, change: RightsChange): Promise<void> {
   const { mailboxId, grantee } = change;
-  await requireMailbox(transaction, mailboxId);
+  const mailbox = await requireMailbox(transaction, mailboxId);
   const grants = await listGrants(transaction, mailboxId);
   const current = grants.find((grant) => grant.grantee === grantee)?.rights ?? "";
   const rights = applyChange(current, change);
@@ -115,11 +124,14 @@ export async function changeRights(transaction: Transaction, change: RightsChang
   }
 
   const key = [mailboxId, grantee];
-  await transaction.run("DELETE FROM grants WHERE mailbox_id = ? AND grantee = ?", ...key);
+  await transaction.run(`DELETE FROM grants WHERE mailbox_id = ? AND ${GRANTEE} = ?`, ...key);
   if (rights !== "") {
-    const insert = "INSERT INTO grants (mailbox_id, grantee, rights) VALUES (?, ?, ?)";
-    await transaction.run(insert, ...key, rights);
+    const id = await findAccountId(transaction, grantee);
+    const insert =
+      "INSERT INTO grants (mailbox_id, grantee_id, grantee, rights) VALUES (?, ?, ?, ?)";
+    await transaction.run(insert, mailboxId, id ?? null, id ? null : grantee, rights);
   }
+  await logChange(transaction, mailbox, "rights");
   transaction.publish(`mailbox:${mailboxId}`);
   transaction.publish("grants");
 }
@@ -186,10 +198,9 @@ export async function listUsableMailboxes(
   );
   const granted = await snapshot.all<MailboxState & { owner: string; rights: string }>(
     `SELECT ${MAILBOX_COLUMNS}, rights, (SELECT a.name FROM accounts a WHERE a.id = account_id) AS owner
-     FROM grants JOIN mailboxes ON id = mailbox_id
-     WHERE grantee IN (?, ?) AND account_id <> ? ORDER BY id LIMIT ?`,
-    account,
-    domainGrantee(account),
+     FROM (SELECT mailbox_id, rights FROM grants WHERE ${HELD_BY}) AS held
+     JOIN mailboxes ON id = mailbox_id WHERE account_id <> ? ORDER BY id LIMIT ?`,
+    ...holderOf(account),
     accountId,
     MAX_LISTED_GRANTS,
   );

@@ -12,13 +12,14 @@ import { lockDataFolder, tryLockFile } from "../server-lock.ts";
 import { createDatabaseFile } from "../sqlite/engine.ts";
 import { keyValues } from "./2/key-values.ts";
 import { logins } from "./2/logins.ts";
+import { mail } from "./2/mail.ts";
 import { queue } from "./2/queue.ts";
 import { users } from "./2/users.ts";
 import { Migration, type Step } from "./step.ts";
 
 /** By the format that they lead to, in the order in which they run. */
 const STEPS: Readonly<Record<number, readonly Step[]>> = {
-  2: [logins, keyValues, queue, users],
+  2: [logins, keyValues, queue, users, mail],
 };
 
 /** Tells a migration, which is waited for, from a server, which is not. */

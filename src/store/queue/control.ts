@@ -1,9 +1,11 @@
 // What an admin does to queued mail. An attempt that is under way keeps its lease through all of it
 // but deletion, so no recipient is ever tried twice at once.
+
 import { releaseBody } from "../bodies/rows.ts";
 import { appendBlock } from "../history.ts";
 import { type Filing, fileBody } from "../mail/filing.ts";
 import type { Transaction } from "../sql.ts";
+import { readQueuedBody } from "./enqueue.ts";
 import { applyHold, type RecipientRow, refreshDestinations, toRecipient } from "./tables.ts";
 
 interface Target {
@@ -118,11 +120,7 @@ export async function fileQueued(
   transaction: Transaction,
   { id, filing, by }: { id: string; filing: Filing; by?: number },
 ): Promise<void> {
-  const body = await transaction.get<{ id: number; size: number }>(
-    `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
-     WHERE queue_messages.id = ?`,
-    id,
-  );
+  const body = await readQueuedBody(transaction, id);
   if (!body) return;
   await fileBody(transaction, body, filing);
   await changeQueued(transaction, { change: "deleted", ids: [id], by });

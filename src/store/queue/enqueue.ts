@@ -1,8 +1,9 @@
 // The two commits that move mail: accepting a message, and settling a delivery attempt. Each files
 // the local copies and queues the mail that they cause.
-import { insertBody, type NewBody, releaseBody } from "../bodies/rows.ts";
+import { type NewBody, releaseBody } from "../bodies/rows.ts";
 import { StoreRefusal } from "../errors.ts";
 import { countSent, readSentCount } from "../limits.ts";
+import { StoredBody, storeBody } from "../mail/emails.ts";
 import { fileBody } from "../mail/filing.ts";
 import { isRemembered, remember } from "../sieve.ts";
 import type { Transaction } from "../sql.ts";
@@ -56,15 +57,25 @@ async function insertEntry(
   if (hold) await applyHold(transaction, id);
 }
 
-type StoredBody = { readonly id: number; readonly size: number };
+export async function readQueuedBody(
+  transaction: Transaction,
+  messageId: string,
+): Promise<StoredBody | undefined> {
+  const [row] = await transaction.values<[id: number, size: number, structure: string]>(
+    `SELECT bodies.id, size, structure FROM queue_messages JOIN bodies ON bodies.id = body_id
+     WHERE queue_messages.id = ?`,
+    messageId,
+  );
+  return row && new StoredBody(...row);
+}
 
 /** Stores each body once, when it is first needed. So mail that is discarded is never written. */
 export function bodyStorer(transaction: Transaction): (body: NewBody) => Promise<StoredBody> {
-  const ids = new Map<NewBody, number>();
+  const rows = new Map<NewBody, StoredBody>();
   return async (body) => {
-    const id = ids.get(body) ?? (await insertBody(transaction, body));
-    ids.set(body, id);
-    return { id, size: body.size };
+    const row = rows.get(body) ?? (await storeBody(transaction, body));
+    rows.set(body, row);
+    return row;
   };
 }
 
@@ -135,11 +146,7 @@ export async function settleJob(
   transaction: Transaction,
   { node, messageId, retired, deferred, added, ...effects }: Settlement & { node: string },
 ): Promise<Applied> {
-  const body = await transaction.get<{ id: number; size: number }>(
-    `SELECT bodies.id, size FROM queue_messages JOIN bodies ON bodies.id = body_id
-     WHERE queue_messages.id = ?`,
-    messageId,
-  );
+  const body = await readQueuedBody(transaction, messageId);
   if (!body) throw new StoreRefusal("lease-lost", "the message is no longer queued");
 
   if (added?.length) {
