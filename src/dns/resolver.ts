@@ -1,5 +1,7 @@
 // DNS lookups through the servers of `[dns]`, and a short cache for them.
+
 import { lookup, Resolver as NodeResolver } from "node:dns/promises";
+import { BoundedMap } from "../base/bounded-map.ts";
 import type { Config } from "../config/schema.ts";
 import { errorCode, errorText } from "../log/logger.ts";
 
@@ -80,7 +82,7 @@ interface Entry {
 
 /** Asks the same question once a minute at most. Failures and huge answers are not remembered. */
 export function withCache(resolver: Resolver, now: () => number): Resolver {
-  const entries = new Map<string, Entry>();
+  const entries = new BoundedMap<string, Entry>(MAX_ENTRIES);
   return {
     resolve<Type extends keyof Records>(name: string, type: Type): Promise<Answer<Type>> {
       const key = `${type} ${name.toLowerCase()}`;
@@ -89,9 +91,7 @@ export function withCache(resolver: Resolver, now: () => number): Resolver {
         return known.answer as Promise<Answer<Type>>;
       }
       const answer = resolver.resolve(name, type);
-      entries.delete(key);
       entries.set(key, { askedAt: now(), answer });
-      if (entries.size > MAX_ENTRIES) entries.delete(entries.keys().next().value ?? "");
       answer.then(
         ({ records }) => JSON.stringify(records).length > MAX_KEPT_LENGTH && entries.delete(key),
         () => entries.delete(key),

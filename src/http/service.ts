@@ -24,6 +24,11 @@ export interface RelayTimeouts {
   readonly lastAnswerMs: number;
 }
 
+/** Is told of the bytes that pass, so that their buffers do not pile up. */
+interface Collector {
+  noteStreamed(size: number): void;
+}
+
 const TIMEOUTS: RelayTimeouts = { headerMs: 10_000, lastAnswerMs: 5000 };
 const CONNECT_TIMEOUT_MS = 10_000;
 const MAX_REQUEST_LINE = 16 * 1024;
@@ -51,6 +56,7 @@ class Relay {
   constructor(
     private readonly client: ClientConnection,
     private readonly inner: Connection,
+    private readonly collector: Collector,
     private readonly timeouts: RelayTimeouts,
   ) {}
 
@@ -136,6 +142,7 @@ class Relay {
       }
       this.isAnswerDue = true;
       this.inner.write(piece);
+      this.collector.noteStreamed(piece.length);
       // If Bun has closed, its last response may still be on its way to the client.
       const isTaken = await this.inner.flushed().then(
         () => true,
@@ -203,8 +210,7 @@ class Relay {
     for (let missing = count; missing > 0; ) {
       const piece = await this.inner.readChunk(Math.min(missing, PIECE_BYTES));
       missing -= piece.length;
-      this.client.connection.write(piece);
-      await this.flushToClient();
+      await this.passPiece(piece);
     }
   }
 
@@ -212,12 +218,17 @@ class Relay {
     for (;;) {
       const piece = await this.inner.readChunk(PIECE_BYTES).catch(() => undefined);
       if (!piece) break;
-      this.client.connection.write(piece);
-      await this.flushToClient();
+      await this.passPiece(piece);
     }
     // This throws if Bun has reset the connection, as it does when a body fails.
     await this.inner.flushed();
     return false;
+  }
+
+  private passPiece(piece: Buffer): Promise<void> {
+    this.client.connection.write(piece);
+    this.collector.noteStreamed(piece.length);
+    return this.flushToClient();
   }
 
   private flushToClient(): Promise<void> {
@@ -247,6 +258,7 @@ export class HttpService implements Service {
 
   constructor(
     private readonly handle: Handler,
+    private readonly collector: Collector,
     private readonly timeouts = TIMEOUTS,
   ) {}
 
@@ -256,7 +268,7 @@ export class HttpService implements Service {
       { ip: "127.0.0.1", port: this.server.port ?? 0 },
       CONNECT_TIMEOUT_MS,
     );
-    const relay = new Relay(client, inner, this.timeouts);
+    const relay = new Relay(client, inner, this.collector, this.timeouts);
     this.relays.set(inner.localPort, relay);
     await relay.run();
     if (this.relays.get(inner.localPort) === relay) this.relays.delete(inner.localPort);

@@ -186,10 +186,8 @@ export async function startServer(options: ServerOptions): Promise<Server> {
     { ...parts, checkHealth, traffic, listening, longRequests },
     options.http?.mounts,
   );
-  const protocols = createProtocols(
-    parts,
-    undo.use(new HttpService(handle, options.http?.timeouts)),
-  );
+  const http = undo.use(new HttpService(handle, store.bodies.collector, options.http?.timeouts));
+  const protocols = createProtocols(parts, http);
   undo.defer(async () => {
     await Promise.all([clients.stop(stopGraceMs), scheduler.stop(stopGraceMs)]);
   });

@@ -1,22 +1,13 @@
 // The executable's HTTP side against Chromium, nginx, promtool and Python's parsers.
 import { afterAll, beforeAll, expect, test } from "bun:test";
-import { chromium } from "playwright-core";
 import { PASSWORD } from "../support/config.ts";
 import { postLogin, request } from "../support/http.ts";
 import { waitForMail } from "../support/mailbox.ts";
 import { runPillarbox } from "../support/process.ts";
+import { launchChromium } from "./support/chromium.ts";
 import { startDaemon } from "./support/daemon.ts";
 import { startPillarbox } from "./support/pillarbox.ts";
 import { freePorts, run, serverFolder } from "./support/programs.ts";
-
-const CHROMIUM_FLAGS = [
-  "--disable-gpu",
-  "--disable-quic",
-  "--disable-background-networking",
-  "--disable-component-update",
-  "--disable-sync",
-  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-];
 
 let server: Awaited<ReturnType<typeof startPillarbox>>;
 let token: string;
@@ -49,10 +40,7 @@ test("Chromium logs in over TLS, and works the pages at a phone's width", async 
   const subject = `<img src=x onerror=alert(1)>${"W".repeat(100)}`;
   const address = '"<b>x</b>"@example.net';
   await send({ to: address, subject });
-  await using browser = await chromium.launch({
-    executablePath: Bun.which("chromium") ?? "",
-    args: CHROMIUM_FLAGS,
-  });
+  await using browser = await launchChromium();
   const page = await browser.newPage({
     viewport: { width: 360, height: 740 },
     colorScheme: "dark",
