@@ -6,7 +6,7 @@ import { makeSelfSigned } from "../../src/certificates/self-signed.ts";
 import type { Connection } from "../../src/net/connection.ts";
 import { connect, listen } from "../../src/net/sockets.ts";
 import { seededRandom } from "../support/random.ts";
-import { eventually } from "../support/wait.ts";
+import { eventually, settled } from "../support/wait.ts";
 import { Wire } from "../support/wire.ts";
 
 const pem = await makeSelfSigned("mail.example.org", Date.now());
@@ -50,8 +50,7 @@ for (const secure of [false, true]) {
     using both = await pair({ secure });
     const size = 48 * 1024 * 1024;
     both.peer.write(Buffer.alloc(size, "x"));
-    await Bun.sleep(300);
-    expect(both.ours.input.length).toBeLessThan(2 * 1024 * 1024);
+    expect(await settled(() => both.ours.input.length)).toBeLessThan(2 * 1024 * 1024);
     let received = 0;
     for await (const chunk of both.ours.readCounted(size)) received += chunk.length;
     expect(received).toBe(size);
@@ -70,6 +69,39 @@ for (const secure of [false, true]) {
     };
     await expect(flood()).rejects.toMatchObject({ kind: "timeout" });
     expect(written).toBeLessThan(50);
+  });
+
+  test(`${kind}: a peer that sends commands and reads no replies is not read`, async () => {
+    using both = await pair({ secure });
+    both.peer.socket.pause();
+    both.peer.write("again\r\n".repeat(100));
+    both.ours.timeoutMs = 200;
+    let answered = 0;
+    const answer = async () => {
+      for (; await line(both.ours); answered++) both.ours.write(Buffer.alloc(1024 * 1024));
+    };
+    await expect(answer()).rejects.toMatchObject({ kind: "timeout" });
+    expect(answered).toBeLessThan(50);
+  });
+
+  test(`${kind}: a buffer given to writeNow can be used again at once`, async () => {
+    using both = await pair({ secure });
+    const buffer = Buffer.alloc(12 * 1024 * 1024, "a");
+    both.ours.writeNow(buffer);
+    buffer.fill("b");
+    expect((await both.peer.bytes(buffer.length)).includes("b")).toBe(false);
+  });
+
+  test(`${kind}: closing takes what a held-up sender has left, and keeps none`, async () => {
+    using both = await pair({ secure });
+    both.peer.socket.allowHalfOpen = true;
+    const sent = new Promise((resolve) => both.peer.socket.write(Buffer.alloc(16e6), resolve));
+    await eventually(() => both.ours.paused);
+    const closing = both.ours.close();
+    expect(await sent).toBeFalsy();
+    both.peer.socket.end();
+    await closing;
+    expect(both.ours.hasInput).toBe(false);
   });
 
   test(`${kind}: closing delivers all output, even with input unread`, async () => {
@@ -104,6 +136,26 @@ test("a long line is refused before its end arrives", async () => {
   both.peer.write(`${"x".repeat(100)}\r\n${"x".repeat(102)}`);
   expect(await line(both.ours)).toHaveLength(100);
   await expect(line(both.ours)).rejects.toMatchObject({ kind: "line-too-long" });
+});
+
+test("a long line is refused when it has arrived whole, and stays unread", async () => {
+  using both = await pair();
+  both.peer.write(`${"x".repeat(101)}\n`);
+  await expect(line(both.ours)).rejects.toMatchObject({ kind: "line-too-long" });
+  expect(await line(both.ours, 101)).toHaveLength(101);
+});
+
+test("a peer that sends many commands at once leaves time for others", async () => {
+  using both = await pair();
+  both.peer.write("work\r\n".repeat(20));
+  await eventually(() => both.ours.input.length === 20 * 6);
+  let done = 0;
+  const doneWhenOthersRan = new Promise((resolve) => setImmediate(() => resolve(done)));
+  for (; done < 20; done++) {
+    await line(both.ours);
+    Bun.sleepSync(2);
+  }
+  expect(await doneWhenOthersRan).toBeLessThan(20);
 });
 
 test("a read ends at its deadline, or when it is interrupted", async () => {
