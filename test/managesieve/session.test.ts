@@ -147,3 +147,15 @@ test("scripts that come at once are compiled one at a time, also after one that 
   ]);
   expect(atOnce).toEqual([1, 1, 1]);
 });
+
+test.each([
+  ["Too many commands without a login", undefined, "NOOP", 30],
+  ["Too many errors", "alice@example.org", "FROB", 50],
+  ["This is a mail server", undefined, "POST / HTTP/1.1", 0],
+])("the server hangs up: %s", async (reason, user, command, allowed) => {
+  await using server = await startTestServer(LISTEN);
+  using client = await connect(server, user);
+  client.wire.write(`${command}\r\n`.repeat(allowed + 1));
+  for (let count = 0; count < allowed; count++) expect(await client.reply()).not.toContain("BYE");
+  expect(await client.reply()).toBe(`BYE "${reason}"`);
+});

@@ -13,6 +13,7 @@ import { runPillarbox } from "../support/process.ts";
 import { seededRandom } from "../support/random.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
+import { eventually } from "../support/wait.ts";
 import { dmarcXml, reportMail, TLS_JSON, zip } from "./samples.ts";
 
 const TOML = `reports.addresses = "dmarc@example.org"
@@ -106,4 +107,22 @@ test("a damaged report is refused, or gives only clean text and counts", async (
     });
   }
   expect(read).toBeGreaterThan(20);
+});
+
+test("a report has 10,000 entries at most", () => {
+  const withRecords = (count) =>
+    Buffer.from(dmarcXml("1").replace("</feedback>", `${"<record/>".repeat(count - 2)}$&`));
+  expect(parseReports(withRecords(10_000))[0].details).toHaveLength(10_000);
+  expect(() => parseReports(withRecords(10_001))).toThrow("more than 10000 entries");
+});
+
+test("three attachments of a message are read", async () => {
+  using dns = await startDns(ZONE);
+  await using server = await startTestServer(TOML + dns.toml);
+  const parts = [1, 2, 3, 4].map((id) => `--b\r\n${reportMail(dmarcXml(String(id)))}`);
+  const header = "From: reports@bank.example\r\nContent-Type: multipart/mixed; boundary=b\r\n";
+  const content = await sign(`${header}\r\n${parts.join("")}--b--\r\n`);
+  await sendMail(server.port("smtp"), { to: ["dmarc@example.org"], content });
+  await eventually(async () => (await server.store.read("listQueue", { limit: 1 })).length === 0);
+  expect(await server.logged("report read")).toHaveLength(3);
 });

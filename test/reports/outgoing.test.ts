@@ -76,6 +76,16 @@ test("a DMARC report is sent once, signed, and only when switched on", async () 
   });
 });
 
+test("a report that cannot be handed over is given up after three days", async () => {
+  using dns = await startDns({ ...ZONE });
+  await using server = await startTestServer(`reports.send_dmarc = true\n${dns.toml}`);
+  await sendMail(server.port("smtp"), { content: await sign(letter()) });
+  await server.running.parts.tally.flush();
+  dns.zone["_dmarc.bank.example"] = "SERVFAIL";
+  for (let day = 0; day < 5; day++) await nextDay(server);
+  expect(await server.logged("cannot send a report yet")).toHaveLength(3);
+});
+
 test("a TLS report goes by mail and by HTTPS, and does not count itself", async () => {
   const authority = await makeAuthority();
   const posts = [];
@@ -140,6 +150,7 @@ test("a TLS report is posted only to an address that has passed the check", asyn
 
 test.each([
   ["mailto:a@reports.bank.example", undefined, ["a@reports.bank.example"]],
+  [Array(6).fill("mailto:a@bank.example").join(), undefined, Array(5).fill("a@bank.example")],
   ["mailto:a@notbank.example", undefined, []],
   ["mailto:a@other.example", undefined, []],
   ["mailto:a@other.example!10m", "v=DMARC1", ["a@other.example"]],
