@@ -265,3 +265,12 @@ test("explain and trace show the verdict", async () => {
     return /not sent.*junk/.test(trace.stdout) && trace.stdout.includes("held for the admin");
   });
 });
+
+test("junk gets no receipt, even if its sender is behind us", async () => {
+  await using rig = await startRig('routing.relay_domains = ["example.net"]');
+  await rig.send({ ...JUNK, rcptParameters: "NOTIFY=SUCCESS" });
+  await rig.settled();
+  expect(rig.mx.messages).toEqual([]);
+  await rig.send({ rcptParameters: "NOTIFY=SUCCESS" });
+  await rig.mx.received();
+});

@@ -120,3 +120,9 @@ test("a Unix socket replaces one that a crash left, but no live one and no other
   expect(String(await connection.readLine(100))).toStartWith("220 ");
   connection.destroy();
 });
+
+test("mail for a relay domain is not taken, as it would go back to the server in front", async () => {
+  await using server = await startTestServer(`routing.relay_domains = ["backup.example"]\n${TOML}`);
+  using client = await open(server);
+  expect(await client.send({ to: "erin@backup.example" })).toStartWith("554 5.7.1");
+});
