@@ -158,7 +158,7 @@ export class ServerCertificate {
   health(): CertificateHealth {
     const leaves = this.sources.flatMap(({ pair }) => pair?.leaf ?? []);
     const isAwaited = this.sources.some(({ pair }) => !pair);
-    return judgeCertificates(leaves, this.now(), isAwaited ? "none from ACME yet" : undefined);
+    return checkExpiry(leaves, this.now(), isAwaited ? "none from ACME yet" : undefined);
   }
 }
 
@@ -171,7 +171,7 @@ interface CertificateHealth {
 }
 
 /** Only a certificate that has expired fails. `remark` is the warning if there is no worse one. */
-function judgeCertificates(
+function checkExpiry(
   leaves: readonly X509Certificate[],
   now: number,
   remark?: string,

@@ -1,4 +1,4 @@
-// Lookups that tell whether DNSSEC vouches for the answer. node:dns hides the AD bit, and TLSA.
+// Lookups that tell whether DNSSEC has validated the answer. node:dns hides the AD bit, and TLSA.
 // The bit is only as good as the resolver and the path to it, so it counts only if the admin says
 // so (RFC 7672 §2.1.1).
 import { randomInt } from "node:crypto";

@@ -87,10 +87,10 @@ export function createHttpHandler(
     }
   }
 
-  return async (arrival) => {
-    const response = await answer(identifyCaller(arrival, dependencies));
+  return async (incoming) => {
+    const response = await answer(identifyCaller(incoming, dependencies));
     const { headers } = response;
-    headers.set("Content-Security-Policy", arrival.exchange.policy.contentSecurityPolicy);
+    headers.set("Content-Security-Policy", incoming.exchange.policy.contentSecurityPolicy);
     for (const [name, value] of Object.entries(DEFAULT_FIELDS)) {
       if (!headers.has(name)) headers.set(name, value);
     }

@@ -8,7 +8,7 @@ import type { ClientConnection } from "../net/service.ts";
 import type { Exchange } from "./exchange.ts";
 
 /** A request, and the connection that it came by. */
-export interface Arrival {
+export interface IncomingRequest {
   readonly client: ClientConnection;
   readonly exchange: Exchange;
   /** The connection's first request was not HTTP/1.1. A bare `proxy_pass` of nginx has no other mark. */
@@ -42,7 +42,7 @@ function namesLoopback(url: string): boolean {
   return host === "localhost" || isLoopback(host);
 }
 
-function wasPassedOn({ headers }: Request, { isOldHttp }: Arrival): boolean {
+function wasPassedOn({ headers }: Request, { isOldHttp }: IncomingRequest): boolean {
   return isOldHttp || [...headers.keys()].some((name) => PROXY_FIELD.test(name));
 }
 
@@ -60,10 +60,10 @@ function forwardedIp({ headers }: Request, { http }: Config): string {
 }
 
 export function identifyCaller(
-  arrival: Arrival,
+  incoming: IncomingRequest,
   { config, log }: { readonly config: () => Config; readonly log: Logger },
 ): Caller {
-  const { client, exchange } = arrival;
+  const { client, exchange } = incoming;
   const { request } = exchange;
   const { remoteIp, tls } = client.connection;
   const behind = (ip: string, secure: boolean): Caller => {
@@ -75,7 +75,7 @@ export function identifyCaller(
     return behind(forwardedIp(request, config()), scheme ? scheme === "https" : tls !== undefined);
   }
   const local = isLoopback(remoteIp);
-  if (local && (wasPassedOn(request, arrival) || !isMeantForLoopback(request))) {
+  if (local && (wasPassedOn(request, incoming) || !isMeantForLoopback(request))) {
     return behind(UNKNOWN_IP, tls !== undefined);
   }
   return { client, exchange, ip: remoteIp, secure: tls !== undefined, local, log: client.log };

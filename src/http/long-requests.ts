@@ -47,7 +47,7 @@ export class LongRequests {
     const request = { caller, login, client: clientKey(ip) };
     exchange.signal.throwIfAborted();
     if (caller.client.stopping.aborted) throw refuse(503, "The connection is about to close.");
-    // Everyone behind a proxy that names no client shares an address, which any stranger can get banned.
+    // All clients of an unnamed proxy share an address, which any stranger can get banned.
     const isKnown = ip !== UNKNOWN_IP;
     if (isKnown && bans.has(ip)) throw refuse(403, BANNED);
     this.checkLimits(request);

@@ -11,11 +11,11 @@ import type { Server, WebSocketHandler } from "bun";
 import type { Connection } from "../net/connection.ts";
 import { type ClientConnection, dismissal, type Service } from "../net/service.ts";
 import { connect } from "../net/sockets.ts";
-import type { Arrival } from "./caller.ts";
+import type { IncomingRequest } from "./caller.ts";
 import { DEFAULT_POLICY, Exchange, type Upgrade, type WebSocketEvents } from "./exchange.ts";
 
 /** Never throws. */
-export type Handler = (arrival: Arrival) => Promise<Response>;
+export type Handler = (incoming: IncomingRequest) => Promise<Response>;
 
 export interface RelayTimeouts {
   /** For the whole header of the next request. */
@@ -82,7 +82,7 @@ class Relay {
   }
 
   /** Undefined if the connection has ended. */
-  async begin(request: Request, upgrade: Upgrade): Promise<Arrival | undefined> {
+  async begin(request: Request, upgrade: Upgrade): Promise<IncomingRequest | undefined> {
     // A client that sends requests ahead gets one answered at a time.
     while (this.exchange) await this.exchange.ended;
     if (this.isOver) return undefined;
@@ -301,7 +301,7 @@ export class HttpService implements Service {
       const headers = protocol ? { "Sec-WebSocket-Protocol": protocol } : undefined;
       return server.upgrade(request, { data, headers });
     };
-    const arrival = await relay?.begin(request, upgrade);
-    return arrival ? this.handle(arrival) : new Response(null, { status: 403 });
+    const incoming = await relay?.begin(request, upgrade);
+    return incoming ? this.handle(incoming) : new Response(null, { status: 403 });
   }
 }

@@ -11,9 +11,9 @@ import { TimeSlice } from "../base/time-slice.ts";
 import { plainIp } from "../message/ip.ts";
 import {
   channelBinding,
+  type PeerCertificates,
+  readPeerCertificates,
   readSession,
-  readShown,
-  type Shown,
   type TlsSession,
 } from "./tls-session.ts";
 
@@ -68,14 +68,14 @@ const OUTPUT_HIGH_WATER = 256 * 1024;
 /** Small writes are joined up to this size, to save system calls and TLS records. */
 const WRITE_SIZE = 64 * 1024;
 const HANDSHAKE_TIMEOUT_MS = 30_000;
-/** How long a peer has to take our last words. */
+/** How long a peer has to take the output that is left at a close. */
 const CLOSE_TIMEOUT_MS = 5000;
 
 const LF = 0x0a;
 const CR = 0x0d;
 
 export class Connection {
-  /** A proxy's word replaces these four. */
+  /** A PROXY header or XCLIENT replaces these four. */
   remoteIp: string;
   remotePort: number;
   localIp: string;
@@ -242,8 +242,8 @@ export class Connection {
     return isTrusted ? this.socket.getPeerX509Certificate() : undefined;
   }
 
-  shown(): Shown {
-    return readShown(this.socket, this.tls);
+  peerCertificates(): PeerCertificates {
+    return readPeerCertificates(this.socket, this.tls);
   }
 
   channelBinding(type: string): Buffer | undefined {

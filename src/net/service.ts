@@ -27,7 +27,7 @@ export interface ClientConnection {
    * if the user has too many: the connection is then dismissed, and the login must be refused.
    */
   admitUser(user: string): boolean;
-  /** Takes a proxy's word for who the client is. False if that client is not admitted. */
+  /** Takes the client's address from a proxy. False if that client is not admitted. */
   becomeClient(addresses: Partial<Addresses>): boolean;
   /** Ends this connection alone. `reason` is fit for the client to read. */
   dismiss(reason: string): void;

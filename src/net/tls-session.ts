@@ -11,7 +11,7 @@ export interface TlsSession {
 }
 
 /** What a server has shown in the handshake. */
-export interface Shown {
+export interface PeerCertificates {
   /** Its own certificate first, then each one's issuer. */
   readonly chain: readonly X509Certificate[];
   /** Why no trusted authority stands behind it. Whose name it bears is not considered. */
@@ -34,7 +34,10 @@ export function readSession(socket: TlsSocket, success: boolean, error: Error | 
   };
 }
 
-export function readShown(socket: TlsSocket, session: TlsSession | undefined): Shown {
+export function readPeerCertificates(
+  socket: TlsSocket,
+  session: TlsSession | undefined,
+): PeerCertificates {
   const chain: X509Certificate[] = [];
   let next: PeerChain | undefined = socket.getPeerCertificate(false);
   while (next?.raw && chain.length < MAX_CHAIN_LENGTH) {

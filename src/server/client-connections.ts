@@ -48,7 +48,7 @@ interface UserConnection {
 
 /** A dismissed client that is in the middle of a command has this long to finish it. */
 const DISMISSAL_GRACE_MS = 2000;
-const MAX_LEAVING = 200;
+const MAX_LINGERING = 200;
 
 function logRefusal(log: Logger, { setting, rule, isRepeat }: ConnectionRefusal): void {
   // Once a minute, or a flood would fill the log.
@@ -59,7 +59,7 @@ export class ClientConnections {
   private readonly open = new Map<Connection, RunningConnection>();
   private readonly users = new Map<ClientConnection, UserConnection>();
   private failedHandshakes = 0;
-  private leaving = 0;
+  private lingering = 0;
 
   constructor(
     private readonly certificate: () => ServerCertificate,
@@ -180,7 +180,7 @@ export class ClientConnections {
       else log.info({ failed_handshakes: ++this.failedHandshakes }, error.message);
     }
     const closed = connection.close();
-    if (!slot) this.seeOff(connection, closed);
+    if (!slot) this.limitLingering(connection, closed);
     await closed;
     if (slot) this.limiter.release(slot);
     this.users.delete(client);
@@ -190,13 +190,13 @@ export class ClientConnections {
   private evict(client: ClientConnection): void {
     client.log.debug("dismissed to make room");
     client.dismiss("Too many connections, try again later");
-    this.seeOff(client.connection, client.ended);
+    this.limitLingering(client.connection, client.ended);
   }
 
   /** Those without a slot hold a file descriptor until they hang up, so only so many may. */
-  private seeOff(connection: Connection, gone: Promise<void>): void {
-    if (++this.leaving > MAX_LEAVING) connection.destroy();
-    void gone.then(() => this.leaving--);
+  private limitLingering(connection: Connection, gone: Promise<void>): void {
+    if (++this.lingering > MAX_LINGERING) connection.destroy();
+    void gone.then(() => this.lingering--);
   }
 
   private async startTls(connection: Connection, settings: ListenerSettings): Promise<void> {

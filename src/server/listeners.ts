@@ -95,9 +95,9 @@ export class Listeners {
     throw new ListenError(`${rule}: root is given up, so port ${port} needs a restart`);
   }
 
-  private close(isDoomed: (key: string, address: ListenAddress) => boolean): void {
+  private close(shouldClose: (key: string, address: ListenAddress) => boolean): void {
     for (const [key, listener] of this.current) {
-      if (!isDoomed(key, listener.wanted)) continue;
+      if (!shouldClose(key, listener.wanted)) continue;
       listener.socket?.stop();
       this.current.delete(key);
     }

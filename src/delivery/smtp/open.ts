@@ -71,7 +71,7 @@ async function handshake(session: Session, policy: TlsPolicy): Promise<void> {
   }
   const isTooOld = policy.needsTls13 && connection.tls?.version !== "TLSv1.3";
   const tooOld = { type: "validation-failure", text: "does not speak TLS 1.3" };
-  conclude(session, policy, isTooOld ? tooOld : checkCertificate?.(connection.shown()));
+  conclude(session, policy, isTooOld ? tooOld : checkCertificate?.(connection.peerCertificates()));
 }
 
 /** STARTTLS (RFC 3207), where `policy` calls for it. Returns whether TLS was started. */

@@ -81,7 +81,7 @@ export async function encrypt(connection: Connection, { peer, config }: Access):
   const ca = peer.ca_file && (await readCertificates(config.resolvePath(peer.ca_file))).join("\n");
   await connection.connectTls({ serverName: isIP(host) ? undefined : host, ca });
   if (tlsLevel(peer) !== "verify") return;
-  const { chain, chainProblem } = connection.shown();
+  const { chain, chainProblem } = connection.peerCertificates();
   const hasName = isIP(host) ? chain[0]?.checkIP(host) : chain[0]?.checkHost(host);
   const problem = chainProblem ?? (hasName ? undefined : "it is for another name");
   if (problem) throw new SyncError(`the certificate of ${host} is not trusted: ${problem}`);

@@ -4,7 +4,7 @@ import { isIP } from "node:net";
 import { validity } from "../../../certificates/pem.ts";
 import type { Config } from "../../../config/schema.ts";
 import { resolveValidated, type Tlsa } from "../../../dns/validated.ts";
-import type { Shown } from "../../../net/tls-session.ts";
+import type { PeerCertificates } from "../../../net/tls-session.ts";
 
 // What a server's certificate must prove.
 
@@ -16,7 +16,7 @@ export interface CertificateProblem {
 }
 
 /** Gives what is wrong, if anything. */
-export type CertificateCheck = (shown: Shown) => CertificateProblem | undefined;
+export type CertificateCheck = (shown: PeerCertificates) => CertificateProblem | undefined;
 
 /** By the length of the digest in hex. */
 export const DIGESTS: ReadonlyMap<number, string> = new Map([
