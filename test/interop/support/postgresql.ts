@@ -50,6 +50,11 @@ async function startFrom(
     ...daemon,
     ...{ port, user, password, database, url, sql, socketFolder: folder.path },
     log: () => readFileSync(folder.join("log"), "utf8"),
+    /** The whole database as a script for `sql`, without the lines that only a recent psql knows. */
+    async dump() {
+      const script = await run([program("pg_dump"), "--no-owner", "--no-privileges", url]);
+      return script.replace(/^\\(?:un)?restrict .*\n/gm, "");
+    },
     [Symbol.asyncDispose]: () => running.disposeAsync(),
   };
 }

@@ -1,0 +1,159 @@
+// Migrating format 1 on SQLite. test/fixtures has what must hold afterwards, and test/interop has PostgreSQL.
+import { expect, test } from "bun:test";
+import { closeSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
+import { FORMAT_VERSION } from "../../src/store/format.ts";
+import { lockAsServer } from "../../src/store/server-lock.ts";
+import { Store } from "../../src/store/store.ts";
+import { ALICE, BOB, letter } from "../fixtures/mail.ts";
+import { runPillarbox } from "../support/process.ts";
+import { beginMigration, type Format1, killMigration, openFormat1 } from "./format-1.ts";
+
+function attempt(site: Format1, line: string) {
+  return runPillarbox([...line.split(" "), "-c", site.configPath]);
+}
+
+async function openMigrated(site: Format1) {
+  await site.run("queue list");
+  const store = await Store.open(site.join("data"), Date.now);
+  return Object.assign(store, { [Symbol.asyncDispose]: () => store.close() });
+}
+
+test("the server migrates at start, and says so", async () => {
+  using site = await openFormat1();
+  await using server = await beginMigration(site);
+  expect(await server.logged("migrating the store")).toMatchObject({ from: 1, to: FORMAT_VERSION });
+  expect(await server.logged("migrated the store")).toMatchObject({ format: FORMAT_VERSION });
+  await server.logged("ready");
+});
+
+test("of commands that start together one migrates, and only standard error says so", async () => {
+  using site = await openFormat1();
+  await site.addMail(1000);
+  const results = await Promise.all([1, 2, 3].map(() => attempt(site, "ban list --json")));
+  for (const { code, stdout } of results) {
+    expect([code, JSON.parse(stdout).reason]).toEqual([0, "guessing"]);
+  }
+  const migrated = results.filter(({ stderr }) =>
+    stderr.includes("Migrating the store from format 1"),
+  );
+  expect(migrated).toHaveLength(1);
+});
+
+test("beside a server of the earlier release, only sendmail and backup work", async () => {
+  using site = await openFormat1();
+  const before = await site.digest();
+  using running = new DisposableStack();
+  running.defer(await lockAsServer(site.join("data")));
+  const stderr = expect.stringContaining("a server of an earlier release is using");
+  const lines = ["serve", "queue list", "verify"];
+  for (const result of await Promise.all(lines.map((line) => attempt(site, line)))) {
+    expect(result).toMatchObject({ code: 69, stderr });
+  }
+  await site.run(`sendmail -f ${ALICE} ${BOB}`, letter("meanwhile"));
+  await site.run("backup copy");
+  expect(JSON.parse(readFileSync(site.join("copy/backup.json"), "utf8")).format).toBe(1);
+  expect(await site.digest()).toEqual(before);
+});
+
+test("a store that has not been migrated does not open", async () => {
+  using site = await openFormat1();
+  await expect(Store.open(site.join("data"), Date.now)).rejects.toThrow(
+    "format 1, from an earlier",
+  );
+});
+
+test("a step that fails leaves the store as it was", async () => {
+  using site = await openFormat1();
+  await site.query("CREATE TABLE key_values (in_the_way TEXT)");
+  const before = await site.digest();
+  const stderr = expect.stringMatching(/cannot migrate.*key_values.*the store is unchanged/);
+  expect(await attempt(site, "serve")).toMatchObject({ code: 69, stderr });
+  expect(await site.digest()).toEqual(before);
+});
+
+test("verify leaves a damaged database unmigrated", async () => {
+  using site = await openFormat1();
+  const [[page, size]] = await site.query(
+    "SELECT rootpage, page_size FROM sqlite_schema, pragma_page_size WHERE name = 'traffic'",
+  );
+  const file = openSync(site.join("data/pillarbox.db"), "r+");
+  writeSync(file, Buffer.alloc(size), 0, size, (page - 1) * size);
+  closeSync(file);
+  const stderr = expect.stringContaining("it was not migrated");
+  expect(await attempt(site, "verify")).toMatchObject({ code: 1, stderr });
+  expect(await site.format()).toBe(1);
+});
+
+test("a backup of format 1 is restored without being changed", async () => {
+  using site = await openFormat1();
+  const manifest = readFileSync(site.join("backup/backup.json"));
+  rmSync(site.join("data"), { recursive: true });
+  await site.run("restore backup");
+  expect(await site.format()).toBe(FORMAT_VERSION);
+  expect(readFileSync(site.join("backup/backup.json"))).toEqual(manifest);
+});
+
+test("SIGTERM ends a migration at once, and SIGKILL at any moment loses nothing", async () => {
+  using site = await openFormat1();
+  await site.addMail(3000);
+  await using server = await beginMigration(site);
+  expect(await server.stop("SIGTERM")).toBe(0);
+  expect(await site.format()).toBe(1);
+  expect(await killMigration(site)).toBeGreaterThan(0);
+});
+
+test("someone who had an app password but no mail yet gets an account with its folders", async () => {
+  using site = await openFormat1();
+  await site.query("INSERT INTO app_passwords VALUES (7, 'new@example.org', 'phone', 'd', 's', 1)");
+  await site.query("INSERT INTO app_passwords VALUES (9, 'new@example.org', 'lost', 'd', 's', 1)");
+  await site.query("DELETE FROM app_passwords WHERE id = 9");
+  await using store = await openMigrated(site);
+  const account = "new@example.org";
+  await store.write("addAppPassword", { account, device: "tablet", digest: "d", scram: "s" });
+  expect(await store.read("listAppPasswords", account)).toMatchObject([
+    { id: 7, device: "phone" },
+    { id: 10, device: "tablet" },
+  ]);
+  const mailboxes = await store.read("listMailboxes", await store.read("findAccountId", account));
+  const names = ["Archive", "Drafts", "INBOX", "Junk", "Sent", "Trash"];
+  expect(mailboxes.map(({ name }) => name).sort()).toEqual(names);
+});
+
+test("sending counts and what sync knows stay with their account", async () => {
+  using site = await openFormat1();
+  const [[hour, sent]] = await site.query(
+    `SELECT MAX(hour), SUM(recipients) FROM sent_counts WHERE account = '${ALICE}'`,
+  );
+  const [[claimName, claim], [directionName, direction]] = await site.query(
+    "SELECT name, value FROM kept_values WHERE kind IN ('sync-claim', 'sync-direction') ORDER BY kind",
+  );
+  await using store = await openMigrated(site);
+  expect(await store.read("readSentCount", { account: ALICE, now: hour * 3_600_000 })).toBe(sent);
+  const read = (kind: string, key: string) => store.read("readValue", { kind, key, owner: BOB });
+  expect(await read("sync-claim", claimName.replace(` ${BOB}`, ""))).toBe(claim);
+  expect(await read("sync-direction", directionName.replace(/^\d+ /, ""))).toBe(direction);
+  const unowned = "SELECT kind FROM key_values WHERE kind LIKE 'sync-%' AND account_id IS NULL";
+  expect(await site.query(unowned)).toEqual([]);
+});
+
+test("queued mail gets its user from the login, or from the field of a script's redirect", async () => {
+  using site = await openFormat1();
+  const field = `X-Sieve-Redirected-From: ${Buffer.from("jörg@example.org").toString("latin1")}\r\n`;
+  const client = { ip: "192.0.2.1", helo: "h", protocol: "ESMTP" };
+  const cases = [
+    [{ vouched: true, trace: "", client: { ...client, user: ALICE } }, ALICE],
+    [{ vouched: false, trace: `${field}Received: x\r\n` }, "jörg@example.org"],
+    [{ vouched: false, trace: field, client }, undefined],
+    [{ vouched: true, trace: `Received: x\r\n${field}` }, undefined],
+  ] as const;
+  for (const [id, [details]] of cases.entries()) {
+    await site.query(
+      `INSERT INTO queue_messages VALUES ('z${id}', 1, 0, '${JSON.stringify(details)}')`,
+    );
+  }
+  await using store = await openMigrated(site);
+  for (const [id, [{ vouched, ...rest }, account]] of cases.entries()) {
+    const { message } = await store.read("readQueued", `z${id}`);
+    expect(message).toEqual({ ...rest, id: `z${id}`, internal: vouched, account });
+  }
+});
