@@ -89,6 +89,8 @@ export const SCOPES: {
 } = {
   // Accounts and mailboxes
   ensureAccount: ofName,
+  renameAccount: wholeStore,
+  eraseAccount: wholeStore,
   setDefaultFolders: wholeStore,
   createMailbox: ofAccountId,
   createSpecialMailbox: ofAccountId,

@@ -1,5 +1,6 @@
 // Every operation that `Store.write` can run. Each takes a Transaction and one plain value.
 
+export { eraseAccount, renameAccount } from "./accounts.ts";
 export { recordClockJump } from "./clock-gaps.ts";
 export { addTraffic, appendHistory, expireHistory } from "./history.ts";
 export {

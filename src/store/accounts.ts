@@ -1,0 +1,83 @@
+// The account as a unit: the one place that renames or erases all that a person owns.
+//
+// Invariant: a row that belongs to someone hangs on their account's id, so a rename changes one row
+// and an erasure cascades. What must hold a name instead is followed here, and
+// test/store/accounts.test.ts walks the schema for any table that does neither.
+import { StoreRefusal } from "./errors.ts";
+import type { Topic } from "./events.ts";
+import { removeWebSessionsOf } from "./logins.ts";
+import { ensureAccount, findAccountId } from "./mail/accounts.ts";
+import { eraseMail, renameInMail } from "./mail/erase.ts";
+import type { QueuedMessage } from "./queue/entries.ts";
+import type { Transaction } from "./sql.ts";
+import { removeUser } from "./users.ts";
+
+/** What running servers hold in memory by an account's name. */
+const TOPICS: readonly Topic[] = ["users", "app-passwords", "http-logins", "sieve", "junk-filters"];
+const QUEUED_PER_PAGE = 500;
+
+function withOwner(message: QueuedMessage, from: string, to: string | undefined): QueuedMessage {
+  const follow = (name: string | undefined): string | undefined => (name === from ? to : name);
+  const { account, client, junkRatings } = message;
+  const ratings = Object.entries(junkRatings ?? {}).flatMap(([name, rating]) => {
+    const owner = follow(name);
+    return owner === undefined ? [] : [[owner, rating] as const];
+  });
+  return {
+    ...message,
+    account: follow(account),
+    client: client && { ...client, user: follow(client.user) },
+    junkRatings: ratings.length > 0 ? Object.fromEntries(ratings) : undefined,
+  };
+}
+
+/** Without `to` the mail is no one's, and is still delivered: we have said 250 to it. */
+async function changeQueuedOwner(
+  transaction: Transaction,
+  from: string,
+  to?: string,
+): Promise<void> {
+  const select = `SELECT id, details FROM queue_messages
+    WHERE id > ? AND replace(details, ?, '') <> details ORDER BY id LIMIT ${QUEUED_PER_PAGE}`;
+  const update = "UPDATE queue_messages SET details = ? WHERE id = ?";
+  let after: string | undefined = "";
+  while (after !== undefined) {
+    const rows: [string, string][] = await transaction.values(select, after, JSON.stringify(from));
+    for (const [id, details] of rows) {
+      const message = withOwner(JSON.parse(details) as QueuedMessage, from, to);
+      await transaction.run(update, JSON.stringify(message), id);
+    }
+    after = rows.at(-1)?.[0];
+  }
+}
+
+/** Mail, UIDs, scripts, shares and devices stay. Web sessions end, as they rest on the login name. */
+export async function renameAccount(
+  transaction: Transaction,
+  { from, to }: { from: string; to: string },
+): Promise<void> {
+  // A user who has had no mail yet may have been given rights by name.
+  const id = await ensureAccount(transaction, from);
+  if ((await findAccountId(transaction, to)) !== undefined) {
+    throw new StoreRefusal("exists", `${to} has an account already`);
+  }
+  await removeWebSessionsOf(transaction, from);
+  await renameInMail(transaction, id, to);
+  await changeQueuedOwner(transaction, from, to);
+  await transaction.run("UPDATE accounts SET name = ? WHERE id = ?", to, id);
+  for (const topic of TOPICS) transaction.publish(topic);
+}
+
+/**
+ * One bounded step of erasing an account. Call it again while it returns true. The first step ends
+ * every way in that the store has, and each leaves a sound store.
+ */
+export async function eraseAccount(transaction: Transaction, name: string): Promise<boolean> {
+  const id = await ensureAccount(transaction, name);
+  await removeUser(transaction, name);
+  if (await eraseMail(transaction, id)) return true;
+  await changeQueuedOwner(transaction, name);
+  await transaction.run("DELETE FROM accounts WHERE id = ?", id);
+  for (const topic of TOPICS) transaction.publish(topic);
+  return false;
+}
