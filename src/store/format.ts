@@ -20,7 +20,7 @@ export async function readFormat(snapshot: Snapshot): Promise<number> {
 }
 
 /** Each commit asks again, because a newer release may have taken the store over meanwhile. */
-export async function refuseNewerStore(snapshot: Snapshot): Promise<void> {
+export async function requireCurrentFormat(snapshot: Snapshot): Promise<void> {
   const version = await readFormat(snapshot);
   if (version === FORMAT_VERSION) return;
   const problem = `the store has format ${version}, from an earlier Pillarbox`;

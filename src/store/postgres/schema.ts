@@ -1,5 +1,5 @@
 import type { StoreUrl } from "../../config/store-url.ts";
-import { refuseNewerStore } from "../format.ts";
+import { requireCurrentFormat } from "../format.ts";
 import { createSchema } from "../schema.ts";
 import type { PostgresDriver } from "./driver.ts";
 
@@ -31,11 +31,11 @@ export const ENGINE_TABLES = [
   "ALTER TABLE bodies ADD FOREIGN KEY (file) REFERENCES body_files (finished)",
 ];
 
-/** Throws if the store is of a newer format. */
+/** Throws if the store is of another format. */
 export async function hasSchema(driver: PostgresDriver, { schema }: StoreUrl): Promise<boolean> {
   const exists = "SELECT 1 FROM pg_tables WHERE schemaname = ? AND tablename = 'store_format'";
   if (!(await driver.get(exists, schema))) return false;
-  await refuseNewerStore(driver);
+  await requireCurrentFormat(driver);
   return true;
 }
 

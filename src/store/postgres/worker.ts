@@ -12,7 +12,7 @@ import {
   outcomeOf,
   perform,
 } from "../engine.ts";
-import { refuseNewerStore } from "../format.ts";
+import { requireCurrentFormat } from "../format.ts";
 import { type Lock, SCOPES, type Scope, WHOLE_STORE } from "../scopes.ts";
 import * as writes from "../writes.ts";
 import { createDriverPool, type PostgresDriver } from "./driver.ts";
@@ -94,7 +94,7 @@ class Writer {
     const outcomes: Outcome[] = [];
     const begin = scope === WHOLE_STORE ? beginAlone(this.url) : beginShared(this.url);
     await driver.run(`${begin}; ${lockWriter(this.mark)}`);
-    await refuseNewerStore(driver);
+    await requireCurrentFormat(driver);
     if (scope !== WHOLE_STORE && scope.length > 0) await takeLocks(driver, this.url, scope);
     for (const call of calls) {
       await driver.run(`${outcomes.length > 0 ? "RELEASE operation; " : ""}SAVEPOINT operation`);

@@ -1,5 +1,5 @@
 import { Database } from "bun:sqlite";
-import { readFormat, refuseNewerStore } from "../format.ts";
+import { readFormat, requireCurrentFormat } from "../format.ts";
 import { createSchema } from "../schema.ts";
 import { SqliteDriver } from "./driver.ts";
 
@@ -47,6 +47,6 @@ export async function openForWriting(path: string): Promise<SqliteDriver> {
   database.run("BEGIN IMMEDIATE");
   if (await isEmpty(driver)) await createSchema(driver);
   database.run("COMMIT");
-  await refuseNewerStore(driver);
+  await requireCurrentFormat(driver);
   return driver;
 }

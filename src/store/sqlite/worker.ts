@@ -10,7 +10,7 @@ import {
   outcomeOf,
   perform,
 } from "../engine.ts";
-import { refuseNewerStore } from "../format.ts";
+import { requireCurrentFormat } from "../format.ts";
 import * as reads from "../reads.ts";
 import * as writes from "../writes.ts";
 import type { SqliteDriver } from "./driver.ts";
@@ -56,7 +56,7 @@ export async function commit(driver: SqliteDriver, calls: Call[], now: number): 
   driver.topics = [];
   try {
     await driver.run("BEGIN IMMEDIATE");
-    await refuseNewerStore(driver);
+    await requireCurrentFormat(driver);
     const changesBefore = await totalChanges(driver);
     const outcomes: Outcome[] = [];
     for (const call of calls) outcomes.push(await writeOne(driver, call));
