@@ -13,7 +13,6 @@ const ROWS: string[][] = [
 ];
 
 const FACES = ROWS[1] as string[];
-const NOT_YET_ON_MAILBOX = ["import", "export", "mail-files", "sync"];
 
 /** All but the counters of usage, which tell nothing of any message. */
 const STORED_MAIL = /^store\/(?:mail\/(?!quota\.ts)|imports\/)/;
@@ -62,7 +61,7 @@ for (const file of files) {
     continue;
   }
   const source = await Bun.file(join(root, file)).text();
-  const needsMailbox = FACES.includes(folder) && !NOT_YET_ON_MAILBOX.includes(folder);
+  const needsMailbox = FACES.includes(folder);
   for (const [, name = ""] of needsMailbox ? source.matchAll(/["'`](\w+)["'`]/g) : []) {
     if (mailOperations.has(name)) problems.push(`${file}: runs ${name}; use mailbox/`);
   }

@@ -3,7 +3,7 @@
 import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
-import { type Exporter, listFolders } from "../export/exporter.ts";
+import { type Exporter, openMailboxes } from "../export/exporter.ts";
 import { maildirExporter } from "../export/maildir.ts";
 import { mboxExporter } from "../export/mbox.ts";
 import {
@@ -33,6 +33,7 @@ import { MBOX_FILE } from "../mail-files/mbox.ts";
 import { joinLevels, MAX_SUBSCRIPTIONS_BYTES, parseSubscriptions } from "../mail-files/names.ts";
 import type { Report } from "../mail-files/report.ts";
 import { attempt } from "../mail-files/report.ts";
+import { openAccountAsAdmin } from "../mailbox/account.ts";
 import { toByteString } from "../message/header.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";
@@ -88,10 +89,11 @@ export async function moveMail(
   await withAccount(
     invocation,
     invocation.operands[0] ?? "",
-    async (account, parts) => {
+    async (name, parts) => {
       await applyDefaultFolders(parts);
+      const account = await openAccountAsAdmin(parts.store, name);
       const minFreeSpace = parts.config().store.min_free_space;
-      await work({ store: parts.store, account, minFreeSpace, report, parts, rights, show });
+      await work({ account, minFreeSpace, report, parts, rights, show });
     },
     (uid) => {
       rights = setUserKeepingRights(uid);
@@ -130,7 +132,7 @@ export async function importFolders(
   folders: Iterable<SourceFolder>,
 ): Promise<string[]> {
   const names: string[] = [];
-  const { store, account, report } = move;
+  const { account, report } = move;
   let added = 0;
   for (const folder of folders) {
     try {
@@ -143,9 +145,9 @@ export async function importFolders(
       report.problem(`${folder.name}: ${error.message}`);
     }
   }
-  const { messages, bytes } = await store.read("readUsageByName", account);
+  const { messages, bytes } = await account.readUsage();
   const holdings = `${counted(messages, "message")} of ${bytes} bytes`;
-  report.note(`Added ${counted(added, "message")}. ${account} now has ${holdings}.`);
+  report.note(`Added ${counted(added, "message")}. ${account.name} now has ${holdings}.`);
   return names;
 }
 
@@ -164,12 +166,13 @@ export function exportMail(invocation: Invocation, exporter: Exporter): Promise<
   return moveMail(invocation, async (move) => {
     const path = invocation.operands[1] ?? "";
     using top = openGiven(path, "cannotCreate", () => openEmpty(move.rights, path));
-    const { mailboxes, subscriptions } = await listFolders(move);
+    const mailboxes = await openMailboxes(move.account);
+    const subscriptions = await move.account.listSubscriptions();
     let total = 0;
     for (const mailbox of mailboxes) {
       const messages = await exporter.writeFolder(move, top, mailbox);
       total += messages;
-      const folder = mailbox.name;
+      const folder = mailbox.path;
       await move.show({ folder, messages }, `${folder}: ${counted(messages, "message")}.`);
     }
     await exporter.finish(move, top, subscriptions);
@@ -208,8 +211,8 @@ export const importMaildirCommand: Command = {
     }),
 };
 
-async function specialFolders({ store, account }: Move): Promise<FolderFor> {
-  const mailboxes = await store.read("listMailboxes", await store.write("ensureAccount", account));
+async function specialFolders({ account }: Move): Promise<FolderFor> {
+  const mailboxes = await account.listOwnMailboxes();
   return (use) => mailboxes.find(({ specialUse }) => specialUse === use)?.name ?? use.slice(1);
 }
 
@@ -247,7 +250,7 @@ async function importFile(move: Move, path: string, search: MboxSearch): Promise
   const { folder, folderFor, report } = search;
   const destination = folder
     ? { name: folder }
-    : { name: folderOfFile(path, move.account), folderFor };
+    : { name: folderOfFile(path, move.account.name), folderFor };
   const folders = openGiven(path, "dataError", () => readMbox(file, path, destination, report));
   await importAndSubscribe(move, folders);
 }

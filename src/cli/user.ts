@@ -6,10 +6,9 @@ import { NO_STORED_USERS } from "../accounts/users.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { findAccountAsAdmin } from "../mailbox/account.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { formatUsage, fullness, isLimited } from "../store/mail/quota.ts";
-import type { UndeleteQuery } from "../store/mail/undelete.ts";
-import type { Store } from "../store/store.ts";
 import { type Command, CommandError, configPath, type Flag, type Invocation } from "./command.ts";
 import {
   openAllDirectories,
@@ -266,24 +265,6 @@ export const userQuotaCommand: Command = {
   },
 };
 
-/** Returns the number of messages for each folder. */
-async function undelete(
-  store: Store,
-  query: Omit<UndeleteQuery, "after">,
-  isDryRun: boolean,
-): Promise<Map<string, number>> {
-  const counts = new Map<string, number>();
-  for (let after: number | undefined = 0; after !== undefined; ) {
-    const next: UndeleteQuery = { ...query, after };
-    const batch = await (isDryRun
-      ? store.read("findDeleted", next)
-      : store.write("undeleteMessages", next));
-    for (const { folder } of batch) counts.set(folder, (counts.get(folder) ?? 0) + 1);
-    after = batch.at(-1)?.emailId;
-  }
-  return counts;
-}
-
 export const userUndeleteCommand: Command = {
   summary: "Bring back a user's expunged mail",
   details: "Each message returns to the folder that it left last, which is made again if need be.",
@@ -306,9 +287,8 @@ export const userUndeleteCommand: Command = {
     const name = parseAddressKey(address) ?? "";
 
     const counts = await withStore(config, async (store) => {
-      const accountId = await store.read("findAccountId", name);
-      if (accountId === undefined) return undefined;
-      return undelete(store, { accountId, since, folder }, isDryRun);
+      const account = await findAccountAsAdmin(store, name);
+      return account?.undelete({ since, folder }, isDryRun);
     });
     if (!counts && !config.users.has(name)) {
       throw new CommandError("noUser", `there is no mailbox for ${address}`);

@@ -2,21 +2,24 @@
 
 import type { Directory } from "../mail-files/directory.ts";
 import type { Report } from "../mail-files/report.ts";
+import type { MailAccount, Mailbox } from "../mailbox/account.ts";
+import { readAsOpened } from "../mailbox/imports.ts";
+import type { OpenMailbox } from "../mailbox/mailbox.ts";
+import type { Flags, Message } from "../mailbox/message.ts";
 import { StoreError } from "../store/errors.ts";
-import type { Flags } from "../store/mail/flags.ts";
-import type { Mailbox } from "../store/mail/mailbox-reads.ts";
-import type { MessageRow, UidRange } from "../store/mail/message-reads.ts";
-import type { Store } from "../store/store.ts";
 
 export interface ExportContext {
-  readonly store: Store;
-  readonly account: string;
+  readonly account: MailAccount;
   readonly report: Report;
 }
 
 export interface Exporter {
   /** Returns how many messages it wrote. */
-  writeFolder(context: ExportContext, top: Directory, mailbox: Mailbox): Promise<number>;
+  writeFolder(
+    context: ExportContext,
+    top: Directory,
+    mailbox: OpenMailbox<Mailbox>,
+  ): Promise<number>;
   finish(context: ExportContext, top: Directory, subscriptions: string[]): Promise<void>;
 }
 
@@ -28,20 +31,14 @@ export interface StoredMessage extends Flags {
   readonly text: AsyncIterable<string>;
 }
 
-const BATCH_SIZE = 100;
-
-export async function listFolders({
-  store,
-  account,
-}: ExportContext): Promise<{ mailboxes: Mailbox[]; subscriptions: string[] }> {
-  const accountId = await store.write("ensureAccount", account);
-  const mailboxes: Mailbox[] = [];
-  for (const { name } of await store.read("listMailboxes", accountId)) {
-    const mailbox = await store.read("findMailbox", { accountId, name });
+/** All at once, and by name: each is then exported as it was at this moment. */
+export async function openMailboxes(account: MailAccount): Promise<OpenMailbox<Mailbox>[]> {
+  const mailboxes: OpenMailbox<Mailbox>[] = [];
+  for (const { name } of await account.listOwnMailboxes()) {
+    const mailbox = await account.findMailbox(name);
     if (mailbox) mailboxes.push(mailbox);
   }
-  mailboxes.sort((one, other) => (one.name < other.name ? -1 : 1));
-  return { mailboxes, subscriptions: await store.read("listSubscriptions", accountId) };
+  return mailboxes.sort((one, other) => (one.path < other.path ? -1 : 1));
 }
 
 /** CR CR LF stays, because a reader that finds CR LF adds nothing. */
@@ -55,52 +52,28 @@ export async function* withUnixLineEnds(chunks: AsyncIterable<Buffer>): AsyncGen
   yield held;
 }
 
-async function* contentOf(store: Store, row: MessageRow): AsyncGenerator<Buffer> {
-  const [, , , , size, , , , trace = "", , file = null, data = null] = row;
-  yield Buffer.from(trace, "latin1");
-  yield* store.bodies.stream({ size: size - trace.length, file, data });
+/** A generator, so that a damaged message fails only when it is read. */
+async function* contentOf(message: Message): AsyncGenerator<Buffer> {
+  yield* message.stream(message.whole);
 }
 
-async function* readMailbox(store: Store, mailbox: Mailbox): AsyncGenerator<StoredMessage> {
-  const { id: mailboxId, uidNext } = mailbox;
-  for (let afterUid = 0; afterUid < uidNext - 1; ) {
-    const page = await store.read("listMaildrop", { mailboxId, afterUid, uidNext });
-    const uidls = new Map(page.map(([uid, , , uidl]) => [uid, uidl ?? undefined]));
-    // The page only says where to end each batch. An empty one leaves the rest of the UIDs.
-    const uids = [...uidls.keys()];
-    const ends = uids.filter((_, index) => (uids.length - 1 - index) % BATCH_SIZE === 0);
-    for (const lastUid of ends.length > 0 ? ends : [uidNext - 1]) {
-      for (let ranges: UidRange[] = [[afterUid + 1, lastUid]]; ranges.length > 0; ) {
-        // What was expunged after the export began is still written: it may have been moved.
-        const query = { mailboxId, ranges, expungedAfter: mailbox.highestModseq };
-        const { rows, rest } = await store.read("readMessages", { ...query, detail: "content" });
-        for (const row of rows) {
-          const [uid, , flags, keywords, , receivedAt] = row;
-          const text = withUnixLineEnds(contentOf(store, row));
-          yield { uid, uidl: uidls.get(uid), flags, keywords, receivedAt, text };
-        }
-        ranges = rest;
-      }
-      afterUid = lastUid;
-    }
-  }
-}
-
-/** A message that the store cannot read is reported, and the rest go on. Returns their number. */
+/** A message that the store cannot read is reported, and the rest go on. Returns how many it wrote. */
 export async function writeEach(
-  { store, report }: ExportContext,
-  mailbox: Mailbox,
+  { report }: ExportContext,
+  mailbox: OpenMailbox,
   write: (message: StoredMessage) => Promise<void>,
 ): Promise<number> {
-  const total = await store.read("countMessages", { mailboxId: mailbox.id, firstRecentUid: 0 });
+  const total = await mailbox.count();
   let written = 0;
-  for await (const message of readMailbox(store, mailbox)) {
+  for await (const { message, uidl } of readAsOpened(mailbox)) {
+    const { uid, flags, keywords, receivedAt } = message;
+    const text = withUnixLineEnds(contentOf(message));
     try {
-      await write(message);
-      report.progress(mailbox.name, ++written, total.messages);
+      await write({ uid, uidl, flags, keywords, receivedAt, text });
+      report.progress(mailbox.path, ++written, total.messages);
     } catch (error) {
       if (!(error instanceof StoreError)) throw error;
-      report.problem(`${mailbox.name}, UID ${message.uid}: ${error.message}`);
+      report.problem(`${mailbox.path}, UID ${uid}: ${error.message}`);
     }
   }
   return written;

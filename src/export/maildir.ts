@@ -10,9 +10,10 @@ import {
   SCRIPTS_FOLDER,
 } from "../mail-files/maildir.ts";
 import { encodeLevels, fitFileName, formatSubscriptions } from "../mail-files/names.ts";
+import type { MailAccount } from "../mailbox/account.ts";
+import type { OpenMailbox } from "../mailbox/mailbox.ts";
+import { indexKeywords } from "../mailbox/message.ts";
 import { toByteString } from "../message/header.ts";
-import { indexKeywords } from "../store/mail/flags.ts";
-import type { Mailbox } from "../store/mail/mailbox-reads.ts";
 import { type ExportContext, type Exporter, type StoredMessage, writeEach } from "./exporter.ts";
 
 /** A dot parts the levels, and a backslash before these digits would be read as an escape. */
@@ -32,15 +33,20 @@ async function writeDraft(tmp: Directory, name: string, message: StoredMessage):
   }
 }
 
-async function fill(context: ExportContext, folder: Directory, mailbox: Mailbox): Promise<number> {
+async function fill(
+  context: ExportContext,
+  folder: Directory,
+  mailbox: OpenMailbox,
+): Promise<number> {
+  const { uidValidity, uidNext } = mailbox.state;
   using tmp = folder.ensureChild("tmp");
   using cur = folder.ensureChild("cur");
   using _new = folder.ensureChild("new");
   using uidList = folder.createFile("dovecot-uidlist");
-  uidList.append(`3 V${mailbox.uidValidity} N${mailbox.uidNext}\n`);
+  uidList.append(`3 V${uidValidity} N${uidNext}\n`);
   const used = new Map<string, string>();
   // The same in every export, so that importing a later one adds only what is new.
-  const suffix = `V${mailbox.uidValidity}.pillarbox`;
+  const suffix = `V${uidValidity}.pillarbox`;
 
   const written = await writeEach(context, mailbox, async (message) => {
     const { uid, uidl, receivedAt } = message;
@@ -57,34 +63,15 @@ async function fill(context: ExportContext, folder: Directory, mailbox: Mailbox)
   if (keywords.length > 0) folder.writeFile("dovecot-keywords", formatKeywords(keywords));
   if (leftOut.length > 0) {
     const limit = `a Maildir has room for ${MAX_KEYWORDS} keywords, and mbox for all`;
-    context.report.problem(`${mailbox.name}: ${limit}; left out: ${leftOut.join(" ")}`);
+    context.report.problem(`${mailbox.path}: ${limit}; left out: ${leftOut.join(" ")}`);
   }
   for (const part of [uidList, cur, folder]) part.sync();
   return written;
 }
 
-export const maildirExporter: Exporter = {
-  async writeFolder(context, top, mailbox): Promise<number> {
-    if (mailbox.name === "INBOX") return fill(context, top, mailbox);
-    const fullName = `.${encodeLevels(mailbox.name, SPECIAL).join(".")}`;
-    const name = fitFileName(fullName);
-    if (name !== fullName) context.report.note(`${mailbox.name} is too long, so it is in ${name}.`);
-    else if (mailbox.name.includes(".")) {
-      context.report.note(`${mailbox.name} is in ${name}: Dovecot needs its listescape plugin.`);
-    }
-    using folder = top.ensureChild(name);
-    folder.writeFile("maildirfolder", "");
-    return await fill(context, folder, mailbox);
-  },
-
-  async finish(context, top, subscriptions): Promise<void> {
-    top.writeFile("subscriptions", formatSubscriptions(subscriptions, SPECIAL));
-    await exportScripts(context, top);
-  },
-};
-
 /** The link lies among the scripts: at the top of a Maildir, Dovecot would take it for a folder. */
-async function exportScripts({ store, account }: ExportContext, top: Directory): Promise<void> {
+async function exportScripts({ user }: MailAccount, top: Directory): Promise<void> {
+  const { store, name: account } = user;
   const scripts = await store.read("listScripts", account);
   if (scripts.length === 0) return;
   using directory = top.ensureChild(SCRIPTS_FOLDER);
@@ -97,3 +84,23 @@ async function exportScripts({ store, account }: ExportContext, top: Directory):
   }
   directory.sync();
 }
+
+export const maildirExporter: Exporter = {
+  async writeFolder(context, top, mailbox): Promise<number> {
+    if (mailbox.path === "INBOX") return fill(context, top, mailbox);
+    const fullName = `.${encodeLevels(mailbox.path, SPECIAL).join(".")}`;
+    const name = fitFileName(fullName);
+    if (name !== fullName) context.report.note(`${mailbox.path} is too long, so it is in ${name}.`);
+    else if (mailbox.path.includes(".")) {
+      context.report.note(`${mailbox.path} is in ${name}: Dovecot needs its listescape plugin.`);
+    }
+    using folder = top.ensureChild(name);
+    folder.writeFile("maildirfolder", "");
+    return await fill(context, folder, mailbox);
+  },
+
+  async finish(context, top, subscriptions): Promise<void> {
+    top.writeFile("subscriptions", formatSubscriptions(subscriptions, SPECIAL));
+    await exportScripts(context.account, top);
+  },
+};

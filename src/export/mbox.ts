@@ -12,7 +12,7 @@ import {
   withoutFields,
 } from "../mail-files/mbox.ts";
 import { encodeLevels, fitFileName, formatSubscriptions } from "../mail-files/names.ts";
-import type { Mailbox } from "../store/mail/mailbox-reads.ts";
+import type { Mailbox } from "../mailbox/account.ts";
 import { type Exporter, type StoredMessage, writeEach } from "./exporter.ts";
 
 /** What would make a name hidden, or read as our file, as another program's or as an escape. */
@@ -71,16 +71,17 @@ function placeholder(mailbox: Mailbox): string {
 
 export const mboxExporter: Exporter = {
   async writeFolder(context, top, mailbox): Promise<number> {
+    const { state } = mailbox;
     using opened = new DisposableStack();
     let folder: Directory = top;
-    for (const level of encodeLevels(mailbox.name, SPECIAL)) {
+    for (const level of encodeLevels(mailbox.path, SPECIAL)) {
       folder = opened.use(folder.ensureChild(fitFileName(level)));
       if (fitFileName(level) === level) continue;
-      context.report.note(`${mailbox.name} is too long, so it is in ${folder.path}.`);
+      context.report.note(`${mailbox.path} is too long, so it is in ${folder.path}.`);
     }
     using file = folder.createFile(MBOX_FILE);
-    const written = await writeEach(context, mailbox, (message) => append(file, mailbox, message));
-    if (written === 0 && mailbox.uidNext > 1) file.append(placeholder(mailbox));
+    const written = await writeEach(context, mailbox, (message) => append(file, state, message));
+    if (written === 0 && state.uidNext > 1) file.append(placeholder(state));
     file.sync();
     folder.sync();
     return written;

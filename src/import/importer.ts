@@ -1,12 +1,18 @@
 import { systemReason } from "../config/text-file.ts";
 import type { Report } from "../mail-files/report.ts";
+import type { MailAccount } from "../mailbox/account.ts";
+import {
+  checkMessageKeywords,
+  type ImportedMessage,
+  type ImportSource,
+  importSubscription,
+  type KeyedFlags,
+  MailboxImport,
+  PendingBodies,
+} from "../mailbox/imports.ts";
+import type { Flags } from "../mailbox/message.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
-import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
-import type { Arrival, KeyedFlags } from "../store/imports/messages.ts";
-import type { UidSpace } from "../store/imports/sources.ts";
-import { checkMessageKeywords, type Flags } from "../store/mail/flags.ts";
-import type { Store } from "../store/store.ts";
 
 // What a reader of some format gives to the importer.
 
@@ -23,11 +29,7 @@ export interface Content extends Disposable {
   readonly chunks: Iterable<Buffer> | AsyncIterable<Buffer>;
 }
 
-export interface SourceFolder<Message extends SourceMessage = SourceMessage> {
-  /** Tells it from the user's other sources, and stays the same if the files are moved. */
-  readonly origin: string;
-  readonly name: string;
-  readonly uids?: UidSpace;
+export interface SourceFolder<Message extends SourceMessage = SourceMessage> extends ImportSource {
   /** Those with a UID first, in its order. */
   readonly messages: readonly Message[];
   /** Undefined if it has left the folder meanwhile. */
@@ -44,7 +46,7 @@ const BYTES_PER_MESSAGE = 2048;
  * Left alone, Bun lets garbage grow to several times the list of a large folder before it collects
  * any, and a small machine has no room for that.
  */
-export class GarbageMeter {
+export class PeriodicCollector {
   private bytes = 0;
 
   noteMessage(size: number): void {
@@ -59,8 +61,7 @@ export class GarbageMeter {
 // messages it holds, so a run can be cut off anywhere and started again.
 
 export interface ImportContext {
-  readonly store: Store;
-  readonly account: string;
+  readonly account: MailAccount;
   readonly minFreeSpace: number;
   readonly report: Report;
 }
@@ -86,9 +87,20 @@ function hex(number: number): string {
   return number.toString(16).padStart(8, "0");
 }
 
+async function* withCrlf(chunks: Content["chunks"]): AsyncGenerator<Buffer> {
+  const lineEnds = new LineEndRepair();
+  let size = 0;
+  for await (const chunk of chunks) {
+    const repaired = lineEnds.repair(chunk);
+    size += repaired.length;
+    if (size > MAX_MESSAGE_BYTES) throw new Error("it is larger than 1 GB");
+    yield repaired;
+  }
+}
+
 class FolderImport {
   private readonly counts = { added: 0, renumbered: 0, flags_changed: 0, failed: 0 };
-  private readonly garbage = new GarbageMeter();
+  private readonly collector = new PeriodicCollector();
   private done = 0;
   /** Whether the mailbox has the source's UIDVALIDITY. */
   private sharesUids = false;
@@ -96,15 +108,14 @@ class FolderImport {
   constructor(
     private readonly context: ImportContext,
     private readonly folder: SourceFolder,
-    private readonly sourceId: number,
+    private readonly target: MailboxImport,
   ) {}
 
-  async run(isStaged: boolean): Promise<FolderResult> {
-    const { store } = this.context;
-    const { sourceId, folder } = this;
+  async run(): Promise<FolderResult> {
+    const { target, folder } = this;
     let rest = folder.messages;
-    let target = await store.read("readImportTarget", sourceId);
-    this.sharesUids = target !== undefined && target.uidValidity === folder.uids?.uidValidity;
+    let mailbox = await target.readTarget();
+    this.sharesUids = mailbox !== undefined && mailbox.uidValidity === folder.uids?.uidValidity;
 
     /** Takes out of `rest` those with a UID in this range, if UIDs can be kept at all. */
     const take = (first: number, end: number): SourceMessage[] => {
@@ -114,37 +125,36 @@ class FolderImport {
       rest = rest.filter((message) => !fits(message));
       return taken;
     };
-    if (isStaged) {
-      const listed = take(1, target?.uidNext ?? 0);
+    if (target.isStaged) {
+      const listed = take(1, mailbox?.uidNext ?? 0);
       await this.bring(listed);
       // If nothing could be read, the cause can be mended. Until then the UIDs are kept free.
       if (this.counts.failed === folder.messages.length && listed.length > 0) {
         return { folder: folder.name, ...this.counts, messages: 0, bytes: 0 };
       }
-      await store.write("revealImport", sourceId);
-      target = await store.read("readImportTarget", sourceId);
+      await target.reveal();
+      mailbox = await target.readTarget();
     }
-    if (target && folder.uids && this.sharesUids) {
+    if (mailbox && folder.uids && this.sharesUids) {
       // These go first, so that the others take no UID that means something to a client.
-      await this.bring(take(target.uidNext, folder.uids.uidNext));
-      await store.write("reserveUids", { mailboxId: target.id, uidNext: folder.uids.uidNext });
+      await this.bring(take(mailbox.uidNext, folder.uids.uidNext));
+      await target.reserveUids(mailbox, folder.uids.uidNext);
     }
     await this.bring(rest);
     return this.readResult();
   }
 
   private async bring(messages: readonly SourceMessage[]): Promise<void> {
-    const { store, report } = this.context;
-    const { sourceId, folder } = this;
+    const { target, folder } = this;
     for (let start = 0; start < messages.length; start += MAX_COMMIT_MESSAGES) {
       const batch = messages.slice(start, start + MAX_COMMIT_MESSAGES);
-      const known = await store.read("findImported", { sourceId, keys: batch.map((m) => m.key) });
+      const known = await target.findImported(batch.map(({ key }) => key));
       const missing: SourceMessage[] = [];
       const changes: KeyedFlags[] = [];
       for (const [index, message] of batch.entries()) {
         const { key, flags } = message;
         const before = known[index];
-        this.garbage.noteMessage(0);
+        this.collector.noteMessage(0);
         const keywords = this.keywordsOf(message);
         if (!before) missing.push({ ...message, keywords });
         else if (before.flags !== flags || before.keywords !== keywords) {
@@ -152,11 +162,9 @@ class FolderImport {
         }
       }
       while (missing.length > 0) await this.commitSome(missing);
-      if (changes.length > 0) {
-        this.counts.flags_changed += await store.write("importFlags", { sourceId, changes });
-      }
+      if (changes.length > 0) this.counts.flags_changed += await target.updateFlags(changes);
       this.done += batch.length;
-      report.progress(folder.name, this.done, folder.messages.length);
+      this.context.report.progress(folder.name, this.done, folder.messages.length);
     }
   }
 
@@ -176,30 +184,25 @@ class FolderImport {
 
   /** Takes from the front of `waiting` as many as make one commit. */
   private async commitSome(waiting: SourceMessage[]): Promise<void> {
-    const { store, minFreeSpace } = this.context;
-    if ((await store.freeSpace()) < minFreeSpace) {
+    const { account, minFreeSpace } = this.context;
+    if ((await account.user.store.freeSpace()) < minFreeSpace) {
       throw new StoreError("full", "the disk is nearly full; make room, and run this again");
     }
-    await using unfinished = new AsyncDisposableStack();
-    const read: { message: SourceMessage; arrival: Arrival; writer: BodyWriter }[] = [];
+    await using bodies = new PendingBodies(account);
+    const read = new Map<SourceMessage, ImportedMessage>();
     for (let bytes = 0; bytes < MAX_COMMIT_BYTES; ) {
       const message = waiting.shift();
       if (!message) break;
-      const writer = unfinished.use(store.bodies.createWriter());
-      const arrival = await this.read(message, writer);
-      if (arrival) read.push({ message, arrival, writer });
-      bytes += writer.size;
-      this.garbage.noteMessage(writer.size);
+      const imported = await this.read(message, bodies);
+      if (imported) read.set(message, imported);
+      const size = imported?.body.size ?? 0;
+      bytes += size;
+      this.collector.noteMessage(size);
     }
-    if (read.length === 0) return;
+    if (read.size === 0) return;
 
-    const uidValidity = this.folder.uids?.uidValidity;
-    const arrivals = read.map(({ arrival }) => arrival);
-    const placements = await commitBodies(
-      read.map(({ writer }) => writer),
-      () => store.write("importMessages", { sourceId: this.sourceId, uidValidity, arrivals }),
-    );
-    for (const [index, { message }] of read.entries()) {
+    const placements = await this.target.add([...read.values()]);
+    for (const [index, message] of [...read.keys()].entries()) {
       const { uid, isNew, keywordProblem } = placements[index] ?? {};
       if (keywordProblem) this.reportKeywords(message, keywordProblem);
       if (isNew) this.counts.added++;
@@ -210,7 +213,10 @@ class FolderImport {
   }
 
   /** A fault of the store ends the run. One of the message is reported. */
-  private async read(message: SourceMessage, writer: BodyWriter): Promise<Arrival | undefined> {
+  private async read(
+    message: SourceMessage,
+    bodies: PendingBodies,
+  ): Promise<ImportedMessage | undefined> {
     try {
       using content = this.folder.open(message);
       if (!content) {
@@ -218,15 +224,10 @@ class FolderImport {
         this.context.report.note(`${place} was moved or deleted meanwhile; run this again.`);
         return undefined;
       }
-      const lineEnds = new LineEndRepair();
-      for await (const chunk of content.chunks) {
-        await writer.write(lineEnds.repair(chunk));
-        if (writer.size > MAX_MESSAGE_BYTES) throw new Error("it is larger than 1 GB");
-      }
       const { key, uid, flags, keywords } = message;
-      const body = await writer.finish();
-      const uidl = this.uidlOf(message);
-      return { key, uid, flags, keywords, uidl, body, receivedAt: content.receivedAt };
+      const { receivedAt, chunks } = content;
+      const pending = await bodies.write(withCrlf(chunks));
+      return { key, uid, flags, keywords, uidl: this.uidlOf(message), receivedAt, ...pending };
     } catch (error) {
       if (error instanceof StoreError) throw error;
       this.counts.failed++;
@@ -244,16 +245,14 @@ class FolderImport {
   }
 
   private async readResult(): Promise<FolderResult> {
-    const { store, report } = this.context;
-    const mailbox = await store.read("readImportTarget", this.sourceId);
-    const query = { mailboxId: mailbox?.id ?? 0, firstRecentUid: 0, withSizes: true };
-    const { messages, size: bytes } = await store.read("countMessages", query);
-    const folder = mailbox?.name ?? this.folder.name;
+    const { name: folder = this.folder.name, messages, bytes } = await this.target.summarize();
     if (this.counts.renumbered > 0) {
       const cause = this.sharesUids
         ? "their old ones were given out here already. A client that saw them on the old server should clear its copy of this folder"
         : "the folder here was in use, under another UIDVALIDITY. IMAP clients will download it again";
-      report.note(`${folder}: new UIDs for ${this.counts.renumbered} of the messages: ${cause}.`);
+      this.context.report.note(
+        `${folder}: new UIDs for ${this.counts.renumbered} of the messages: ${cause}.`,
+      );
     }
     return { folder, ...this.counts, messages, bytes };
   }
@@ -263,18 +262,16 @@ export async function importFolder(
   context: ImportContext,
   folder: SourceFolder,
 ): Promise<FolderResult> {
-  const { store, account } = context;
-  const { origin, name, uids } = folder;
-  const source = await store.write("openImport", { account, origin, name, uids });
-  return new FolderImport(context, folder, source.id).run(source.stageId !== null);
+  const target = await MailboxImport.open(context.account, folder);
+  return new FolderImport(context, folder, target).run();
 }
 
 export async function subscribe(
-  { store, account, report }: ImportContext,
+  { account, report }: ImportContext,
   names: readonly string[],
 ): Promise<void> {
   for (const name of names) {
-    await store.write("importSubscription", { account, name }).catch((error: unknown) => {
+    await importSubscription(account, name).catch((error: unknown) => {
       if (!(error instanceof StoreRefusal)) throw error;
       report.problem(`the subscription to ${name}: ${error.message}`);
     });

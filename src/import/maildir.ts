@@ -19,7 +19,12 @@ import type { Report } from "../mail-files/report.ts";
 import { attempt } from "../mail-files/report.ts";
 import { fromByteString } from "../message/header.ts";
 import { unpacked } from "./compressed.ts";
-import { type Content, GarbageMeter, type SourceFolder, type SourceMessage } from "./importer.ts";
+import {
+  type Content,
+  PeriodicCollector,
+  type SourceFolder,
+  type SourceMessage,
+} from "./importer.ts";
 
 // One folder of a Maildir as a source. Dovecot may still be serving it, and renaming its files.
 
@@ -52,7 +57,7 @@ function explain<Result>(name: string, read: () => Result): Result {
 export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
   readonly uids?: UidList;
   readonly messages: MaildirMessage[];
-  private readonly garbage = new GarbageMeter();
+  private readonly collector = new PeriodicCollector();
   private readonly opened: DisposableStack;
   private readonly cur?: Directory;
   private renamed?: { readonly asOf?: number; readonly files: Map<string, string> };
@@ -103,7 +108,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     for (const directory of directories) {
       for (const file of directory.list().sort()) {
         if (file.startsWith(".")) continue;
-        this.garbage.noteMessage(0);
+        this.collector.noteMessage(0);
         let key = shortKey(baseName(file));
         const namesake = found.get(key);
         const inode = namesake?.directory.stat(namesake.file)?.ino;
@@ -125,7 +130,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     const list = explain(name, () => {
       using file = this.top.openFile(name);
       return readUidList(file.chunks(), (base, listed) => {
-        this.garbage.noteMessage(0);
+        this.collector.noteMessage(0);
         const message = found.get(shortKey(base));
         if (message) Object.assign(message, listed);
       });

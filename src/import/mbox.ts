@@ -13,12 +13,12 @@ import {
 import { isUid, joinLevels, mailboxNameOf, toKeywords } from "../mail-files/names.ts";
 import type { Report } from "../mail-files/report.ts";
 import { attempt } from "../mail-files/report.ts";
+import { FLAG, type Flags } from "../mailbox/message.ts";
 import { parseHeaderDate } from "../message/dates.ts";
 import { decodeHeaderText } from "../message/decoding.ts";
 import { firstValue } from "../message/header.ts";
-import { FLAG, type Flags } from "../store/mail/flags.ts";
 import { isCompressed } from "./compressed.ts";
-import { GarbageMeter, type SourceFolder, type SourceMessage } from "./importer.ts";
+import { PeriodicCollector, type SourceFolder, type SourceMessage } from "./importer.ts";
 import { findFirstMessage, type Head, readHead, type Span, scanMbox } from "./mbox-scan.ts";
 
 // Google Takeout puts all mail in one file, and says in X-Gmail-Labels where each message belongs.
@@ -136,9 +136,9 @@ export class MboxFile {
 
   /** Reads the whole file once, from its first From line. */
   readFolders(first: number): SourceFolder<MboxMessage>[] {
-    const garbage = new GarbageMeter();
+    const collector = new PeriodicCollector();
     for (const span of scanMbox(this.file, first)) {
-      garbage.noteMessage(span.end - span.start);
+      collector.noteMessage(span.end - span.start);
       this.dialect ??= dialectOf(span);
       if (span.doubtfulAt !== undefined) {
         this.doubtful ??= { count: 0, first: span.doubtfulAt };

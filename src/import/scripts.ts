@@ -1,18 +1,20 @@
 // Pigeonhole keeps a user's scripts in sieve/ of the home, and .dovecot.sieve links to the active one.
+
 import { basename } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { decodeText, systemReason } from "../config/text-file.ts";
 import type { Directory } from "../mail-files/directory.ts";
 import { ACTIVE_SCRIPT, SCRIPT_SUFFIX, SCRIPTS_FOLDER } from "../mail-files/maildir.ts";
 import { attempt } from "../mail-files/report.ts";
+import { importScript } from "../mailbox/imports.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { scriptNameProblem } from "../sieve/capabilities.ts";
 import { compile } from "../sieve/language/compile.ts";
 import { StoreError } from "../store/errors.ts";
 import type { ImportContext } from "./importer.ts";
 
-async function importScript(
-  { store, account, report }: ImportContext,
+async function importFile(
+  { account, report }: ImportContext,
   limits: Config["sieve"],
   { directory, file, isActive }: { directory: Directory; file: string; isActive: boolean },
 ): Promise<void> {
@@ -24,8 +26,7 @@ async function importScript(
     const bytes = directory.readFile(file, limits.max_script_size) ?? Buffer.alloc(0);
     const text = toByteString(decodeText(bytes, path).text);
     const fault = await compile(name, text).then(() => undefined, systemReason);
-    const outcome = await store.write("importScript", {
-      account,
+    const outcome = await importScript(account, {
       name,
       source: new Uint8Array(Buffer.from(text, "latin1")),
       maxScripts: limits.max_scripts,
@@ -53,7 +54,7 @@ export async function importScripts(
   home: Directory,
 ): Promise<void> {
   if (home.stat(ACTIVE_SCRIPT)?.isFile()) {
-    await importScript(context, limits, { directory: home, file: ACTIVE_SCRIPT, isActive: true });
+    await importFile(context, limits, { directory: home, file: ACTIVE_SCRIPT, isActive: true });
   }
   using directory = home.stat(SCRIPTS_FOLDER)
     ? attempt(context.report, home.pathOf(SCRIPTS_FOLDER), () => home.child(SCRIPTS_FOLDER))
@@ -67,6 +68,6 @@ export async function importScripts(
   }
   if (!directory) return;
   for (const file of files.sort()) {
-    await importScript(context, limits, { directory, file, isActive: file === active });
+    await importFile(context, limits, { directory, file, isActive: file === active });
   }
 }

@@ -1,4 +1,4 @@
-import { FLAG, type Flags, splitKeywords } from "../store/mail/flags.ts";
+import { FLAG, type Flags, splitKeywords } from "../mailbox/message.ts";
 import { isUid, toKeywords } from "./names.ts";
 
 // Flags are the letters after ":2," in a file's name. dovecot-keywords says what a to z stand for.

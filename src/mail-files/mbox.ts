@@ -1,6 +1,6 @@
+import { FLAG, type Flags } from "../mailbox/message.ts";
 import { calendarDay } from "../message/dates.ts";
 import { firstValue, type HeaderField, startsField } from "../message/header.ts";
-import { FLAG, type Flags } from "../store/mail/flags.ts";
 import { toKeywords } from "./names.ts";
 
 // The line that begins each message of an mbox (RFC 4155): "From ", a sender and a date.

@@ -2,9 +2,11 @@
 // Paths have "/" between levels. Other people's mailboxes are `Shared/owner/name`.
 
 import type { Mailbox, MailboxName } from "../store/mail/mailbox-reads.ts";
-import { isWithin, MAX_MAILBOX_NAME_LENGTH } from "../store/mail/mailbox-writes.ts";
+import { isWithin, MAX_MAILBOX_NAME_LENGTH, MAX_MAILBOXES } from "../store/mail/mailbox-writes.ts";
 import { type MessageRanges, WRITE_BATCH_SIZE } from "../store/mail/message-reads.ts";
+import type { Usage } from "../store/mail/quota.ts";
 import { type ListedMailbox, parseSharedName, SHARED_PREFIX } from "../store/mail/rights.ts";
+import type { UndeleteQuery } from "../store/mail/undelete.ts";
 import type { Store } from "../store/store.ts";
 import {
   ALL_RIGHTS,
@@ -23,6 +25,7 @@ import { type Pacer, SlicePacer } from "./pacing.ts";
 export {
   type ListedMailbox,
   MAX_MAILBOX_NAME_LENGTH,
+  MAX_MAILBOXES,
   type Mailbox,
   parseSharedName,
   SHARED_PREFIX,
@@ -66,6 +69,16 @@ export async function openAccountAsAdmin(store: Store, name: string): Promise<Ma
   return new MailAccount(new MailUser(store, name, id, new SlicePacer()));
 }
 
+/** Like `openAccountAsAdmin`, but it makes no account. */
+export async function findAccountAsAdmin(
+  store: Store,
+  name: string,
+): Promise<MailAccount | undefined> {
+  const id = await store.read("findAccountId", name);
+  if (id === undefined) return undefined;
+  return new MailAccount(new MailUser(store, name, id, new SlicePacer()));
+}
+
 export class MailAccount {
   constructor(readonly user: MailUser) {}
 
@@ -80,6 +93,15 @@ export class MailAccount {
   /** Undefined without a limit. */
   readQuota(): Promise<QuotaUsage | undefined> {
     return this.user.readQuota(this.id);
+  }
+
+  readUsage(): Promise<Usage> {
+    return this.user.store.read("readUsageByName", this.name);
+  }
+
+  /** By name. */
+  async listOwnMailboxes(): Promise<ListedMailbox[]> {
+    return (await this.listUsable()).filter(({ accountId }) => accountId === this.id);
   }
 
   /** The user's own, by name, and then those of others on which they have the right "l". */
@@ -148,6 +170,12 @@ export class MailAccount {
     return user.write("deleteMailbox", place);
   }
 
+  /** Whether it did. No message can arrive between the check and the deletion. */
+  async deleteMailboxIfEmpty(mailbox: OpenMailbox): Promise<boolean> {
+    await mailbox.requireRights("x");
+    return this.user.write("deleteEmptyMailbox", mailbox.id);
+  }
+
   /** With the mailboxes below it. Of INBOX only the messages move (RFC 3501 §6.3.5). */
   async renameMailbox(path: string, newPath: string): Promise<void> {
     const place = await this.locateOld(path);
@@ -173,6 +201,26 @@ export class MailAccount {
   /** The path is not looked up, so the outcome tells nothing of other people's mailboxes. */
   setSubscribed(path: string, subscribed: boolean): Promise<void> {
     return this.user.write("setSubscribed", { accountId: this.id, name: path, subscribed });
+  }
+
+  /**
+   * Brings back what was expunged from `since` on, each message to the mailbox that it left last.
+   * Returns their number for each mailbox. With `isDryRun` it only counts them.
+   */
+  async undelete(
+    filter: { since: number; folder?: string },
+    isDryRun = false,
+  ): Promise<Map<string, number>> {
+    const counts = new Map<string, number>();
+    for (let after: number | undefined = 0; after !== undefined; ) {
+      const query: UndeleteQuery = { ...filter, accountId: this.id, after };
+      const batch = await (isDryRun
+        ? this.user.store.read("findDeleted", query)
+        : this.user.write("undeleteMessages", query));
+      for (const { folder } of batch) counts.set(folder, (counts.get(folder) ?? 0) + 1);
+      after = batch.at(-1)?.emailId;
+    }
+    return counts;
   }
 
   private listUsable(): Promise<ListedMailbox[]> {

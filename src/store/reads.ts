@@ -51,5 +51,5 @@ export { countQueuedFor, listQueue, readQueued, summarizeQueue } from "./queue/r
 export { readReceipts } from "./queue/tables.ts";
 export { listOwedReports, listReceivedReports, readReportCounts } from "./reports.ts";
 export { isRemembered, listScripts, readScript } from "./sieve.ts";
-export { listMailboxStates, listSyncFolders, readSyncPairs } from "./sync/state.ts";
+export { listSyncFolders, readSyncPairs } from "./sync/state.ts";
 export { readUsers } from "./users.ts";

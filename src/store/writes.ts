@@ -38,6 +38,7 @@ export { advanceRecent, storeFlags } from "./mail/flag-writes.ts";
 export {
   createMailbox,
   createSpecialMailbox,
+  deleteEmptyMailbox,
   deleteMailbox,
   renameMailbox,
   setSubscribed,
@@ -62,7 +63,6 @@ export { activateScript, deleteScript, putScript, renameScript } from "./sieve.t
 export {
   addSyncFolder,
   changeSyncPairs,
-  deleteEmptyMailbox,
   doubtSync,
   forgetSyncFolder,
   saveSyncFolder,

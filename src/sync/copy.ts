@@ -1,9 +1,5 @@
-// Copies new messages. A copy is noted after it is made: one that a crash leaves without a note is
-// found by its content in the next run.
-import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
-import type { Upload } from "../store/mail/filing.ts";
+import { PendingBodies } from "../mailbox/imports.ts";
 import { addProblem, attempt, type Job, type Link, type Pair } from "./job.ts";
-import { toStoredFlags } from "./local.ts";
 import { MAX_MESSAGE_BYTES } from "./remote/responses.ts";
 import { type Both, type Entry, type Folder, OTHER, type SideName, SyncError } from "./replica.ts";
 
@@ -26,36 +22,26 @@ function* batches(entries: readonly Entry[]): Generator<Entry[]> {
 
 async function download(job: Job, folders: Both<Folder>, entries: Entry[]): Promise<Pair[]> {
   const { store, config, sides } = job;
-  await using unfinished = new AsyncDisposableStack();
+  await using bodies = new PendingBodies(sides.local.account);
   const uids = entries.filter(({ size }) => size <= MAX_MESSAGE_BYTES).map(({ uid }) => uid);
   const received = await sides.remote.read(folders.remote, uids, async ({ size, chunks }) => {
     if ((await store.freeSpace()) < config.store.min_free_space + size) {
       throw new SyncError("the disk is nearly full");
     }
-    const writer = unfinished.use(store.bodies.createWriter());
-    for await (const chunk of chunks) await writer.write(chunk);
-    return { writer, body: await writer.finish() };
+    return bodies.write(chunks);
   });
 
-  const mailboxId = sides.local.idOf(folders.local);
   const pairs: Pair[] = [];
-  async function file(remote: Entry, upload: Upload, writer: BodyWriter): Promise<void> {
-    const [uid = 0] = await commitBodies([writer], () =>
-      store.write("appendMessages", { mailboxId, uploads: [upload] }),
-    );
-    pairs.push({ local: { ...remote, uid, size: upload.body.size }, remote });
-  }
-  // Writes that are made together keep their order and share one sync, but fail alone.
-  const filings = entries.map((entry) => {
-    const message = received.get(entry.uid);
-    if (!message) return undefined;
-    const { body, writer } = message;
-    const upload = { body, receivedAt: entry.date * 1000, ...toStoredFlags(entry.flags) };
-    return attempt(job, `${folders.remote.name}, UID ${entry.uid} there`, () =>
-      file(entry, upload, writer),
-    );
+  // All at once, so that they share one commit.
+  const appends = entries.map((remote) => {
+    const pending = received.get(remote.uid);
+    if (!pending) return undefined;
+    return attempt(job, `${folders.remote.name}, UID ${remote.uid} there`, async () => {
+      const uid = await sides.local.append(folders.local, remote, pending);
+      pairs.push({ local: { ...remote, uid, size: pending.body.size }, remote });
+    });
   });
-  await Promise.all(filings);
+  await Promise.all(appends);
   return pairs;
 }
 

@@ -1,11 +1,12 @@
 // This server's side: the store.
 
 import { formatFlags } from "../imap/syntax/values.ts";
-import { Message } from "../mailbox/message.ts";
-import { toRanges } from "../mailbox/message-list.ts";
-import { FLAG, type Flags, splitKeywords } from "../store/mail/flags.ts";
-import { ALL_UIDS, type Detail, type UidRange } from "../store/mail/message-reads.ts";
-import type { Store } from "../store/store.ts";
+import { type MailAccount, parseSharedName, SHARED_PREFIX } from "../mailbox/account.ts";
+import { appendPending, type PendingBody } from "../mailbox/imports.ts";
+import type { OpenMailbox } from "../mailbox/mailbox.ts";
+import { FLAG, type Flags, splitKeywords } from "../mailbox/message.ts";
+import { ALL_UIDS, MessageList, type MessageSet, withUids } from "../mailbox/message-list.ts";
+import type { Entry } from "./replica.ts";
 import {
   type Content,
   type FlagEdit,
@@ -13,12 +14,9 @@ import {
   type Listing,
   Refusal,
   type Side,
-  slices,
 } from "./replica.ts";
 
-const UIDS_PER_CALL = 2000;
-
-export function toStoredFlags(names: string): Flags {
+function toStoredFlags(names: string): Flags {
   let flags = 0;
   const keywords: string[] = [];
   for (const name of splitKeywords(names)) {
@@ -29,71 +27,59 @@ export function toStoredFlags(names: string): Flags {
 }
 
 export class LocalSide implements Side {
-  private readonly ids = new WeakMap<Folder, number>();
+  /** By identity, since a name may pass to another mailbox during a run. */
+  private readonly mailboxes = new WeakMap<Folder, OpenMailbox>();
 
-  constructor(
-    private readonly store: Store,
-    private readonly accountId: number,
-  ) {}
-
-  idOf(folder: Folder): number {
-    const id = this.ids.get(folder);
-    if (id === undefined) throw new TypeError("not a folder of this side");
-    return id;
-  }
+  constructor(readonly account: MailAccount) {}
 
   async listFolders(): Promise<Map<string, Folder>> {
     const folders = new Map<string, Folder>();
-    for (const mailbox of await this.store.read("listMailboxStates", this.accountId)) {
-      const { id, name, uidValidity, uidNext, highestModseq } = mailbox;
+    for (const listed of await this.account.listOwnMailboxes()) {
+      const { name, uidValidity, uidNext, highestModseq } = listed;
       const folder = { name, uidValidity, uidNext, modseq: String(highestModseq) };
-      this.ids.set(folder, id);
+      this.mailboxes.set(folder, this.account.openListed(listed));
       folders.set(name, folder);
     }
     return folders;
   }
 
   async createFolder(name: string): Promise<void> {
-    await this.store.write("createMailbox", { accountId: this.accountId, name });
+    // The user may have the right to make one there, but it would not be theirs.
+    if (parseSharedName(name)) {
+      throw new Refusal(`${SHARED_PREFIX} and an address name another user's mailbox`);
+    }
+    await this.account.createMailbox(name);
   }
 
   renameFolder({ name }: Folder, newName: string): Promise<void> {
-    return this.store.write("renameMailbox", { accountId: this.accountId, name, newName });
+    return this.account.renameMailbox(name, newName);
   }
 
   deleteIfEmpty(folder: Folder): Promise<boolean> {
-    return this.store.write("deleteEmptyMailbox", this.idOf(folder));
+    return this.account.deleteMailboxIfEmpty(this.mailboxOf(folder));
   }
 
   listSubscriptions(): Promise<string[]> {
-    return this.store.read("listSubscriptions", this.accountId);
+    return this.account.listSubscriptions();
   }
 
   setSubscribed(name: string, subscribed: boolean): Promise<void> {
-    return this.store.write("setSubscribed", { accountId: this.accountId, name, subscribed });
+    return this.account.setSubscribed(name, subscribed);
   }
 
   async listMessages(folder: Folder): Promise<Listing> {
-    const listing: Listing = new Map();
-    const mailboxId = this.idOf(folder);
-    for (let range: UidRange | undefined = ALL_UIDS; range; ) {
-      const page = await this.store.read("readUids", { mailboxId, range: range as UidRange });
-      for (const uids of slices([...page.uids], UIDS_PER_CALL)) {
-        await this.addEntries(listing, folder, [[uids[0] ?? 0, uids.at(-1) ?? 0]]);
-      }
-      range = page.rest as UidRange | undefined;
-    }
-    const now = await this.store.read("findMailbox", { accountId: this.accountId, ...folder });
-    if (now?.id !== mailboxId) throw new Refusal("it was renamed or deleted meanwhile");
+    const mailbox = this.mailboxOf(folder);
+    // As it is now, and not as it was when the folders were listed.
+    const list = new MessageList();
+    await mailbox.extendList(list, ALL_UIDS);
+    const listing = await readListing(mailbox, list.subset());
+    const now = await this.account.findMailbox(folder.name);
+    if (now?.id !== mailbox.id) throw new Refusal("it was renamed or deleted meanwhile");
     return listing;
   }
 
-  async describe(folder: Folder, uids: readonly number[]): Promise<Listing> {
-    const listing: Listing = new Map();
-    for (const some of slices(uids, UIDS_PER_CALL)) {
-      await this.addEntries(listing, folder, toRanges(some));
-    }
-    return listing;
+  describe(folder: Folder, uids: readonly number[]): Promise<Listing> {
+    return readListing(this.mailboxOf(folder), withUids(uids));
   }
 
   async read<Result>(
@@ -102,48 +88,51 @@ export class LocalSide implements Side {
     use: (content: Content, uid: number) => Promise<Result>,
   ): Promise<Map<number, Result>> {
     const results = new Map<number, Result>();
-    for await (const message of this.messages(folder, toRanges(uids), "content")) {
-      // One damaged file must not keep the others from being saved.
-      if (await message.checkReadable().catch(() => true)) continue;
-      const content = { size: message.size, chunks: message.stream(message.whole) };
-      results.set(message.uid, await use(content, message.uid));
+    for await (const batch of this.mailboxOf(folder).read(withUids(uids), "content")) {
+      for (const message of batch) {
+        // One damaged file must not keep the others from being copied.
+        const isDamaged = await message.checkReadable().catch(() => true);
+        if (isDamaged) continue;
+        const content = { size: message.size, chunks: message.stream(message.whole) };
+        results.set(message.uid, await use(content, message.uid));
+      }
     }
     return results;
+  }
+
+  /** Returns its UID. */
+  append(folder: Folder, { flags, date }: Entry, body: PendingBody): Promise<number> {
+    const attributes = { ...toStoredFlags(flags), receivedAt: date * 1000 };
+    return appendPending(this.mailboxOf(folder), body, attributes);
   }
 
   async keepable(_: Folder, flags: string): Promise<string> {
     return flags;
   }
 
-  async changeFlags(folder: Folder, uids: readonly number[], edit: FlagEdit): Promise<void> {
-    const change = { mode: edit.mode, ...toStoredFlags(edit.flags) };
-    const ranges = toRanges(uids);
-    await this.store.write("storeFlags", { mailboxId: this.idOf(folder), ranges, change });
+  changeFlags(folder: Folder, uids: readonly number[], { mode, flags }: FlagEdit): Promise<void> {
+    return this.mailboxOf(folder).setFlags(withUids(uids), { mode, ...toStoredFlags(flags) });
   }
 
   expunge(folder: Folder, uids: readonly number[]): Promise<void> {
-    const messages = { mailboxId: this.idOf(folder), ranges: toRanges(uids) };
-    return this.store.write("removeMessages", messages);
+    return this.mailboxOf(folder).remove(withUids(uids));
   }
 
-  private async addEntries(listing: Listing, folder: Folder, ranges: UidRange[]): Promise<void> {
-    for await (const message of this.messages(folder, ranges, "flags")) {
+  private mailboxOf(folder: Folder): OpenMailbox {
+    const mailbox = this.mailboxes.get(folder);
+    if (!mailbox) throw new TypeError("not a folder of this side");
+    return mailbox;
+  }
+}
+
+async function readListing(mailbox: OpenMailbox, messages: MessageSet): Promise<Listing> {
+  const listing: Listing = new Map();
+  for await (const batch of mailbox.read(messages, "flags")) {
+    for (const message of batch) {
       const { uid, size, receivedAt } = message;
       const flags = formatFlags(message).slice(1, -1);
       listing.set(uid, { uid, flags, size, date: Math.floor(receivedAt / 1000) });
     }
   }
-
-  private async *messages(
-    folder: Folder,
-    wanted: UidRange[],
-    detail: Detail,
-  ): AsyncGenerator<Message> {
-    const query = { mailboxId: this.idOf(folder), detail, expungedAfter: Number.MAX_SAFE_INTEGER };
-    for (let ranges = wanted; ranges.length > 0; ) {
-      const { rows, rest } = await this.store.read("readMessages", { ...query, ranges });
-      for (const row of rows) yield new Message(0, row, this.store.bodies);
-      ranges = rest;
-    }
-  }
+  return listing;
 }

@@ -1,4 +1,4 @@
-import { indexKeywords, joinKeywords } from "../store/mail/flags.ts";
+import { indexKeywords, joinKeywords } from "../mailbox/message.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
 import { isRefusal, type Job, type Link, mayChange, type Pair } from "./job.ts";
 import {

@@ -1,6 +1,8 @@
 // One run of sync, for one user.
+
 import { formatServer, type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
 import { errorText } from "../log/logger.ts";
+import { openAccountAsAdmin } from "../mailbox/account.ts";
 import { ConnectionError } from "../net/connection.ts";
 import type { Store } from "../store/store.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
@@ -109,13 +111,15 @@ async function run(request: SyncRequest, abort: (reason: Error) => void): Promis
     throw new SyncError("the other server lacks UIDPLUS, so mail can only be pulled from it");
   }
   await claimPeer(client, request, store, account);
-  const accountId =
-    (await store.read("findAccountId", account)) ?? (await store.write("ensureAccount", account));
+  const mail = await openAccountAsAdmin(store, account);
   const job: Job = {
     ...request,
     direction: peer.direction,
-    sides: { local: new LocalSide(store, accountId), remote: await RemoteSide.open(client) },
-    memory: new Memory(store, { accountId, peer: `${formatServer(peer.url)} ${login.user}` }),
+    sides: { local: new LocalSide(mail), remote: await RemoteSide.open(client) },
+    memory: new Memory(store, {
+      accountId: mail.id,
+      peer: `${formatServer(peer.url)} ${login.user}`,
+    }),
     changes: { local: noChanges(), remote: noChanges() },
     problems: new Set(),
   };

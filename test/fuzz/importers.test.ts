@@ -1,9 +1,11 @@
 // Damaged mail files, imported in this process. Damage is reported, and never ends the import.
+
 import { afterAll, expect } from "bun:test";
 import { importFolder } from "../../src/import/importer.ts";
 import { maildirFolders, maildirSubscriptions } from "../../src/import/maildir.ts";
 import { mboxFolders } from "../../src/import/mbox.ts";
 import { currentRights, Directory } from "../../src/mail-files/directory.ts";
+import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { StoreRefusal } from "../../src/store/errors.ts";
 import { mail, writeTree } from "../import/support.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -24,10 +26,10 @@ async function importTree(files: Record<string, string>, findFolders) {
   using folder = scratchFolder();
   using top = Directory.open(currentRights(), writeTree(folder.path, files));
   // A new account each time, because only a first import keeps the UIDs that it reads.
-  const account = `user${imports++}@example.org`;
+  const account = await openAccountAsAdmin(server.store, `user${imports++}@example.org`);
   for (const source of findFolders(top)) {
-    await importFolder({ store: server.store, account, minFreeSpace: 0, report }, source).catch(
-      (error) => expect(error).toBeInstanceOf(StoreRefusal),
+    await importFolder({ account, minFreeSpace: 0, report }, source).catch((error) =>
+      expect(error).toBeInstanceOf(StoreRefusal),
     );
   }
 }

@@ -3,6 +3,7 @@ import { appendFileSync, renameSync, rmSync, symlinkSync, utimesSync } from "nod
 import { importFolder } from "../../src/import/importer.ts";
 import { maildirFolders } from "../../src/import/maildir.ts";
 import { currentRights, Directory } from "../../src/mail-files/directory.ts";
+import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { jsonLines } from "../cli/site.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { ImapClient, openInbox } from "../support/imap.ts";
@@ -142,9 +143,10 @@ test("an interrupted import stays unseen, and mail that arrives meanwhile takes 
       throw new Error("cut off");
     },
   };
+  const account = await openAccountAsAdmin(server.store, ALICE);
   using directory = Directory.open(currentRights(), top);
   for (const folder of maildirFolders(directory, report)) {
-    const context = { store: server.store, account: ALICE, minFreeSpace: 0, report };
+    const context = { account, minFreeSpace: 0, report };
     await expect(importFolder(context, folder)).rejects.toThrow("cut off");
   }
   await deliver(server, "meanwhile");
@@ -267,10 +269,11 @@ test("a message that leaves its folder while the import runs is named", async ()
   const top = writeTree(server.folder.join("m"), { "cur/1.a:2,": mail("a") });
   const notes = [];
   const report = { problem() {}, note: (text) => notes.push(text), progress() {} };
+  const account = await openAccountAsAdmin(server.store, ALICE);
   using directory = Directory.open(currentRights(), top);
   for (const folder of maildirFolders(directory, report)) {
     rmSync(`${top}/cur/1.a:2,`);
-    await importFolder({ store: server.store, account: ALICE, minFreeSpace: 0, report }, folder);
+    await importFolder({ account, minFreeSpace: 0, report }, folder);
   }
   expect(notes).toEqual([expect.stringContaining("1.a:2, was moved or deleted")]);
 });

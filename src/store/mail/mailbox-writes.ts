@@ -5,7 +5,13 @@ import type { Transaction } from "../sql.ts";
 import { defaultSpecialUse, insertMailbox } from "./accounts.ts";
 import { logChange } from "./changes.ts";
 import { removeMessages } from "./expunge.ts";
-import { findMailbox, listMailboxes, type MailboxName } from "./mailbox-reads.ts";
+import {
+  findMailbox,
+  listMailboxes,
+  MAILBOX_COLUMNS,
+  type MailboxName,
+  type MailboxState,
+} from "./mailbox-reads.ts";
 import { ALL_UIDS } from "./message-reads.ts";
 import { inheritGrants, parseSharedName, SHARED_PREFIX } from "./rights.ts";
 
@@ -157,4 +163,15 @@ export async function setSubscribed(
   const mailbox = await findMailbox(transaction, { accountId, name });
   if (mailbox) await logChange(transaction, mailbox, "updated");
   transaction.publish(`account:${accountId}`);
+}
+
+/** Whether it did. No message can arrive between the look and the deletion. */
+export async function deleteEmptyMailbox(transaction: Transaction, id: number): Promise<boolean> {
+  const empty = await transaction.get<MailboxState>(
+    `SELECT ${MAILBOX_COLUMNS} FROM mailboxes
+     WHERE id = ? AND NOT EXISTS (SELECT 1 FROM messages WHERE mailbox_id = mailboxes.id)`,
+    id,
+  );
+  if (empty) await deleteMailbox(transaction, empty);
+  return empty !== undefined;
 }

@@ -1,7 +1,5 @@
 // What sync remembers of a user and another server: which folders and messages were on both.
 import { deleteValue } from "../key-values.ts";
-import { MAILBOX_COLUMNS, type MailboxState } from "../mail/mailbox-reads.ts";
-import { deleteMailbox } from "../mail/mailbox-writes.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 
 export const syncTables: string[] = [
@@ -124,19 +122,4 @@ export async function changeSyncPairs(
   const add = `INSERT INTO sync_messages (folder_id, ${PAIR_COLUMNS})
     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`;
   for (const row of saved) await transaction.run(add, folderId, ...row);
-}
-
-export function listMailboxStates(snapshot: Snapshot, accountId: number): Promise<MailboxState[]> {
-  return snapshot.all(`SELECT ${MAILBOX_COLUMNS} FROM mailboxes WHERE account_id = ?`, accountId);
-}
-
-/** Whether it did. No message can arrive between the look and the deletion. */
-export async function deleteEmptyMailbox(transaction: Transaction, id: number): Promise<boolean> {
-  const empty = await transaction.get<MailboxState>(
-    `SELECT ${MAILBOX_COLUMNS} FROM mailboxes
-     WHERE id = ? AND NOT EXISTS (SELECT 1 FROM messages WHERE mailbox_id = mailboxes.id)`,
-    id,
-  );
-  if (empty) await deleteMailbox(transaction, empty);
-  return empty !== undefined;
 }

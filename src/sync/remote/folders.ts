@@ -4,8 +4,8 @@ import {
   encodeMailboxName,
   normalizeInbox,
 } from "../../imap/syntax/mailbox-name.ts";
+import { MAX_MAILBOXES } from "../../mailbox/account.ts";
 import { fromByteString } from "../../message/header.ts";
-import { MAX_MAILBOXES } from "../../store/mail/mailbox-writes.ts";
 import { type Folder, SyncError } from "../replica.ts";
 import { type ImapClient, type Piece, stringPiece } from "./client.ts";
 import { fieldsOf, itemsOf, malformed, numberOf, textOf, type Value } from "./responses.ts";

@@ -2,8 +2,8 @@
 
 import { formatRanges } from "../../imap/syntax/sequence-set.ts";
 import { formatDateTime } from "../../imap/syntax/values.ts";
+import { splitKeywords } from "../../mailbox/message.ts";
 import { type Range, rangesInclude, toRanges, uniteRanges } from "../../mailbox/message-list.ts";
-import { splitKeywords } from "../../store/mail/flags.ts";
 import {
   type Content,
   DELETING_MARK,

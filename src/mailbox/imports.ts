@@ -1,0 +1,176 @@
+// What import, export and sync need beyond what a client may do: to store a message byte for byte,
+// to keep another server's UIDs and UIDLs, and to bring each thing only once. It is for an account
+// that `openAccountAsAdmin` gave, so no quota or size limit applies.
+
+import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
+import type { NewBody } from "../store/bodies/rows.ts";
+import type { Arrival, KeyedFlags, Placement, ScriptOutcome } from "../store/imports/messages.ts";
+import type { UidSpace } from "../store/imports/sources.ts";
+import { checkMessageKeywords } from "../store/mail/flags.ts";
+import type { MailAccount, Mailbox } from "./account.ts";
+import type { OpenMailbox } from "./mailbox.ts";
+import { type Flags, Message } from "./message.ts";
+import type { Range } from "./message-list.ts";
+
+export { checkMessageKeywords, type KeyedFlags, type UidSpace };
+
+const EXPORT_BATCH_SIZE = 100;
+
+/** A message's bytes, which the store has but no mailbox holds yet. */
+export interface PendingBody {
+  readonly writer: BodyWriter;
+  readonly body: NewBody;
+}
+
+/** Use it with `await using`: the bodies that were not added to a mailbox by then are dropped. */
+export class PendingBodies implements AsyncDisposable {
+  private readonly writers = new AsyncDisposableStack();
+
+  constructor(private readonly account: MailAccount) {}
+
+  async write(chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<PendingBody> {
+    const writer = this.writers.use(this.account.user.store.bodies.createWriter());
+    for await (const chunk of chunks) await writer.write(chunk);
+    return { writer, body: await writer.finish() };
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.writers.disposeAsync();
+  }
+}
+
+/** Returns its UID. Calls that are made together keep their order and share a sync, but fail alone. */
+export async function appendPending(
+  { id: mailboxId, user }: OpenMailbox,
+  { writer, body }: PendingBody,
+  attributes: Flags & { readonly receivedAt: number },
+): Promise<number> {
+  const input = { mailboxId, uploads: [{ ...attributes, body }] };
+  const [uid = 0] = await commitBodies([writer], () => user.write("appendMessages", input));
+  return uid;
+}
+
+/** A folder outside the store. */
+export interface ImportSource {
+  /** Tells it from the account's other sources, and stays the same if its files are moved. */
+  readonly origin: string;
+  /** Of the mailbox that it goes to. */
+  readonly name: string;
+  readonly uids?: UidSpace;
+}
+
+export type ImportedMessage = Arrival & PendingBody;
+
+/**
+ * The import of one folder, which may take several runs. If the mailbox can take over the source's
+ * UIDs, the import is staged: its mail gathers in a hidden mailbox until `reveal`.
+ */
+export class MailboxImport {
+  private constructor(
+    private readonly account: MailAccount,
+    private readonly sourceId: number,
+    private readonly uidValidity: number | undefined,
+    /** As of the opening. */
+    readonly isStaged: boolean,
+  ) {}
+
+  /** Goes on with an earlier import of this source, or begins one and makes its mailbox. */
+  static async open(
+    account: MailAccount,
+    { origin, name, uids }: ImportSource,
+  ): Promise<MailboxImport> {
+    const source = { account: account.name, origin, name, uids };
+    const { id, stageId } = await account.user.write("openImport", source);
+    return new MailboxImport(account, id, uids?.uidValidity, stageId !== null);
+  }
+
+  /** Where the mail goes now. Undefined if the user has deleted that mailbox. */
+  readTarget(): Promise<Mailbox | undefined> {
+    return this.account.user.store.read("readImportTarget", this.sourceId);
+  }
+
+  /** What the target holds now. */
+  async summarize(): Promise<{ name?: string; messages: number; bytes: number }> {
+    const target = await this.readTarget();
+    const query = { mailboxId: target?.id ?? 0, firstRecentUid: 0, withSizes: true };
+    const { messages, size } = await this.account.user.store.read("countMessages", query);
+    return { name: target?.name, messages, bytes: size };
+  }
+
+  /** For each key, the flags that the source had when it was last read, if it ever was. */
+  findImported(keys: string[]): Promise<(Flags | undefined)[]> {
+    return this.account.user.store.read("findImported", { sourceId: this.sourceId, keys });
+  }
+
+  /** One commit, which also notes their keys. Gives a result for each. */
+  add(messages: readonly ImportedMessage[]): Promise<Placement[]> {
+    const { sourceId, uidValidity } = this;
+    const writers = messages.map(({ writer }) => writer);
+    const arrivals = messages.map(({ writer: _, ...arrival }) => arrival);
+    return commitBodies(writers, () =>
+      this.account.user.write("importMessages", { sourceId, uidValidity, arrivals }),
+    );
+  }
+
+  /** Applies what changed at the source. Returns how many of the messages are still here. */
+  updateFlags(changes: KeyedFlags[]): Promise<number> {
+    return this.account.user.write("importFlags", { sourceId: this.sourceId, changes });
+  }
+
+  /** The target gives out no UID below `uidNext` from here on. */
+  reserveUids(target: Mailbox, uidNext: number): Promise<void> {
+    return this.account.user.write("reserveUids", { mailboxId: target.id, uidNext });
+  }
+
+  /** Puts the hidden mailbox in the place of the user's. */
+  reveal(): Promise<void> {
+    return this.account.user.write("revealImport", this.sourceId);
+  }
+}
+
+/** Only the first time, so that a later run does not undo an unsubscription. */
+export function importSubscription({ user }: MailAccount, name: string): Promise<void> {
+  return user.write("importSubscription", { account: user.name, name });
+}
+
+/** Only the first time, and never in the place of a script that is there. */
+export function importScript(
+  { user }: MailAccount,
+  script: { name: string; source: Uint8Array; maxScripts: number; activate: boolean },
+): Promise<ScriptOutcome> {
+  return user.write("importScript", { ...script, account: user.name });
+}
+
+/**
+ * All that a mailbox held when it was opened, with content. Unlike `list` and `read`, this misses
+ * nothing that has been moved away since, so mailboxes that are opened together give all the mail.
+ */
+export async function* readAsOpened(
+  mailbox: OpenMailbox,
+): AsyncGenerator<{ message: Message; uidl?: string }> {
+  const { store } = mailbox.user;
+  const { uidNext, highestModseq: expungedAfter } = mailbox.state;
+  let nextUid = 1;
+
+  async function* readUpTo(lastUid: number): AsyncGenerator<Message> {
+    const query = { mailboxId: mailbox.id, detail: "content", expungedAfter } as const;
+    for (let ranges: Range[] = [[nextUid, lastUid]]; ranges.length > 0; ) {
+      const { rows, rest } = await store.read("readMessages", { ...query, ranges });
+      for (const row of rows) yield new Message(0, row, store.bodies);
+      ranges = rest;
+    }
+    nextUid = lastUid + 1;
+  }
+
+  // The messages that are still there give the UIDLs, and say where each batch ends.
+  for await (const page of mailbox.listForPop()) {
+    for (let start = 0; start < page.length; start += EXPORT_BATCH_SIZE) {
+      const batch = page.slice(start, start + EXPORT_BATCH_SIZE);
+      const uidls = new Map(batch.map(({ uid, uidl }) => [uid, uidl ?? undefined]));
+      for await (const message of readUpTo(batch.at(-1)?.uid ?? 0)) {
+        yield { message, uidl: uidls.get(message.uid) };
+      }
+    }
+  }
+  if (nextUid < uidNext) for await (const message of readUpTo(uidNext - 1)) yield { message };
+}
