@@ -4,6 +4,7 @@
 
 import { MailboxRefusal } from "../mailbox/access.ts";
 import type { MailboxChanges, MailboxState } from "../mailbox/mailbox.ts";
+import type { KeyName } from "../mailbox/message.ts";
 import { type Detail, joinKeywords, type Message } from "../mailbox/message.ts";
 import {
   appendRange,
@@ -48,11 +49,12 @@ export async function* readChangedBatches(
   { since, changed }: { since: number; changed?: Uint32Array },
   selection: Selection,
   detail: Detail,
+  keys?: readonly KeyName[],
 ): AsyncGenerator<Message[]> {
   const candidates = changed
     ? intersectRanges(selection, view.numbering.selectUids(toRanges(changed)))
     : selection;
-  for await (const messages of view.read(candidates, detail)) {
+  for await (const messages of view.read(candidates, detail, keys)) {
     yield messages.filter(({ modseq }) => modseq > since);
   }
 }

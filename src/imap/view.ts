@@ -6,6 +6,7 @@
 
 import { changeableFlags, hasAllRights, hasAnyRight } from "../mailbox/access.ts";
 import type { FlagsSet, FlagUpdate, MessageFlags, OpenMailbox } from "../mailbox/mailbox.ts";
+import type { KeyName } from "../mailbox/message.ts";
 import {
   type Detail,
   indexKeywords,
@@ -109,8 +110,8 @@ export class MailboxView {
     return ranges;
   }
 
-  read(selection: Selection, detail: Detail): AsyncGenerator<Message[]> {
-    return this.mailbox.read(this.numbering.subset(selection), detail);
+  read(selection: Selection, detail: Detail, keys?: readonly KeyName[]): AsyncGenerator<Message[]> {
+    return this.mailbox.read(this.numbering.subset(selection), detail, keys);
   }
 
   /** The change will not come back as an update: it is for `tell` to tell the client. */

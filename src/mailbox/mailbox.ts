@@ -28,6 +28,7 @@ import {
   MailboxRefusal,
   type MailUser,
 } from "./access.ts";
+import type { KeyName } from "./message.ts";
 import { type Detail, type Flags, Message } from "./message.ts";
 import {
   ALL_UIDS,
@@ -98,13 +99,18 @@ function readAhead<Value>(reading: Promise<Value>): Promise<Value> {
 }
 
 /** Leaves out those that are not in the list. */
-function toMessages(rows: MessageRow[], list: MessageList, files: BodyFiles): Message[] {
+function toMessages(
+  rows: MessageRow[],
+  list: MessageList,
+  files: BodyFiles,
+  keys: readonly KeyName[],
+): Message[] {
   const messages: Message[] = [];
   let number = 0;
   for (const row of rows) {
     const uid = row[0];
     number = list.uidOf(number + 1) === uid ? number + 1 : list.numberOf(uid);
-    if (number > 0) messages.push(new Message(number, row, files));
+    if (number > 0) messages.push(new Message(number, row, files, keys));
   }
   return messages;
 }
@@ -210,9 +216,13 @@ export class OpenMailbox<State extends MailboxState = MailboxState> {
   }
 
   /** The messages in order, in batches. The store reads each while the one before is in use. */
-  async *read({ list, selection }: MessageSet, detail: Detail): AsyncGenerator<Message[]> {
+  async *read(
+    { list, selection }: MessageSet,
+    detail: Detail,
+    keys: readonly KeyName[] = [],
+  ): AsyncGenerator<Message[]> {
     const { store, pacer } = this.user;
-    const query = { mailboxId: this.id, detail, expungedAfter: list.expungeModseq };
+    const query = { mailboxId: this.id, detail, keys, expungedAfter: list.expungeModseq };
     const batches = list.batches(selection, READ_BATCH_SIZE[detail]);
     const startReading = (rest: Range[]): Promise<MessageBatch> | undefined => {
       const ranges = rest.length > 0 ? rest : batches.next().value;
@@ -222,7 +232,7 @@ export class OpenMailbox<State extends MailboxState = MailboxState> {
       const { rows, rest }: MessageBatch = await reading;
       reading = startReading(rest);
       if (this.isShared) await this.requireRights("r");
-      yield toMessages(rows, list, store.bodies);
+      yield toMessages(rows, list, store.bodies, keys);
       await pacer.pace();
     }
   }

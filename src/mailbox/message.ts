@@ -6,6 +6,7 @@ import { partBytes, partText } from "../message/part-text.ts";
 import { unpackInline } from "../store/bodies/compression.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { BodyContent } from "../store/bodies/rows.ts";
+import type { KeyName, StoredKeys } from "../store/mail/emails.ts";
 import {
   FLAG,
   type Flags,
@@ -16,7 +17,16 @@ import {
 } from "../store/mail/flags.ts";
 import type { Detail, MessageRow } from "../store/mail/message-reads.ts";
 
-export { type Detail, FLAG, type Flags, indexKeywords, joinKeywords, NO_FLAGS, splitKeywords };
+export {
+  type Detail,
+  FLAG,
+  type Flags,
+  indexKeywords,
+  joinKeywords,
+  type KeyName,
+  NO_FLAGS,
+  splitKeywords,
+};
 
 export function mostDetail(details: readonly Detail[]): Detail {
   if (details.includes("content")) return "content";
@@ -33,6 +43,8 @@ const MAX_PARSED_HEADER_BYTES = 1024 * 1024;
  */
 export type Span = [start: number, end: number];
 
+const NO_KEYS: readonly KeyName[] = [];
+
 /** One message of a batch. What it can give depends on the Detail that it was read with. */
 export class Message {
   readonly uid: number;
@@ -47,6 +59,7 @@ export class Message {
     readonly number: number,
     private readonly row: MessageRow,
     private readonly files: BodyFiles,
+    private readonly keys: readonly KeyName[] = NO_KEYS,
   ) {
     // By index, because taking an array apart is slow until the code has been compiled.
     this.uid = row[0];
@@ -73,9 +86,16 @@ export class Message {
     return this.row[7] ?? 0;
   }
 
-  /** Its EMAILID (RFC 8474 §5.1). No message has a THREADID. Needs "identity". */
+  /** Its EMAILID (RFC 8474 §5.1). Needs "identity". */
   get objectId(): string {
     return `E${this.emailId}`;
+  }
+
+  /** One of the keys that it was read with. Null too if the store is damaged, and has lost it. */
+  key<Name extends KeyName>(name: Name): StoredKeys[Name] | null {
+    const at = this.keys.indexOf(name);
+    if (at < 0) throw new Error(`the message was read without its ${name}`);
+    return this.row[this.row.length - this.keys.length + at] as StoredKeys[Name] | null;
   }
 
   /** Needs "structure". */

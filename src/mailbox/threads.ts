@@ -2,15 +2,13 @@
 // (draft-ietf-morg-inthread), which ignores subjects and puts the thread with the newest mail last.
 // Nothing here recurses, since a thread can be as deep as its mailbox is large.
 
-import type { Envelope } from "../message/mime.ts";
-import { parseMessageIds } from "../message/threading.ts";
 import type { OpenMailbox } from "./mailbox.ts";
+import type { KeyName } from "./message.ts";
 import type { MessageSet } from "./message-list.ts";
 import { type Pacer, sortInSteps, visitInSteps } from "./pacing.ts";
-import { arrivalOf, sentDateOf, subjectOf } from "./sort.ts";
+import { arrivalOf, sentDateOf } from "./sort.ts";
 
-/** The first, and the last of them, are used. */
-const MAX_REFERENCES = 100;
+const KEYS: readonly KeyName[] = ["sentAt", "baseSubject", "isReply", "messageId", "references"];
 
 export interface ThreadNode {
   /** The message's number. Absent for one that is only referred to. */
@@ -32,12 +30,6 @@ interface Link {
 
 function makePlaceholder(children: ThreadNode[]): ThreadNode {
   return { date: 0, newest: Number.NEGATIVE_INFINITY, subject: "", isReply: false, children };
-}
-
-function referencesOf({ references, inReplyTo }: Envelope): string[] {
-  const ids = parseMessageIds(references);
-  ids.splice(1, ids.length - MAX_REFERENCES);
-  return ids.length > 0 ? ids : parseMessageIds(inReplyTo).slice(0, 1);
 }
 
 /** Does nothing if that would make a loop. */
@@ -65,17 +57,16 @@ export class Links {
   private readonly byId = new Map<string, Link>();
   private readonly messages: Link[] = [];
 
-  /** Call it in the order of the mailbox. */
-  add(node: ThreadNode, envelope: Envelope): void {
-    const [id] = parseMessageIds(envelope.messageId);
-    const named = id === undefined ? undefined : this.linkFor(id);
+  /** Call it in the order of the mailbox. `id` is empty if the message has none. */
+  add(node: ThreadNode, id: string, references: readonly string[]): void {
+    const named = id === "" ? undefined : this.linkFor(id);
     // An id belongs to the first message that has it.
     const link: Link = named && !named.node ? named : {};
     link.node = node;
     this.messages.push(link);
 
     let parent: Link | undefined;
-    for (const reference of referencesOf(envelope)) {
+    for (const reference of references) {
       const child = this.linkFor(reference);
       if (parent && !child.parent) attach(child, parent);
       parent = child;
@@ -211,13 +202,15 @@ export async function threadMessages(
   const { pacer } = mailbox.user;
   const { followsReferences, arrange } = ALGORITHMS[algorithm];
   const links = new Links();
-  for await (const batch of mailbox.read(messages, "structure")) {
+  for await (const batch of mailbox.read(messages, "flags", KEYS)) {
     for (const message of batch) {
-      const { number, structure } = message;
-      const { text: subject, isReply } = subjectOf(message);
+      const subject = message.key("baseSubject") ?? "";
+      const isReply = message.key("isReply") === 1;
       const times = { date: sentDateOf(message), newest: arrivalOf(message) };
-      const node = { number, ...times, subject, isReply, children: [] };
-      links.add(node, (followsReferences && structure.envelope) || {});
+      const node = { number: message.number, ...times, subject, isReply, children: [] };
+      const id = (followsReferences && message.key("messageId")) || "";
+      const references = followsReferences && message.key("references");
+      links.add(node, id, references ? references.split(" ") : []);
       if (pacer.isDue) await pacer.pace();
     }
   }

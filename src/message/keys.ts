@@ -71,9 +71,9 @@ export function fold(text: string): string {
 }
 
 /** As a search sees them. */
-export function writeAddresses(entries: readonly AddressListEntry[]): string {
+export function formatAddresses(entries: readonly AddressListEntry[]): string {
   const written = entries.map((entry) => {
-    if ("group" in entry) return `${entry.group}: ${writeAddresses(entry.members)};`;
+    if ("group" in entry) return `${entry.group}: ${formatAddresses(entry.members)};`;
     const address = entry.domain ? `<${entry.local}@${entry.domain}>` : `<${entry.local}>`;
     return entry.name ? `${entry.name} ${address}` : address;
   });
@@ -97,7 +97,7 @@ function searchKey(value: string | undefined): string | null {
 }
 
 function addressesKey(entries: readonly AddressListEntry[] | undefined): string | null {
-  return searchKey(entries && writeAddresses(entries));
+  return searchKey(entries && formatAddresses(entries));
 }
 
 function localPartKey([first]: readonly AddressListEntry[] = []): string {

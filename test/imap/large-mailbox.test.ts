@@ -44,7 +44,9 @@ test("a FETCH of only flags says what any other FETCH says of them", async () =>
     const general = await client.ok(`${command} (FLAGS THREADID)`);
     const isFetch = (response: string) => response.includes(" FETCH ");
     expect(quick.filter(isFetch).length).toBeGreaterThan(0);
-    expect(quick.filter(isFetch)).toEqual(general.map((text) => text.replace(" THREADID NIL", "")));
+    expect(quick.filter(isFetch)).toEqual(
+      general.map((text) => text.replace(/ THREADID \([\w-]+\)/, "")),
+    );
   };
   for (const flags of ["\\Seen", "Work \\Flagged", "\\Answered"]) {
     await client.ok(`STORE ${someRange()},${scattered()} +FLAGS.SILENT (${flags})`);

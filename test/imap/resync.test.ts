@@ -158,7 +158,7 @@ test("ids outlive a rename and a move, and the save date is not the internal dat
 
   await client.ok("SELECT New");
   const ids = await client.ok("FETCH 1 (EMAILID THREADID)");
-  expect(ids[0]).toMatch(/^\* 1 FETCH \(EMAILID \(\w+\) THREADID NIL\)$/);
+  expect(ids[0]).toMatch(/^\* 1 FETCH \(EMAILID \(\w+\) THREADID \([\w-]+\)\)$/);
   await client.ok("MOVE 1 Old");
   await client.ok("SELECT Old");
   expect(await client.ok("FETCH 1 (EMAILID THREADID)")).toEqual(ids);

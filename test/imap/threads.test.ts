@@ -8,10 +8,7 @@ async function thread(references: number[][]) {
   const links = new Links();
   for (const [at, ids] of references.entries()) {
     const node = { number: at + 1, date: 0, subject: "", isReply: false, children: [] };
-    links.add(node, {
-      messageId: `<${at + 1}@x>`,
-      references: ids.map((id) => `<${id}@x>`).join(),
-    });
+    links.add(node, `${at + 1}`, ids.map(String));
   }
   let text = "";
   const write = (bytes: Buffer) => {

@@ -10,7 +10,7 @@ import {
   subtractRanges,
   toRanges,
 } from "../../mailbox/message-list.ts";
-import { MODSEQ_ITEM, readFetchItems, UID_ITEM } from "../fetch/items.ts";
+import { keysOf, MODSEQ_ITEM, readFetchItems, UID_ITEM } from "../fetch/items.ts";
 import { sendIfOnlyFlags, sendMessages } from "../fetch/send.ts";
 import { openTarget, readMailboxName } from "../mailboxes.ts";
 import { no, ok, type Reply, syntaxError } from "../reply.ts";
@@ -61,13 +61,14 @@ export async function fetch(request: SelectedRequest): Promise<Reply> {
   let selection = view.select(set, byUid);
   selection = await sendIfOnlyFlags(state.output, view, selection, items);
   const detail = mostDetail(items.map((item) => item.detail));
-  let batches = view.read(selection, detail);
+  const keys = keysOf(items);
+  let batches = view.read(selection, detail, keys);
   if (since !== undefined) {
     const { changed, expunged } = await readChangesSince(view, since);
     // Here "*" reaches past the last message, to those that were expunged after it.
     const uids = withVanished ? resolveSet(set, view.uidNext - 1) : undefined;
     if (uids) await sendVanishedEarlier(state, view, expunged, uids);
-    batches = readChangedBatches(view, { since, changed }, selection, detail);
+    batches = readChangedBatches(view, { since, changed }, selection, detail, keys);
   }
   let found = 0;
   let failure: Reply | undefined;

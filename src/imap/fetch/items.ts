@@ -1,6 +1,6 @@
 // Everything that FETCH can ask for (RFC 3501 §6.4.5).
 
-import type { Detail, Message, Span } from "../../mailbox/message.ts";
+import type { Detail, KeyName, Message, Span } from "../../mailbox/message.ts";
 import { makePreview } from "../../mailbox/preview.ts";
 import { MAX_FETCH_ITEMS } from "../limits.ts";
 import type { Output } from "../output.ts";
@@ -25,6 +25,7 @@ import { writeEnvelope, writeStructure } from "./structure.ts";
 /** Answered from what the store has read. */
 export interface TextItem {
   readonly detail: Detail;
+  readonly key?: KeyName;
   /** Writes its name and value. */
   write(output: Output, message: Message, view: MailboxView): void;
 }
@@ -45,9 +46,23 @@ export interface ContentItem {
 
 export type FetchItem = TextItem | ContentItem;
 
+export function keysOf(items: readonly FetchItem[]): KeyName[] {
+  return [...new Set(items.flatMap((item) => ("key" in item && item.key) || []))];
+}
+
 function textItem(detail: Detail, write: TextItem["write"]): TextItem {
   return { detail, write };
 }
+
+/** RFC 8474 §5.2 */
+const THREAD_ID: TextItem = {
+  detail: "flags",
+  key: "threadId",
+  write(output, message) {
+    const id = message.key("threadId");
+    output.text(id === null ? "THREADID NIL" : `THREADID (${id})`);
+  },
+};
 
 function structureItem(name: string, extended: boolean): TextItem {
   return textItem("structure", (output, { structure }) => {
@@ -132,7 +147,7 @@ const ITEMS = new Map<string, FetchItem>([
   ["FLAGS", FLAGS_ITEM],
   ["MODSEQ", MODSEQ_ITEM],
   ["EMAILID", textItem("identity", (output, { objectId }) => output.text(`EMAILID (${objectId})`))],
-  ["THREADID", textItem("flags", (output) => output.text("THREADID NIL"))],
+  ["THREADID", THREAD_ID],
   ["SAVEDATE", dateItem("SAVEDATE", "identity", "savedAt")],
   ["INTERNALDATE", dateItem("INTERNALDATE", "flags", "receivedAt")],
   [

@@ -23,6 +23,7 @@ import {
   type ContentItem,
   type FetchItem,
   FLAGS_ITEM,
+  keysOf,
   MODSEQ_ITEM,
   type TextItem,
   UID_ITEM,
@@ -183,7 +184,7 @@ export async function sendUnaskedItems(
 ): Promise<void> {
   if (items.length === 0) return;
   const detail = mostDetail(items.map((item) => item.detail));
-  for await (const batch of view.read(selection, detail)) {
+  for await (const batch of view.read(selection, detail, keysOf(items))) {
     await sendMessages(state, view, batch, items);
   }
 }

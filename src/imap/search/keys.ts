@@ -98,10 +98,8 @@ function emailId({ reader }: Parsing): Criterion {
   return { kind: "id", property: "objectId", id: readObjectId(reader) };
 }
 
-/** No message has one, which RFC 8474 §5.2 allows. */
 function threadId({ reader }: Parsing): Criterion {
-  readObjectId(reader);
-  return { kind: "uid", uids: [] };
+  return { kind: "id", property: "threadId", id: readObjectId(reader) };
 }
 
 function uids({ reader, view: { numbering, savedUids } }: Parsing): Criterion {

@@ -5,12 +5,13 @@ import { setTimeout } from "node:timers/promises";
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { fieldValue } from "../../message/header.ts";
+import { fold, formatAddresses } from "../../message/keys.ts";
 import type { Signature } from "../../store/mail/search-index.ts";
 import type { Store } from "../../store/store.ts";
 import { Message } from "../message.ts";
 import { type Pacer, SlicePacer } from "../pacing.ts";
 import { RunSet } from "./signature.ts";
-import { fold, foldFields, foldValue, formatAddresses, searchedParts } from "./text.ts";
+import { foldFields, foldValue, searchedParts } from "./text.ts";
 
 /** A run can begin this far back in the piece before. */
 const OVERLAP = 3;

@@ -1,9 +1,9 @@
 // Finds the messages that meet a tree of criteria, in three passes: the named UIDs and the index rule
-// out what they can; flags, sizes and dates decide what they can; and only the rest is read.
+// out what they can; flags, sizes and stored keys decide what they can; and only the rest is read.
 
-import { parseHeaderDate } from "../../message/dates.ts";
+import { fold, TOO_LONG } from "../../message/keys.ts";
 import type { OpenMailbox } from "../mailbox.ts";
-import { type Detail, indexKeywords, type Message, mostDetail } from "../message.ts";
+import { type Detail, indexKeywords, type KeyName, type Message, mostDetail } from "../message.ts";
 import {
   countInRanges,
   intersectRanges,
@@ -19,7 +19,6 @@ import { findProbes } from "./signature.ts";
 import {
   addressesInclude,
   fieldIncludes,
-  fold,
   type Place,
   textIncludes,
   valueIncludes,
@@ -53,7 +52,7 @@ export type Criterion =
       readonly from?: number;
       readonly below?: number;
     }
-  | { readonly kind: "id"; readonly property: "objectId"; readonly id: string }
+  | { readonly kind: "id"; readonly property: "objectId" | "threadId"; readonly id: string }
   | { readonly kind: "contains"; readonly property: TextProperty; readonly text: string }
   /** With empty text, any message that has the field. */
   | { readonly kind: "header"; readonly name: string; readonly text: string };
@@ -72,22 +71,26 @@ type Test =
       readonly kind: "flags";
       /** Set if the test is for these UIDs. */
       readonly uids?: readonly Range[];
+      readonly key?: KeyName;
       passes(message: Message): boolean;
     }
   | {
       readonly kind: Exclude<Detail, "flags">;
       readonly lookup?: IndexQuery;
+      readonly key?: KeyName;
+      /** Undefined where `key` does not tell. */
+      passesByKey?(message: Message): boolean | undefined;
       passes(message: Message, pacer: Pacer): boolean | Promise<boolean>;
     };
 
 function compileBetween(property: NumberProperty, from = -Infinity, below = Infinity): Test {
   const isBetween = (value: number): boolean => value >= from && value < below;
   if (property === "sentDay") {
-    const passes = ({ structure }: Message): boolean => {
-      const sent = parseHeaderDate(structure.envelope?.date ?? "");
-      return sent !== undefined && isBetween(sent.day);
+    const passes = (message: Message): boolean => {
+      const day = message.key(property);
+      return day !== null && isBetween(day);
     };
-    return { kind: "structure", passes };
+    return { kind: "flags", key: property, passes };
   }
   const passes = (message: Message): boolean => isBetween(message[property]);
   return { kind: property === "savedAt" ? "identity" : "flags", passes };
@@ -105,6 +108,11 @@ function compileContains(property: TextProperty, needle: string): Test {
   return {
     kind: "structure",
     lookup: { needle, places: ["header"] },
+    key: property,
+    passesByKey(message) {
+      const text = message.key(property);
+      return text === TOO_LONG ? undefined : (text?.includes(needle) ?? false);
+    },
     passes: ({ structure: { envelope } }) =>
       property === "subject"
         ? valueIncludes(envelope?.subject, needle)
@@ -134,11 +142,12 @@ function compile(criterion: Criterion): Test {
     }
     case "between":
       return compileBetween(criterion.property, criterion.from, criterion.below);
-    case "id":
-      return {
-        kind: "identity",
-        passes: (message) => message[criterion.property] === criterion.id,
-      };
+    case "id": {
+      const { property: key, id } = criterion;
+      if (key === "objectId")
+        return { kind: "identity", passes: ({ objectId }) => objectId === id };
+      return { kind: "flags", key, passes: (message) => message.key(key) === id };
+    }
     case "contains":
       return compileContains(criterion.property, fold(criterion.text));
     case "header": {
@@ -158,9 +167,15 @@ function detailNeeded(test: Test): Detail {
   return mostDetail([test.of].flat().map(detailNeeded));
 }
 
-/** Undefined if that takes more than the "flags" detail. */
+function keysNeeded(test: Test): KeyName[] {
+  if ("passes" in test) return test.key ? [test.key] : [];
+  return [...new Set([test.of].flat().flatMap(keysNeeded))].sort();
+}
+
+/** Undefined if that takes more than the "flags" detail and the keys. */
 function decideByFlags(test: Test, message: Message): boolean | undefined {
-  if ("passes" in test) return test.kind === "flags" ? test.passes(message) : undefined;
+  if ("passes" in test)
+    return test.kind === "flags" ? test.passes(message) : test.passesByKey?.(message);
   if (test.kind === "not") {
     const inner = decideByFlags(test.of, message);
     return inner === undefined ? undefined : !inner;
@@ -257,15 +272,17 @@ export async function searchMessages(
   const { selection, test } = await narrow(mailbox, compile(criterion), messages);
   const matches: number[] = [];
   const undecided: number[] = [];
+  const keys = keysNeeded(test);
   let steps = 0;
-  for await (const batch of mailbox.read(list.subset(selection), "flags")) {
+  for await (const batch of mailbox.read(list.subset(selection), "flags", keys)) {
     for (const message of batch) {
       const verdict = decideByFlags(test, message);
       if (verdict !== false) (verdict ? matches : undecided).push(message.number);
       if (++steps % MESSAGES_PER_STEP === 0) await pacer.pace();
     }
   }
-  for await (const batch of mailbox.read(list.subset(toRanges(undecided)), detailNeeded(test))) {
+  const rest = list.subset(toRanges(undecided));
+  for await (const batch of mailbox.read(rest, detailNeeded(test), keys)) {
     for (const message of batch) {
       if (await decide(test, message, pacer)) matches.push(message.number);
       if (pacer.isDue) await pacer.pace();

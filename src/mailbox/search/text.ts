@@ -3,18 +3,10 @@
 import type { AddressListEntry } from "../../message/address-list.ts";
 import { decodeHeaderText } from "../../message/decoding.ts";
 import { fieldValues, type HeaderField } from "../../message/header.ts";
+import { fold, formatAddresses } from "../../message/keys.ts";
 import type { MimePart } from "../../message/mime.ts";
 import type { Message } from "../message.ts";
 import type { Pacer } from "../pacing.ts";
-
-/**
- * Text in the one form that is compared, close to that of RFC 5051. It ends in upper case because
- * the lower case of a sigma depends on what follows, and so on where a stream is split.
- */
-export function fold(text: string): string {
-  if (!/[^\0-\x7f]/.test(text)) return text.toUpperCase();
-  return text.normalize("NFKD").toLowerCase().toUpperCase();
-}
 
 /** A byte string from a header, in the form that is compared. */
 export function foldValue(value: string): string {
@@ -24,15 +16,6 @@ export function foldValue(value: string): string {
 /** Here and below, `needle` has been through `fold`. */
 export function valueIncludes(value: string | undefined, needle: string): boolean {
   return value !== undefined && foldValue(value).includes(needle);
-}
-
-export function formatAddresses(entries: readonly AddressListEntry[]): string {
-  const written = entries.map((entry) => {
-    if ("group" in entry) return `${entry.group}: ${formatAddresses(entry.members)};`;
-    const address = entry.domain ? `<${entry.local}@${entry.domain}>` : `<${entry.local}>`;
-    return entry.name ? `${entry.name} ${address}` : address;
-  });
-  return written.join(", ");
 }
 
 export function addressesInclude(entries: AddressListEntry[] | undefined, needle: string): boolean {
