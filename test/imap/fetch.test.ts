@@ -1,9 +1,11 @@
 import { expect, spyOn, test } from "bun:test";
 import { rm } from "node:fs/promises";
+import { Connection } from "../../src/net/connection.ts";
 import { onPostgres, queryStore } from "../support/engine.ts";
 import { type ImapClient, lines, numberedMessages, openInbox } from "../support/imap.ts";
 import { waitForMail } from "../support/mailbox.ts";
 import { startTestServer } from "../support/server.ts";
+import { eventually } from "../support/wait.ts";
 import { Wire } from "../support/wire.ts";
 
 const HEADER = lines(
@@ -190,16 +192,31 @@ test("nor does a small message that is damaged in the database", async () => {
   `);
 });
 
-test("the server reads no further ahead than a slow client takes", async () => {
-  await using server = await startTestServer();
-  using client = await openInbox(server, LARGE);
-  for (let doubling = 0; doubling < 7; doubling++) await client.ok("COPY 1:* INBOX");
-  using other = await openInbox(server);
-  using stream = spyOn(server.store.bodies, "stream");
-  client.wire.socket.pause();
-  client.wire.write("a FETCH 1:* BODY.PEEK[]\r\n");
-  await Bun.sleep(300);
-  await other.ok("NOOP");
-  // One call for each of the 128 checks that its file is there.
-  expect(stream.mock.calls.length - 128).toBeLessThan(40);
-});
+test.each([
+  ["in files", LARGE, 5],
+  ["in the database", LARGE.slice(0, 64_000), 9],
+])(
+  "the server reads no further ahead than a slow client takes, of mail %s",
+  async (_, message, doublings) => {
+    await using server = await startTestServer();
+    using slow = await openInbox(server, message);
+    for (let done = 0; done < doublings; done++) await slow.ok("COPY 1:* INBOX");
+    using quick = await openInbox(server);
+    let slowConnection: Connection | undefined;
+    let queuedBytes = 0;
+    const { write } = Connection.prototype;
+    using _write = spyOn(Connection.prototype, "write").mockImplementation(function (data) {
+      slowConnection ??= this;
+      if (this === slowConnection) queuedBytes += data.length;
+      write.call(this, data);
+    });
+    slow.wire.socket.pause();
+    slow.wire.write("a FETCH 1:* BODY.PEEK[]\r\n");
+    await eventually(() => slowConnection, "the answer to begin");
+
+    // The same work, begun later, stands in for a clock: unhindered, the first would be done too.
+    expect(await quick.ok("FETCH 1:* BODY.PEEK[]")).toHaveLength(2 ** doublings);
+    // Of 32 MB. The kernel's buffers take a few.
+    expect(queuedBytes).toBeLessThan(12_000_000);
+  },
+);
