@@ -1,39 +1,14 @@
 // Signs outgoing mail with the DKIM keys of its author's domain.
+
 import type { Config } from "../config/schema.ts";
 import { readMailboxes, toAddress } from "../message/address-list.ts";
-import { fieldValues, type HeaderField, parseHeader } from "../message/header.ts";
+import { fieldValues, type HeaderField, splitMessage } from "../message/header.ts";
 import type { StoreOperations } from "../store/key-value-store.ts";
 import { type DkimKey, readDkimKeys, signingDomains } from "./dkim-keys.ts";
 import { signingGeneration } from "./dkim-rotation.ts";
 
-/** Well above what intake lets in. */
-const MAX_HEADER_SIZE = 1024 * 1024;
 /** Those after them are not looked at. */
 const MAX_AUTHORS = 100;
-
-interface SplitMessage {
-  readonly fields: HeaderField[];
-  readonly body: AsyncIterable<Buffer>;
-}
-
-export async function splitMessage(content: AsyncGenerator<Buffer>): Promise<SplitMessage> {
-  // The line end put in front lets one search find an empty header too.
-  let start = Buffer.from("\r\n");
-  let end = -1;
-  while (end < 0) {
-    if (start.length > MAX_HEADER_SIZE) throw new Error("the header is too large to sign");
-    const next = await content.next();
-    if (next.done) break;
-    start = Buffer.concat([start, next.value]);
-    end = start.indexOf("\r\n\r\n");
-  }
-  const headerEnd = end < 0 ? start.length : end + 2;
-  async function* body(): AsyncGenerator<Buffer> {
-    yield start.subarray(headerEnd + 2);
-    yield* content;
-  }
-  return { fields: parseHeader(start.toString("latin1", 2, headerEnd)), body: body() };
-}
 
 /** The signing domain that an author's is, or else the nearest that it is a subdomain of. */
 function signingDomain(fields: readonly HeaderField[], config: Config): string | undefined {

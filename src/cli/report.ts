@@ -2,7 +2,7 @@
 import { loadConfig } from "../config/load.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
-import type { DomainSummary, Source } from "../reports/summary.ts";
+import type { DomainSummary, Source } from "../reports/parse.ts";
 import { createReportThread, summarizeReports } from "../reports/thread.ts";
 import { type Command, configPath } from "./command.ts";
 import { readTimeFlag, withStore } from "./data-folder.ts";

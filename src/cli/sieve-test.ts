@@ -12,7 +12,7 @@ import { LineEndRepair } from "../message/line-ends.ts";
 import { SERVER_PERMIT } from "../policy/sending.ts";
 import { EffectWriter } from "../queue/accept.ts";
 import type { Parts } from "../server/parts.ts";
-import { bareAddress } from "../sieve/addresses.ts";
+import { bareAddress } from "../sieve/actions.ts";
 import { folderName, type Host, TRACE_LEVELS } from "../sieve/host.ts";
 import { dump } from "../sieve/language/compile.ts";
 import { Mail, sourceOf } from "../sieve/mail.ts";

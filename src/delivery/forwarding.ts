@@ -71,7 +71,7 @@ export function withForwarding(
     const keys = await readDkimKeys(config(), domain, await signingGeneration(store, domain));
     const key = keys.find(({ algorithm }) => algorithm === "rsa");
     if (!key) return "";
-    const { sealMessage } = await import("../authenticity/sealing.ts");
+    const { sealMessage } = await import("../authenticity/signing-fields.ts");
     return sealMessage(key, results, withCleanLines(contentOf(store.bodies, delivery)), now());
   }
 

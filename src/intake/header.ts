@@ -1,7 +1,9 @@
 // The header of a message on its way in: its review, and our Received field.
+
 import { withoutForgedResults } from "../authenticity/forged-results.ts";
 import { isRatingField } from "../junk/rating.ts";
 import { formatAddressLiteral, parseAddressKey } from "../message/address.ts";
+import { newMessageId } from "../message/compose.ts";
 import {
   fieldValues,
   foldField,
@@ -50,7 +52,7 @@ function completeSubmission(
   if (lacks("from")) kept.push(makeField("From", `<${author}>`));
   if (lacks("date")) kept.push(makeField("Date", formatDate(now)));
   if (lacks("message-id")) {
-    kept.push(makeField("Message-ID", `<${crypto.randomUUID()}@${hostname}>`));
+    kept.push(makeField("Message-ID", `<${newMessageId(hostname)}>`));
   }
   return kept;
 }

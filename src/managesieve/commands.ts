@@ -42,13 +42,13 @@ export interface ManageSieveState extends ManageSieveDependencies {
   errorsInARow: number;
 }
 
-export interface Request {
+interface Request {
   readonly state: ManageSieveState;
   /** What follows the command's name, as byte strings. */
   readonly words: readonly string[];
 }
 
-export interface UserRequest extends Request {
+interface UserRequest extends Request {
   readonly account: string;
 }
 
@@ -86,7 +86,7 @@ function conclude(state: ManageSieveState, result: SaslResult): Reply {
   }
 }
 
-export async function authenticate({ state, words }: Request): Promise<Reply> {
+async function authenticate({ state, words }: Request): Promise<Reply> {
   const { client, accounts } = state;
   if (!mayLogInWithPassword(client.connection)) return no("Use STARTTLS first", "ENCRYPT-NEEDED");
   const [mechanism = "", initialResponse] = words;
@@ -98,7 +98,7 @@ export async function authenticate({ state, words }: Request): Promise<Reply> {
   return conclude(state, await runSasl(accounts, exchange, client));
 }
 
-export async function startTls({ state }: Request): Promise<Reply> {
+async function startTls({ state }: Request): Promise<Reply> {
   const { client } = state;
   if (client.connection.tls) return no("TLS is already active");
   client.connection.write(formatReply(ok("Begin TLS now")));
@@ -111,12 +111,12 @@ function unauthenticate({ state }: Request): Reply {
   return ok("Logged out, and still connected");
 }
 
-export function logout({ state }: Request): Reply {
+function logout({ state }: Request): Reply {
   state.hasLoggedOut = true;
   return ok("Goodbye");
 }
 
-export function noop({ words: [tag] }: Request): Reply {
+function noop({ words: [tag] }: Request): Reply {
   return { ...ok("Done"), code: tag === undefined ? undefined : `TAG ${formatString(tag)}` };
 }
 
@@ -158,7 +158,7 @@ async function haveSpace({ state, account, words }: UserRequest): Promise<Reply>
     : no(`A user may have ${max_scripts} scripts`, "QUOTA/MAXSCRIPTS");
 }
 
-export async function putScript({ state, account, words }: UserRequest): Promise<Reply> {
+async function putScript({ state, account, words }: UserRequest): Promise<Reply> {
   const name = readName(words[0]);
   const text = words[1] ?? "";
   await requireValid(state, text);
@@ -174,7 +174,7 @@ async function checkScript({ state, words }: UserRequest): Promise<Reply> {
   return ok("The script is valid");
 }
 
-export async function listScripts({ state, account }: UserRequest): Promise<Reply> {
+async function listScripts({ state, account }: UserRequest): Promise<Reply> {
   const scripts = await state.store.read("listScripts", account);
   const lines = scripts.map(
     ({ name, active }) => formatString(toByteString(name)) + (active ? " ACTIVE" : ""),
@@ -195,12 +195,12 @@ async function setActive({ state, account, words }: UserRequest): Promise<Reply>
   return ok(name === "" ? "No script is active" : "Activated");
 }
 
-export async function deleteScript({ state, account, words }: UserRequest): Promise<Reply> {
+async function deleteScript({ state, account, words }: UserRequest): Promise<Reply> {
   await state.store.write("deleteScript", { account, name: readName(words[0]) });
   return ok("Deleted");
 }
 
-export async function renameScript({ state, account, words }: UserRequest): Promise<Reply> {
+async function renameScript({ state, account, words }: UserRequest): Promise<Reply> {
   const names = { name: readName(words[0]), newName: readName(words[1]) };
   await state.store.write("renameScript", { account, ...names });
   return ok("Renamed");

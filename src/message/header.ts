@@ -13,6 +13,8 @@ const FIELD_NAME = /^([!-9;-~]+)[ \t]*:/;
 
 /** RFC 5322 §2.1.1, without the CRLF. */
 const MAX_LINE_LENGTH = 998;
+/** Well above what intake lets in. */
+const MAX_HEADER_SIZE = 1024 * 1024;
 
 export function toByteString(text: string): string {
   return isAscii(text) ? text : Buffer.from(text, "utf8").toString("latin1");
@@ -46,6 +48,31 @@ export function parseHeader(header: string): HeaderField[] {
     start = end;
   }
   return fields;
+}
+
+interface SplitMessage {
+  readonly fields: HeaderField[];
+  readonly body: AsyncIterable<Buffer>;
+}
+
+/** Reads the header of a message with CRLF line ends, and leaves its body to stream. */
+export async function splitMessage(content: AsyncGenerator<Buffer>): Promise<SplitMessage> {
+  // The line end put in front lets one search find an empty header too.
+  let start = Buffer.from("\r\n");
+  let end = -1;
+  while (end < 0) {
+    if (start.length > MAX_HEADER_SIZE) throw new Error("the header is too large");
+    const next = await content.next();
+    if (next.done) break;
+    start = Buffer.concat([start, next.value]);
+    end = start.indexOf("\r\n\r\n");
+  }
+  const headerEnd = end < 0 ? start.length : end + 2;
+  async function* body(): AsyncGenerator<Buffer> {
+    yield start.subarray(headerEnd + 2);
+    yield* content;
+  }
+  return { fields: parseHeader(start.toString("latin1", 2, headerEnd)), body: body() };
 }
 
 export function joinFields(fields: readonly HeaderField[]): string {

@@ -1,11 +1,13 @@
 // Sends the reports for the days that are over. Counts are forgotten only after the report is
 // queued, so a crash in between sends it twice, under one id.
 
+import { tagValue } from "../authenticity/results.ts";
 import type { Config } from "../config/schema.ts";
+import { parseSize } from "../config/values.ts";
 import { httpsRequest } from "../dns/https-request.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
-import { formatAddress } from "../message/address.ts";
+import { type Address, formatAddress, parseAddress } from "../message/address.ts";
 import {
   attachmentPart,
   composeMessage,
@@ -25,9 +27,84 @@ import type { Tally } from "../store/recorders.ts";
 import type { OwedKey, ReportKind } from "../store/reports.ts";
 import type { Store } from "../store/store.ts";
 import type { DmarcMessageRow } from "./counts.ts";
-import { type Destination, dmarcDestinations, tlsDestinations } from "./destinations.ts";
 import { periodOf, type ReportMetadata } from "./documents.ts";
 import { type ReportThread, writeDocument } from "./thread.ts";
+
+/** Where a domain wants its reports, as its DNS says now. */
+export type Destination =
+  { readonly address: Address; readonly maxSize?: number } | { readonly url: URL };
+
+const MAX_DESTINATIONS = 5;
+
+async function findRecords(resolver: Resolver, name: string, version: string): Promise<string[]> {
+  const texts = (await resolver.resolve(name, "TXT")).records.map((parts) => parts.join(""));
+  return texts.filter((text) => text.split(";")[0]?.replace(/\s/g, "") === `v=${version}`);
+}
+
+function parseDestination(text: string): Destination[] {
+  // RFC 7489 §6.2: a limit on the size may follow.
+  const [uri = "", limit = ""] = text.split("!");
+  const url = URL.parse(uri);
+  if (url?.protocol === "https:") return [{ url }];
+  if (url?.protocol !== "mailto:") return [];
+  try {
+    const address = parseAddress(decodeURIComponent(url.pathname));
+    // An address literal would let a stranger aim our mail at the local network.
+    return address && !address.domain.startsWith("[")
+      ? [{ address, maxSize: parseSize(limit) }]
+      : [];
+  } catch {
+    return [];
+  }
+}
+
+function destinationsIn(record = ""): Destination[] {
+  return (tagValue(record, "rua") ?? "")
+    .split(",")
+    .flatMap(parseDestination)
+    .slice(0, MAX_DESTINATIONS);
+}
+
+/** Several records count as none. */
+async function published(
+  resolver: Resolver,
+  name: string,
+  version: string,
+): Promise<Destination[]> {
+  const records = await findRecords(resolver, name, version);
+  return records.length === 1 ? destinationsIn(records[0]) : [];
+}
+
+/** RFC 8460 §3. Throws a DnsError. */
+function tlsDestinations(resolver: Resolver, domain: string): Promise<Destination[]> {
+  return published(resolver, `_smtp._tls.${domain}`, "TLSRPTv1");
+}
+
+/** An address outside `organization` must have agreed (RFC 7489 §7.1). Throws a DnsError. */
+export async function dmarcDestinations(
+  resolver: Resolver,
+  domain: string,
+  organization: string,
+): Promise<Destination[]> {
+  const hostOf = (one: Destination): string | undefined =>
+    "address" in one ? one.address.domain : undefined;
+  const agreed: Destination[] = [];
+  for (const wanted of await published(resolver, `_dmarc.${domain}`, "DMARC1")) {
+    const host = hostOf(wanted);
+    if (host === undefined) continue;
+    if (`.${host}`.endsWith(`.${organization}`)) {
+      agreed.push(wanted);
+      continue;
+    }
+    const [consent] = await findRecords(resolver, `${domain}._report._dmarc.${host}`, "DMARC1");
+    if (consent === undefined) continue;
+    // The receiver may name other addresses, but only of its own.
+    const instead = destinationsIn(consent);
+    if (instead.some((one) => hostOf(one) !== host)) continue;
+    agreed.push(...(instead.length > 0 ? instead : [wanted]));
+  }
+  return agreed.slice(0, MAX_DESTINATIONS);
+}
 
 const TLS_REPORT_TYPE = "application/tlsrpt+gzip";
 

@@ -3,7 +3,7 @@ import { WorkerThread } from "../base/worker.ts";
 import type { StoreOperations } from "../store/key-value-store.ts";
 import type { Counted, ReceivedReport, ReportKind } from "../store/reports.ts";
 import type { ReportMetadata } from "./documents.ts";
-import type { DomainSummary } from "./summary.ts";
+import type { DomainSummary } from "./parse.ts";
 
 export interface ReportContents {
   readonly kind: ReportKind;

@@ -1,8 +1,7 @@
 import { answerRequests } from "../base/worker.ts";
 import type { ReceivedReport } from "../store/reports.ts";
 import { dmarcDocument, tlsDocument } from "./documents.ts";
-import { parseReports } from "./parse.ts";
-import { summarize } from "./summary.ts";
+import { parseReports, summarize } from "./parse.ts";
 import type { ReportContents, ReportWork } from "./thread.ts";
 
 function read(document: Uint8Array): ReceivedReport[] {

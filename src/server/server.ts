@@ -13,7 +13,7 @@ import { HttpService, type RelayTimeouts } from "../http/service.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { createImapService } from "../imap/service.ts";
 import { Pickup } from "../intake/drop/pickup.ts";
-import { startLearner } from "../junk/learner.ts";
+import { startLearner } from "../junk/bayes.ts";
 import { Counters } from "../log/counters.ts";
 import { type Logger, tapLog } from "../log/logger.ts";
 import { startIndexer } from "../mailbox/search/indexer.ts";

@@ -25,8 +25,7 @@ import {
   joinFields,
   parseHeader,
 } from "../message/header.ts";
-import type { Notify, Vacation } from "./actions.ts";
-import { bareAddress } from "./addresses.ts";
+import { bareAddress, type Notify, type Vacation } from "./actions.ts";
 import { type Host, trackingKey } from "./host.ts";
 
 /** A new message that a script causes. */

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { gunzipSync } from "node:zlib";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { isLoopback } from "../../src/message/ip.ts";
-import { dmarcDestinations } from "../../src/reports/destinations.ts";
+import { dmarcDestinations } from "../../src/reports/send.ts";
 import { attendToReports } from "../../src/server/periodic-tasks.ts";
 import { KEY_RECORD, letter, policy, sign } from "../authenticity/support.ts";
 import { DAY, makeAuthority } from "../support/authority.ts";

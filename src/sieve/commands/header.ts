@@ -15,7 +15,7 @@ import {
   trimBlanks,
 } from "../../message/header.ts";
 import { flattenParts } from "../../message/part-text.ts";
-import { percentDecode } from "../addresses.ts";
+import { percentDecode } from "../actions.ts";
 import { LIMITS } from "../capabilities.ts";
 import { quote, ScriptError } from "../language/problems.ts";
 import type { Values } from "../language/scope.ts";

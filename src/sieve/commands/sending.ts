@@ -1,6 +1,6 @@
 // Actions that cause mail: redirect, RFC 5429, RFC 5230 with RFC 6131, and RFC 5435.
 import { fromByteString } from "../../message/header.ts";
-import { addressProblem, bareAddress, mailtoProblem, parseMailto } from "../addresses.ts";
+import { addressProblem, bareAddress, mailtoProblem, parseMailto } from "../actions.ts";
 import { quote } from "../language/problems.ts";
 import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import {

@@ -2,7 +2,7 @@
 import { html } from "hono/html";
 import { type CheckedRecord, checkRecords } from "../../../authenticity/dns-check.ts";
 import { DAY_MS } from "../../../message/dates.ts";
-import type { DomainSummary, Source } from "../../../reports/summary.ts";
+import type { DomainSummary, Source } from "../../../reports/parse.ts";
 import { summarizeReports } from "../../../reports/thread.ts";
 import {
   badge,
