@@ -39,7 +39,7 @@ export interface Credentials {
   readonly allowsMaster?: boolean;
 }
 
-export interface Claim extends Omit<Credentials, "password"> {
+interface Claim extends Omit<Credentials, "password"> {
   readonly mechanism: string;
   /** Only for telling a stale password from a new guess. */
   readonly password?: string;
@@ -82,7 +82,7 @@ export function certifiedUser({
   return certificate && userNamedBy(certificate, clientCertificate.user_field);
 }
 
-function putOff({ log }: ClientConnection, hold: Hold): LoginResult {
+function deferLogin({ log }: ClientConnection, hold: Hold): LoginResult {
   log.warn({ cause: hold.cause }, "login put off");
   return { outcome: "unavailable", hold };
 }
@@ -105,7 +105,11 @@ export class Accounts {
   constructor(private readonly dependencies: Dependencies) {
     const { config, store, log, now } = dependencies;
     const readUsers = () => store.read("readUsers", undefined);
-    this.users = new Users(config, readUsers, () => void this.sessions.review(false));
+    this.users = new Users(config, readUsers, () => {
+      void this.sessions.review(false);
+      // Long HTTP requests must be judged by the new copy, which is later than the commit's events.
+      store.events.publish("http-logins");
+    });
     this.unsubscribe = store.events.subscribe("users", () => void this.users.load());
     this.scram = new ScramSecrets(config, store, this.users);
     this.bans = new Bans(dependencies);
@@ -226,7 +230,7 @@ export class Accounts {
   ): Promise<LoginResult> {
     const { directories } = this;
     const { version } = this.users;
-    if (this.bans.has(client.connection.remoteIp)) return putOff(client, { cause: "banned" });
+    if (this.bans.has(client.connection.remoteIp)) return deferLogin(client, { cause: "banned" });
     const name = this.nameOf(claim.user);
     const found = await directories.identify(name);
     // By the account's own name, so that other spellings of it buy no more guesses.
@@ -236,9 +240,9 @@ export class Accounts {
       (unguessableOnly) =>
         this.checkClaim(found, claim, client, (one) => proof(one, unguessableOnly)),
     );
-    if ("hold" in decision) return putOff(client, decision.hold);
+    if ("hold" in decision) return deferLogin(client, decision.hold);
     const { result, isRepeat } = decision;
-    if (result.verdict === "undecided") return putOff(client, { cause: "busy" });
+    if (result.verdict === "undecided") return deferLogin(client, { cause: "busy" });
     if (result.verdict === "wrong") {
       // Only a name that exists: any other may be a password typed into the wrong box.
       const user = found?.name ?? "unknown";
@@ -270,11 +274,11 @@ export class Accounts {
     client: ClientConnection,
     prove: (identity: Identity | undefined) => ReturnType<Proof>,
   ): Promise<Check> {
-    const objection = identity && this.objectionTo(identity, claim, client);
-    const evidence = await prove(objection ? undefined : identity);
+    const refusal = identity && this.findRefusal(identity, claim, client);
+    const evidence = await prove(refusal ? undefined : identity);
     if (evidence === "busy") return { verdict: "undecided" };
     if (!identity) return { verdict: "wrong", cause: "unknown-user" };
-    if (objection) return { verdict: "wrong", cause: objection };
+    if (refusal) return { verdict: "wrong", cause: refusal };
     if (typeof evidence === "string") return { verdict: "wrong", cause: evidence };
     // An app password lies on a device, and opens its own account alone, also a master's.
     if (evidence.appPasswordId !== undefined && this.actsAsAnother(identity, claim)) {
@@ -296,7 +300,7 @@ export class Accounts {
     return Boolean(actAs && allowsMaster) && master_users.map(addressKey).includes(name);
   }
 
-  private objectionTo(
+  private findRefusal(
     identity: Identity,
     claim: Claim,
     client: ClientConnection,

@@ -31,12 +31,12 @@ export function formatNetwork({ family, bits, prefixLength }: Network): string {
 }
 
 /** An IPv6 address with no prefix stands for its /64, which is one customer's. */
-export function readNetwork(text: string): Network | undefined {
+function readNetwork(text: string): Network | undefined {
   const written = plainIp(text.trim());
   return parseNetwork(written.includes("/") ? written : clientKey(written));
 }
 
-export function exemptNetworks({ smtp, bans }: Config): Network[] {
+function exemptNetworks({ smtp, bans }: Config): Network[] {
   return [...smtp.trusted_networks, ...bans.ignoreip];
 }
 
@@ -46,7 +46,7 @@ function keyOf({ family, bits }: Network, prefixLength: number): string {
 }
 
 /** Finds an address with one look for each prefix length in use, however many bans there are. */
-export class BanList {
+class BanList {
   private readonly bans = new Map<string, Ban>();
   private readonly prefixLengths = new Set<number>();
 
@@ -97,7 +97,7 @@ export class Bans {
   /** In force at once, and also if the store cannot write. */
   private readonly unsaved = new BanList();
   /** Open connections that have not logged in. */
-  private readonly strangers = new Set<ClientConnection>();
+  private readonly unauthenticated = new Set<ClientConnection>();
   private loading: Promise<void> = Promise.resolve();
   private isLoadWaiting = false;
 
@@ -123,16 +123,16 @@ export class Bans {
 
   /** Until it logs in, the connection is dismissed if its client is banned. */
   watch(client: ClientConnection): void {
-    this.strangers.add(client);
-    void client.ended.then(() => this.strangers.delete(client));
+    this.unauthenticated.add(client);
+    void client.ended.then(() => this.unauthenticated.delete(client));
   }
 
   noteLogin(client: ClientConnection): void {
-    this.strangers.delete(client);
+    this.unauthenticated.delete(client);
   }
 
   /** Whether failed logins never ban this address, which may speak for many people. */
-  spares(ip: string): boolean {
+  isExempt(ip: string): boolean {
     return isLoopback(ip) || inNetworks(ip, exemptNetworks(this.dependencies.config()));
   }
 
@@ -142,10 +142,10 @@ export class Bans {
     const client = readNetwork(ip);
     if (!client) return;
     const times = { createdAt: now(), expiresAt: now() + config().bans.bantime };
-    void this.impose({ network: formatNetwork(client), automatic: true, reason, ...times });
+    void this.save({ network: formatNetwork(client), automatic: true, reason, ...times });
   }
 
-  private async impose(ban: Ban): Promise<void> {
+  private async save(ban: Ban): Promise<void> {
     const { store, log } = this.dependencies;
     const { network, reason, expiresAt } = ban;
     log.warn({ network, reason, expires: new Date(expiresAt ?? 0).toISOString() }, "banned");
@@ -180,9 +180,9 @@ export class Bans {
   }
 
   private dismissBanned(): void {
-    for (const client of this.strangers) {
+    for (const client of this.unauthenticated) {
       if (!this.has(client.connection.remoteIp)) continue;
-      this.strangers.delete(client);
+      this.unauthenticated.delete(client);
       client.dismiss("Your address is banned, try again later");
     }
   }
@@ -194,7 +194,7 @@ const MAX_TIME_MS = 3650 * 86_400_000;
 /** The admin can mend it, and the message says how. */
 export class BanError extends Error {}
 
-export interface BanRequest {
+interface BanRequest {
   /** An address or a network, as the admin wrote it. */
   readonly network: string;
   /** In milliseconds. Absent: until it is removed. */

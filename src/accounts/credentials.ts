@@ -55,7 +55,7 @@ export async function createAppPassword(
 }
 
 /** The id of the account's app password that this is. */
-export async function findAppPassword(
+async function findAppPassword(
   store: Store,
   account: string,
   password: string,
@@ -106,7 +106,7 @@ export class PasswordProofs {
       if (identity?.verify) {
         if (await identity.verify(password, ip)) return { password };
         // The directory has judged the guess, so it counts even if we are busy.
-        await this.checkInVain(decoy);
+        await this.checkDecoy(decoy);
         return "wrong-password";
       }
 
@@ -118,7 +118,7 @@ export class PasswordProofs {
         this.lastSecret = secret;
         return {};
       }
-      if ((await this.checkInVain(decoy)) === "busy") return "busy";
+      if ((await this.checkDecoy(decoy)) === "busy") return "busy";
       return secret ? "unusable-password" : "wrong-password";
     };
   }
@@ -127,7 +127,7 @@ export class PasswordProofs {
    * Every refusal waits in line for a hash, or its time would tell which names exist. The password
    * is random, so that it is no guess at the password of the hash's owner.
    */
-  private checkInVain(decoy = ""): ReturnType<PasswordChecker["check"]> {
+  private checkDecoy(decoy = ""): ReturnType<PasswordChecker["check"]> {
     return this.checker.check(crypto.randomUUID(), this.lastSecret ?? decoy);
   }
 }
@@ -140,7 +140,7 @@ export function readSaltKey({ data_dir }: Config): Promise<string> {
   return readOrCreatePrivateFile(join(data_dir, SALT_KEY_FILE), make);
 }
 
-export interface ScramSecret {
+interface ScramSecret {
   readonly keys: ScramKeys;
   readonly evidence: Evidence;
 }

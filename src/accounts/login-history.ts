@@ -1,7 +1,9 @@
 // What the throttle remembers. Failed logins are counted in memory. The clients that have lately
 // logged in are in the store, for restarts and for other nodes; a copy in memory spares most logins
 // the read and the write.
+
 import { createHmac, randomBytes } from "node:crypto";
+import { BoundedMap } from "../base/bounded-map.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
@@ -19,21 +21,10 @@ interface Count {
   readonly lockedUntil?: number;
 }
 
-export function setNewest<Value>(
-  map: Map<string, Value>,
-  key: string,
-  value: Value,
-  maxSize: number,
-): void {
-  map.delete(key);
-  map.set(key, value);
-  if (map.size > maxSize) map.delete(map.keys().next().value ?? "");
-}
-
-export class Failures {
+export class FailedLogins {
   /** Never stored, so a digest is of no use outside this process. */
   private readonly secret = randomBytes(32);
-  private readonly counts = new Map<string, Count>();
+  private readonly counts = new BoundedMap<string, Count>(MAX_COUNTS);
 
   constructor(
     private readonly now: () => number,
@@ -53,17 +44,17 @@ export class Failures {
 
   /** Milliseconds since the last guess that was no repeat. */
   quietFor(key: string): number {
-    return Math.max(0, this.now() - (this.counts.get(key)?.newestAt ?? 0));
+    return Math.max(0, this.now() - (this.counts.peek(key)?.newestAt ?? 0));
   }
 
   /** Says whether the guess repeats an earlier one. */
   add(key: string, guess: string): boolean {
-    const earlier = this.counts.get(key);
+    const earlier = this.counts.peek(key);
     const guesses = new Map(this.recent(key).slice(-MAX_GUESSES));
     const isRepeat = guesses.has(guess);
     guesses.set(guess, this.now());
     const newestAt = earlier && isRepeat ? earlier.newestAt : this.now();
-    setNewest(this.counts, key, { ...earlier, guesses, newestAt }, MAX_COUNTS);
+    this.counts.set(key, { ...earlier, guesses, newestAt });
     return isRepeat;
   }
 
@@ -74,19 +65,19 @@ export class Failures {
   /** The count starts anew. */
   lock(key: string, ms: number): void {
     const count = { guesses: new Map(), newestAt: 0, lockedUntil: this.now() + ms };
-    setNewest(this.counts, key, count, MAX_COUNTS);
+    this.counts.set(key, count);
   }
 
   /** In milliseconds; 0 if it is not locked. */
   lockedFor(key: string): number {
-    return Math.max(0, (this.counts.get(key)?.lockedUntil ?? 0) - this.now());
+    return Math.max(0, (this.counts.peek(key)?.lockedUntil ?? 0) - this.now());
   }
 
   /** A time in the future is from before the clock was set back. */
   private recent(key: string): [string, number][] {
     const now = this.now();
     const since = now - this.findtime();
-    const guesses = [...(this.counts.get(key)?.guesses ?? [])];
+    const guesses = [...(this.counts.peek(key)?.guesses ?? [])];
     return guesses.filter(([, time]) => time > since && time <= now);
   }
 }
@@ -112,7 +103,7 @@ export async function hasLoggedIn(store: Store, client: string, now: number): Pr
 
 export class KnownClients {
   private readonly stored: KeyValueStore<string>;
-  private readonly savedAt = new Map<string, number>();
+  private readonly savedAt = new BoundedMap<string, number>(MAX_COPIED);
 
   constructor(private readonly dependencies: Dependencies) {
     this.stored = new KeyValueStore(dependencies.store, "logged-in", dependencies.log);
@@ -125,7 +116,7 @@ export class KnownClients {
         const key = keyOf(client, owner);
         if (this.ageOf(key) < KNOWN_MS) continue;
         const entry = await this.stored.getUnexpired(client, this.dependencies.now(), owner);
-        if (entry) setNewest(this.savedAt, key, entry.savedAt, MAX_COPIED);
+        if (entry) this.savedAt.set(key, entry.savedAt);
       }
     } catch (error) {
       this.dependencies.log.error({ error: errorText(error) }, "the store failed");
@@ -142,7 +133,7 @@ export class KnownClients {
     for (const owner of [undefined, account]) {
       const key = keyOf(client, owner);
       if (this.ageOf(key) < RENEW_AFTER_MS) continue;
-      setNewest(this.savedAt, key, now, MAX_COPIED);
+      this.savedAt.set(key, now);
       this.stored.setInBackground(client, "", { now, lifetime: KNOWN_MS, owner });
     }
   }

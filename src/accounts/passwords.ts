@@ -1,6 +1,8 @@
 // Hashing and checking passwords in every stored scheme, with the arithmetic of SCRAM (RFC 5802 §3).
+
 import { createHash, createHmac, pbkdf2, randomBytes, timingSafeEqual } from "node:crypto";
 import { promisify } from "node:util";
+import { BoundedMap } from "../base/bounded-map.ts";
 import { Mutex } from "../base/mutex.ts";
 import { WorkerThread } from "../base/worker.ts";
 import {
@@ -60,14 +62,6 @@ export interface CryptRequest {
   readonly setting: string;
 }
 
-export class CryptThread {
-  private readonly thread = new WorkerThread("accounts/crypt-worker.ts");
-
-  crypt(request: CryptRequest): Promise<string> {
-    return this.thread.ask(request);
-  }
-}
-
 /** bcrypt reads no more. Bun would hash a longer password first, which no other program does. */
 const BCRYPT_BYTES = 72;
 
@@ -87,10 +81,10 @@ async function matchesScram(password: string, stored: ScramKeys): Promise<boolea
 }
 
 /** Whatever is slow runs on another thread. */
-export async function verifyPassword(
+async function verifyPassword(
   password: string,
   stored: StoredPassword,
-  thread: CryptThread,
+  thread: WorkerThread<CryptRequest>,
 ): Promise<boolean> {
   switch (stored.kind) {
     case "plain":
@@ -104,7 +98,10 @@ export async function verifyPassword(
     case "bcrypt":
       return Bun.password.verify(Buffer.from(password).subarray(0, BCRYPT_BYTES), stored.hash);
     case "crypt":
-      return isSameSecret(await thread.crypt({ password, setting: stored.hash }), stored.hash);
+      return isSameSecret(
+        await thread.ask<string>({ password, setting: stored.hash }),
+        stored.hash,
+      );
     case "pbkdf2": {
       const { salt, iterations, digest, algorithm } = stored;
       const derived = await deriveKey(password, salt, iterations, digest.length, algorithm);
@@ -136,10 +133,10 @@ export function isPossiblePassword(password: string): boolean {
 
 /** Checks one password at a time, off the event loop, so memory holds one hash's worth at most. */
 export class PasswordChecker {
-  private readonly turns = new Mutex();
-  private readonly thread = new CryptThread();
+  private readonly mutex = new Mutex();
+  private readonly thread = new WorkerThread<CryptRequest>("accounts/crypt-worker.ts");
   /** Keyed digests of recent matches, never the passwords. A new hash matches none of them. */
-  private readonly remembered = new Map<string, number>();
+  private readonly remembered = new BoundedMap<string, number>(MAX_REMEMBERED);
   private readonly secret = randomBytes(32);
 
   constructor(private readonly now: () => number) {}
@@ -149,12 +146,11 @@ export class PasswordChecker {
     if (!stored || !isPossiblePassword(password)) return "mismatch";
     const key = createHmac("sha256", this.secret).update(`${hash}\0${password}`).digest("base64");
     // Also for a remembered password, or "busy" would mean "wrong", with no delay and no ban.
-    if (this.turns.length >= MAX_WAITING_CHECKS) return "busy";
+    if (this.mutex.length >= MAX_WAITING_CHECKS) return "busy";
     if (this.remembers(key)) return "match";
-    return this.turns.take(async () => {
+    return this.mutex.take(async () => {
       if (this.remembers(key)) return "match";
       if (!(await verifyPassword(password, stored, this.thread))) return "mismatch";
-      if (this.remembered.size >= MAX_REMEMBERED) this.remembered.clear();
       this.remembered.set(key, this.now());
       return "match";
     });

@@ -12,7 +12,7 @@ import { isSameSecret } from "./passwords.ts";
 /** The longest response, in base64 (RFC 4954 §4). */
 export const MAX_SASL_RESPONSE = 12_288;
 
-export interface SaslExchange {
+interface SaslExchange {
   readonly mechanism: string;
   /** In base64, or `=` for an empty one. */
   readonly initialResponse?: string;
@@ -22,7 +22,7 @@ export interface SaslExchange {
   challenge(text: string): Promise<string>;
 }
 
-export class ExchangeEnded extends Error {
+class ExchangeEnded extends Error {
   constructor(readonly outcome: "cancelled" | "malformed") {
     super(outcome);
   }
@@ -68,7 +68,7 @@ function isProven(proof: Buffer, { storedKey }: ScramKeys, transcript: string): 
   return isSameSecret(createHash("sha256").update(clientKey).digest(), storedKey);
 }
 
-export async function runScram(
+async function runScram(
   accounts: Accounts,
   exchange: SaslExchange,
   client: ClientConnection,

@@ -35,7 +35,7 @@ export class Sessions {
   add(client: ClientConnection, session: Session): void {
     this.open.set(client, session);
     void client.ended.then(() => this.remove(client));
-    this.timer ??= setInterval(() => this.reviewInTurn(), REVIEW_EVERY_MS).unref();
+    this.timer ??= setInterval(() => this.reviewPeriodically(), REVIEW_EVERY_MS).unref();
     if (session.appPasswordId === undefined) return;
     const review = (): void => void this.reviewAppPasswords();
     this.unsubscribe ??= this.dependencies.store.events.subscribe("app-passwords", review);
@@ -92,7 +92,7 @@ export class Sessions {
     }
   }
 
-  private async reviewInTurn(): Promise<void> {
+  private async reviewPeriodically(): Promise<void> {
     if (this.isReviewing) return;
     this.isReviewing = true;
     await this.review(false);
@@ -102,9 +102,12 @@ export class Sessions {
   private async reviewAppPasswords(): Promise<void> {
     const sessions = [...this.open];
     try {
-      const kept = new Set(await this.dependencies.store.read("listAppPasswordIds", undefined));
+      const remaining = new Set(
+        await this.dependencies.store.read("listAppPasswordIds", undefined),
+      );
       for (const [client, { identity, appPasswordId }] of sessions) {
-        if (appPasswordId !== undefined && !kept.has(appPasswordId)) this.end(client, identity);
+        if (appPasswordId !== undefined && !remaining.has(appPasswordId))
+          this.end(client, identity);
       }
     } catch (error) {
       this.warn(error);

@@ -12,7 +12,7 @@ import { clientKey } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
 import type { Store } from "../store/store.ts";
 import type { Bans } from "./bans.ts";
-import { Failures, KnownClients } from "./login-history.ts";
+import { FailedLogins, KnownClients } from "./login-history.ts";
 
 const MAX_FAILURES_PER_CONNECTION = 5;
 /** From this many failures on there is a pause between checks, which doubles with each. */
@@ -52,17 +52,18 @@ export type Decision<Result> =
   { readonly result: Result; readonly isRepeat?: boolean } | { readonly hold: Hold };
 
 /** Who makes an attempt, and the keys of the counts that it belongs to. */
-interface Standing {
+interface Keys {
   readonly client: string;
   /** The client has lately logged in to this account. */
   readonly isKnown: boolean;
-  readonly mayShutOut: boolean;
+  /** Whether failures may ban this client, or lock an account for it. */
+  readonly mayLock: boolean;
   /** This client at this account. */
   readonly pair: string;
   /** This client at all the names that it is not known for. */
   readonly allNames: string;
   /** The attempts that are checked in turn with this one, and slowed with it. */
-  readonly line: string;
+  readonly queue: string;
 }
 
 interface Dependencies {
@@ -73,16 +74,16 @@ interface Dependencies {
 }
 
 export class LoginThrottle {
-  private readonly failures: Failures;
+  private readonly failures: FailedLogins;
   private readonly known: KnownClients;
-  private readonly lines = new Map<string, Mutex>();
+  private readonly queues = new Map<string, Mutex>();
   private readonly refusals = new WeakMap<ClientConnection, number>();
 
   constructor(
     private readonly dependencies: Dependencies,
     private readonly bans: Bans,
   ) {
-    this.failures = new Failures(dependencies.now, () => dependencies.config().bans.findtime);
+    this.failures = new FailedLogins(dependencies.now, () => dependencies.config().bans.findtime);
     this.known = new KnownClients(dependencies);
   }
 
@@ -101,9 +102,9 @@ export class LoginThrottle {
   ): Promise<Decision<Result>> {
     const { stopping, connection } = attempt.client;
     const deadline = performance.now() + MAX_WAIT_MS;
-    await this.known.load(this.standingOf(attempt).client, attempt.name);
+    await this.known.load(this.keysOf(attempt).client, attempt.name);
     for (;;) {
-      const decision = await this.inTurn(attempt, async (): Promise<Decision<Result>> => {
+      const decision = await this.serialize(attempt, async (): Promise<Decision<Result>> => {
         if (performance.now() > deadline) return { hold: { cause: "busy" } };
         return this.checkUnlessHeld(attempt, () => check(false));
       });
@@ -119,15 +120,15 @@ export class LoginThrottle {
     }
   }
 
-  /** One at a time, so that more connections buy no more guesses. No turn is spent in waiting. */
-  private async inTurn<Value>(attempt: Attempt, task: () => Promise<Value>): Promise<Value> {
-    const { line } = this.standingOf(attempt);
-    const turns = this.lines.get(line) ?? new Mutex();
-    this.lines.set(line, turns);
+  /** One at a time, so that more connections buy no more guesses. Pauses are waited out outside. */
+  private async serialize<Value>(attempt: Attempt, task: () => Promise<Value>): Promise<Value> {
+    const { queue } = this.keysOf(attempt);
+    const mutex = this.queues.get(queue) ?? new Mutex();
+    this.queues.set(queue, mutex);
     try {
-      return await turns.take(task);
+      return await mutex.take(task);
     } finally {
-      if (turns.length === 0) this.lines.delete(line);
+      if (mutex.length === 0) this.queues.delete(queue);
     }
   }
 
@@ -143,37 +144,37 @@ export class LoginThrottle {
     return after ? { hold: after } : this.record(attempt, result);
   }
 
-  private standingOf({ client: { connection }, name, password, secret }: Attempt): Standing {
+  private keysOf({ client: { connection }, name, password, secret }: Attempt): Keys {
     const { failures } = this;
     const ip = connection.remoteIp;
-    const isExempt = this.bans.spares(ip);
+    const isExempt = this.bans.isExempt(ip);
     // An exempt IPv6 address must not use up what the rest of its /64 may try.
     const client = isExempt ? `exempt ${clientKey(ip)}` : clientKey(ip);
     const isKnown = this.known.has(client, name);
     const pair = failures.digest("pair", client, name, secret);
     // A phone's stale SCRAM proofs look like guesses, and must not hold up its owner's passwords.
-    const ownLine = password === undefined ? failures.digest("proofs", pair) : pair;
+    const ownQueue = password === undefined ? failures.digest("proofs", pair) : pair;
     return {
       client,
       isKnown,
-      mayShutOut: !isExempt && this.dependencies.config().bans.maxretry > 0,
+      mayLock: !isExempt && this.dependencies.config().bans.maxretry > 0,
       pair,
       allNames: failures.digest("client", client),
-      line: isKnown ? ownLine : failures.digest("account", name),
+      queue: isKnown ? ownQueue : failures.digest("account", name),
     };
   }
 
   private holdOn(attempt: Attempt): Hold | undefined {
     if (this.bans.has(attempt.client.connection.remoteIp)) return { cause: "banned" };
     const { failures } = this;
-    const { isKnown, mayShutOut, pair, allNames, line } = this.standingOf(attempt);
+    const { isKnown, mayLock, pair, allNames, queue } = this.keysOf(attempt);
     const lock = Math.max(failures.lockedFor(pair), isKnown ? 0 : failures.lockedFor(allNames));
-    if (mayShutOut && lock > 0) return { cause: "locked", retryAfter: lock };
+    if (mayLock && lock > 0) return { cause: "locked", retryAfter: lock };
 
     const pause = isKnown
-      ? this.pauseLeft(line, SLOW_FROM, LONGEST_KNOWN_PAUSE_MS)
+      ? this.pauseLeft(queue, SLOW_FROM, LONGEST_KNOWN_PAUSE_MS)
       : Math.max(
-          this.pauseLeft(line, SLOW_FROM, LONGEST_PAUSE_MS),
+          this.pauseLeft(queue, SLOW_FROM, LONGEST_PAUSE_MS),
           this.pauseLeft(allNames, SLOW_FROM * ALL_NAMES_FACTOR, LONGEST_PAUSE_MS),
         );
     return pause > 0 ? { cause: "slowed", retryAfter: pause } : undefined;
@@ -187,37 +188,37 @@ export class LoginThrottle {
 
   /** A good login clears no count, or a guesser would gain by each of the owner's. */
   private record<Result extends Checked>(attempt: Attempt, result: Result): Decision<Result> {
-    const standing = this.standingOf(attempt);
-    if (result.verdict === "right") this.known.add(standing.client, attempt.name);
+    const keys = this.keysOf(attempt);
+    if (result.verdict === "right") this.known.add(keys.client, attempt.name);
     if (result.verdict !== "wrong") return { result };
     this.refusals.set(attempt.client, (this.refusals.get(attempt.client) ?? 0) + 1);
-    return { result, isRepeat: this.countFailure(attempt, standing) };
+    return { result, isRepeat: this.countFailure(attempt, keys) };
   }
 
   /** Says whether it repeats an earlier one. */
-  private countFailure(attempt: Attempt, standing: Standing): boolean {
+  private countFailure(attempt: Attempt, keys: Keys): boolean {
     const { failures } = this;
     const { name, password } = attempt;
-    const { isKnown, pair, allNames, line } = standing;
+    const { isKnown, pair, allNames, queue } = keys;
     // With the name in it, one password tried on many names counts for each.
     const guess = password === undefined ? crypto.randomUUID() : failures.digest(name, password);
     if (isKnown && password === undefined) {
-      failures.add(line, guess);
-      return failures.count(line) > 1;
+      failures.add(queue, guess);
+      return failures.count(queue) > 1;
     }
     const isRepeat = failures.add(pair, guess);
     if (!isKnown) {
-      failures.add(line, guess);
+      failures.add(queue, guess);
       failures.add(allNames, guess);
     }
-    if (standing.mayShutOut) this.shutOutIfDue(attempt.client, standing);
+    if (keys.mayLock) this.banOrLockIfDue(attempt.client, keys);
     return isRepeat;
   }
 
   /** A stranger is banned. A client that has logged in loses only the names that it guesses at. */
-  private shutOutIfDue(
+  private banOrLockIfDue(
     { connection, log }: ClientConnection,
-    { client, pair, allNames }: Standing,
+    { client, pair, allNames }: Keys,
   ): void {
     const { failures } = this;
     const { maxretry, bantime } = this.dependencies.config().bans;

@@ -25,13 +25,13 @@ import { type Command, CommandError, configPath, type Invocation, namedConfig } 
 import { becomeOwnerOf, withStore } from "./data-folder.ts";
 import { counted, jsonLine, print, showMigration, showProgress } from "./output.ts";
 
-export function refusePostgres(config: Config): void {
+function refusePostgres(config: Config): void {
   if (!config.store.url) return;
   const advice = `use pg_dump, and copy ${config.file} and ${config.data_dir} as files`;
   throw new CommandError("config", `the mail is in PostgreSQL: ${advice}`);
 }
 
-export function printDamage(damage: Damage, asJson: boolean): Promise<void> {
+function printDamage(damage: Damage, asJson: boolean): Promise<void> {
   if (asJson) return print(jsonLine(damage));
   const { user, folder, uid, queue_id, problem } = damage;
   const parts = [user, folder, uid && `UID ${uid}`, queue_id && `queue ${queue_id}`];
@@ -39,7 +39,7 @@ export function printDamage(damage: Damage, asJson: boolean): Promise<void> {
   return print(withoutTerminalControls(`${place}: ${problem}`));
 }
 
-export async function reportDamage(
+async function reportDamage(
   store: Store,
   asJson: boolean,
 ): Promise<{ checked: number; problems: number }> {

@@ -7,13 +7,13 @@ import { type Command, configPath, type Invocation } from "./command.ts";
 import { readTimeFlag, withStore, withStoreMade } from "./data-folder.ts";
 import { jsonLine, print, tell } from "./output.ts";
 
-export function describeBan({ network, expires, reason }: BanView): string {
+function describeBan({ network, expires, reason }: BanView): string {
   const end = expires ? `${expires.slice(0, 19)}Z` : "removed";
   return `${network}  until ${end}  ${reason}`.trimEnd();
 }
 
 /** Makes the store if there is none, so that a ban can be in place before the first start. */
-export async function changeBans<Result>(
+async function changeBans<Result>(
   invocation: Invocation,
   change: (store: Store, config: Config) => Promise<Result>,
 ): Promise<Result> {

@@ -123,7 +123,8 @@ function splitFlag(word: string): [name: string, value?: string] {
 
 /**
  * Flags may stand anywhere before a `--`. Without `ownFlags` the command is not known yet, and
- * flags other than the common ones are passed over.
+ * flags other than the common ones are passed over. `parseArgs` of node:util cannot do that: it
+ * takes `-tshow.txt` for flags that include `-h`, and `-15` for two flags.
  */
 export function parseArguments(
   words: readonly string[],

@@ -73,7 +73,7 @@ export function parseValue(key: Key, typed: string): unknown {
   }
 }
 
-export function settingLine({ key, value }: Setting): string {
+function settingLine({ key, value }: Setting): string {
   if (value === undefined) return `# ${formatKey(key)} is not set`;
   return `${formatKey(key)} = ${formatValue(value)}`;
 }
@@ -155,7 +155,7 @@ export const configSchemaCommand: Command = {
  * Writes out what the tables around `key` only imply. Else setting one listener would turn off the
  * rest, and a listener that is only an address would have no room for a setting.
  */
-export function spellOutAround(text: string, key: Key): string {
+function spellOutAround(text: string, key: Key): string {
   let spelled = text;
   for (let length = 1; length < key.length; length++) {
     const around = key.slice(0, length);
@@ -187,7 +187,7 @@ async function refuseNewProblems(path: string, change: Change): Promise<void> {
   throw new CommandError("config", [refusal, ...added].join("\n"));
 }
 
-export async function editSettings(path: string, change: Change): Promise<void> {
+async function editSettings(path: string, change: Change): Promise<void> {
   const { reloadAfterChange } = await import("./reload.ts");
   await refuseNewProblems(path, change);
   // A running server is still in the data folder that the file named before.

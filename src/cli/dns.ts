@@ -41,13 +41,13 @@ export function dnsTable(records: readonly WantedRecord[]): string {
   ].join("\n\n");
 }
 
-export function knownDomain(domains: readonly string[], typed: string): string {
+function knownDomain(domains: readonly string[], typed: string): string {
   const domain = normalizeDomain(typed);
   if (domain && domains.includes(domain)) return domain;
   throw new CommandError("dataError", `${typed} is not in domains${didYouMean(typed, domains)}`);
 }
 
-export function printRecords({ flags }: Invocation, records: readonly DkimRecord[]): Promise<void> {
+function printRecords({ flags }: Invocation, records: readonly DkimRecord[]): Promise<void> {
   const lines = records.map(({ domain, selector, algorithm, name, value }) =>
     flags.has("--json")
       ? jsonLine({ domain, selector, algorithm, name, value })

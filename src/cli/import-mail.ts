@@ -42,7 +42,7 @@ import { type Command, CommandError, type Invocation } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
 import { counted, jsonLine, print, tell } from "./output.ts";
 
-export interface Move extends ImportContext {
+interface Move extends ImportContext {
   readonly parts: Parts;
   /** For the files outside the data folder. */
   readonly rights: Rights;
@@ -50,7 +50,7 @@ export interface Move extends ImportContext {
   show(result: object, text: string): Promise<void>;
 }
 
-export const JSON_FLAG = { "--json": { help: "A line of JSON for each folder" } };
+const JSON_FLAG = { "--json": { help: "A line of JSON for each folder" } };
 
 const PROGRESS_EVERY_MS = 5000;
 
@@ -75,7 +75,7 @@ class TerminalReport implements Report {
 }
 
 /** The first operand is the user. Fails at the end if anything was left behind. */
-export async function moveMail(
+async function moveMail(
   invocation: Invocation,
   work: (move: Move) => Promise<void>,
 ): Promise<void> {
@@ -104,7 +104,7 @@ export async function moveMail(
 }
 
 /** For a path that the admin gave. */
-export function openGiven<Opened>(
+function openGiven<Opened>(
   path: string,
   exit: "noInput" | "cannotCreate" | "dataError",
   open: () => Opened,
@@ -127,10 +127,7 @@ function describe({ folder, added, flags_changed, failed, messages }: FolderResu
 }
 
 /** Returns their names. */
-export async function importFolders(
-  move: Move,
-  folders: Iterable<SourceFolder>,
-): Promise<string[]> {
+async function importFolders(move: Move, folders: Iterable<SourceFolder>): Promise<string[]> {
   const names: string[] = [];
   const { account, report } = move;
   let added = 0;
@@ -162,7 +159,7 @@ function openEmpty(rights: Rights, path: string): Directory {
 }
 
 /** The second operand is the directory to fill. */
-export function exportMail(invocation: Invocation, exporter: Exporter): Promise<void> {
+function exportMail(invocation: Invocation, exporter: Exporter): Promise<void> {
   return moveMail(invocation, async (move) => {
     const path = invocation.operands[1] ?? "";
     using top = openGiven(path, "cannotCreate", () => openEmpty(move.rights, path));

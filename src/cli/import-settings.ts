@@ -29,7 +29,7 @@ import {
 import { findProblems } from "./config-check.ts";
 import { jsonLine, print } from "./output.ts";
 
-export const IMPORT_FLAGS: Readonly<Record<string, Flag>> = {
+const IMPORT_FLAGS: Readonly<Record<string, Flag>> = {
   "--domain": { help: "A hosted domain; may be repeated", value: "DOMAIN" },
   "--skip": { help: "Go on without what stops the import; may be repeated", value: "NAME" },
   "--overwrite": { help: "Replace settings that the config already has" },
@@ -73,7 +73,7 @@ async function writeTarget(path: string, old: string | undefined, text: string):
   });
 }
 
-export async function importSettings(
+async function importSettings(
   invocation: Invocation,
   fill: (plan: Plan, source: string, domains: string[]) => Promise<void>,
 ): Promise<void> {

@@ -18,12 +18,11 @@ import { counted, jsonLine, print, tell } from "./output.ts";
 const NULL_SENDER = "MAILER-DAEMON";
 const RECIPIENT_COLUMN = 47;
 
-export const MAILQ_HEADING =
-  "----Queue ID----- --Size-- ---Arrival Time---- --Sender/Recipient------";
+const MAILQ_HEADING = "----Queue ID----- --Size-- ---Arrival Time---- --Sender/Recipient------";
 
 const MARKS: Record<string, string> = { active: "*", hold: "!" };
 
-export function jsonEntry(listed: ListedMessage): string {
+function jsonEntry(listed: ListedMessage): string {
   const { message, size, recipients } = listed;
   return jsonLine({
     queue_name: queueName(listed),
@@ -63,7 +62,7 @@ export function mailqEntry(listed: ListedMessage): string {
   return `${lines.map(withoutTerminalControls).join("\n")}\n`;
 }
 
-export function mailqTotal(messages: number, bytes: number): string {
+function mailqTotal(messages: number, bytes: number): string {
   if (messages === 0) return "Mail queue is empty";
   return `-- ${Math.floor(bytes / 1024)} Kbytes in ${counted(messages, "Request")}.`;
 }
@@ -197,7 +196,7 @@ function remarkOn(change: QueueChange, { found, changed, active }: ChangeResult)
   return "is being delivered; that attempt may still succeed";
 }
 
-export async function changeQueue(change: QueueChange, invocation: Invocation): Promise<void> {
+async function changeQueue(change: QueueChange, invocation: Invocation): Promise<void> {
   const config = await loadConfig(configPath(invocation));
   const words = invocation.operands;
   const isAll = words.includes("ALL");
@@ -228,7 +227,7 @@ export async function changeQueue(change: QueueChange, invocation: Invocation): 
   if (counts.busy > 0) throw new CommandError("temporary", "try again when the attempts are over");
 }
 
-export function changeCommand(change: QueueChange, summary: string, example: string): Command {
+function changeCommand(change: QueueChange, summary: string, example: string): Command {
   return {
     summary,
     details: "ALL stands for every message, and - reads ids from standard input.",

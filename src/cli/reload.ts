@@ -20,7 +20,7 @@ const ANSWER_WAIT_MS = 10_000;
 const POLL_MS = 25;
 
 /** False if no server runs. Throws if it keeps its old config. */
-export async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
+async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
   becomeOwnerOf(data_dir);
   // In a folder that we may not read, a running server would look like none.
   if (existsSync(data_dir)) readdirSync(data_dir);

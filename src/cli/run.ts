@@ -96,7 +96,7 @@ function flagList(flags: Readonly<Record<string, Flag>>): string {
   return `Flags:\n${columns(rows)}`;
 }
 
-export function synopsis(name: string, { operands = [] }: Command): string {
+function synopsis(name: string, { operands = [] }: Command): string {
   return [name, ...operands].join(" ");
 }
 
@@ -138,7 +138,7 @@ const LINKS = new Map([
 ]);
 
 /** The words for sendmail, if it is what was called. */
-export function sendmailCall(
+function sendmailCall(
   program: string,
   words: readonly string[],
 ): { words: string[]; throughLink: boolean } | undefined {

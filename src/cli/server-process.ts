@@ -29,7 +29,7 @@ function requireLoopback(config: Config): void {
   }
 }
 
-export class Demo {
+class Demo {
   private constructor(
     private readonly user: string,
     /** Absent if the file has this user, and so a password for it. The hash outlives reloads. */

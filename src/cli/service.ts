@@ -13,8 +13,8 @@ import { giveDataFolder, giveDropFolder, isRoot, makeOpenFolder } from "../serve
 import { type Command, CommandError, configPath } from "./command.ts";
 import { print, tell } from "./output.ts";
 
-export const EXECUTABLE = "/usr/local/bin/pillarbox";
-export const UNIT_FILE = "/etc/systemd/system/pillarbox.service";
+const EXECUTABLE = "/usr/local/bin/pillarbox";
+const UNIT_FILE = "/etc/systemd/system/pillarbox.service";
 
 /** What ProtectHome and PrivateTmp hide. */
 const HIDDEN = /^\/(?:home|root|run\/user|tmp|var\/tmp)(?:\/|$)/;
@@ -56,7 +56,7 @@ export interface Service {
 }
 
 /** `inside` turns a path of the config into the one that the service will see. */
-export function describeService(config: Config, inside: (path: string) => string): Service {
+function describeService(config: Config, inside: (path: string) => string): Service {
   const [user = "", group] = (config.user ?? "pillarbox").split(":");
   const sockets = (config.listen.lmtp ?? []).flatMap(({ address }) =>
     address.flatMap(({ path }) => path ?? []),
@@ -82,14 +82,7 @@ function word(text: string): string {
   return text.includes(" ") ? `"${text}"` : text;
 }
 
-export function unitText({
-  user,
-  group,
-  configFile,
-  dataDir,
-  dropFolder,
-  writable,
-}: Service): string {
+function unitText({ user, group, configFile, dataDir, dropFolder, writable }: Service): string {
   const optional = [dropFolder, ...writable].map((folder) => `-${folder}`);
   return `# Written by \`pillarbox service install\`. Make your changes with \`systemctl edit pillarbox\`.
 [Unit]
@@ -175,7 +168,7 @@ async function link(path: string): Promise<string | undefined> {
   return undefined;
 }
 
-export function installSteps(config: Config, service: Service, root: string): Step[] {
+function installSteps(config: Config, service: Service, root: string): Step[] {
   const { user, configFile, dataDir, dropFolder } = service;
   const identity = (): Promise<Identity> => findIdentity(config.user ?? user, root);
   return [

@@ -29,7 +29,7 @@ import { EXTENSIONS_FLAG, ScriptFiles } from "./sieve-check.ts";
 const MAX_MAIL_BYTES = 256 * 1024 * 1024;
 
 /** `-` is standard input. */
-export async function readMail(path: string): Promise<Mail> {
+async function readMail(path: string): Promise<Mail> {
   const file = path === "-" ? Bun.stdin : Bun.file(path);
   const chunks: Uint8Array[] = [];
   let size = 0;
@@ -83,7 +83,7 @@ function readEnvelope({ flags }: Invocation, { fields }: Mail): Host["envelope"]
 }
 
 /** Adds the lines that `-T` asks for to `lines`. */
-export function createTracer({ flags }: Invocation, lines: string[]): Host["trace"] {
+function createTracer({ flags }: Invocation, lines: string[]): Host["trace"] {
   const option = flags.get("-T") ?? "level=actions";
   const depth = TRACE_LEVELS.findIndex((level) => option === `level=${level}`);
   if (depth < 0) throw new CommandError("usage", `-T takes level=${TRACE_LEVELS.join("|")}`);
@@ -95,7 +95,7 @@ export function createTracer({ flags }: Invocation, lines: string[]): Host["trac
 }
 
 /** For a user of whom nothing is known. */
-export function trialHost(invocation: Invocation, mail: Mail): Omit<Host, "findScript"> {
+function trialHost(invocation: Invocation, mail: Mail): Omit<Host, "findScript"> {
   const envelope = readEnvelope(invocation, mail);
   const defaultFolder = folderName(invocation.flags.get("-m") ?? "INBOX");
   return {
@@ -115,12 +115,7 @@ export function trialHost(invocation: Invocation, mail: Mail): Omit<Host, "findS
 }
 
 /** Nothing is remembered, so a trial never keeps a real vacation reply from going out. */
-export async function fileCopies(
-  parts: Parts,
-  account: string,
-  plan: Plan,
-  mail: Mail,
-): Promise<void> {
+async function fileCopies(parts: Parts, account: string, plan: Plan, mail: Mail): Promise<void> {
   if (plan.copies.length === 0) return;
   await using effects = new EffectWriter(parts);
   const own = { permit: SERVER_PERMIT, sender: "", recipients: [], content: mail.source.stream() };
@@ -136,7 +131,7 @@ function showMail(sender: string, recipients: readonly string[], bytes: string):
   return `\nNot sent, from <${sender}> to ${recipients.join(", ")}:\n\n${text}`;
 }
 
-export async function showOutgoing({ envelope }: Host, plan: Plan, mail: Mail): Promise<string[]> {
+async function showOutgoing({ envelope }: Host, plan: Plan, mail: Mail): Promise<string[]> {
   const shown = plan.newMessages.map(({ sender, recipients, header, body }) =>
     showMail(sender, recipients, `${header}\r\n${body}`),
   );

@@ -17,7 +17,7 @@ import { isTable, type Key, quote, type Table, valueAt } from "./toml/keys.ts";
 import { domainName, type HostAndPort, mailAddress } from "./values.ts";
 
 /** Stands for a name that the admin chooses, such as a user's address. */
-export const ANY_NAME = "*";
+const ANY_NAME = "*";
 
 /** The way to every table and key that a schema knows. Arrays add no step. */
 export function settingNames(schema: z.core.$ZodType, at: readonly string[] = []): string[][] {

@@ -15,7 +15,7 @@ export interface DnsList {
   readonly filter?: readonly (readonly Range[])[];
 }
 
-export interface WeightedDnsList extends DnsList {
+interface WeightedDnsList extends DnsList {
   /** Negative for a list of good clients. */
   readonly weight: number;
 }
@@ -31,7 +31,7 @@ function parseRanges(part: string): Range[] {
   });
 }
 
-export function parseDnsList(text: string): DnsList | undefined {
+function parseDnsList(text: string): DnsList | undefined {
   const [, written = "", pattern] = /^([^=]*)(?:=(.*))?$/s.exec(text) ?? [];
   const zone = normalizeDomain(written);
   if (!zone) return undefined;
@@ -94,7 +94,7 @@ function applySetting(service: PolicyService, setting: string): void {
 }
 
 /** Throws what is wrong. */
-export function parsePolicyService(text: string): PolicyService {
+function parsePolicyService(text: string): PolicyService {
   const [name = "", ...settings] = splitBracedList(text);
   const service = {
     name,

@@ -4,7 +4,7 @@ import { z } from "zod";
 import { withTypes } from "./sections/transports.ts";
 import { isTable, type Key, type Table } from "./toml/keys.ts";
 
-export type ValueType = "string" | "integer" | "number" | "boolean";
+type ValueType = "string" | "integer" | "number" | "boolean";
 
 interface Notes {
   readonly description?: string;
@@ -20,7 +20,7 @@ export interface TableShape extends Notes {
   readonly shorthand?: string;
 }
 
-export interface ValueShape extends Notes {
+interface ValueShape extends Notes {
   readonly kind: "value";
   readonly types: readonly ValueType[];
   /** In the words of the error message, such as `a time such as "30s"`. */

@@ -57,7 +57,7 @@ const tableName = parsed(EXPECTED_TABLE, parseTableName);
 /** Tables that are asked in order. */
 export const tableNames = listOf(tableName).default([]);
 
-export interface NamedTable {
+interface NamedTable {
   readonly name: TableName;
   /** The setting that names it. */
   readonly key: (string | number)[];

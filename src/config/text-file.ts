@@ -6,7 +6,7 @@ export class TextFileError extends Error {}
 
 type Encoding = "utf-8" | "utf-16le" | "utf-16be";
 
-export interface TextFile {
+interface TextFile {
   /** Without a byte-order mark, and with `\n` for every line end. */
   readonly text: string;
   readonly encoding: Encoding;

@@ -3,7 +3,7 @@
 import { expect, spyOn, test } from "bun:test";
 import { createHash, createHmac, pbkdf2Sync } from "node:crypto";
 import { createAppPassword } from "../../src/accounts/credentials.ts";
-import { Failures } from "../../src/accounts/login-history.ts";
+import { FailedLogins } from "../../src/accounts/login-history.ts";
 import { newSalting } from "../../src/accounts/passwords.ts";
 import { PASSWORD } from "../support/config.ts";
 import { postLogin } from "../support/http.ts";
@@ -277,7 +277,7 @@ test("one password on many names through a webmail is slowed", async () => {
 
 test("the counts are bounded, and a clock that is set back drops them", () => {
   let now = 1000;
-  const failures = new Failures(
+  const failures = new FailedLogins(
     () => now,
     () => 600_000,
   );

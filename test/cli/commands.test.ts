@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { chownSync, readdirSync, statSync } from "node:fs";
 import { version } from "../../package.json";
+import { parseArguments } from "../../src/cli/command.ts";
 import { COMMANDS, commandHelp } from "../../src/cli/run.ts";
 import { testConfig } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
@@ -124,4 +125,18 @@ test.if(process.getuid() === 0)("root leaves only the owner's files in a data fo
   const names = readdirSync(here.join("data"), { recursive: true });
   if (!onPostgres) expect(names).toContain("pillarbox.db");
   for (const name of names) expect(statSync(here.join("data", name)).uid).toBe(4321);
+});
+
+test.each([
+  [["-c", "a"], [], "a"],
+  [["-ca"], [], "a"],
+  [["-c=a"], [], "a"],
+  [["x", "--config=a=b", "y"], ["x", "y"], "a=b"],
+  [["--config", "-a"], [], "-a"],
+  [["-15", "-", "--", "-c", "a"], ["-15", "-", "-c", "a"], undefined],
+  [["-Tlevel=matching", "-tshow.txt"], [], undefined],
+])("the forms of a flag: %j", (words, operands, config) => {
+  const parsed = parseArguments(words);
+  expect(parsed.operands).toEqual(operands);
+  expect([...parsed.flags]).toEqual(config ? [["--config", config]] : []);
 });

@@ -8,6 +8,7 @@ import { jsonSchema } from "../../src/config/reference.ts";
 import { PASSWORD_HASH, testConfig } from "../support/config.ts";
 import { spawnServer } from "../support/process.ts";
 import { SmtpClient } from "../support/smtp.ts";
+import { eventually } from "../support/wait.ts";
 import { jsonLines, site } from "./site.ts";
 
 const SHORT = '# Ours\nhostname = "mail.example.org" # see MX\ndomains = ["example.org"]\n';
@@ -86,7 +87,8 @@ test("reload and set wait for the server's answer, and drop no connection", asyn
   using client = await SmtpClient.open(server.port("smtp"));
   const { stderr } = await here.run("config set listen.pop3 127.0.0.1:0");
   expect(stderr).toBe("The running server has reloaded.\n");
-  expect(server.port("pop3")).toBeGreaterThan(0);
+  // The log is read through a pipe, which may lag behind.
+  expect(await eventually(() => server.port("pop3"))).toBeGreaterThan(0);
 
   using taken = Bun.listen({ hostname: "127.0.0.1", port: 0, socket: { data() {} } });
   writeFileSync(here.configPath, testConfig(`[listen]\nsmtp = "127.0.0.1:${taken.port}"`));

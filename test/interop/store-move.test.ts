@@ -1,9 +1,12 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { mkdirSync, readFileSync, renameSync } from "node:fs";
+import { outcomeOf, setOwnPassword } from "../accounts/support.ts";
+import { PASSWORD } from "../support/config.ts";
 import { ImapClient, literal } from "../support/imap.ts";
-import { spawnServer } from "../support/process.ts";
+import { runPillarbox, spawnServer } from "../support/process.ts";
 import { sendMail } from "../support/smtp.ts";
+import { eventually } from "../support/wait.ts";
 import { nodeFolder } from "./support/cluster.ts";
 import { startPostgresql } from "./support/postgresql.ts";
 
@@ -37,6 +40,8 @@ async function makeAndDelete(server: Server) {
 async function describe(server: Server) {
   using client = await ImapClient.logIn(server);
   return [
+    await outcomeOf(server, "dave@example.org", PASSWORD),
+    await outcomeOf(server, "bob@example.org", "own"),
     await client.ok('LIST "" * RETURN (SUBSCRIBED STATUS (UIDNEXT UIDVALIDITY HIGHESTMODSEQ))'),
     await client.ok("GETMETADATA INBOX /private/comment"),
     await client.ok("EXAMINE INBOX"),
@@ -51,7 +56,13 @@ test("store move carries an installation to PostgreSQL and back", async () => {
   const refusal = async (to: string) => (await home.run("store", "move", "--to", to)).stderr;
   await using first = await spawnServer(home.configPath);
   const mailboxIds = [await fill(first)];
+  await runPillarbox(["user", "add", "dave@example.org", "--store", "-c", home.configPath], {
+    input: PASSWORD,
+  });
+  await setOwnPassword(home.configPath, "bob@example.org", "own");
+  await eventually(async () => (await outcomeOf(first, "bob@example.org", "own")) === "OK");
   const before = await describe(first);
+  expect(before.slice(0, 2)).toEqual(["OK", "OK"]);
   const keys = (await home.run("dkim", "show")).stdout;
   expect(await refusal("postgres")).toContain("name the database in store.url");
   home.setUrl(postgres.url);

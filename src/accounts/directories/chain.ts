@@ -23,7 +23,7 @@ import {
 } from "./directory.ts";
 
 /** Each kind is loaded only where it is used. Reads and checks files, but connects to nothing. */
-export async function openDirectory(
+async function openDirectory(
   settings: DirectorySettings,
   context: DirectoryContext,
 ): Promise<Directory> {
@@ -240,7 +240,7 @@ export async function checkDirectories(config: Config): Promise<string[]> {
   return await chain.problems();
 }
 
-export interface UserUsage extends Usage {
+interface UserUsage extends Usage {
   readonly name: string;
   readonly quota: Quota;
   /** Absent for a user who was removed. */

@@ -12,7 +12,7 @@ import { splitField, toEntry, toFields } from "./fields.ts";
  * Follows a file of one record to a line. Unlike a table, it does not stay as it was once it cannot
  * be read: that would keep old passwords in force, and call new users unknown.
  */
-export async function watchAccountFile<Content>(
+async function watchAccountFile<Content>(
   path: string,
   { config }: DirectoryContext,
   parse: (lines: Line[]) => Content,

@@ -47,11 +47,7 @@ function readWords(connect: string): URLSearchParams {
 }
 
 /** A server for each `host`. */
-export async function parseConnect(
-  connect: string,
-  engine: Engine,
-  config: Config,
-): Promise<Server[]> {
+async function parseConnect(connect: string, engine: Engine, config: Config): Promise<Server[]> {
   if (SCHEMES[engine].test(connect) && URL.canParse(connect)) return [{ url: connect }];
 
   const words = readWords(connect);

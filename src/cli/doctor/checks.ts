@@ -13,7 +13,7 @@ export interface Finding {
 }
 
 /** What the checks of the network know, and their only ways out of this machine. */
-export interface Surroundings {
+export interface NetworkContext {
   readonly config: Config;
   readonly resolver: Resolver;
   /** The first line that a server says. Throws if there is none. */

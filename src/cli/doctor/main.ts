@@ -16,7 +16,7 @@ import { becomeOwnerOf, withStore } from "../data-folder.ts";
 import { ipFlags } from "../dns.ts";
 import { readPassword } from "../input.ts";
 import { counted, jsonLine, print } from "../output.ts";
-import { type Finding, findingsOf, greeting, type Surroundings } from "./checks.ts";
+import { type Finding, findingsOf, greeting, type NetworkContext } from "./checks.ts";
 import {
   checkCertificate,
   checkClock,
@@ -26,7 +26,7 @@ import {
   checkProxy,
   checkStoredUsers,
 } from "./machine.ts";
-import { checkDns, checkNat, checkReverseDns, checkWayOut } from "./network.ts";
+import { checkDns, checkNat, checkOutbound, checkReverseDns } from "./network.ts";
 import { checkListeners, checkRoundTrip, type Login } from "./round-trip.ts";
 
 function findingText({ status, check, detail, fix }: Finding): string {
@@ -70,7 +70,7 @@ async function checkServer(config: Config, login: Login | undefined): Promise<Fi
   return [...(await checkListeners(config)), ...(await checkRoundTrip(config, login))];
 }
 
-function surroundingsOf(config: Config): Surroundings {
+function networkContext(config: Config): NetworkContext {
   const interfaces = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
   const localAddresses = interfaces
     .filter(({ internal }) => !internal)
@@ -99,7 +99,7 @@ export const doctorCommand: Command = {
     const config = await loadConfig(configPath(invocation));
     const [addresses, probe] = [ipFlags(invocation), probeFlag(invocation)];
     const login = await userFlag(invocation);
-    const around = surroundingsOf(config);
+    const context = networkContext(config);
     let failures = 0;
     async function run(name: string, check: () => Promise<Finding[] | undefined>): Promise<void> {
       const findings = await check().catch((error: unknown) => {
@@ -124,10 +124,10 @@ export const doctorCommand: Command = {
     await run("users", () => withStore(config, (store) => checkStoredUsers(config, store)));
     await run("server", () => checkServer(config, login));
     await run("proxy", () => withStore(config, checkProxy));
-    await run("dns", () => checkDns(around, addresses));
-    await run("reverse-dns", () => checkReverseDns(around));
-    await run("nat", () => checkNat(around, addresses));
-    await run("port-25", () => checkWayOut(around, probe));
+    await run("dns", () => checkDns(context, addresses));
+    await run("reverse-dns", () => checkReverseDns(context));
+    await run("nat", () => checkNat(context, addresses));
+    await run("port-25", () => checkOutbound(context, probe));
     if (failures > 0) throw new CommandError("failure", `${counted(failures, "check")} failed`);
   },
 };

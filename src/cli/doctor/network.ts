@@ -8,7 +8,7 @@ import { resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
 import { errorText } from "../../log/logger.ts";
 import { CARRIER, inNetworks, networks, PRIVATE } from "../../message/ip.ts";
 import { withKeys } from "../data-folder.ts";
-import { type Finding, findingsOf, type Surroundings } from "./checks.ts";
+import { type Finding, findingsOf, type NetworkContext } from "./checks.ts";
 
 const MAX_HOSTS_TRIED = 3;
 
@@ -17,7 +17,7 @@ const USE_A_RELAY =
 const CARRIER_FIX =
   "ask your provider for a public IPv4 address, or take mail through a rented server in front";
 
-async function addressesOf({ resolver }: Surroundings, name: string): Promise<string[]> {
+async function addressesOf({ resolver }: NetworkContext, name: string): Promise<string[]> {
   if (isIP(name)) return [name];
   const { ipv4, ipv6 } = await resolveAddresses(resolver, name);
   return [...ipv4, ...ipv6];
@@ -28,7 +28,7 @@ function isPublic(ip: string): boolean {
 }
 
 export async function checkDns(
-  { config, resolver }: Surroundings,
+  { config, resolver }: NetworkContext,
   given: readonly string[],
 ): Promise<Finding[]> {
   // The keys to look for are the store's. If it cannot be opened, none may be made in their place.
@@ -41,14 +41,14 @@ export async function checkDns(
   });
 }
 
-export async function checkReverseDns(around: Surroundings): Promise<Finding[]> {
-  const { hostname, delivery } = around.config;
+export async function checkReverseDns(context: NetworkContext): Promise<Finding[]> {
+  const { hostname, delivery } = context.config;
   const say = findingsOf("reverse-dns");
   if (delivery.relay_host) return [say.skipped("mail leaves by the relay, whose name counts")];
   const findings: Finding[] = [];
-  for (const ip of (await addressesOf(around, hostname)).filter(isPublic)) {
+  for (const ip of (await addressesOf(context, hostname)).filter(isPublic)) {
     const zone = isIP(ip) === 4 ? "in-addr.arpa" : "ip6.arpa";
-    const { records } = await around.resolver.resolve(`${reverseLabels(ip)}.${zone}`, "PTR");
+    const { records } = await context.resolver.resolve(`${reverseLabels(ip)}.${zone}`, "PTR");
     const fix = `ask whoever gives you ${ip} to set its PTR record to ${hostname}; or: ${USE_A_RELAY}`;
     const isOurs = records.some((name) => name.toLowerCase().replace(/\.$/, "") === hostname);
     const problem = `${ip} is named ${records.join(", ") || "nothing"}, so many receivers will refuse your mail`;
@@ -57,8 +57,8 @@ export async function checkReverseDns(around: Surroundings): Promise<Finding[]> 
   return findings.length > 0 ? findings : [say.skipped(`${hostname} has no public address`)];
 }
 
-async function checkWayIn(around: Surroundings, ip: string): Promise<Finding> {
-  const { hostname } = around.config;
+async function checkInbound(context: NetworkContext, ip: string): Promise<Finding> {
+  const { hostname } = context.config;
   const say = findingsOf("nat");
   if (inNetworks(ip, CARRIER)) {
     return say.failed(`${hostname} is ${ip}, which is behind carrier NAT`, CARRIER_FIX);
@@ -70,7 +70,7 @@ async function checkWayIn(around: Surroundings, ip: string): Promise<Finding> {
       "publish your router's public address; ignore this if only your own DNS says so",
     );
   }
-  const local = networks(...around.localAddresses);
+  const local = networks(...context.localAddresses);
   if (inNetworks(ip, local)) return say.ok(`${ip} is an address of this machine`);
   if (isIP(ip) === 6) {
     return say.failed(
@@ -79,9 +79,9 @@ async function checkWayIn(around: Surroundings, ip: string): Promise<Finding> {
     );
   }
 
-  const own = around.localAddresses.filter((one) => isIP(one) === 4);
+  const own = context.localAddresses.filter((one) => isIP(one) === 4);
   const forward = `in your router, forward the TCP ports 25, 465, 587 and 993 to ${own[0] ?? "this machine"}`;
-  const greeting = await around.greeting(ip, 25).catch(() => undefined);
+  const greeting = await context.greeting(ip, 25).catch(() => undefined);
   if (greeting?.includes(hostname)) {
     return say.ok(`behind NAT, and port 25 of ${ip} answers as ${hostname}`);
   }
@@ -98,7 +98,10 @@ async function checkWayIn(around: Surroundings, ip: string): Promise<Finding> {
 }
 
 /** `given` is what the admin's router shows as its own address. */
-export async function checkNat(around: Surroundings, given: readonly string[]): Promise<Finding[]> {
+export async function checkNat(
+  context: NetworkContext,
+  given: readonly string[],
+): Promise<Finding[]> {
   const say = findingsOf("nat");
   const hidden = given.find((ip) => !isPublic(ip));
   if (hidden) {
@@ -109,24 +112,30 @@ export async function checkNat(around: Surroundings, given: readonly string[]): 
       ),
     ];
   }
-  const published = await addressesOf(around, around.config.hostname);
-  if (published.length === 0) return [say.skipped(`${around.config.hostname} has no address`)];
-  return Promise.all(published.map((ip) => checkWayIn(around, ip)));
+  const published = await addressesOf(context, context.config.hostname);
+  if (published.length === 0) return [say.skipped(`${context.config.hostname} has no address`)];
+  return Promise.all(published.map((ip) => checkInbound(context, ip)));
 }
 
-async function endpointsOf(around: Surroundings, { host, lookUpMx }: RelayHost): Promise<string[]> {
-  const mx = lookUpMx ? (await around.resolver.resolve(host, "MX")).records : [];
+async function endpointsOf(
+  context: NetworkContext,
+  { host, lookUpMx }: RelayHost,
+): Promise<string[]> {
+  const mx = lookUpMx ? (await context.resolver.resolve(host, "MX")).records : [];
   const [best] = mx.toSorted((one, other) => one.priority - other.priority);
-  const found = await addressesOf(around, best?.exchange ?? host);
-  if (found.length > 0 || lookUpMx || around.config.dns.servers) {
+  const found = await addressesOf(context, best?.exchange ?? host);
+  if (found.length > 0 || lookUpMx || context.config.dns.servers) {
     return found.slice(0, MAX_HOSTS_TRIED);
   }
   return (await systemAddresses(host)).ipv4;
 }
 
 /** Reads a greeting and hangs up. It calls only the relay, or the `probe` that the admin names. */
-export async function checkWayOut(around: Surroundings, probe?: RelayHost): Promise<Finding[]> {
-  const { relay_host, relay_tls } = around.config.delivery;
+export async function checkOutbound(
+  context: NetworkContext,
+  probe?: RelayHost,
+): Promise<Finding[]> {
+  const { relay_host, relay_tls } = context.config.delivery;
   const target = probe ?? relay_host;
   const say = findingsOf(probe || !relay_host ? "port-25" : "relay");
   if (!target) {
@@ -137,7 +146,7 @@ export async function checkWayOut(around: Surroundings, probe?: RelayHost): Prom
       ),
     ];
   }
-  const endpoints = await endpointsOf(around, target);
+  const endpoints = await endpointsOf(context, target);
   if (endpoints.length === 0) {
     return [say.failed(`${target.host} has no address`, "check its spelling")];
   }
@@ -146,7 +155,7 @@ export async function checkWayOut(around: Surroundings, probe?: RelayHost): Prom
   const place = `port ${target.port} of ${target.host}`;
   let problem = "";
   for (const ip of endpoints) {
-    const greeting = await around.greeting(ip, target.port, implicitTls).catch(errorText);
+    const greeting = await context.greeting(ip, target.port, implicitTls).catch(errorText);
     if (greeting.startsWith("220")) return [say.ok(`${place} answers`)];
     problem = `${place} does not take mail from here: ${greeting}`;
   }

@@ -88,12 +88,12 @@ export async function checkListeners(config: Config): Promise<Finding[]> {
 
 async function submit(
   config: Config,
-  door: ListenerName,
+  listener: ListenerName,
   { user }: Login,
   plain: string,
   id: string,
 ): Promise<void> {
-  await using smtp = await call(config, door);
+  await using smtp = await call(config, listener);
   await smtp.smtp();
   const own = { address: user };
   const header = { from: own, to: [own], subject: "A test by pillarbox doctor", messageId: id };
@@ -114,11 +114,11 @@ async function submit(
 
 async function isInInbox(
   config: Config,
-  door: ListenerName,
+  listener: ListenerName,
   plain: string,
   id: string,
 ): Promise<boolean> {
-  await using imap = await call(config, door);
+  await using imap = await call(config, listener);
   await imap.imap(`AUTHENTICATE PLAIN ${plain}`);
   await imap.imap("EXAMINE INBOX");
   for (let tried = 0; tried < DELIVERY_TRIES; tried++) {
@@ -140,19 +140,22 @@ export async function checkRoundTrip(config: Config, login: Login | undefined): 
       ),
     ];
   }
-  const doorOf = (secure: ListenerName, plain: ListenerName): ListenerName | undefined => {
+  const listenerFor = (secure: ListenerName, plain: ListenerName): ListenerName | undefined => {
     if (addressOf(config, secure)) return secure;
     return isLoopback(addressOf(config, plain)?.host ?? "") ? plain : undefined;
   };
-  const [wayIn, wayOut] = [doorOf("submissions", "submission"), doorOf("imaps", "imap")];
-  if (!wayIn || !wayOut) return [say.skipped("it needs the listeners submissions and imaps")];
+  const [submission, imap] = [
+    listenerFor("submissions", "submission"),
+    listenerFor("imaps", "imap"),
+  ];
+  if (!submission || !imap) return [say.skipped("it needs the listeners submissions and imaps")];
 
   const plain = Buffer.from(`\0${login.user}\0${login.password}`).toString("base64");
   const id = newMessageId(config.hostname);
   try {
-    await submit(config, wayIn, login, plain, id);
-    if (await isInInbox(config, wayOut, plain, id)) {
-      return [say.ok(`a mail went in by ${wayIn} and came out by ${wayOut}`)];
+    await submit(config, submission, login, plain, id);
+    if (await isInInbox(config, imap, plain, id)) {
+      return [say.ok(`a mail went in by ${submission} and came out by ${imap}`)];
     }
     return [say.failed("the mail was taken, but is not in INBOX", `pillarbox trace ${id}`)];
   } catch (error) {

@@ -19,7 +19,7 @@ const KEYWORDS = [
   ...["ENHANCEDSTATUSCODES", "8BITMIME", "DSN", "SMTPUTF8", "CHUNKING", "REQUIRETLS"],
 ];
 
-export const ehloKeywords = listOf(
+const ehloKeywords = listOf(
   parsed(`one of ${KEYWORDS.join(", ")}`, (text) =>
     KEYWORDS.find((keyword) => keyword === text.toUpperCase()),
   ),
@@ -46,7 +46,7 @@ const userField = parsed(`one of ${USER_FIELDS.map((name) => `"${name}"`).join("
 );
 
 /** Part of a listener. */
-export const clientCertificateSection = z.strictObject({
+const clientCertificateSection = z.strictObject({
   ca_file: path.describe("The authorities, in PEM, whose certificates stand for users."),
   required: flag.default(false).describe("Whether a client without such a certificate is refused."),
   user_field: userField

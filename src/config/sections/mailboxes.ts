@@ -39,7 +39,7 @@ const folder = z.strictObject({
     .describe("Mail that has been in the folder for this long is expunged. 0 is never."),
 });
 
-export interface FolderSettings {
+interface FolderSettings {
   readonly name: string;
   /** Such as `\Trash`. */
   readonly specialUse: string | null;

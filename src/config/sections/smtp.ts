@@ -73,7 +73,7 @@ export const limitsSection = z
   })
   .prefault({});
 
-export type FilterAddress = { readonly name: string } & (HostAndPort | { readonly path: string });
+type FilterAddress = { readonly name: string } & (HostAndPort | { readonly path: string });
 
 /** Postfix writes `inet:host:port`; Sendmail and the milters themselves, `inet:port@host`. */
 function parseFilterAddress(name: string): FilterAddress | undefined {

@@ -12,14 +12,11 @@ import {
   path,
 } from "../values.ts";
 
-export const namePattern = parsed(
-  'a name such as "mail.example.org" or "*.example.org"',
-  (text) => {
-    const wildcard = text.startsWith("*.") ? "*." : "";
-    const name = normalizeDomain(text.slice(wildcard.length));
-    return name && wildcard + name;
-  },
-);
+const namePattern = parsed('a name such as "mail.example.org" or "*.example.org"', (text) => {
+  const wildcard = text.startsWith("*.") ? "*." : "";
+  const name = normalizeDomain(text.slice(wildcard.length));
+  return name && wildcard + name;
+});
 
 const keyPair = z.strictObject({
   cert: path.describe("The certificate chain, in PEM."),

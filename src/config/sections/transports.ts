@@ -62,7 +62,7 @@ export function macrosIn(argument: string): string[] {
   return [...argument.matchAll(MACRO)].flatMap((match) => match[1] ?? match[2] ?? match[3] ?? []);
 }
 
-export function pipeArgumentProblem(argument: string): string | undefined {
+function pipeArgumentProblem(argument: string): string | undefined {
   if (argument.includes("\0")) return "expected text without a NUL character";
   const known: readonly string[] = [...RECIPIENT_MACROS, ...MESSAGE_MACROS];
   const unknown = macrosIn(argument).find((name) => !known.includes(name));
@@ -70,7 +70,7 @@ export function pipeArgumentProblem(argument: string): string | undefined {
   return `expected $$ for a dollar sign, or in place of "${unknown}" one of ${known.join(", ")}`;
 }
 
-export const pipeFlags = parsed('some of the flags "BDFORXhqu.>"', (text) =>
+const pipeFlags = parsed('some of the flags "BDFORXhqu.>"', (text) =>
   /^[BDFORXhqu.>]*$/.test(text) ? text : undefined,
 );
 
