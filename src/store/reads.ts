@@ -18,7 +18,7 @@ export {
 } from "./logins.ts";
 export { readAccountChanges, readAccountState } from "./mail/account-changes.ts";
 export { findAccountId, listDefaultFolders } from "./mail/accounts.ts";
-export { findExpiringMailboxes, hasDeleted, hasExpungedBefore } from "./mail/expunge.ts";
+export { findExpiringMailboxes, hasDeleted, listAccountsToPurge } from "./mail/expunge.ts";
 export {
   countMessages,
   findMailbox,

@@ -1,6 +1,14 @@
 import { sweepBodyFiles } from "./bodies/files.ts";
 import type { Store } from "./store.ts";
 
+export async function purgeExpunged(store: Store, before: number): Promise<void> {
+  for (;;) {
+    const accountIds = await store.read("listAccountsToPurge", before);
+    if (accountIds.length === 0) return;
+    await store.write("purgeExpunged", { before, accountIds });
+  }
+}
+
 /**
  * Forgets what was expunged before `expungedBefore`, and gives its space back to the disk. Each step
  * is short, so deliveries go on in between.
@@ -10,9 +18,7 @@ export async function reclaimSpace(
   expungedBefore: number,
   now: number,
 ): Promise<void> {
-  while (await store.read("hasExpungedBefore", expungedBefore)) {
-    await store.write("purgeExpunged", expungedBefore);
-  }
+  await purgeExpunged(store, expungedBefore);
   // Files go first: on a full disk, shrinking the database needs room for its log.
   await sweepBodyFiles(store, now);
   while (await store.shrink());

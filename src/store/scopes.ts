@@ -88,6 +88,7 @@ export const SCOPES: {
   readonly [Name in keyof Writes]: (input: Parameters<Writes[Name]>[1]) => Scope;
 } = {
   // Accounts and mailboxes
+  // Making an account also ties others' grants for its name to its id. They hold either way.
   ensureAccount: ofName,
   renameAccount: wholeStore,
   eraseAccount: wholeStore,
@@ -118,7 +119,8 @@ export const SCOPES: {
   // No one changes a row of the log, and a reader takes a missing one for "too old".
   expireChanges: only("expiry"),
   rebuildEmailKeys: wholeStore,
-  purgeExpunged: wholeStore,
+  // Others' junk lessons go with an email. One that is gone is just not learned.
+  purgeExpunged: ({ accountIds }) => [...accountIds.map(byId), "bodies", "search"],
   fileQuotaWarning: ofAccount,
   rearmQuotaWarning: ofName,
   saveSignatures: only("search"),

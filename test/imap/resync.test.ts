@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import { ImapClient, literal, numberedMessages, openInbox } from "../support/imap.ts";
 import { seededRandom } from "../support/random.ts";
 import { startTestServer, type TestServer } from "../support/server.ts";
@@ -14,7 +15,7 @@ async function connectPhone(server: TestServer) {
 }
 
 function purge(server: TestServer) {
-  return server.store.write("purgeExpunged", Number.MAX_SAFE_INTEGER);
+  return purgeExpunged(server.store, Number.MAX_SAFE_INTEGER);
 }
 
 function changesIn(responses: string[]) {

@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { indexBatch } from "../../src/mailbox/search/indexer.ts";
+import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import { queryStore } from "../support/engine.ts";
 import { generateMessage, WORDS } from "../support/generated-mail.ts";
 import { type ImapClient, lines, literal, numberedMessages, openInbox } from "../support/imap.ts";
@@ -103,7 +104,7 @@ test("the server indexes by itself, and a purge takes entries away", async () =>
 
   await client.ok("STORE 1:30 +FLAGS.SILENT \\Deleted");
   await client.ok("EXPUNGE");
-  await server.store.write("purgeExpunged", Number.MAX_SAFE_INTEGER);
+  await purgeExpunged(server.store, Number.MAX_SAFE_INTEGER);
   expect(await countSignatures(server)).toBe(3);
 });
 

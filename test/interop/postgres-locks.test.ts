@@ -1,12 +1,14 @@
 // Two nodes on one store. Each race is decided by stopping one node just before its COMMIT.
+
 import { afterAll, expect, test } from "bun:test";
 import { parseStoreUrl } from "../../src/config/store-url.ts";
 import { indexBatch } from "../../src/mailbox/search/indexer.ts";
 import { FLAG } from "../../src/store/mail/flags.ts";
 import { PostgresDriver } from "../../src/store/postgres/driver.ts";
 import { Primary } from "../../src/store/postgres/link.ts";
+import { beginShared, takeLocks } from "../../src/store/postgres/locks.ts";
 import { wasCommitted } from "../../src/store/postgres/marks.ts";
-import { reclaimSpace } from "../../src/store/reclaim-space.ts";
+import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import { Store } from "../../src/store/store.ts";
 import { newStoreUrl } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -70,7 +72,7 @@ async function startCluster() {
 
   const running = stack.move();
   return {
-    ...{ a, b, alice, bob, sql, holder, other, writer, count, waiters, pause, race },
+    ...{ url, a, b, alice, bob, sql, holder, other, writer, count, waiters, pause, race },
     [Symbol.asyncDispose]: () => running.disposeAsync(),
   };
 }
@@ -107,7 +109,7 @@ function settle(store: Store, node: string, messageId: string, ...accounts: stri
   return store.write("settleJob", { node, messageId, ...done });
 }
 
-const purge = (store: Store) => reclaimSpace(store, Number.MAX_SAFE_INTEGER, Date.now());
+const purge = (store: Store) => purgeExpunged(store, Number.MAX_SAFE_INTEGER);
 
 /** The everyday writes, which name an account in different ways. */
 function mailWrites(store: Store, name: string, { accountId, inbox, trash }) {
@@ -156,6 +158,47 @@ test("writes to one account wait for each other, however they name it", async ()
   );
   expect(results).toEqual([1, 2]);
   expect(await count("accounts")).toBe(3);
+});
+
+test("accounts are locked in one order however they are listed, and the queue last", async () => {
+  await using cluster = await startCluster();
+  const { holder, other, waiters, count } = cluster;
+  const url = parseStoreUrl(cluster.url);
+  const accounts = [..."abcdef"].map((account) => ({ account }));
+  /** How many of `locks` are taken before each account. */
+  const places = async (locks) => {
+    const found: number[] = [];
+    for (const account of accounts) {
+      for (const driver of [holder, other]) await driver.run(beginShared(url));
+      await takeLocks(holder, url, [account]);
+      const taking = takeLocks(other, url, locks);
+      await waiters(1);
+      const held = "pg_locks WHERE locktype = 'advisory' AND mode = 'ExclusiveLock' AND granted";
+      found.push((await count(held)) - 1);
+      await holder.run("ROLLBACK");
+      await taking;
+      await other.run("ROLLBACK");
+    }
+    return found;
+  };
+  const order = await places(["queue", ...accounts]);
+  expect(order.toSorted()).toEqual([0, 1, 2, 3, 4, 5]);
+  expect(await places([...accounts.toReversed(), "queue"])).toEqual(order);
+});
+
+test("a purge holds up no other account, and leaves what it has not locked", async () => {
+  await using cluster = await startCluster();
+  const { a, b, alice, bob, race, count } = cluster;
+  await deliver(a, ALICE, BOB);
+  for (const { inbox } of [alice, bob]) {
+    await a.write("removeMessages", { mailboxId: inbox, ranges: ALL });
+  }
+  const batch = { before: Number.MAX_SAFE_INTEGER, accountIds: [alice.accountId] };
+  const { waited } = await race(
+    () => a.write("purgeExpunged", batch),
+    () => deliver(b, BOB),
+  );
+  expect([waited, await count("expunged")]).toEqual([false, 1]);
 });
 
 test("a failed operation gives up no lock that a later one of its commit needs", async () => {
@@ -239,6 +282,18 @@ test("a body stays when one node adds a reference while another purges", async (
     await race(addReference, () => purge(b));
     expect([await count("messages"), await count("body_data")], `${at}`).toEqual([1, 1]);
   }
+});
+
+test("an email can be purged while another node saves its signature", async () => {
+  await using cluster = await startCluster();
+  const { a, b, alice, race, count } = cluster;
+  await deliver(a, ALICE);
+  await a.write("removeMessages", { mailboxId: alice.inbox, ranges: ALL });
+  await race(
+    () => purge(a),
+    () => b.write("saveSignatures", [{ emailId: 1, bits: null }]),
+  );
+  expect([await count("emails"), await count("search_signatures")]).toEqual([0, 0]);
 });
 
 test("the index passes no email that another node is still committing", async () => {

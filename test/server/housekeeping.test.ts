@@ -16,7 +16,7 @@ const EXPIRY = 'folders.Trash.expire_after = "30d"';
 const command = (server: TestServer, line: string) =>
   runPillarbox([...line.split(" "), "-c", server.configPath]);
 const holdsExpunged = ({ store }: TestServer) =>
-  store.read("hasExpungedBefore", Number.MAX_SAFE_INTEGER);
+  store.read("listAccountsToPurge", Number.MAX_SAFE_INTEGER).then(({ length }) => length > 0);
 
 function keepHouseAfter(server: TestServer, days: number) {
   server.advanceClock(days * DAY);

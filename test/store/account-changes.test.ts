@@ -4,6 +4,7 @@ import { StoreRefusal } from "../../src/store/errors.ts";
 import { MAX_STATES_BEHIND } from "../../src/store/mail/changes.ts";
 import { FLAG } from "../../src/store/mail/flags.ts";
 import { ALL_UIDS } from "../../src/store/mail/message-reads.ts";
+import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import type { Store } from "../../src/store/store.ts";
 import { openInbox } from "../support/imap.ts";
 import { seededRandom } from "../support/random.ts";
@@ -145,7 +146,7 @@ test.each([1, 2])(
       }
     }
     expect(new Set(threads.values()).size).toBeLessThan(threads.size);
-    await store.write("purgeExpunged", FOR_EVER);
+    await purgeExpunged(store, FOR_EVER);
     const all = { accountId, type: "email", limit: 7 };
     await follow(store, all, history[0], await readAccount(store, accountId));
     expect(await store.read("findBrokenRules", undefined)).toEqual([]);
@@ -184,7 +185,7 @@ test("a state is too old once what it needs was purged, and one from the future 
   expect(await changes("email", { since: since + 1 })).toBeUndefined();
   await store.write("removeMessages", { mailboxId, ranges: [ALL_UIDS] });
   expect((await changes("thread")).destroyed).toEqual([1]);
-  await store.write("purgeExpunged", FOR_EVER);
+  await purgeExpunged(store, FOR_EVER);
   expect(await changes("thread")).toBeUndefined();
   expect((await changes("email")).destroyed).toEqual([1]);
   await store.write("expireChanges", FOR_EVER);

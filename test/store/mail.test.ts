@@ -64,7 +64,7 @@ test("housekeeping frees a body the undelete time after its last copy went", asy
   await client.ok("STORE 1:* +FLAGS.SILENT (\\Deleted)");
   await client.ok("CLOSE");
   await keepHouseAfter(61);
-  expect(await server.store.read("hasExpungedBefore", Number.MAX_SAFE_INTEGER)).toBe(false);
+  expect(await server.store.read("listAccountsToPurge", Number.MAX_SAFE_INTEGER)).toEqual([]);
   expect(await readMailbox(server, { folder: "Archive" })).toEqual([large]);
 
   await client.ok("DELETE Archive");

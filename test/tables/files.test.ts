@@ -1,6 +1,7 @@
 import { expect, spyOn, test } from "bun:test";
 import { rmSync, truncateSync, writeFileSync } from "node:fs";
 import * as files from "node:fs/promises";
+import * as timers from "node:timers/promises";
 import { lookUpFirst } from "../../src/tables/table.ts";
 import { testConfig } from "../support/config.ts";
 import { runPillarbox } from "../support/process.ts";
@@ -134,6 +135,21 @@ test("a file over the limit is refused", async () => {
   await using tables = openTables({ large: "#", "large.cf": "#" });
   truncateSync(tables.folder.join("large"), 64 * 2 ** 20 + 1);
   truncateSync(tables.folder.join("large.cf"), 2 ** 20 + 1);
-  await expect(tables.load("hash:large")).rejects.toThrow(/larger than|too large|over /);
-  await expect(tables.load("sqlite:large.cf")).rejects.toThrow(/larger than|too large|over /);
+  await expect(tables.load("hash:large")).rejects.toThrow("larger than the limit");
+  await expect(tables.load("sqlite:large.cf")).rejects.toThrow("larger than the limit");
+});
+
+test("a file that is being saved in place is not taken for complete", async () => {
+  await using tables = openTables({ virtual: "a one\n" });
+  const path = tables.folder.join("virtual");
+  expect(await tables.ask("hash:virtual", "a")).toBe("one");
+  // The editor finishes while the table waits for quiet.
+  using pause = spyOn(timers, "setTimeout").mockImplementationOnce(async () =>
+    writeFileSync(path, "a two\n"),
+  );
+  writeFileSync(path, "");
+  const answers = new Set<string>();
+  await eventually(async () => answers.add(await tables.ask("hash:virtual", "a")).has("two"));
+  expect([...answers]).toEqual(["one", "two"]);
+  expect(pause).toHaveBeenCalledWith(100);
 });

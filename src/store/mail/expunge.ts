@@ -71,19 +71,26 @@ export async function hasDeleted(
   return false;
 }
 
-export async function hasExpungedBefore(snapshot: Snapshot, time: number): Promise<boolean> {
-  const query = "SELECT 1 FROM expunged WHERE expunged_at < ? LIMIT 1";
-  return (await snapshot.get(query, time)) !== undefined;
+const NEXT_TO_PURGE = `SELECT mailbox_id, uid, modseq, email_id, account_id FROM expunged
+  WHERE expunged_at < ? ORDER BY expunged_at LIMIT ${MAX_PURGED_PER_CALL}`;
+
+/** The owners of the oldest batch of what was expunged before `time`. */
+export async function listAccountsToPurge(snapshot: Snapshot, time: number): Promise<number[]> {
+  const query = `SELECT DISTINCT account_id FROM (${NEXT_TO_PURGE}) AS batch`;
+  return (await snapshot.values<[number]>(query, time)).flat();
 }
 
-/** Forgets one batch of what was expunged before `time`. */
-export async function purgeExpunged(transaction: Transaction, time: number): Promise<void> {
+/** Forgets that batch. It may have changed since it was listed, and other accounts are not locked. */
+export async function purgeExpunged(
+  transaction: Transaction,
+  { before, accountIds }: { before: number; accountIds: readonly number[] },
+): Promise<void> {
   const rows = await transaction.values<[number, number, number, number, number]>(
-    "SELECT mailbox_id, uid, modseq, email_id, account_id FROM expunged WHERE expunged_at < ? LIMIT ?",
-    time,
-    MAX_PURGED_PER_CALL,
+    NEXT_TO_PURGE,
+    before,
   );
   for (const [mailboxId, uid, modseq, emailId, accountId] of rows) {
+    if (!accountIds.includes(accountId)) continue;
     await transaction.run("DELETE FROM expunged WHERE mailbox_id = ? AND uid = ?", mailboxId, uid);
     await transaction.run(
       "UPDATE mailboxes SET purged_modseq = ? WHERE id = ? AND purged_modseq < ?",

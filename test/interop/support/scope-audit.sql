@@ -47,9 +47,16 @@ BEGIN
     UNION SELECT a.name FROM import_sources s JOIN accounts a ON a.id = s.account_id
     WHERE s.mailbox_id = substring(names[1] FROM '^\(unfinished import (\d+)\)$')::bigint);
   names := ARRAY(SELECT 'account ' || unnest(names));
-  IF r ? 'kind' THEN
-    names := names || format('value %s %s', r->>'kind', coalesce(r->>'name', r->>'key'));
-    IF action = 'DELETE' THEN names := names || 'expiry'::text; END IF;
+  IF tab = 'key_values' AND r->>'account_id' IS NULL THEN
+    names := names || format('value %s %s', r->>'kind', r->>'key');
+  END IF;
+  -- The few rows that change without their owner's lock: see the comments in scopes.ts.
+  IF tab IN ('key_values', 'changes') AND action = 'DELETE' THEN
+    names := names || 'expiry'::text;
+  ELSIF tab = 'junk_lessons' AND action = 'DELETE' THEN
+    names := names || 'bodies'::text;
+  ELSIF tab = 'grants' AND action = 'UPDATE' THEN
+    names := names || ARRAY(SELECT 'account ' || name FROM accounts WHERE id = (r->>'grantee_id')::bigint);
   END IF;
   RETURN names;
 END $$;
