@@ -1,4 +1,4 @@
-import { expect, test } from "bun:test";
+import { expect, spyOn, test } from "bun:test";
 import { createToken, type Scope } from "../../src/http/tokens.ts";
 import { request } from "../support/http.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
@@ -154,4 +154,41 @@ test("the address fields of a message have one limit together", async () => {
     error: "to, cc, bcc and reply_to may have 100000 characters together.",
   });
   expect((await send("POST /messages", { ...draft, reply_to: list(50) })).code).toBe(200);
+});
+
+test("JSON has a limit, and a token sends only from its user's networks", async () => {
+  await using server = await startTestServer(
+    'directories = [{ type = "passwd-file", path = "users" }]',
+    { users: "carol:{PLAIN}one::::::allow_nets=192.0.2.0/24" },
+  );
+  const call = await client(server, "send");
+  const draft = JSON.stringify({ to: BOB.user });
+  const { code, error } = await call("POST /messages", draft.padEnd(10 * 1024 * 1024 + 1));
+  expect([code, error]).toEqual([413, expect.stringContaining("JSON")]);
+  const token = { name: "carol", scope: "send", account: "carol@example.org" };
+  const authorization = `Bearer ${await createToken(server.store, token)}`;
+  expect((await call("POST /messages", draft, { authorization })).error).toContain(
+    "from this network",
+  );
+});
+
+test("a token is checked again at the end of a message, in case no notice of its removal came", async () => {
+  await using server = await startTestServer();
+  const token = { name: "shop", scope: "send", account: "alice@example.org" };
+  const headers = {
+    authorization: `Bearer ${await createToken(server.store, token)}`,
+    "content-type": "message/rfc822",
+  };
+  const reads = spyOn(server.store, "read");
+  async function* body() {
+    yield Buffer.from("Subject: Slow\r\n\r\n");
+    // Once for the route, and once as the request becomes a long one.
+    await eventually(() => reads.mock.calls.filter(([name]) => name === "readToken").length === 2);
+    await Promise.all(reads.mock.results.map(({ value }) => value));
+    spyOn(server.store.events, "publish").mockImplementation(() => {});
+    await server.store.write("removeToken", "shop");
+  }
+  const init = { method: "POST", headers, body: ReadableStream.from(body()) };
+  expect((await request(server, `/api/v1/messages?to=${BOB.user}`, init)).status).toBe(401);
+  expect(await readMailbox(server, BOB)).toEqual([]);
 });

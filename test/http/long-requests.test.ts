@@ -188,7 +188,13 @@ describe("a route's policy", () => {
   });
 
   test("raises no limit without a login", async () => {
-    await using site = await start();
+    await using site = await start({ limits: { idleTimeoutMs: 90_000 } });
+    const timesOf = async (path: string) => {
+      const { timeoutMs, idleTimeoutMs } = await (await site.fetch(path)).json();
+      return [timeoutMs, idleTimeoutMs];
+    };
+    expect(await timesOf("/test/no-login")).toEqual([120_000, 60_000]);
+    expect(await timesOf("/test/policy")).toEqual([3_600_000, 90_000]);
     expect((await site.fetch("/test/no-login", whole(PIECE + 1))).status).toBe(413);
     expect((await site.fetch("/test/upload", whole(PIECE + 1))).status).toBe(200);
   });
@@ -261,13 +267,26 @@ test("requests that are sent ahead are answered in order, each in its own framin
   using wire = await site.open("HEAD /health");
   const { authorization } = await site.tokenOf("two");
   const fields = `HTTP/1.1\r\nHost: localhost\r\nAuthorization: ${authorization}\r\n`;
+  for (const method of ["GET", "HEAD", "GET"]) wire.write(`${method} /test/plain ${fields}\r\n`);
   wire.write(`GET /test/events?after=1 ${fields}\r\n`);
   wire.write(`POST /test/plain ${fields}Expect: 100-continue\r\nContent-Length: 1\r\n\r\nx`);
   wire.write(`GET /test/missing ${fields}Connection: close\r\n\r\n`);
   const text = await wire.closed();
-  expect(text.match(/(?<=HTTP\/1.1 )\d+/g)).toEqual(["200", "200", "100", "200", "404"]);
+  expect(text.match(/(?<=HTTP\/1.1 )\d+/g)).toEqual([...Array(5).fill("200"), "100", "200", "404"]);
   expect(text).toContain("data: late\n\n\r\n0\r\n\r\nHTTP/1.1 100 ");
   await site.finished();
+});
+
+test("a request that is sent ahead begins only when the one before has left", async () => {
+  await using site = await start({ toml: "limits.user_connections = 1" });
+  using wire = await site.connect();
+  const { authorization } = await site.tokenOf("two");
+  const get = `GET /test/download?size=${MB} HTTP/1.1\r\nHost: localhost\r\nAuthorization: ${authorization}\r\n`;
+  wire.socket.pause();
+  wire.write(`${`${get}\r\n`.repeat(15)}${get}Connection: close\r\n\r\n`);
+  await settled(() => site.seen.bytes);
+  wire.socket.resume();
+  expect((await wire.closed()).match(/(?<=HTTP\/1.1 )\d+/g)).toEqual(Array(16).fill("200"));
 });
 
 test("a download that fails does not look whole, even without framing", async () => {

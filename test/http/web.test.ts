@@ -59,6 +59,25 @@ test("passwords and cookies count only over TLS or from this machine", async () 
   ).toBe(403);
 });
 
+test("a proxy's client is the last stranger that it names, and a session holds only in its user's networks", async () => {
+  await using server = await startTestServer(
+    `http.proxy_networks = "127.0.0.1"
+    directories = [{ type = "passwd-file", path = "users" }]`,
+    { users: "carol:{PLAIN}one::::::allow_nets=192.0.2.0/24,127.0.0.0/8" },
+  );
+  const from = (hops: string) => ({ "x-forwarded-for": hops, "x-forwarded-proto": "https" });
+  const { cookie } = await logIn(server, {
+    user: "carol",
+    password: "one",
+    headers: from("192.0.2.1"),
+  });
+  const status = async (hops: string) =>
+    (await request(server, "/account", { headers: { ...from(hops), cookie } })).status;
+  expect(await status("198.51.100.1, 192.0.2.2, 127.0.0.1")).toBe(200);
+  expect(await status("192.0.2.1, 198.51.100.1")).toBe(303);
+  expect(await status("127.0.0.2")).toBe(303);
+});
+
 test("require_tls holds for a local client too", async () => {
   await using server = await startTestServer(
     'listen.http = { address = "127.0.0.1:0", require_tls = true }',

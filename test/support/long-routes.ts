@@ -72,6 +72,9 @@ export function longRoutes(limits = {}) {
     const connects = { contentSecurityPolicy: `${contentSecurityPolicy}; connect-src 'self'` };
     app.get("/page", policy(connects), (context) => context.html("<title>Page</title>"));
     app.post("/no-login", declare(), measure);
+    const showPolicy = (context) => context.json(context.env.exchange.policy);
+    app.get("/no-login", declare(), showPolicy);
+    app.get("/policy", declare(), logIn, showPolicy);
     app.post("/upload", declare(), logIn, measure);
     app.get("/download", declare(), logIn, ({ env, req }) => {
       async function* source() {
