@@ -1,5 +1,6 @@
 // The import rule of docs/architecture.md: a folder imports from rows below its own, or from its
-// own row without making a cycle. And a face reaches stored mail only through mailbox/.
+// own row without making a cycle. No files import each other in a circle, even for types. And a
+// face reaches stored mail only through mailbox/.
 import { dirname, join, relative, resolve } from "node:path";
 
 const ROWS: string[][] = [
@@ -28,10 +29,18 @@ function rowOf(folder: string): number {
   return ROWS.findIndex((row) => row.includes(folder));
 }
 
-function findCycle(imports: Map<string, Set<string>>, path: string[]): string[] | undefined {
-  for (const next of imports.get(path.at(-1) ?? "") ?? []) {
+type Graph = Map<string, Set<string>>;
+
+function addEdge(graph: Graph, from: string, to: string): void {
+  graph.set(from, (graph.get(from) ?? new Set<string>()).add(to));
+}
+
+/** A way from the start of `path` back to it. */
+function findCycle(graph: Graph, path: string[], seen = new Set<string>()): string[] | undefined {
+  for (const next of graph.get(path.at(-1) ?? "") ?? []) {
     if (next === path[0]) return [...path, next];
-    const cycle = path.includes(next) ? undefined : findCycle(imports, [...path, next]);
+    if (seen.has(next)) continue;
+    const cycle = findCycle(graph, [...path, next], seen.add(next));
     if (cycle) return cycle;
   }
   return undefined;
@@ -49,6 +58,7 @@ async function listMailOperations(root: string, files: string[]): Promise<Set<st
 
 const root = resolve(process.argv[2] ?? join(import.meta.dir, "../src"));
 const sameRowImports = new Map<string, Set<string>>();
+const fileImports = new Map<string, Set<string>>();
 const problems: string[] = [];
 const files = [...new Bun.Glob("**/*.ts").scanSync(root)];
 const mailOperations = await listMailOperations(root, files);
@@ -68,20 +78,23 @@ for (const file of files) {
   for (const [, specifier = ""] of source.matchAll(RELATIVE_IMPORT)) {
     const imported = relative(root, resolve(root, dirname(file), specifier));
     const target = folderOf(imported);
+    if (target === folder) addEdge(fileImports, file, imported);
     if (target === folder || imported === "../package.json") continue;
     if (needsMailbox && STORED_MAIL.test(imported)) {
       problems.push(`${file}: imports ${imported}; use mailbox/`);
     } else if (rowOf(target) < rowOf(folder)) {
       problems.push(`${file}: imports ${imported}, which is above it`);
     } else if (rowOf(target) === rowOf(folder)) {
-      sameRowImports.set(folder, (sameRowImports.get(folder) ?? new Set<string>()).add(target));
+      addEdge(sameRowImports, folder, target);
     }
   }
 }
 
-for (const folder of sameRowImports.keys()) {
-  const cycle = findCycle(sameRowImports, [folder]);
-  if (cycle) problems.push(`cycle: ${cycle.join(" -> ")}`);
+for (const graph of [sameRowImports, fileImports]) {
+  for (const start of graph.keys()) {
+    const cycle = findCycle(graph, [start]);
+    if (cycle) problems.push(`cycle: ${cycle.join(" -> ")}`);
+  }
 }
 
 for (const problem of problems) console.error(problem);
