@@ -103,4 +103,7 @@ test("the admin's key signs under its own selector, also for a domain that is no
   await expect(startSite(toml, { "old.private": "text" })).rejects.toThrow(
     "old.private as a DKIM key",
   );
+  const weak = generateKeyPairSync("rsa", { modulusLength: 768 }).privateKey;
+  const files = { "old.private": weak.export({ type: "pkcs1", format: "pem" }) };
+  await expect(startSite(toml, files)).rejects.toThrow("under 1024 bits");
 });

@@ -37,6 +37,15 @@ test("the filter abstains below twenty of each kind, and follows a change of min
   expect(await deliver(server, letter(MINUTES))).toBe("Junk: 100; junk; bayes=+100");
 });
 
+test("nineteen of a kind are too few", async () => {
+  await using server = await startTestServer();
+  using alice = await ImapClient.logIn(server);
+  await move(alice, "Junk", "Archive", MINUTES, 20);
+  await move(alice, "INBOX", "Junk", PILLS, 19);
+  await learned(server);
+  expect(await deliver(server, letter(PILLS))).toBe("INBOX: 0; good");
+});
+
 test("a lesson that could not be learned is learned after a restart", async () => {
   await using server = await startTestServer();
   using alice = await ImapClient.logIn(server);
@@ -116,4 +125,25 @@ test("any message gives a bounded number of tokens from a bounded read", async (
     expect((await readStoredTokens({ read }, { structure })).length).toBeWithin(1, 2001);
     expect(bytesRead).toBeLessThanOrEqual(96 * 1024);
   }
+});
+
+function tokensOf(message: string) {
+  const bytes = Buffer.from(message);
+  const read = async (_, start, end) => bytes.subarray(start, end);
+  return readStoredTokens({ read }, { structure: JSON.stringify(parseMime(bytes)) });
+}
+
+test("tokens come from 32 KB of the header, and from 20 parts", async () => {
+  const header = (lines) => `${`X: ${"a".repeat(1019)}\r\n`.repeat(lines)}Subject: word\r\n\r\n`;
+  const parts = (count) =>
+    `Content-Type: multipart/mixed; boundary=b\r\n\r\n${"--b\r\n\r\n\r\n".repeat(count)}--b\r\n\r\nword`;
+  expect((await tokensOf(header(31))).length).toBeGreaterThan((await tokensOf(header(32))).length);
+  expect((await tokensOf(parts(19))).length).toBeGreaterThan((await tokensOf(parts(20))).length);
+});
+
+test("a message gives the tokens that the first release learned from it", async () => {
+  const html = `<head><title>Title</title></head><p class="a">Gr&uuml;<b>&szlig;e</b> so&shy;ft<code>CODE</code>
+    <a href="https://shop.example/buy">link</a><blockquote>quoted</blockquote><!-- comment -->`;
+  const tokens = await tokensOf(`Subject: Hello\r\nContent-Type: text/html\r\n\r\n${html}`);
+  expect([tokens.length, Bun.hash.crc32(tokens.sort().join())]).toEqual([25, 2509439779]);
 });

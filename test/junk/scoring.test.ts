@@ -1,4 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
+import { JunkFilter } from "../../src/junk/junk-filter.ts";
 import { KEY_RECORD, policy, sign } from "../authenticity/support.ts";
 import { startDns } from "../support/dns.ts";
 import { ImapClient } from "../support/imap.ts";
@@ -95,6 +96,31 @@ test("each user's filter is their own, and costs a message one read", async () =
   expect(await deliver(server, encoded)).toStartWith("Junk:");
   const padding = `${"x".repeat(70)}\r\n`.repeat(1000);
   expect(await deliver(server, letter(padding + PILLS))).toStartWith("INBOX:");
+});
+
+test("the filters of 100 recipients are run", async () => {
+  await using server = await startTestServer();
+  const names = Array.from({ length: 101 }, (_, at) => `u${at}@example.org`);
+  const asked = [];
+  const read = async (operation, query) => {
+    if (operation === "listTrainedAccounts") return names;
+    asked.push(...query.accounts);
+    return [];
+  };
+  const { parts } = server.running;
+  const filter = new JunkFilter({
+    ...parts,
+    store: Object.create(server.store, { read: { value: read } }),
+  });
+  await using writer = server.store.bodies.createWriter();
+  await filter.rate({
+    fields: [],
+    body: await writer.finish(),
+    results: { spf: { result: "none" }, dkim: [], dmarc: [] },
+    listWeight: 0,
+    findAccounts: async () => names,
+  });
+  expect(asked).toHaveLength(100);
 });
 
 test("someone a user wrote to is never junk for that user, if they authenticate", async () => {

@@ -1,4 +1,5 @@
 import { expect, spyOn, test } from "bun:test";
+import { Connection } from "../../src/net/connection.ts";
 import * as compiler from "../../src/sieve/language/compile.ts";
 import { literal } from "../support/imap.ts";
 import { readMailbox } from "../support/mailbox.ts";
@@ -158,4 +159,27 @@ test.each([
   client.wire.write(`${command}\r\n`.repeat(allowed + 1));
   for (let count = 0; count < allowed; count++) expect(await client.reply()).not.toContain("BYE");
   expect(await client.reply()).toBe(`BYE "${reason}"`);
+});
+
+test("a client from elsewhere must use TLS before it sends a password", async () => {
+  await using server = await startTestServer(LISTEN);
+  using write = spyOn(Connection.prototype, "write");
+  using client = await connect(server);
+  // Loopback is all that a test has, so the connection is given another address.
+  Object.assign(write.mock.contexts[0], { remoteIp: "192.0.2.1" });
+  await client.dialog([logIn(), "NO (ENCRYPT-NEEDED)"], ["STARTTLS", "OK"]);
+  await client.wire.startTls();
+  await client.reply();
+  await client.dialog([logIn(), "OK"]);
+});
+
+test("a client may be idle for a minute, and for 30 after a login", async () => {
+  await using server = await startTestServer(LISTEN);
+  using write = spyOn(Connection.prototype, "write");
+  using client = await connect(server);
+  const [connection] = write.mock.contexts;
+  await client.dialog(["NOOP", "OK"]);
+  expect(connection.timeoutMs).toBe(60_000);
+  await client.dialog([logIn(), "OK"], ["NOOP", "OK"]);
+  expect(connection.timeoutMs).toBe(30 * 60_000);
 });

@@ -1,5 +1,7 @@
 // What keeps a script, or the message that it runs on, from taking the event loop or the memory.
-import { expect, test } from "bun:test";
+
+import { expect, spyOn, test } from "bun:test";
+import { WorkerThread } from "../../src/base/worker.ts";
 import { RegexCache } from "../../src/sieve/matching/regex.ts";
 import { seededRandom } from "../support/random.ts";
 import { holds, message, plan } from "./support.ts";
@@ -13,7 +15,9 @@ test.each([
   ['header :contains "subject" ["b", "RGER"]', true],
   ['header :value "lt" "subject" "B"', true],
 ])("on a value that goes to the thread, %s is %p", async (condition, expected) => {
+  using ask = spyOn(WorkerThread.prototype, "ask");
   expect(await holds(condition, message([`Subject: ${LONG}`]))).toBe(expected);
+  expect(ask).toHaveBeenCalledTimes(1);
 });
 
 test("match values, the trace and errors come back from the thread", async () => {
@@ -38,6 +42,8 @@ test.each([
   ["50000 substitutions", `reject "\${hex:${"41 ".repeat(50_001)}}";`],
   ["grow too long", `set "a" "${"a".repeat(4096)}"; reject "${"${a}".repeat(65)}";`],
   ["100 fields", `notify "mailto:a@example.net?${"a=b&".repeat(101)}";`],
+  ["it is too large", `if header :regex "a" "[${"a".repeat(9999)}]" {}`],
+  ["it is too large", `if header :regex "a" "${"a{1000}".repeat(21)}" {}`],
   ["it is too large", `if header :regex "a" "${"(a?)".repeat(1000)}" {}`],
 ])("past a limit: %s", async (error, script) => {
   expect((await plan(script)).errors.join()).toContain(error);

@@ -1,9 +1,10 @@
-import { expect, test } from "bun:test";
+import { expect, spyOn, test } from "bun:test";
 import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { CompileError } from "../../src/sieve/language/problems.ts";
 import { sourceOf } from "../../src/sieve/mail.ts";
 import { matchWildcards } from "../../src/sieve/matching/compare.ts";
+import { Run } from "../../src/sieve/run.ts";
 import { seededRandom } from "../support/random.ts";
 import { utf8 } from "../support/wire.ts";
 import { holds, message, plan, REQUIRE_ALL } from "./support.ts";
@@ -157,13 +158,15 @@ test("includes that multiply end at a limit, and the event loop turns meanwhile"
       compile(String(depth), `require "include"; ${level(depth)}`),
     ),
   );
+  // On a busy machine the time for matching would run out first.
+  using _time = spyOn(Run.prototype, "charge").mockImplementation(() => {});
   let turns = 0;
   const timer = setInterval(() => turns++, 1);
   const made = await plan('include "0";', message(), {
     findScript: async (_, name) => scripts[Number(name)],
   });
   clearInterval(timer);
-  expect(made.errors.join()).toContain("the limit is");
+  expect(made.errors.join()).toContain("the limit is 500000 steps");
   expect(made.copies).toHaveLength(1);
   expect(turns).toBeGreaterThan(0);
 });
