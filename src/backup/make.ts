@@ -30,7 +30,7 @@ const NOT_COPIED =
   /^(?:bodies$|pillarbox\.db|server\.|restoring$|moving$|before-restore-|lost\+found$)/;
 const MAX_ROUNDS = 10;
 
-export interface BackupPlan {
+interface BackupPlan {
   readonly dataDir: string;
   readonly folder: string;
   /** The config, and then the files that it names. */
@@ -38,7 +38,7 @@ export interface BackupPlan {
   readonly progress: Progress;
 }
 
-export interface BackupResult {
+interface BackupResult {
   readonly writtenBytes: number;
   /** Bodies whose file is neither in the data folder nor in the backup. */
   readonly missingBodies: number;

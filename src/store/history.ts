@@ -5,7 +5,7 @@ import { DAY_MS } from "../message/dates.ts";
 import type { Snapshot, Transaction } from "./sql.ts";
 
 /** Refusals have room of their own, so that a flood of them pushes out no accepted mail. */
-export const SHARE_OF_SIZE = { history_mail: 0.75, history_refusals: 0.25 } as const;
+const SHARE_OF_SIZE = { history_mail: 0.75, history_refusals: 0.25 } as const;
 
 export type HistoryTable = keyof typeof SHARE_OF_SIZE;
 
@@ -82,7 +82,7 @@ export async function expireHistory(transaction: Transaction, cutoff: number): P
 
 const BLOCKS_PER_PAGE = 100;
 
-export interface HistorySearch {
+interface HistorySearch {
   readonly table: HistoryTable;
   /** A line is found if it holds any of these, in any letter case. */
   readonly words: readonly string[];

@@ -48,7 +48,7 @@ const LESSONS_PER_BATCH = 8;
 export type Kind = "junk" | "good";
 export type Counts = [junk: number, good: number];
 
-export interface Lesson {
+interface Lesson {
   readonly emailId: number;
   readonly accountId: number;
   readonly wanted: Kind;
@@ -61,7 +61,7 @@ export interface Knowledge {
   readonly tokens: Counts[];
 }
 
-export interface EvidenceQuery {
+interface EvidenceQuery {
   readonly accounts: readonly { readonly name: string; readonly wantsTokens: boolean }[];
   readonly tokens: readonly number[];
   /** An `addressKey`. */
@@ -82,7 +82,7 @@ export async function readFilter(
 }
 
 /** The rows of those of `tokens` that are known. */
-export async function readTokens(
+async function readTokens(
   snapshot: Snapshot,
   accountId: number,
   tokens: readonly number[],
@@ -195,7 +195,7 @@ export async function noteLessons(
  * A filter that files nothing gets nothing moved out of Junk, and so would never see good mail.
  * This notes up to `count` of the newest messages that the user has read and kept.
  */
-export async function noteKeptMail(
+async function noteKeptMail(
   transaction: Transaction,
   accountId: number,
   count: number,
@@ -229,7 +229,7 @@ export async function noteKeptMail(
 
 const MAX_CORRESPONDENTS = 10_000;
 
-export interface Learning {
+interface Learning {
   readonly lessons: readonly (Lesson & { readonly tokens: readonly number[] })[];
   /** For each account. */
   readonly maxTokens: number;

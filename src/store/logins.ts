@@ -37,7 +37,7 @@ export const loginTables: string[] = [
 
 const MAX_APP_PASSWORDS = 100;
 
-export interface AppPassword {
+interface AppPassword {
   readonly id: number;
   readonly account: string;
   readonly device: string;

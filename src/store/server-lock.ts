@@ -9,7 +9,7 @@ import { makePrivateFolder, PRIVATE_FILE } from "./private-files.ts";
 import { createDatabaseFile } from "./sqlite/engine.ts";
 
 export const LOCK_FILE = "server.lock";
-export const PID_FILE = "server.pid";
+const PID_FILE = "server.pid";
 
 /** Long enough for a command that is only looking, and for a killed server to be cleared away. */
 const LOCK_WAIT_MS = 500;

@@ -73,7 +73,7 @@ test("systemd is asked for more time before the migration begins", async () => {
   const listen = `import socket, sys
 notices = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
 notices.bind(sys.argv[1])
-print("bound", flush=True)
+sys.stdout.write("bound"); sys.stdout.flush()
 while (notice := notices.recv(1000)) != b"READY=1": print(notice.decode())`;
   const systemd = Bun.spawn(["/usr/bin/python3", "-c", listen, site.join("notify")], {
     timeout: 50_000,

@@ -139,7 +139,7 @@ export async function rescueStranded(transaction: Transaction, longestWait: numb
   await refreshDestinations(transaction, changed.flat());
 }
 
-export interface FlushStep {
+interface FlushStep {
   /** Absent: the mail of all domains. */
   readonly domain?: string;
   /** The `last` of the step before. */

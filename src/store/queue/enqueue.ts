@@ -18,7 +18,7 @@ import type {
 import { applyHold, insertReceipt, refreshDestination, refreshDestinations } from "./tables.ts";
 
 /** They are due at time 0: fresh mail goes before any retry, whatever the clock does meanwhile. */
-export async function insertRecipients(
+async function insertRecipients(
   transaction: Transaction,
   messageId: string,
   recipients: readonly QueuedRecipient[],
@@ -70,7 +70,7 @@ export async function readQueuedBody(
 }
 
 /** Stores each body once, when it is first needed. So mail that is discarded is never written. */
-export function bodyStorer(transaction: Transaction): (body: NewBody) => Promise<StoredBody> {
+function bodyStorer(transaction: Transaction): (body: NewBody) => Promise<StoredBody> {
   const rows = new Map<NewBody, StoredBody>();
   return async (body) => {
     const row = rows.get(body) ?? (await storeBody(transaction, body));
@@ -95,7 +95,7 @@ async function admit(
 }
 
 /** `stored` gives the row of a body, or without one, that of the message's own. */
-export async function applyEffects(
+async function applyEffects(
   transaction: Transaction,
   { filings = [], followUps = [], trackedKeys = [] }: Effects,
   stored: (body?: NewBody) => Promise<StoredBody>,

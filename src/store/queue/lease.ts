@@ -11,7 +11,7 @@ import {
   toRecipient,
 } from "./tables.ts";
 
-export interface LeaseRequest {
+interface LeaseRequest {
   readonly node: string;
   /** How many jobs the node can start in all. */
   readonly room: number;
@@ -123,7 +123,7 @@ async function release(
 }
 
 /** Makes due again all that `node` has leased. */
-export function releaseLeases(transaction: Transaction, node: string): Promise<void> {
+function releaseLeases(transaction: Transaction, node: string): Promise<void> {
   return release(transaction, "leased_by = ?", node);
 }
 

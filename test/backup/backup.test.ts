@@ -4,6 +4,7 @@ import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync 
 import { join } from "node:path";
 import { makeBackup } from "../../src/backup/make.ts";
 import { FrozenDatabase } from "../../src/store/sqlite/frozen.ts";
+import { jsonLines, site } from "../cli/site.ts";
 import { testConfig } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -11,7 +12,6 @@ import { readMailbox } from "../support/mailbox.ts";
 import { runPillarbox, spawnServer } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
-import { jsonLines, site } from "./site.ts";
 
 const onSqlite = test.skipIf(onPostgres);
 const TRUSTING = '[smtp]\ntrusted_networks = ["127.0.0.1"]\n';
