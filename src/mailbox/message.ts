@@ -28,6 +28,11 @@ export {
   splitKeywords,
 };
 
+/** RFC 8474 §5.1 */
+export function emailObjectId(id: number): string {
+  return `E${id}`;
+}
+
 export function mostDetail(details: readonly Detail[]): Detail {
   if (details.includes("content")) return "content";
   if (details.includes("structure")) return "structure";
@@ -86,9 +91,9 @@ export class Message {
     return this.row[7] ?? 0;
   }
 
-  /** Its EMAILID (RFC 8474 §5.1). Needs "identity". */
+  /** Needs "identity". */
   get objectId(): string {
-    return `E${this.emailId}`;
+    return emailObjectId(this.emailId);
   }
 
   /** One of the keys that it was read with. Null too if the store is damaged, and has lost it. */

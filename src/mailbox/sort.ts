@@ -4,7 +4,7 @@ import { toByteString } from "../message/header.ts";
 import type { OpenMailbox } from "./mailbox.ts";
 import type { KeyName, Message } from "./message.ts";
 import type { MessageSet } from "./message-list.ts";
-import { sortInSteps } from "./pacing.ts";
+import { type Pacer, sortInSteps } from "./pacing.ts";
 
 type Value = number | string;
 
@@ -54,31 +54,51 @@ export const SORT_PROPERTIES = Object.keys(KEYS) as SortProperty[];
 /** The first decides first. */
 export type SortOrder = readonly { readonly property: SortProperty; readonly reverse?: boolean }[];
 
+/** Takes in messages, of any mailboxes, and keeps only an item and the sort values of each. */
+export class Sorter<Item> {
+  /** What the messages must be read with. */
+  readonly storedKeys: KeyName[];
+  private readonly keys: SortKey[];
+  private readonly directions: number[];
+  private readonly rows: { item: Item; values: Value[] }[] = [];
+
+  constructor(order: SortOrder) {
+    // Named again, a property has nothing left to decide.
+    const distinct = order.filter(
+      ({ property }, at) => order.findIndex((first) => first.property === property) === at,
+    );
+    this.keys = distinct.map(({ property }) => KEYS[property]);
+    this.directions = distinct.map(({ reverse }) => (reverse ? -1 : 1));
+    this.storedKeys = this.keys.flatMap((key) => key.stored ?? []).sort();
+  }
+
+  add(item: Item, message: Message): void {
+    this.rows.push({ item, values: this.keys.map((key) => key.read(message)) });
+  }
+
+  /** Those that are equal by every key stay in the order in which they were added. */
+  async sort(pacer: Pacer): Promise<Item[]> {
+    const { directions } = this;
+    const sorted = await sortInSteps(pacer, this.rows, (one, other) => {
+      for (let at = 0; at < directions.length; at++) {
+        const difference = compareValues(one.values[at] as Value, other.values[at] as Value);
+        if (difference !== 0) return difference * (directions[at] as number);
+      }
+      return 0;
+    });
+    return sorted.map((row) => row.item);
+  }
+}
+
 /** The numbers of the messages. Those that are equal by every key stay in the order of their UIDs. */
 export async function sortMessages(
   mailbox: OpenMailbox,
   messages: MessageSet,
   order: SortOrder,
 ): Promise<number[]> {
-  // Named again, a property has nothing left to decide.
-  const distinct = order.filter(
-    ({ property }, at) => order.findIndex((first) => first.property === property) === at,
-  );
-  const keys = distinct.map(({ property }): SortKey => KEYS[property]);
-  const directions = distinct.map(({ reverse }) => (reverse ? -1 : 1));
-  const rows: { number: number; values: Value[] }[] = [];
-  const stored = keys.flatMap((key) => key.stored ?? []).sort();
-  for await (const batch of mailbox.read(messages, "flags", stored)) {
-    for (const message of batch) {
-      rows.push({ number: message.number, values: keys.map((key) => key.read(message)) });
-    }
+  const sorter = new Sorter<number>(order);
+  for await (const batch of mailbox.read(messages, "flags", sorter.storedKeys)) {
+    for (const message of batch) sorter.add(message.number, message);
   }
-  const sorted = await sortInSteps(mailbox.user.pacer, rows, (one, other) => {
-    for (let at = 0; at < directions.length; at++) {
-      const difference = compareValues(one.values[at] as Value, other.values[at] as Value);
-      if (difference !== 0) return difference * (directions[at] as number);
-    }
-    return 0;
-  });
-  return sorted.map((row) => row.number);
+  return sorter.sort(mailbox.user.pacer);
 }

@@ -16,7 +16,7 @@ export {
   readToken,
   readWebSession,
 } from "./logins.ts";
-export { readAccountChanges, readAccountState } from "./mail/account-changes.ts";
+export { findCopies, readAccountChanges, readAccountState } from "./mail/account-changes.ts";
 export { findAccountId, listDefaultFolders } from "./mail/accounts.ts";
 export { findExpiringMailboxes, hasDeleted, listAccountsToPurge } from "./mail/expunge.ts";
 export {
@@ -26,7 +26,7 @@ export {
   listSubscriptions,
   readMailbox,
 } from "./mail/mailbox-reads.ts";
-export { listMaildrop, readEmailContent } from "./mail/maildrop.ts";
+export { listMaildrop } from "./mail/maildrop.ts";
 export {
   findFirstUnseenUid,
   readChanges,

@@ -69,3 +69,41 @@ test("huge address fields, also in attached messages, make a small structure", a
   const [structure] = await client.ok("FETCH 1 BODYSTRUCTURE");
   expect(structure.match(/"a" "b"/g)).toHaveLength(9999);
 });
+
+test("the lists and strings of a command are taken up to their limits, and no further", async () => {
+  await using server = await startTestServer();
+  using client = await openInbox(server, "A: b\r\n");
+  const times = (count: number, text: string) => Array(count).fill(text).join(" ");
+  const commands: [number, (count: number) => string][] = [
+    [200, (count) => `FETCH 1 (${times(count, "UID")})`],
+    [100, (count) => `LIST "" (${times(count, "x")})`],
+    [100, (count) => `NOTIFY SET ${times(count, "(PERSONAL NONE)")}`],
+    [1000, (count) => `STATUS INBOX (${times(count, "UIDNEXT")})`],
+    [8192, (count) => `SEARCH BODY ${"x".repeat(count)}`],
+    [250, (count) => `SEARCH ${times(count - 1, "NOT")} ALL`],
+    [255, (count) => `GETMETADATA INBOX ${"/private/".padEnd(count, "x")}`],
+    [65_536, (count) => `SETMETADATA INBOX (/private/a "${"x".repeat(count)}")`],
+  ];
+  for (const [limit, command] of commands) {
+    await client.ok(command(limit));
+    expect((await client.send(command(limit + 1))).at(-1), command(1)).toMatch(/^(NO|BAD) /);
+  }
+});
+
+test("a session keeps 20 searches up to date", async () => {
+  await using server = await startTestServer();
+  using client = await openInbox(server);
+  for (let tag = 1; tag <= 20; tag++) {
+    await client.dialog(`C: ${tag} SEARCH RETURN (UPDATE) ALL\nS: * ESEARCH …\nS: ${tag} OK …`);
+  }
+  expect((await client.ok("SEARCH RETURN (UPDATE) ALL")).at(-1)).toStartWith("* NO [NOUPDATE");
+});
+
+test("20 bad commands in a row end a session", async () => {
+  await using server = await startTestServer();
+  using client = await ImapClient.logIn(server);
+  client.wire.write(`${"a BOGUS\r\n".repeat(19)}a NOOP\r\n${"a BOGUS\r\n".repeat(21)}a LOGOUT\r\n`);
+  expect(await client.wire.closed()).toMatch(
+    /^(a BAD .*\r\n){19}a OK .*\r\n(a BAD .*\r\n){20}\* BYE Too many bad/,
+  );
+});

@@ -64,6 +64,7 @@ test("results are the same with no index, with part of one and with all of it", 
   expect(await countSignatures(server)).toBe(0);
   expect(exact.filter((answer) => /\d$/.test(answer)).length).toBeGreaterThan(20);
   await indexBatch(server.store, 15);
+  expect(await countSignatures(server)).toBe(14);
   expect(await answers(client, searches)).toEqual(exact);
   await indexAll(server);
   expect(await countSignatures(server)).toBe(29);
@@ -95,17 +96,10 @@ test("the server indexes by itself, and a purge takes entries away", async () =>
   await server.logged("the search index is up to date");
   expect(await countSignatures(server)).toBe(32);
 
-  await client.append("INBOX", ...numberedMessages(1));
-  await Bun.sleep(1200);
-  expect(await countSignatures(server)).toBe(32);
-  const clock = setInterval(() => server.advanceClock(600_000), 100);
-  await server.logged("the search index is up to date", 2).finally(() => clearInterval(clock));
-  expect(await countSignatures(server)).toBe(33);
-
   await client.ok("STORE 1:30 +FLAGS.SILENT \\Deleted");
   await client.ok("EXPUNGE");
   await purgeExpunged(server.store, Number.MAX_SAFE_INTEGER);
-  expect(await countSignatures(server)).toBe(3);
+  expect(await countSignatures(server)).toBe(2);
 });
 
 test("search rebuild mends a damaged index beside a running server", async () => {

@@ -103,7 +103,7 @@ export interface IndexerDependencies {
   readonly now: () => number;
 }
 
-class Indexer {
+export class Indexer {
   private newestEmailId = 0;
   /** Emails up to here have been indexed, or were in no mailbox. */
   private passedEmailId = 0;
@@ -132,8 +132,8 @@ class Indexer {
     }
   }
 
-  /** Returns whether to go on at once. */
-  private async step(): Promise<boolean> {
+  /** One look at the store. Returns whether to go on at once. */
+  async step(): Promise<boolean> {
     const { config, store, log, now } = this.dependencies;
     const { newestEmailId, indexedEmailId } = await store.read("readIndexProgress", undefined);
     const isBusy = newestEmailId > this.newestEmailId;

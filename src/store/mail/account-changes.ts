@@ -125,26 +125,55 @@ async function toThreadEvents(
   return moves.map((event) => ({ ...event, id: threads.get(event.id) ?? 0 }));
 }
 
-function copiesQuery(id: string, condition: string): string {
+/** The visible copies in the account of the emails or threads with these ids. */
+function fromCopies(id: string, condition: string): string {
   // CROSS JOIN keeps SQLite from starting with the account's mailboxes, and so with all its mail.
-  return `SELECT ${id}, mailbox_id, COUNT(*) FROM account_emails k
-    CROSS JOIN messages m CROSS JOIN mailboxes x
+  return `FROM account_emails k CROSS JOIN messages m CROSS JOIN mailboxes x
     WHERE k.account_id = ? AND ${condition} AND ${id} IN (${IDS})
       AND m.email_id = k.email_id AND flags & ${FLAG.deleted} = 0
-      AND x.id = mailbox_id AND x.account_id = k.account_id
-    GROUP BY 1, 2`;
+      AND x.id = mailbox_id AND x.account_id = k.account_id`;
+}
+
+const COPIES_BY: Readonly<Record<"email" | "thread", [id: string, condition: string][]>> = {
+  email: [["k.email_id", "1 = 1"]],
+  // The first email of a thread is not in the index of threads.
+  thread: [
+    ["k.email_id", "k.thread_id = k.email_id"],
+    ["k.thread_id", "k.thread_id <> k.email_id"],
+  ],
+};
+
+function countCopies([id, condition]: [string, string]): string {
+  return `SELECT ${id}, mailbox_id, COUNT(*) ${fromCopies(id, condition)} GROUP BY 1, 2`;
 }
 
 /** Each gives rows of an id, a mailbox and a count. */
 const COUNT_QUERIES: Readonly<Record<AccountChangeQuery["type"], string[]>> = {
   mailbox: [`SELECT id, id, 1 FROM mailboxes WHERE account_id = ? AND id IN (${IDS})`],
-  email: [copiesQuery("k.email_id", "1 = 1")],
-  // The first email of a thread is not in the index of threads.
-  thread: [
-    copiesQuery("k.email_id", "k.thread_id = k.email_id"),
-    copiesQuery("k.thread_id", "k.thread_id <> k.email_id"),
-  ],
+  email: COPIES_BY.email.map(countCopies),
+  thread: COPIES_BY.thread.map(countCopies),
 };
+
+type CopyRow = [
+  emailId: number,
+  threadId: number,
+  mailboxId: number,
+  uid: number,
+  receivedAt: number,
+];
+
+/** Where the account has these emails, or the emails of these threads. In no order. */
+export async function findCopies(
+  snapshot: Snapshot,
+  { accountId, by, ids }: { accountId: number; by: "email" | "thread"; ids: number[] },
+): Promise<CopyRow[]> {
+  const found: CopyRow[][] = [];
+  for (const [id, condition] of COPIES_BY[by]) {
+    const statement = `SELECT k.email_id, k.thread_id, mailbox_id, uid, received_at ${fromCopies(id, condition)}`;
+    found.push(await selectByIds<CopyRow>(snapshot, statement, accountId, ids));
+  }
+  return found.flat();
+}
 
 function add(counts: Map<number, number>, id: number, amount: number): void {
   counts.set(id, (counts.get(id) ?? 0) + amount);

@@ -1,6 +1,4 @@
 // INBOX as POP3 reads and changes it.
-import type { MimePart } from "../../message/mime.ts";
-import type { BodyContent } from "../bodies/rows.ts";
 import type { Snapshot, Transaction } from "../sql.ts";
 import { removeMessages } from "./expunge.ts";
 import { storeFlags } from "./flag-writes.ts";
@@ -24,28 +22,6 @@ export function listMaildrop(
     uidNext,
     PAGE_SIZE,
   );
-}
-
-export interface EmailContent extends BodyContent {
-  readonly trace: string;
-  /** Where the header and its empty line end, counted in the body. */
-  readonly headerSize: number;
-}
-
-/** Finds an email until it is purged, also after another session has expunged it. */
-export async function readEmailContent(
-  snapshot: Snapshot,
-  emailId: number,
-): Promise<EmailContent | undefined> {
-  const row = await snapshot.get<BodyContent & { trace: string; structure: string }>(
-    `SELECT trace, size, structure, file, data
-     FROM emails e JOIN bodies b ON b.id = e.body_id LEFT JOIN body_data d ON d.body_id = b.id
-     WHERE e.id = ?`,
-    emailId,
-  );
-  if (!row) return undefined;
-  const { structure, ...content } = row;
-  return { ...content, headerSize: (JSON.parse(structure) as MimePart).bodyStart };
 }
 
 export interface MaildropUpdate {
