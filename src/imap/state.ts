@@ -15,7 +15,7 @@ import type { CommandReader } from "./syntax/command-reader.ts";
 import type { Extension, MailboxView } from "./view.ts";
 
 /** Listed before login too, because some clients never ask again. */
-const ALWAYS = [
+const CAPABILITIES = [
   "IMAP4rev1",
   "IMAP4rev2",
   "ACL",
@@ -194,7 +194,7 @@ export class ImapState {
 }
 
 export function formatCapabilities({ account, client, dependencies }: ImapState): string {
-  const names = [...ALWAYS, `APPENDLIMIT=${dependencies.config().smtp.max_message_size}`];
+  const names = [...CAPABILITIES, `APPENDLIMIT=${dependencies.config().smtp.max_message_size}`];
   if (!account) {
     if (!client.connection.tls) names.push("STARTTLS");
     if (!mayLogInWithPassword(client.connection)) names.push("LOGINDISABLED");

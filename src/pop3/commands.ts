@@ -23,11 +23,11 @@ import {
   type Request,
 } from "./state.ts";
 
-const ALWAYS = ["TOP", "UIDL", "RESP-CODES", "AUTH-RESP-CODE", "PIPELINING", "EXPIRE NEVER"];
+const CAPABILITIES = ["TOP", "UIDL", "RESP-CODES", "AUTH-RESP-CODE", "PIPELINING", "EXPIRE NEVER"];
 
 function capabilities({ state }: Request): Reply {
   const { client, dependencies } = state;
-  const names = [...ALWAYS];
+  const names = [...CAPABILITIES];
   if (!client.connection.tls && !state.maildrop) names.push("STLS");
   // What is offered before login is listed after it too (RFC 2449 §5).
   if (mayLogInWithPassword(client.connection)) names.push("USER");

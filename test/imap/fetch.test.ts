@@ -1,11 +1,10 @@
-import { expect, spyOn, test } from "bun:test";
+import { expect, test } from "bun:test";
 import { rm } from "node:fs/promises";
-import { Connection } from "../../src/net/connection.ts";
+import { bytesQueuedFor } from "../support/backpressure.ts";
 import { onPostgres, queryStore } from "../support/engine.ts";
 import { type ImapClient, lines, numberedMessages, openInbox } from "../support/imap.ts";
 import { waitForMail } from "../support/mailbox.ts";
 import { startTestServer } from "../support/server.ts";
-import { eventually } from "../support/wait.ts";
 import { Wire } from "../support/wire.ts";
 
 const HEADER = lines(
@@ -202,20 +201,9 @@ test.each([
     using slow = await openInbox(server, message);
     for (let done = 0; done < doublings; done++) await slow.ok("COPY 1:* INBOX");
     using quick = await openInbox(server);
-    let slowConnection: Connection | undefined;
-    let queuedBytes = 0;
-    const { write } = Connection.prototype;
-    using _write = spyOn(Connection.prototype, "write").mockImplementation(function (data) {
-      slowConnection ??= this;
-      if (this === slowConnection) queuedBytes += data.length;
-      write.call(this, data);
+    const queuedBytes = await bytesQueuedFor(slow.wire, "a FETCH 1:* BODY.PEEK[]", async () => {
+      expect(await quick.ok("FETCH 1:* BODY.PEEK[]")).toHaveLength(2 ** doublings);
     });
-    slow.wire.socket.pause();
-    slow.wire.write("a FETCH 1:* BODY.PEEK[]\r\n");
-    await eventually(() => slowConnection, "the answer to begin");
-
-    // The same work, begun later, stands in for a clock: unhindered, the first would be done too.
-    expect(await quick.ok("FETCH 1:* BODY.PEEK[]")).toHaveLength(2 ** doublings);
     // Of 32 MB. The kernel's buffers take a few.
     expect(queuedBytes).toBeLessThan(12_000_000);
   },

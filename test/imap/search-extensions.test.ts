@@ -156,3 +156,25 @@ test("PREVIEW gives a message's own first words, and leaves it unseen", async ()
       .map((text, at) => `* ${at + 1} FETCH (PREVIEW {${text.length}}\r\n${text} FLAGS ())`),
   );
 });
+
+test("a preview is made from the start of a part", async () => {
+  await using server = await startTestServer();
+  const late = (spaces: number) => lines("", `${" ".repeat(spaces)}late`);
+  using client = await openInbox(server, late(120_000), late(300_000));
+  expect(await client.ok("FETCH 1:2 PREVIEW")).toEqual([
+    "* 1 FETCH (PREVIEW {4}\r\nlate)",
+    "* 2 FETCH (PREVIEW {0}\r\n)",
+  ]);
+});
+
+test("of more than 100 references, the first and the last 99 count", async () => {
+  await using server = await startTestServer();
+  const reply = (count: number) => {
+    const missing = Array.from({ length: count - 2 }, (_, at) => `<${count}.${at}@x>`);
+    return lines(`References: <1@x> <2@x> ${missing.join(" ")}`, "");
+  };
+  const [first, second] = [1, 2].map((id) => lines(`Message-ID: <${id}@x>`, ""));
+  using client = await openInbox(server, first, second, reply(100), reply(101));
+  expect(await client.ok("THREAD REFS UTF-8 1:3")).toEqual(["* THREAD (1 2 3)"]);
+  expect(await client.ok("THREAD REFS UTF-8 1:2,4")).toEqual([expect.stringContaining("(1 4)")]);
+});

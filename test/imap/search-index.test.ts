@@ -1,4 +1,4 @@
-import { expect, test } from "bun:test";
+import { expect, spyOn, test } from "bun:test";
 import { indexBatch } from "../../src/mailbox/search/indexer.ts";
 import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import { queryStore } from "../support/engine.ts";
@@ -117,4 +117,18 @@ test("search rebuild mends a damaged index beside a running server", async () =>
   expect(await client.ok("SEARCH RETURN (COUNT) BODY hello")).toEqual([
     '* ESEARCH (TAG "a") COUNT 10',
   ]);
+});
+
+test("a message that could not be read when it was indexed is still found", async () => {
+  await using server = await startTestServer();
+  using client = await openInbox(
+    server,
+    lines("", `${" ".repeat(200_000)}needle`),
+    ...numberedMessages(8),
+  );
+  {
+    using _ = spyOn(server.store.bodies.storage, "open").mockRejectedValue(new Error("EIO"));
+    expect(await indexAll(server)).toMatchObject({ count: 9, unreadable: 1 });
+  }
+  expect(await client.ok("SEARCH BODY needle")).toEqual(["* SEARCH 1"]);
 });

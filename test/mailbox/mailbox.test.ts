@@ -16,7 +16,7 @@ import {
 } from "../../src/mailbox/sharing.ts";
 import { sortMessages } from "../../src/mailbox/sort.ts";
 import { threadMessages } from "../../src/mailbox/threads.ts";
-import { AccountWatcher } from "../../src/mailbox/watch.ts";
+import { AccountWatcher, WakeQueue } from "../../src/mailbox/watch.ts";
 import { queryStore } from "../support/engine.ts";
 import { add, openAccounts, outcome, TEAM } from "../support/mail-account.ts";
 
@@ -317,4 +317,24 @@ test("a watcher hears of what the user can see, until it is closed", async () =>
   expect(await hears(() => grant("lr"))).toBe(true);
   expect(await hears(() => add(team, NOTE))).toBe(true);
   expect(await hears(async () => [watcher.close(), await add(team, NOTE)])).toBe(false);
+});
+
+test("a special use is one that is known, and only the owner gives it", async () => {
+  await using people = await openAccounts();
+  const { alice, bob, grant } = people;
+  await grant("lk");
+  await alice.deleteMailbox("Trash");
+  expect(await outcome(bob.createMailbox(`${TEAM}/Bin`, "\\Trash"))).toBe("use");
+  expect(await outcome(alice.createMailbox("Bin", "\\All"))).toBe("use");
+  expect(await outcome(alice.createMailbox("Bin", "\\Trash"))).toBe("done");
+});
+
+test("idle sessions are woken 16 at a time, and once each", async () => {
+  const rounds = [0];
+  const done = Promise.withResolvers<void>();
+  const queue = new WakeQueue({ read: async () => rounds.push(0) });
+  const sessions = Array.from({ length: 40 }, () => () => rounds[rounds.length - 1]++);
+  for (const wake of [...sessions, ...sessions, done.resolve]) queue.add(wake);
+  await done.promise;
+  expect(rounds).toEqual([16, 16, 8]);
 });

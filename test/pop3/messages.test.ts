@@ -1,5 +1,6 @@
 import { expect, test } from "bun:test";
 import { truncateSync } from "node:fs";
+import { bytesQueuedFor } from "../support/backpressure.ts";
 import { PASSWORD } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
 import { lines, numberedMessages, openInbox } from "../support/imap.ts";
@@ -121,4 +122,18 @@ test.skipIf(onPostgres)("a body that cannot be read is refused, and blocks no ot
   using client = await Pop3Client.logIn(server);
   expect(await client.send("RETR 1")).toStartWith("-ERR [SYS/TEMP]");
   expect(await client.lines("RETR 2")).toContain("Hello");
+});
+
+test("the server reads no further ahead than a slow client takes", async () => {
+  await using server = await startTestServer(POP3_LISTENERS);
+  const message = lines("Subject: huge", "") + lines("x".repeat(9998)).repeat(2000);
+  using _ = await openInbox(server, message);
+  using slow = await Pop3Client.logIn(server);
+  using quick = await Pop3Client.logIn(server);
+  const queuedBytes = await bytesQueuedFor(slow.wire, "RETR 1", async () => {
+    await quick.ok("RETR 1");
+    await quick.wire.bytes(message.length);
+  });
+  // Of 20 MB. The kernel's buffers take a few.
+  expect(queuedBytes).toBeLessThan(12_000_000);
 });

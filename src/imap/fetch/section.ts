@@ -19,7 +19,7 @@ export interface Section {
   readonly fieldNames?: ReadonlySet<string>;
 }
 
-export interface ByteRange {
+interface ByteRange {
   readonly offset: number;
   readonly length: number;
 }

@@ -24,7 +24,7 @@ interface Group {
   readonly events: readonly NotifyEvent[];
 }
 
-export interface SelectedInterest {
+interface SelectedInterest {
   readonly events: readonly NotifyEvent[];
   readonly delaysExpunges: boolean;
   /** What to send of each new message. */

@@ -31,7 +31,7 @@ function findAdded(before: Uint32Array, after: Uint32Array): [number, number][] 
   return added;
 }
 
-export interface LiveQuery {
+interface LiveQuery {
   readonly criterion: Criterion;
   /** For a SORT. */
   readonly order?: SortOrder;

@@ -36,12 +36,12 @@ const SYSTEM_FLAGS: readonly [name: string, bit: number][] = [
 export const ALL_SYSTEM_FLAGS = 2 ** SYSTEM_FLAGS.length - 1;
 
 /** The names for each value of the bits. */
-const NAMES = Array.from({ length: ALL_SYSTEM_FLAGS + 1 }, (_, bits) =>
+const FLAG_NAMES = Array.from({ length: ALL_SYSTEM_FLAGS + 1 }, (_, bits) =>
   SYSTEM_FLAGS.flatMap(([name, bit]) => (bits & bit ? name : [])),
 );
 /** Most messages have no keyword, and so one of these lists. */
-const LISTS = NAMES.map((names) => `(${names.join(" ")})`);
-const RECENT_LISTS = NAMES.map((names) => `(${[...names, "\\Recent"].join(" ")})`);
+const LISTS = FLAG_NAMES.map((names) => `(${names.join(" ")})`);
+const RECENT_LISTS = FLAG_NAMES.map((names) => `(${[...names, "\\Recent"].join(" ")})`);
 
 /** A system flag's bit, or a keyword. */
 function readFlag(reader: CommandReader): number | string {
