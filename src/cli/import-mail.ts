@@ -24,10 +24,10 @@ import {
 import { importScripts } from "../import/scripts.ts";
 import { errorCode, withoutTerminalControls } from "../log/logger.ts";
 import {
-  currentRights,
+  currentPrivileges,
   Directory,
-  type Rights,
-  setUserKeepingRights,
+  type Privileges,
+  setUserKeepingPrivileges,
 } from "../mail-files/directory.ts";
 import { MBOX_FILE } from "../mail-files/mbox.ts";
 import { joinLevels, MAX_SUBSCRIPTIONS_BYTES, parseSubscriptions } from "../mail-files/names.ts";
@@ -45,7 +45,7 @@ import { counted, jsonLine, print, tell } from "./output.ts";
 interface Move extends ImportContext {
   readonly parts: Parts;
   /** For the files outside the data folder. */
-  readonly rights: Rights;
+  readonly privileges: Privileges;
   /** Prints a folder's result as JSON or as text, whichever was asked for. */
   show(result: object, text: string): Promise<void>;
 }
@@ -80,7 +80,7 @@ async function moveMail(
   work: (move: Move) => Promise<void>,
 ): Promise<void> {
   const report = new TerminalReport();
-  let rights = currentRights();
+  let privileges = currentPrivileges();
   // A reader that has seen enough, such as `head`, must not end the move half way.
   const show = (result: object, text: string): Promise<void> =>
     print(invocation.flags.has("--json") ? jsonLine(result) : withoutTerminalControls(text)).catch(
@@ -93,10 +93,10 @@ async function moveMail(
       await applyDefaultFolders(parts);
       const account = await openAccountAsAdmin(parts.store, name);
       const minFreeSpace = parts.config().store.min_free_space;
-      await work({ account, minFreeSpace, report, parts, rights, show });
+      await work({ account, minFreeSpace, report, parts, privileges, show });
     },
     (uid) => {
-      rights = setUserKeepingRights(uid);
+      privileges = setUserKeepingPrivileges(uid);
     },
   );
   if (report.problems === 0) return;
@@ -148,11 +148,11 @@ async function importFolders(move: Move, folders: Iterable<SourceFolder>): Promi
   return names;
 }
 
-function openEmpty(rights: Rights, path: string): Directory {
-  using parent = Directory.open(rights, dirname(resolve(path)));
+function openEmpty(privileges: Privileges, path: string): Directory {
+  using parent = Directory.open(privileges, dirname(resolve(path)));
   const name = toByteString(basename(resolve(path)));
   if (!parent.stat(name)) parent.makeChild(name);
-  const top = Directory.open(rights, path);
+  const top = Directory.open(privileges, path);
   if (top.list().every((entry) => entry === "lost+found")) return top;
   top[Symbol.dispose]();
   throw new Error("it is not empty, and an export overwrites nothing");
@@ -162,7 +162,7 @@ function openEmpty(rights: Rights, path: string): Directory {
 function exportMail(invocation: Invocation, exporter: Exporter): Promise<void> {
   return moveMail(invocation, async (move) => {
     const path = invocation.operands[1] ?? "";
-    using top = openGiven(path, "cannotCreate", () => openEmpty(move.rights, path));
+    using top = openGiven(path, "cannotCreate", () => openEmpty(move.privileges, path));
     const mailboxes = await openMailboxes(move.account);
     const subscriptions = await move.account.listSubscriptions();
     let total = 0;
@@ -195,7 +195,7 @@ export const importMaildirCommand: Command = {
   run: (invocation) =>
     moveMail(invocation, async (move) => {
       const open = (path: string): Directory =>
-        openGiven(path, "noInput", () => Directory.open(move.rights, path));
+        openGiven(path, "noInput", () => Directory.open(move.privileges, path));
       using top = open(invocation.operands[1] ?? "");
       if (!isMaildir(top)) {
         const advice = top.stat("Maildir") ? `; did you mean ${top.pathOf("Maildir")}?` : "";
@@ -231,7 +231,7 @@ async function importAndSubscribe(
 }
 
 async function importDirectory(move: Move, path: string, search: MboxSearch): Promise<void> {
-  using top = openGiven(path, "noInput", () => Directory.open(move.rights, path));
+  using top = openGiven(path, "noInput", () => Directory.open(move.privileges, path));
   const list = attempt(move.report, top.pathOf(".subscriptions"), () =>
     top.readFile(".subscriptions", MAX_SUBSCRIPTIONS_BYTES),
   );
@@ -241,7 +241,7 @@ async function importDirectory(move: Move, path: string, search: MboxSearch): Pr
 
 async function importFile(move: Move, path: string, search: MboxSearch): Promise<void> {
   using file = openGiven(path, "noInput", () => {
-    using parent = Directory.open(move.rights, dirname(path));
+    using parent = Directory.open(move.privileges, dirname(path));
     return parent.openNamedFile(toByteString(basename(path)));
   });
   const { folder, folderFor, report } = search;
@@ -267,7 +267,7 @@ export const importMboxCommand: Command = {
       const path = resolve(invocation.operands[1] ?? "");
       const given = invocation.flags.get("--folder");
       const folder = given && joinLevels(given.split("/"));
-      const stats = openGiven(path, "noInput", () => move.rights.use(() => statSync(path)));
+      const stats = openGiven(path, "noInput", () => move.privileges.use(() => statSync(path)));
       const search = { folder, folderFor: await specialFolders(move), report: move.report };
       await (stats.isDirectory() ? importDirectory : importFile)(move, path, search);
     }),

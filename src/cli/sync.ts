@@ -4,7 +4,7 @@ import { DnsError } from "../dns/resolver.ts";
 import { errorText, withoutTerminalControls } from "../log/logger.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";
-import type { Changes } from "../sync/job.ts";
+import type { ChangeCounts } from "../sync/job.ts";
 import type { Login } from "../sync/remote/connect.ts";
 import { SyncError } from "../sync/replica.ts";
 import { loginOf, type SyncResult, syncUser } from "../sync/sync.ts";
@@ -17,7 +17,7 @@ const EXITS = {
   failed: "unavailable",
   login: "noPermission",
   busy: "temporary",
-  mutual: "config",
+  standby: "config",
 } as const;
 
 const SERVER_FLAGS = {
@@ -44,7 +44,7 @@ function peerOf(url: string, flags: Invocation["flags"]): SyncPeer {
   throw new CommandError("usage", `${subject}: ${error.issues[0]?.message}`);
 }
 
-function describe(changes: Changes): string {
+function describe(changes: ChangeCounts): string {
   const { added, flags_changed, expunged, folders_changed, scripts_changed } = changes;
   const parts = [
     added > 0 && `${counted(added, "message")} added`,

@@ -1,5 +1,4 @@
-// Reading a user's mail out of the store, for the writers of each format.
-
+// Reads a user's mail for the writer of each format.
 import type { Directory } from "../mail-files/directory.ts";
 import type { Report } from "../mail-files/report.ts";
 import type { MailAccount, Mailbox } from "../mailbox/account.ts";

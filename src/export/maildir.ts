@@ -20,7 +20,11 @@ import { type ExportContext, type Exporter, type StoredMessage, writeEach } from
 const SPECIAL = /\.|^~|\\(?=2e|2f|5c|7e|6d)/gi;
 
 /** Returns its size. */
-async function writeDraft(tmp: Directory, name: string, message: StoredMessage): Promise<number> {
+async function writeTemporary(
+  tmp: Directory,
+  name: string,
+  message: StoredMessage,
+): Promise<number> {
   using file = tmp.createFile(name);
   try {
     for await (const text of message.text) file.append(text);
@@ -33,7 +37,7 @@ async function writeDraft(tmp: Directory, name: string, message: StoredMessage):
   }
 }
 
-async function fill(
+async function writeMessages(
   context: ExportContext,
   folder: Directory,
   mailbox: OpenMailbox,
@@ -50,11 +54,11 @@ async function fill(
 
   const written = await writeEach(context, mailbox, async (message) => {
     const { uid, uidl, receivedAt } = message;
-    const draft = `${Math.max(0, Math.floor(receivedAt / 1000))}.U${uid}${suffix}`;
-    const base = `${draft},S=${await writeDraft(tmp, draft, message)}`;
+    const temporary = `${Math.max(0, Math.floor(receivedAt / 1000))}.U${uid}${suffix}`;
+    const base = `${temporary},S=${await writeTemporary(tmp, temporary, message)}`;
     for (const [key, keyword] of indexKeywords(message.keywords)) used.set(key, keyword);
     const listed = used.values().take(MAX_KEYWORDS).toArray();
-    tmp.move(draft, cur, `${base}:2,${lettersOf(message, listed)}`);
+    tmp.move(temporary, cur, `${base}:2,${lettersOf(message, listed)}`);
     uidList.append(`${uid}${uidl ? ` P${uidl}` : ""} :${base}\n`);
   });
 
@@ -87,7 +91,7 @@ async function exportScripts({ user }: MailAccount, top: Directory): Promise<voi
 
 export const maildirExporter: Exporter = {
   async writeFolder(context, top, mailbox): Promise<number> {
-    if (mailbox.path === "INBOX") return fill(context, top, mailbox);
+    if (mailbox.path === "INBOX") return writeMessages(context, top, mailbox);
     const fullName = `.${encodeLevels(mailbox.path, SPECIAL).join(".")}`;
     const name = fitFileName(fullName);
     if (name !== fullName) context.report.note(`${mailbox.path} is too long, so it is in ${name}.`);
@@ -96,7 +100,7 @@ export const maildirExporter: Exporter = {
     }
     using folder = top.ensureChild(name);
     folder.writeFile("maildirfolder", "");
-    return await fill(context, folder, mailbox);
+    return await writeMessages(context, folder, mailbox);
   },
 
   async finish(context, top, subscriptions): Promise<void> {

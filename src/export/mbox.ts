@@ -64,7 +64,7 @@ async function append(file: OpenFile, mailbox: Mailbox, message: StoredMessage):
 }
 
 /** Dovecot hides this message. It keeps an emptied folder from giving out its UIDs again. */
-function placeholder(mailbox: Mailbox): string {
+function pseudoMessage(mailbox: Mailbox): string {
   const fields = `Subject: The UIDs of this folder\nX-IMAP: ${uidSpace(mailbox)}\nStatus: RO\n`;
   return `${formatFromLine(Date.now())}${fields}\nThis is not mail. The folder is empty.\n\n`;
 }
@@ -81,7 +81,7 @@ export const mboxExporter: Exporter = {
     }
     using file = folder.createFile(MBOX_FILE);
     const written = await writeEach(context, mailbox, (message) => append(file, state, message));
-    if (written === 0 && state.uidNext > 1) file.append(placeholder(state));
+    if (written === 0 && state.uidNext > 1) file.append(pseudoMessage(state));
     file.sync();
     folder.sync();
     return written;

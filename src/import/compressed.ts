@@ -1,8 +1,7 @@
+// Files that Dovecot's zlib plugin has compressed. As there, the first bytes decide, not the name.
 import { pipeline, Readable, type Transform } from "node:stream";
 import { createGunzip, createZstdDecompress } from "node:zlib";
 import type { OpenFile } from "../mail-files/directory.ts";
-
-// Files that Dovecot's zlib plugin has compressed. As there, the first bytes decide, not the name.
 
 type Chunks = Iterable<Buffer> | AsyncIterable<Buffer>;
 
@@ -48,9 +47,6 @@ export async function* unpacked(file: OpenFile): AsyncGenerator<Buffer> {
   yield* findFormat(file)?.[1](file) ?? file.chunks();
 }
 
-// Dovecot's own framing of LZ4, which no other program reads: 15 bytes of magic, the largest size
-// of an unpacked block, then each block after its length. Numbers have 32 bits, big-endian.
-
 const MAGIC_BYTES = 15;
 const MAX_BLOCK_BYTES = 1024 * 1024;
 const MIN_MATCH = 4;
@@ -90,7 +86,11 @@ function unpackBlock(block: Buffer, maxSize: number): Buffer {
   }
 }
 
-export function* unpackLz4(file: OpenFile): Generator<Buffer> {
+/**
+ * Dovecot's own framing of LZ4, which no other program reads: 15 bytes of magic, the largest size of
+ * an unpacked block, then each block after its length. Numbers have 32 bits, big-endian.
+ */
+function* unpackLz4(file: OpenFile): Generator<Buffer> {
   let at = MAGIC_BYTES;
   const take = (length: number): Buffer => {
     if (length > 2 * MAX_BLOCK_BYTES || at + length > file.stats.size) damaged();

@@ -1,3 +1,5 @@
+// Imports one folder, from any format, a short commit at a time. Each commit also notes which
+// messages it holds, so a run can be cut off anywhere and started again.
 import { systemReason } from "../config/text-file.ts";
 import type { Report } from "../mail-files/report.ts";
 import type { MailAccount } from "../mailbox/account.ts";
@@ -13,8 +15,6 @@ import {
 import type { Flags } from "../mailbox/message.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
-
-// What a reader of some format gives to the importer.
 
 export interface SourceMessage extends Flags {
   /** The same in every run, and for no other message of the folder. */
@@ -56,9 +56,6 @@ export class PeriodicCollector {
     Bun.gc(true);
   }
 }
-
-// Brings one folder into the store, a short commit at a time. Each commit also notes which
-// messages it holds, so a run can be cut off anywhere and started again.
 
 export interface ImportContext {
   readonly account: MailAccount;
@@ -103,7 +100,7 @@ class FolderImport {
   private readonly collector = new PeriodicCollector();
   private done = 0;
   /** Whether the mailbox has the source's UIDVALIDITY. */
-  private sharesUids = false;
+  private keepsUids = false;
 
   constructor(
     private readonly context: ImportContext,
@@ -115,19 +112,19 @@ class FolderImport {
     const { target, folder } = this;
     let rest = folder.messages;
     let mailbox = await target.readTarget();
-    this.sharesUids = mailbox !== undefined && mailbox.uidValidity === folder.uids?.uidValidity;
+    this.keepsUids = mailbox !== undefined && mailbox.uidValidity === folder.uids?.uidValidity;
 
     /** Takes out of `rest` those with a UID in this range, if UIDs can be kept at all. */
     const take = (first: number, end: number): SourceMessage[] => {
       const fits = ({ uid = 0 }: SourceMessage): boolean =>
-        this.sharesUids && uid >= first && uid < end;
+        this.keepsUids && uid >= first && uid < end;
       const taken = rest.filter(fits);
       rest = rest.filter((message) => !fits(message));
       return taken;
     };
     if (target.isStaged) {
       const listed = take(1, mailbox?.uidNext ?? 0);
-      await this.bring(listed);
+      await this.importMessages(listed);
       // If nothing could be read, the cause can be mended. Until then the UIDs are kept free.
       if (this.counts.failed === folder.messages.length && listed.length > 0) {
         return { folder: folder.name, ...this.counts, messages: 0, bytes: 0 };
@@ -135,16 +132,16 @@ class FolderImport {
       await target.reveal();
       mailbox = await target.readTarget();
     }
-    if (mailbox && folder.uids && this.sharesUids) {
+    if (mailbox && folder.uids && this.keepsUids) {
       // These go first, so that the others take no UID that means something to a client.
-      await this.bring(take(mailbox.uidNext, folder.uids.uidNext));
+      await this.importMessages(take(mailbox.uidNext, folder.uids.uidNext));
       await target.reserveUids(mailbox, folder.uids.uidNext);
     }
-    await this.bring(rest);
+    await this.importMessages(rest);
     return this.readResult();
   }
 
-  private async bring(messages: readonly SourceMessage[]): Promise<void> {
+  private async importMessages(messages: readonly SourceMessage[]): Promise<void> {
     const { target, folder } = this;
     for (let start = 0; start < messages.length; start += MAX_COMMIT_MESSAGES) {
       const batch = messages.slice(start, start + MAX_COMMIT_MESSAGES);
@@ -161,7 +158,7 @@ class FolderImport {
           changes.push({ key, flags, keywords });
         }
       }
-      while (missing.length > 0) await this.commitSome(missing);
+      while (missing.length > 0) await this.commitBatch(missing);
       if (changes.length > 0) this.counts.flags_changed += await target.updateFlags(changes);
       this.done += batch.length;
       this.context.report.progress(folder.name, this.done, folder.messages.length);
@@ -183,7 +180,7 @@ class FolderImport {
   }
 
   /** Takes from the front of `waiting` as many as make one commit. */
-  private async commitSome(waiting: SourceMessage[]): Promise<void> {
+  private async commitBatch(waiting: SourceMessage[]): Promise<void> {
     const { account, minFreeSpace } = this.context;
     if ((await account.user.store.freeSpace()) < minFreeSpace) {
       throw new StoreError("full", "the disk is nearly full; make room, and run this again");
@@ -206,7 +203,7 @@ class FolderImport {
       const { uid, isNew, keywordProblem } = placements[index] ?? {};
       if (keywordProblem) this.reportKeywords(message, keywordProblem);
       if (isNew) this.counts.added++;
-      if (isNew && message.uid && !(this.sharesUids && uid === message.uid)) {
+      if (isNew && message.uid && !(this.keepsUids && uid === message.uid)) {
         this.counts.renumbered++;
       }
     }
@@ -241,13 +238,13 @@ class FolderImport {
     const { name, uids } = this.folder;
     if (name !== "INBOX") return undefined;
     if (uidl && /^[!-~]{1,70}$/.test(uidl)) return uidl;
-    return uid && uids && !this.sharesUids ? hex(uid) + hex(uids.uidValidity) : undefined;
+    return uid && uids && !this.keepsUids ? hex(uid) + hex(uids.uidValidity) : undefined;
   }
 
   private async readResult(): Promise<FolderResult> {
     const { name: folder = this.folder.name, messages, bytes } = await this.target.summarize();
     if (this.counts.renumbered > 0) {
-      const cause = this.sharesUids
+      const cause = this.keepsUids
         ? "their old ones were given out here already. A client that saw them on the old server should clear its copy of this folder"
         : "the folder here was in use, under another UIDVALIDITY. IMAP clients will download it again";
       this.context.report.note(

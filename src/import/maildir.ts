@@ -1,3 +1,5 @@
+// Reads a Maildir, which Dovecot may still be serving, and renaming files in. Maildir++ has the folder
+// .Work.Plans beside cur/, and the fs layout has Work/Plans.
 import { dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
 import { errorCode } from "../log/logger.ts";
@@ -26,8 +28,6 @@ import {
   type SourceMessage,
 } from "./importer.ts";
 
-// One folder of a Maildir as a source. Dovecot may still be serving it, and renaming its files.
-
 interface MaildirMessage extends SourceMessage {
   uid?: number;
   uidl?: string;
@@ -46,7 +46,7 @@ function byUidThenAge(one: MaildirMessage, other: MaildirMessage): number {
   return rank(one) - rank(other) || time(one) - time(other) || (one.file < other.file ? -1 : 1);
 }
 
-function explain<Result>(name: string, read: () => Result): Result {
+function withFileName<Result>(name: string, read: () => Result): Result {
   try {
     return read();
   } catch (cause) {
@@ -54,7 +54,7 @@ function explain<Result>(name: string, read: () => Result): Result {
   }
 }
 
-export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
+class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
   readonly uids?: UidList;
   readonly messages: MaildirMessage[];
   private readonly collector = new PeriodicCollector();
@@ -69,12 +69,14 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     report: Report,
   ) {
     using opened = new DisposableStack();
-    const [fresh, cur] = ["new", "cur"].map((part) =>
-      top.stat(part) ? opened.use(explain(part, () => top.child(part))) : undefined,
+    const [newDirectory, cur] = ["new", "cur"].map((part) =>
+      top.stat(part) ? opened.use(withFileName(part, () => top.child(part))) : undefined,
     );
     this.cur = cur;
     // Files move from new/ to cur/, and get their UID after they appear. This order misses neither.
-    const found = this.listFiles([fresh, cur].filter((directory) => directory !== undefined));
+    const found = this.listFiles(
+      [newDirectory, cur].filter((directory) => directory !== undefined),
+    );
     this.uids = this.assignUids(found, report);
     this.messages = [...found.values()].sort(byUidThenAge);
     this.opened = opened.move();
@@ -100,7 +102,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
 
   /** By key. */
   private listFiles(directories: Directory[]): Map<string, MaildirMessage> {
-    const list = explain("dovecot-keywords", () =>
+    const list = withFileName("dovecot-keywords", () =>
       this.top.readFile("dovecot-keywords", MAX_KEYWORDS_BYTES),
     );
     const letters = parseKeywords(list?.toString("latin1") ?? "");
@@ -110,8 +112,8 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
         if (file.startsWith(".")) continue;
         this.collector.noteMessage(0);
         let key = shortKey(baseName(file));
-        const namesake = found.get(key);
-        const inode = namesake?.directory.stat(namesake.file)?.ino;
+        const sameName = found.get(key);
+        const inode = sameName?.directory.stat(sameName.file)?.ino;
         // Two files with one name are two messages, unless the first was only just moved.
         if (inode !== undefined && inode !== directory.stat(file)?.ino) {
           while (found.has(key)) key = shortKey(key);
@@ -127,7 +129,7 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
   private assignUids(found: Map<string, MaildirMessage>, report: Report): UidList | undefined {
     const name = UID_LISTS.find((name) => this.top.stat(name));
     if (!name) return undefined;
-    const list = explain(name, () => {
+    const list = withFileName(name, () => {
       using file = this.top.openFile(name);
       return readUidList(file.chunks(), (base, listed) => {
         this.collector.noteMessage(0);
@@ -160,8 +162,6 @@ export class MaildirFolder implements SourceFolder<MaildirMessage>, Disposable {
     }
   }
 }
-
-// Finds the folders of a Maildir. Maildir++ has .Work.Plans beside cur/; the fs layout, Work/Plans.
 
 const PARTS = ["cur", "new", "tmp"];
 const MAX_DEPTH = 32;

@@ -16,14 +16,14 @@ export interface Head {
   readonly restStart: number;
 }
 
-export interface Span extends Head {
+export interface MessageSpan extends Head {
   readonly fields: HeaderField[];
   readonly start: number;
   readonly end: number;
   /** Whether Content-Length was right, in which case the writer had no need to quote. */
-  readonly isCounted: boolean;
+  readonly hasValidLength: boolean;
   /** Where a line in it may have been meant to begin another message. */
-  readonly doubtfulAt?: number;
+  readonly ambiguousAt?: number;
 }
 
 const FIRST_READ_BYTES = 8 * 1024;
@@ -44,21 +44,24 @@ export function findFirstMessage(file: OpenFile): number | undefined {
   return start === file.stats.size || startsMessage(file, start) ? start : undefined;
 }
 
-function findNextMessage(file: OpenFile, from: number): { following: number; doubtfulAt?: number } {
-  let doubtfulAt: number | undefined;
+function findNextMessage(
+  file: OpenFile,
+  from: number,
+): { following: number; ambiguousAt?: number } {
+  let ambiguousAt: number | undefined;
   let length = FIRST_READ_BYTES;
   for (let at = from; at < file.stats.size; ) {
     const chunk = file.read(at, length + MARK.length - 1);
     for (let hit = chunk.indexOf(MARK); hit >= 0; hit = chunk.indexOf(MARK, hit + 1)) {
       const start = at + hit + 1;
       const text = textAt(file, start, MAX_FROM_LINE_BYTES);
-      if (isFromLine(text)) return { following: start, doubtfulAt };
-      if (mayBeFromLine(text)) doubtfulAt ??= start;
+      if (isFromLine(text)) return { following: start, ambiguousAt };
+      if (mayBeFromLine(text)) ambiguousAt ??= start;
     }
     at += length;
     length = Math.min(length * 2, MAX_READ_BYTES);
   }
-  return { following: file.stats.size, doubtfulAt };
+  return { following: file.stats.size, ambiguousAt };
 }
 
 /** Of the message that lies from `start` up to `end`. */
@@ -97,15 +100,15 @@ function withoutSeparator(file: OpenFile, next: number): number {
   return next - (/\n(\r?\n)$/.exec(textAt(file, next - 3, 3))?.[1]?.length ?? 0);
 }
 
-export function* scanMbox(file: OpenFile, first: number): Generator<Span> {
+export function* scanMbox(file: OpenFile, first: number): Generator<MessageSpan> {
   for (let start = first; start < file.stats.size; ) {
-    const { following, doubtfulAt } = findNextMessage(file, start);
+    const { following, ambiguousAt } = findNextMessage(file, start);
     const head = readHead(file, start, following);
     const fields = parseHeader(head.header);
     const counted = followLength(file, head, fields);
     const end = counted?.end ?? withoutSeparator(file, following);
-    const isCounted = counted !== undefined;
-    yield { ...head, fields, start, end, isCounted, ...(!isCounted && { doubtfulAt }) };
+    const hasValidLength = counted !== undefined;
+    yield { ...head, fields, start, end, hasValidLength, ...(!hasValidLength && { ambiguousAt }) };
     start = counted?.next ?? following;
   }
 }

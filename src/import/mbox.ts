@@ -1,3 +1,5 @@
+// Reads mbox files, as Dovecot, Thunderbird, Apple Mail, Google Takeout and our export lay them out.
+// A file is one folder, but Takeout's has all mail, and X-Gmail-Labels says where each belongs.
 import type { Directory, OpenFile } from "../mail-files/directory.ts";
 import {
   dateOfFromLine,
@@ -19,9 +21,7 @@ import { decodeHeaderText } from "../message/decoding.ts";
 import { firstValue } from "../message/header.ts";
 import { isCompressed } from "./compressed.ts";
 import { PeriodicCollector, type SourceFolder, type SourceMessage } from "./importer.ts";
-import { findFirstMessage, type Head, readHead, type Span, scanMbox } from "./mbox-scan.ts";
-
-// Google Takeout puts all mail in one file, and says in X-Gmail-Labels where each message belongs.
+import { findFirstMessage, type Head, type MessageSpan, readHead, scanMbox } from "./mbox-scan.ts";
 
 /** The account's folder for a special use such as `\Sent`. */
 export type FolderFor = (use: string) => string;
@@ -44,7 +44,7 @@ function splitLabels(value: string): string[] {
     .filter(Boolean);
 }
 
-export function readLabels(value: string, folderFor: FolderFor): Flags & { folders: string[] } {
+function readLabels(value: string, folderFor: FolderFor): Flags & { folders: string[] } {
   const labels = splitLabels(value);
   const useOf = (label: string): string | undefined => USES.get(label.toLowerCase());
   const has = (name: string): boolean => labels.some((label) => label.toLowerCase() === name);
@@ -68,8 +68,6 @@ export function readLabels(value: string, folderFor: FolderFor): Flags & { folde
   };
 }
 
-// One mbox file as a source: of one folder or, with Gmail's labels, of several.
-
 /** The first message decides, so that no later one can pass for more than it is. */
 type Dialect = "plain" | "dovecot" | "pillarbox" | "thunderbird" | "takeout";
 
@@ -87,9 +85,9 @@ export interface Destination {
 }
 
 /** These change with a message's flags, so they are no part of what it is known by. */
-const CHANGING = [STATE_FIELD, MOZILLA_FIELD, /^X-Gmail-Labels$/i];
+const FLAG_FIELDS = [STATE_FIELD, MOZILLA_FIELD, /^X-Gmail-Labels$/i];
 
-function uidSpaceOf({ fields }: Span): SourceFolder["uids"] {
+function uidSpaceOf({ fields }: MessageSpan): SourceFolder["uids"] {
   const base = firstValue(fields, "x-imapbase") ?? firstValue(fields, "x-imap") ?? "";
   const [uidValidity = 0, lastUid = Number.NaN] = base.split(/\s+/).map(Number);
   return isUid(uidValidity) && isUid(lastUid + 1)
@@ -97,7 +95,7 @@ function uidSpaceOf({ fields }: Span): SourceFolder["uids"] {
     : undefined;
 }
 
-function dialectOf(first: Span): Dialect {
+function dialectOf(first: MessageSpan): Dialect {
   const has = (name: string): boolean => firstValue(first.fields, name) !== undefined;
   if (first.fromLine.startsWith(`From ${OUR_SENDER} `)) return "pillarbox";
   if (uidSpaceOf(first)) return "dovecot";
@@ -106,22 +104,22 @@ function dialectOf(first: Span): Dialect {
 }
 
 function startHash({ header }: Head): Bun.CryptoHasher {
-  return new Bun.CryptoHasher("sha256").update(withoutFields(header, ...CHANGING));
+  return new Bun.CryptoHasher("sha256").update(withoutFields(header, ...FLAG_FIELDS));
 }
 
 function finishHash(hash: Bun.CryptoHasher): string {
   return hash.digest().toString("base64url", 0, 16);
 }
 
-function dateOf({ fromLine, fields }: Span): number | undefined {
+function dateOf({ fromLine, fields }: MessageSpan): number | undefined {
   return dateOfFromLine(fromLine) ?? parseHeaderDate(firstValue(fields, "date") ?? "")?.time;
 }
 
-export class MboxFile {
+class MboxFile {
   /** Thunderbird's deleted messages, which are passed over. */
   deleted = 0;
   /** The messages that may each be more than one, and the first place that suggests it. */
-  doubtful?: { count: number; readonly first: number };
+  ambiguous?: { count: number; readonly first: number };
   private dialect?: Dialect;
   private uids: SourceFolder["uids"];
   private lastUid = 0;
@@ -140,9 +138,9 @@ export class MboxFile {
     for (const span of scanMbox(this.file, first)) {
       collector.noteMessage(span.end - span.start);
       this.dialect ??= dialectOf(span);
-      if (span.doubtfulAt !== undefined) {
-        this.doubtful ??= { count: 0, first: span.doubtfulAt };
-        this.doubtful.count++;
+      if (span.ambiguousAt !== undefined) {
+        this.ambiguous ??= { count: 0, first: span.ambiguousAt };
+        this.ambiguous.count++;
       }
       if (span.start === first) this.uids = uidSpaceOf(span);
       // Dovecot and UW-IMAP keep a folder's state in a first message that is not mail.
@@ -165,7 +163,7 @@ export class MboxFile {
     }));
   }
 
-  private stateOf({ fields }: Span): (Flags & { folders?: string[] }) | undefined {
+  private stateOf({ fields }: MessageSpan): (Flags & { folders?: string[] }) | undefined {
     if (this.dialect === "thunderbird") return readMozillaStatus(fields);
     if (this.dialect !== "takeout") return readStatus(fields);
     const { name, folderFor } = this.destination;
@@ -174,7 +172,7 @@ export class MboxFile {
   }
 
   /** Mail that was appended since Dovecot last wrote the file has none, whatever it claims. */
-  private uidOf({ fields }: Span): number | undefined {
+  private uidOf({ fields }: MessageSpan): number | undefined {
     const uid = Number(firstValue(fields, "x-uid"));
     if (!isUid(uid) || uid <= this.lastUid || uid >= (this.uids?.uidNext ?? 0)) return undefined;
     this.lastUid = uid;
@@ -182,7 +180,7 @@ export class MboxFile {
   }
 
   /** A hash of the content, and after it a count, for a message that is in the file again. */
-  private keyOf(span: Span): string {
+  private keyOf(span: MessageSpan): string {
     const hash = startHash(span);
     for (const chunk of this.file.chunks(span.restStart, span.end)) hash.update(chunk);
     const digest = finishHash(hash);
@@ -191,7 +189,7 @@ export class MboxFile {
     return times === 0 ? digest : `${digest} ${times}`;
   }
 
-  private add(span: Span): void {
+  private add(span: MessageSpan): void {
     const state = this.stateOf(span);
     if (!state) {
       this.deleted++;
@@ -207,7 +205,7 @@ export class MboxFile {
       end: span.end,
       receivedAt: dateOf(span) ?? Math.floor(this.file.stats.mtimeMs),
       // Dovecot serves ">From " as it finds it, and its clients must see the same bytes here.
-      isQuoted: this.dialect !== "dovecot" && !(this.dialect === "plain" && span.isCounted),
+      isQuoted: this.dialect !== "dovecot" && !(this.dialect === "plain" && span.hasValidLength),
     };
     for (const name of state.folders ?? [this.destination.name]) {
       const messages = this.byFolder.get(name) ?? [];
@@ -232,12 +230,10 @@ export class MboxFile {
   }
 }
 
-// Finds the mbox files under a path, as Dovecot, Thunderbird, Apple Mail and our export lay them out.
-
 /** Indexes and settings that mail programs keep beside the mail. A folder may have such a name. */
-const SIDE_FILE = /^\.|\.(?:msf|dat|html|json|lock|plist)$|^table_of_contents$/;
+const INDEX_FILE = /^\.|\.(?:msf|dat|html|json|lock|plist)$|^table_of_contents$/;
 /** Dovecot's indexes, and the copies that Thunderbird makes for the system's search. */
-const SIDE_DIRECTORY = /^\.|\.mozmsgs$/;
+const INDEX_DIRECTORY = /^\.|\.mozmsgs$/;
 const MAX_DEPTH = 32;
 
 export interface MboxSearch {
@@ -278,8 +274,8 @@ export function readMbox(
   if (mbox.deleted > 0) {
     report.note(`${path}: passed over as deleted in Thunderbird: ${mbox.deleted}.`);
   }
-  if (mbox.doubtful) {
-    const { count, first } = mbox.doubtful;
+  if (mbox.ambiguous) {
+    const { count, first } = mbox.ambiguous;
     const what = 'messages with a "From " line that has no known date, and was taken as text';
     report.note(`${path}: ${what}: ${count}, the first at byte ${first}.`);
   }
@@ -305,7 +301,7 @@ export function* mboxFolders(
     const place = directory.pathOf(name);
     const path = [...above, name];
     if (attempt(report, place, () => directory.stat(name))?.isDirectory()) {
-      if (SIDE_DIRECTORY.test(name)) continue;
+      if (INDEX_DIRECTORY.test(name)) continue;
       if (path.length > MAX_DEPTH) {
         report.problem(`${place}: it lies more than ${MAX_DEPTH} levels deep`);
         continue;
@@ -314,7 +310,7 @@ export function* mboxFolders(
       if (child) yield* mboxFolders(child, search, path);
       continue;
     }
-    if (SIDE_FILE.test(name) && !isMboxWithMail(directory, name)) continue;
+    if (INDEX_FILE.test(name) && !isMboxWithMail(directory, name)) continue;
     // It may as well be what an editor or rsync has left of another folder.
     if (name.startsWith(".")) {
       report.problem(`${place}: it holds mail, but is hidden; import it by itself`);

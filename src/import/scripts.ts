@@ -1,5 +1,4 @@
-// Pigeonhole keeps a user's scripts in sieve/ of the home, and .dovecot.sieve links to the active one.
-
+// Imports a user's Sieve scripts from where Pigeonhole keeps them.
 import { basename } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { decodeText, systemReason } from "../config/text-file.ts";

@@ -1,3 +1,5 @@
+// Files and directories that their owner may be changing while root works in them. A directory is
+// held open, names are looked up from there, and links are not followed. Names are byte strings.
 import { dlopen } from "bun:ffi";
 import {
   closeSync,
@@ -25,15 +27,16 @@ import { errorCode } from "../log/logger.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { PRIVATE_FILE, PRIVATE_FOLDER } from "../store/private-files.ts";
 
-// Root moves mail between two places with different owners: the data folder and someone's files.
-
-/** Runs synchronous file calls with the rights that the command was started with. */
-export interface Rights {
+/**
+ * Root moves mail between places with different owners: the data folder, and someone's files. This
+ * runs synchronous file calls on the latter with the privileges that the command was started with.
+ */
+export interface Privileges {
   readonly isRoot: boolean;
   use<Result>(work: () => Result): Result;
 }
 
-export function currentRights(): Rights {
+export function currentPrivileges(): Privileges {
   return { isRoot: process.getuid?.() === 0, use: (work) => work() };
 }
 
@@ -41,10 +44,10 @@ export function currentRights(): Rights {
  * Like setuid(2), but root stays as the saved user. On Linux one thread can then borrow its access
  * to files, while the store's threads, and any program that we start, never have it.
  */
-export function setUserKeepingRights(uid: number): Rights {
+export function setUserKeepingPrivileges(uid: number): Privileges {
   if (process.platform !== "linux") {
     process.setuid?.(uid);
-    return currentRights();
+    return currentPrivileges();
   }
   const { symbols } = dlopen("libc.so.6", {
     setresuid: { args: ["u32", "u32", "u32"], returns: "i32" },
@@ -73,7 +76,7 @@ export class OpenFile implements Disposable {
 
   constructor(
     readonly fd: number,
-    private readonly rights: Rights,
+    private readonly privileges: Privileges,
   ) {
     this.stats = fstatSync(fd);
   }
@@ -113,7 +116,7 @@ export class OpenFile implements Disposable {
   }
 
   setTime(time: number): void {
-    this.rights.use(() => futimesSync(this.fd, new Date(time), new Date(time)));
+    this.privileges.use(() => futimesSync(this.fd, new Date(time), new Date(time)));
   }
 
   sync(): void {
@@ -125,9 +128,6 @@ export class OpenFile implements Disposable {
   }
 }
 
-// A directory that someone else may be changing while root works in it. It is held open, names
-// are looked up from there, and links are not followed. Names are byte strings.
-
 const { O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, O_WRONLY } =
   constants;
 
@@ -138,7 +138,7 @@ export class Directory implements Disposable {
   private readonly owner: Stats;
 
   private constructor(
-    private readonly rights: Rights,
+    private readonly privileges: Privileges,
     private readonly fd: number,
     /** For messages. */
     readonly path: string,
@@ -147,13 +147,17 @@ export class Directory implements Disposable {
   }
 
   /** The admin's own path may lead through links. For root, a user's must stay with that user. */
-  static open(rights: Rights, path: string): Directory {
-    const start = rights.isRoot ? "/" : resolve(path);
-    let directory = new Directory(rights, openSync(start, O_RDONLY | O_DIRECTORY), start);
-    if (!rights.isRoot) return directory;
+  static open(privileges: Privileges, path: string): Directory {
+    const start = privileges.isRoot ? "/" : resolve(path);
+    let directory = new Directory(privileges, openSync(start, O_RDONLY | O_DIRECTORY), start);
+    if (!privileges.isRoot) return directory;
     for (const name of toByteString(resolve(path)).split("/").filter(Boolean)) {
       using parent = directory;
-      directory = new Directory(rights, parent.openNamed(name, O_DIRECTORY), parent.pathOf(name));
+      directory = new Directory(
+        privileges,
+        parent.openNamed(name, O_DIRECTORY),
+        parent.pathOf(name),
+      );
     }
     return directory;
   }
@@ -163,20 +167,20 @@ export class Directory implements Disposable {
   }
 
   list(): string[] {
-    return this.rights.use(() => readdirSync(this.locate("."), { encoding: "latin1" }));
+    return this.privileges.use(() => readdirSync(this.locate("."), { encoding: "latin1" }));
   }
 
   /** Of a link itself. Undefined if nothing has this name. */
   stat(name: string): Stats | undefined {
-    return this.rights.use(() => lstatSync(this.locate(name), { throwIfNoEntry: false }));
+    return this.privileges.use(() => lstatSync(this.locate(name), { throwIfNoEntry: false }));
   }
 
   readLink(name: string): string {
-    return this.rights.use(() => readlinkSync(this.locate(name), "latin1"));
+    return this.privileges.use(() => readlinkSync(this.locate(name), "latin1"));
   }
 
   child(name: string): Directory {
-    return new Directory(this.rights, this.openEntry(name, O_DIRECTORY), this.pathOf(name));
+    return new Directory(this.privileges, this.openEntry(name, O_DIRECTORY), this.pathOf(name));
   }
 
   openFile(name: string): OpenFile {
@@ -197,7 +201,7 @@ export class Directory implements Disposable {
   }
 
   makeChild(name: string): void {
-    this.rights.use(() => mkdirSync(this.locate(name), PRIVATE_FOLDER));
+    this.privileges.use(() => mkdirSync(this.locate(name), PRIVATE_FOLDER));
     this.sync();
   }
 
@@ -205,13 +209,13 @@ export class Directory implements Disposable {
   ensureChild(name: string): Directory {
     if (this.stat(name)) return this.child(name);
     this.makeChild(name);
-    const fd = this.handOver(this.openEntry(name, O_DIRECTORY));
-    return new Directory(this.rights, fd, this.pathOf(name));
+    const fd = this.chownToOwner(this.openEntry(name, O_DIRECTORY));
+    return new Directory(this.privileges, fd, this.pathOf(name));
   }
 
   createFile(name: string): OpenFile {
-    const fd = this.handOver(this.openEntry(name, O_WRONLY | O_APPEND | O_CREAT | O_EXCL));
-    return new OpenFile(fd, this.rights);
+    const fd = this.chownToOwner(this.openEntry(name, O_WRONLY | O_APPEND | O_CREAT | O_EXCL));
+    return new OpenFile(fd, this.privileges);
   }
 
   /** Text is a byte string. */
@@ -222,15 +226,15 @@ export class Directory implements Disposable {
   }
 
   createLink(name: string, target: string): void {
-    this.rights.use(() => symlinkSync(Buffer.from(target, "latin1"), this.locate(name)));
+    this.privileges.use(() => symlinkSync(Buffer.from(target, "latin1"), this.locate(name)));
   }
 
   remove(name: string): void {
-    this.rights.use(() => unlinkSync(this.locate(name)));
+    this.privileges.use(() => unlinkSync(this.locate(name)));
   }
 
   move(name: string, target: Directory, newName: string): void {
-    this.rights.use(() => renameSync(this.locate(name), target.locate(newName)));
+    this.privileges.use(() => renameSync(this.locate(name), target.locate(newName)));
   }
 
   sync(): void {
@@ -251,7 +255,7 @@ export class Directory implements Disposable {
   private openEntry(name: string, flags: number): number {
     try {
       const mode = flags | O_NOFOLLOW | O_NONBLOCK;
-      return this.rights.use(() => openSync(this.locate(name), mode, PRIVATE_FILE));
+      return this.privileges.use(() => openSync(this.locate(name), mode, PRIVATE_FILE));
     } catch (error) {
       const mayBeLink = ["ELOOP", "ENOTDIR"].includes(errorCode(error) ?? "");
       if (mayBeLink && this.stat(name)?.isSymbolicLink()) {
@@ -264,18 +268,18 @@ export class Directory implements Disposable {
   private openNamed(name: string, flags: number): number {
     const link = this.stat(name);
     if (!link?.isSymbolicLink()) return this.openEntry(name, flags);
-    const fd = this.rights.use(() => openSync(this.locate(name), flags | O_NONBLOCK));
+    const fd = this.privileges.use(() => openSync(this.locate(name), flags | O_NONBLOCK));
     const author = link.uid || this.owner.uid;
-    if (!this.rights.isRoot || author === 0 || fstatSync(fd).uid === author) return fd;
+    if (!this.privileges.isRoot || author === 0 || fstatSync(fd).uid === author) return fd;
     closeSync(fd);
     throw new Error(`${this.pathOf(name)} is a user's link to what is not theirs; name its target`);
   }
 
   /** Dovecot copies mail by hard links, so only one to another user's file is refused. */
   private checkFile(fd: number): OpenFile {
-    const file = new OpenFile(fd, this.rights);
+    const file = new OpenFile(fd, this.privileges);
     const { nlink, uid } = file.stats;
-    const isForeign = this.rights.isRoot && this.owner.uid !== 0 && uid !== this.owner.uid;
+    const isForeign = this.privileges.isRoot && this.owner.uid !== 0 && uid !== this.owner.uid;
     if (file.stats.isFile() && !(isForeign && nlink > 1)) return file;
     closeSync(fd);
     throw new Error(
@@ -283,9 +287,9 @@ export class Directory implements Disposable {
     );
   }
 
-  private handOver(fd: number): number {
+  private chownToOwner(fd: number): number {
     const { uid, gid } = this.owner;
-    if (this.rights.isRoot) this.rights.use(() => fchownSync(fd, uid, gid));
+    if (this.privileges.isRoot) this.privileges.use(() => fchownSync(fd, uid, gid));
     return fd;
   }
 }

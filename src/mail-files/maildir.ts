@@ -1,7 +1,8 @@
+// The files of a Maildir. Flags are the letters after ":2," in a file's name, and dovecot-keywords
+// says what a to z stand for. dovecot-uidlist gives each name, without its flags, a UID; its version
+// 1 is also Courier's.
 import { FLAG, type Flags, splitKeywords } from "../mailbox/message.ts";
 import { isUid, toKeywords } from "./names.ts";
-
-// Flags are the letters after ":2," in a file's name. dovecot-keywords says what a to z stand for.
 
 /** Pigeonhole keeps a user's scripts in this folder of the home, and links to the active one. */
 export const SCRIPTS_FOLDER = "sieve";
@@ -59,9 +60,7 @@ export function lettersOf({ flags, keywords }: Flags, listed: readonly string[])
   ].join("");
 }
 
-// dovecot-uidlist gives each file's name, without its flags, a UID. Version 1 is also Courier's.
-
-export interface ListedUid {
+interface ListedUid {
   readonly uid: number;
   readonly uidl?: string;
 }

@@ -1,9 +1,9 @@
+// The mbox format (RFC 4155): the From line that begins each message, the header fields in which
+// programs keep flags and UIDs, and the quoting of "From " in a body.
 import { FLAG, type Flags } from "../mailbox/message.ts";
 import { calendarDay } from "../message/dates.ts";
 import { firstValue, type HeaderField, startsField } from "../message/header.ts";
 import { toKeywords } from "./names.ts";
-
-// The line that begins each message of an mbox (RFC 4155): "From ", a sender and a date.
 
 /** In a directory of its own, a file of this name holds that folder's mail. */
 export const MBOX_FILE = "mbox";
@@ -48,8 +48,6 @@ export function formatFromLine(time: number): string {
   const [weekday = "", day, month, year, clock] = new Date(time).toUTCString().split(" ");
   return `From ${OUR_SENDER} ${weekday.slice(0, 3)} ${month} ${day} ${clock} +0000 ${year}\n`;
 }
-
-// The header fields in which programs keep a message's state inside an mbox.
 
 /** Those that Dovecot keeps from its clients. */
 export const STATE_FIELD = /^(?:Content-Length|Status|X-(?:IMAP|IMAPbase|Keywords|Status|UID))$/i;
@@ -120,12 +118,13 @@ export function withoutFields(header: string, ...names: RegExp[]): string {
   );
 }
 
-// The mboxrd rule: a line that is "From " after any number of ">" gets one more, and loses it again.
-
 /** A line with more quote marks than this is left alone, in both directions. */
 const MAX_MARKS = 1000;
 
-/** Works on byte strings, wherever the stream is split. */
+/**
+ * The mboxrd rule: a line that is "From " after any number of ">" gets one more, and loses it again.
+ * Works on byte strings, wherever the stream is split.
+ */
 export class FromQuoting {
   /** The start of a line that cannot be judged yet, with the line end before it. */
   private held = "\n";

@@ -1,11 +1,11 @@
+// Folder names, subscriptions and keywords as Dovecot's files have them. Names are in modified UTF-7,
+// with the escapes of its listescape plugin.
 import { isUtf8 } from "node:buffer";
 import {
   decodeMailboxName,
   encodeMailboxName,
   normalizeInbox,
 } from "../imap/syntax/mailbox-name.ts";
-
-// Folder names as files have them: modified UTF-7, with the escapes of Dovecot's listescape plugin.
 
 /** With room for a suffix, below the 255 of most file systems. */
 const MAX_FILE_NAME_BYTES = 240;
@@ -59,9 +59,8 @@ export function toKeywords(words: readonly string[]): string {
   return atoms.join(" ");
 }
 
-// Dovecot's list of subscriptions. Since version 2 of the file, tabs stand between the levels.
-
 export const MAX_SUBSCRIPTIONS_BYTES = 8 * 1024 * 1024;
+/** Since version 2 of the list of subscriptions, tabs stand between the levels. */
 const HEADER = "V\t2\n\n";
 
 /** `separator` is that of the layout, which the first version has between the levels. */

@@ -3,7 +3,7 @@ import { readCertificates } from "../certificates/pem.ts";
 import type { Config } from "../config/schema.ts";
 import type { HealthChecks } from "../http/route.ts";
 import { errorText } from "../log/logger.ts";
-import type { Follower } from "../sync/scheduler.ts";
+import type { SyncScheduler } from "../sync/scheduler.ts";
 import type { Parts } from "./parts.ts";
 
 const LAG_ALLOWANCE_MS = 5 * 60_000;
@@ -18,14 +18,14 @@ export async function checkSyncFiles(config: Config): Promise<void> {
   }
 }
 
-function warningOf({ isFailing, lagMs, peer, standsBy }: Follower): string | undefined {
+function warningOf({ isFailing, lagMs, peer, standsBy }: SyncScheduler): string | undefined {
   if (isFailing) return "failing; the log says why";
   if (lagMs > 2 * peer.interval + LAG_ALLOWANCE_MS) return "behind";
   return standsBy ? "stands by, because the other server syncs with this one" : undefined;
 }
 
 export class Syncing {
-  private followers: Follower[] = [];
+  private schedulers: SyncScheduler[] = [];
   private isStopped = false;
 
   constructor(private readonly parts: Parts) {}
@@ -33,30 +33,30 @@ export class Syncing {
   /** Call it at the start and after a reload. A table that has not changed runs on. */
   async apply(): Promise<void> {
     const wanted = [...this.parts.config().sync];
-    const outdated: Follower[] = [];
-    for (const follower of this.followers) {
-      const at = wanted.findIndex((peer) => Bun.deepEquals(peer, follower.peer));
-      if (at < 0) outdated.push(follower);
+    const outdated: SyncScheduler[] = [];
+    for (const scheduler of this.schedulers) {
+      const at = wanted.findIndex((peer) => Bun.deepEquals(peer, scheduler.peer));
+      if (at < 0) outdated.push(scheduler);
       else wanted.splice(at, 1);
     }
-    await Promise.all(outdated.map((follower) => follower.stop()));
-    this.followers = this.followers.filter((follower) => !outdated.includes(follower));
+    await Promise.all(outdated.map((scheduler) => scheduler.stop()));
+    this.schedulers = this.schedulers.filter((scheduler) => !outdated.includes(scheduler));
     if (wanted.length === 0) return;
-    const { Follower } = await import("../sync/scheduler.ts");
+    const { SyncScheduler } = await import("../sync/scheduler.ts");
     if (this.isStopped) return;
-    for (const peer of wanted) this.followers.push(new Follower(this.parts, peer));
+    for (const peer of wanted) this.schedulers.push(new SyncScheduler(this.parts, peer));
   }
 
   /** Only ever a warning: while the other server is away, this one is needed most. */
   health(): HealthChecks {
-    if (this.followers.length === 0) return {};
-    const lagMs = Math.max(...this.followers.map((follower) => follower.lagMs));
-    const warning = this.followers.map(warningOf).find(Boolean);
+    if (this.schedulers.length === 0) return {};
+    const lagMs = Math.max(...this.schedulers.map((scheduler) => scheduler.lagMs));
+    const warning = this.schedulers.map(warningOf).find(Boolean);
     return { sync: { ok: true, lag_seconds: Math.round(lagMs / 1000), warning } };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.isStopped = true;
-    await Promise.all(this.followers.map((follower) => follower.stop()));
+    await Promise.all(this.schedulers.map((scheduler) => scheduler.stop()));
   }
 }

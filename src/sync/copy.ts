@@ -1,17 +1,26 @@
+// Copies new messages to the other side. A pair is saved after its copy is made, so a crash can leave
+// a copy without one. The next run matches that by its content.
 import { PendingBodies } from "../mailbox/imports.ts";
-import { addProblem, attempt, type Job, type Link, type Pair } from "./job.ts";
+import { addProblem, attempt, type FolderPair, type Job, type MessagePair } from "./job.ts";
 import { MAX_MESSAGE_BYTES } from "./remote/responses.ts";
-import { type Both, type Entry, type Folder, OTHER, type SideName, SyncError } from "./replica.ts";
+import {
+  type FolderStatus,
+  type LocalAndRemote,
+  type MessageInfo,
+  OPPOSITE,
+  type SideName,
+  SyncError,
+} from "./replica.ts";
 
 const MESSAGES_PER_BATCH = 100;
 const BYTES_PER_BATCH = 8 * 1024 * 1024;
 
-function* batches(entries: readonly Entry[]): Generator<Entry[]> {
-  let batch: Entry[] = [];
+function* batches(infos: readonly MessageInfo[]): Generator<MessageInfo[]> {
+  let batch: MessageInfo[] = [];
   let bytes = 0;
-  for (const entry of entries.toSorted((one, other) => one.uid - other.uid)) {
-    batch.push(entry);
-    bytes += entry.size;
+  for (const info of infos.toSorted((one, other) => one.uid - other.uid)) {
+    batch.push(info);
+    bytes += info.size;
     if (batch.length < MESSAGES_PER_BATCH && bytes < BYTES_PER_BATCH) continue;
     yield batch;
     batch = [];
@@ -20,24 +29,28 @@ function* batches(entries: readonly Entry[]): Generator<Entry[]> {
   if (batch.length > 0) yield batch;
 }
 
-async function download(job: Job, folders: Both<Folder>, entries: Entry[]): Promise<Pair[]> {
-  const { store, config, sides } = job;
-  await using bodies = new PendingBodies(sides.local.account);
-  const uids = entries.filter(({ size }) => size <= MAX_MESSAGE_BYTES).map(({ uid }) => uid);
-  const received = await sides.remote.read(folders.remote, uids, async ({ size, chunks }) => {
+async function download(
+  job: Job,
+  folders: LocalAndRemote<FolderStatus>,
+  infos: MessageInfo[],
+): Promise<MessagePair[]> {
+  const { store, config, replicas } = job;
+  await using bodies = new PendingBodies(replicas.local.account);
+  const uids = infos.filter(({ size }) => size <= MAX_MESSAGE_BYTES).map(({ uid }) => uid);
+  const received = await replicas.remote.read(folders.remote, uids, async ({ size, chunks }) => {
     if ((await store.freeSpace()) < config.store.min_free_space + size) {
       throw new SyncError("the disk is nearly full");
     }
     return bodies.write(chunks);
   });
 
-  const pairs: Pair[] = [];
+  const pairs: MessagePair[] = [];
   // All at once, so that they share one commit.
-  const appends = entries.map((remote) => {
+  const appends = infos.map((remote) => {
     const pending = received.get(remote.uid);
     if (!pending) return undefined;
     return attempt(job, `${folders.remote.name}, UID ${remote.uid} there`, async () => {
-      const uid = await sides.local.append(folders.local, remote, pending);
+      const uid = await replicas.local.append(folders.local, remote, pending);
       pairs.push({ local: { ...remote, uid, size: pending.body.size }, remote });
     });
   });
@@ -45,55 +58,67 @@ async function download(job: Job, folders: Both<Folder>, entries: Entry[]): Prom
   return pairs;
 }
 
-async function upload(job: Job, folders: Both<Folder>, entries: Entry[]): Promise<Pair[]> {
-  const { local, remote } = job.sides;
-  const byUid = new Map(entries.map((entry) => [entry.uid, entry]));
-  const sent: { entry: Entry; uid: number; flags: string }[] = [];
+async function upload(
+  job: Job,
+  folders: LocalAndRemote<FolderStatus>,
+  infos: MessageInfo[],
+): Promise<MessagePair[]> {
+  const { local, remote } = job.replicas;
+  const byUid = new Map(infos.map((info) => [info.uid, info]));
+  const sent: { info: MessageInfo; uid: number; flags: string }[] = [];
   await local.read(folders.local, [...byUid.keys()], async (content, localUid) => {
-    const entry = byUid.get(localUid) as Entry;
-    const flags = await remote.keepable(folders.remote, entry.flags);
+    const info = byUid.get(localUid) as MessageInfo;
+    const flags = await remote.filterPermanentFlags(folders.remote, info.flags);
     await attempt(job, `${folders.local.name}, UID ${localUid} here`, async () => {
-      const uid = await remote.append(folders.remote, { ...entry, flags }, content);
-      sent.push({ entry, uid, flags });
+      const uid = await remote.append(folders.remote, { ...info, flags }, content);
+      sent.push({ info, uid, flags });
     });
   });
   // Its size and date there are the server's to decide.
-  const stored = await remote.describe(
+  const stored = await remote.readInfos(
     folders.remote,
     sent.map(({ uid }) => uid),
   );
-  return sent.map(({ entry, uid, flags }) => {
+  return sent.map(({ info, uid, flags }) => {
     const copy = stored.get(uid);
-    if (copy) return { local: entry, remote: { ...copy, flags } };
-    // To note it would make a copy that was never kept look like a deletion.
+    if (copy) return { local: info, remote: { ...copy, flags } };
+    // With a pair saved, the next run would take the missing copy for a deletion.
     throw new SyncError(`${folders.remote.name}: a copy was gone at once from the other server`);
   });
 }
 
-/** Copies to `side` from the other. Returns the entries that were not copied. */
+/** Copies to `side` from the other. Returns the messages that were not copied. */
 export async function copyMessages(
   job: Job,
-  link: Link,
-  folders: Both<Folder>,
+  folderPair: FolderPair,
+  folders: LocalAndRemote<FolderStatus>,
   side: SideName,
-  entries: readonly Entry[],
-): Promise<Entry[]> {
-  const left = new Set(entries);
-  for (const batch of batches(entries)) {
+  infos: readonly MessageInfo[],
+): Promise<MessageInfo[]> {
+  const left = new Set(infos);
+  for (const batch of batches(infos)) {
     job.signal.throwIfAborted();
     const pairs = await (side === "local" ? download : upload)(job, folders, batch);
-    await job.memory.savePairs(link, pairs);
-    for (const pair of pairs) left.delete(pair[OTHER[side]]);
+    await job.state.saveMessagePairs(folderPair, pairs);
+    for (const pair of pairs) left.delete(pair[OPPOSITE[side]]);
     job.changes[side].added += pairs.length;
-    job.progress(link.name, entries.length - left.size, entries.length);
+    job.progress(folderPair.name, infos.length - left.size, infos.length);
   }
-  reportLeft(job, link, OTHER[side], [...left]);
+  reportUncopied(job, folderPair, OPPOSITE[side], [...left]);
   return [...left];
 }
 
-export function reportLeft(job: Job, link: Link, side: SideName, left: readonly Entry[]): void {
+export function reportUncopied(
+  job: Job,
+  folderPair: FolderPair,
+  side: SideName,
+  left: readonly MessageInfo[],
+): void {
   if (left.length === 0) return;
   const uids = left.slice(0, 10).map(({ uid }) => uid);
   const place = side === "local" ? "here" : "there";
-  addProblem(job, `${link.name}: ${left.length} not copied, with UID ${uids.join(", ")} ${place}`);
+  addProblem(
+    job,
+    `${folderPair.name}: ${left.length} not copied, with UID ${uids.join(", ")} ${place}`,
+  );
 }

@@ -1,89 +1,89 @@
-// What every step of one user's sync works with.
+// What every step of one user's sync works with: the two replicas, the counts of this run, and the
+// stored state, which says which folders and messages were on both sides after the last one.
 
 import type { Config } from "../config/schema.ts";
 import type { SyncPeer } from "../config/sections/sync.ts";
-import { StoreRefusal } from "../store/errors.ts";
 import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Store } from "../store/store.ts";
 import type { PairRow, SYNC_KINDS, SyncKey } from "../store/sync/state.ts";
-import type { LocalSide } from "./local.ts";
-import type { RemoteSide } from "./remote/replica.ts";
-import { type Both, type Entry, type Folder, Refusal, type SideName, slices } from "./replica.ts";
+import type { LocalReplica } from "./local.ts";
+import type { RemoteReplica } from "./remote/replica.ts";
+import {
+  type FolderStatus,
+  isRefusal,
+  type LocalAndRemote,
+  type MessageInfo,
+  type SideName,
+  slices,
+} from "./replica.ts";
 
-// The kept state of one user with one other server.
-
-/** A folder that was on both sides, with each as it was when last dealt with. */
-export interface Link extends Both<Folder> {
+/** A folder that was on both sides, with the status that each had then. It is stored as JSON. */
+export interface FolderPair extends LocalAndRemote<FolderStatus> {
   readonly id: number;
   readonly name: string;
-  /** The direction in which nothing was left to do then. Absent: there has been no such time. */
+  /** The direction of the run that left nothing to do in it. Absent if work was left. */
   readonly settledFor?: SyncPeer["direction"];
-  /** What is missing from it was lost, not deleted. */
-  readonly isDoubted?: boolean;
+  /** Set after a side was restored: a missing message is then copied again, not deleted. */
+  readonly ignoresDeletions?: boolean;
 }
 
 /** A message that was on both sides, with the flags that each had after the last merge. */
-export type Pair = Both<Entry>;
+export type MessagePair = LocalAndRemote<MessageInfo>;
 
 type Kind = (typeof SYNC_KINDS)[keyof typeof SYNC_KINDS];
 
 const PAIRS_PER_WRITE = 1000;
 
-function toRow({ local, remote }: Pair): PairRow {
-  const half = ({ uid, flags, size, date }: Entry): [number, string, number, number] => [
-    uid,
-    flags,
-    size,
-    date,
-  ];
-  return [...half(local), ...half(remote)];
+function toRow({ local, remote }: MessagePair): PairRow {
+  const { uid, flags, size, date } = local;
+  return [uid, flags, size, date, remote.uid, remote.flags, remote.size, remote.date];
 }
 
-function toPair([uid, flags, size, date, ...remote]: PairRow): Pair {
+function toPair([uid, flags, size, date, ...remote]: PairRow): MessagePair {
   return {
     local: { uid, flags, size, date },
     remote: { uid: remote[0], flags: remote[1], size: remote[2], date: remote[3] },
   };
 }
 
-export class Memory {
+export class SyncState {
   constructor(
     private readonly store: Store,
     private readonly key: SyncKey,
   ) {}
 
-  async links(): Promise<Link[]> {
+  async listFolderPairs(): Promise<FolderPair[]> {
     const rows = await this.store.read("listSyncFolders", this.key);
     return rows.map(({ id, isDoubted, memory }) => ({
-      ...(JSON.parse(memory) as Link),
+      ...(JSON.parse(memory) as FolderPair),
       id,
-      isDoubted: isDoubted === 1,
+      ignoresDeletions: isDoubted === 1,
     }));
   }
 
-  async link(folders: Both<Folder>): Promise<Link> {
-    const link = { name: folders.local.name, ...folders };
-    const memory = JSON.stringify(link);
-    return { ...link, id: await this.store.write("addSyncFolder", { ...this.key, memory }) };
+  async addFolderPair(folders: LocalAndRemote<FolderStatus>): Promise<FolderPair> {
+    const folderPair = { name: folders.local.name, ...folders };
+    const memory = JSON.stringify(folderPair);
+    return { ...folderPair, id: await this.store.write("addSyncFolder", { ...this.key, memory }) };
   }
 
-  save({ id, isDoubted, ...rest }: Link): Promise<void> {
+  saveFolderPair({ id, ignoresDeletions, ...rest }: FolderPair): Promise<void> {
     const memory = JSON.stringify(rest);
-    return this.store.write("saveSyncFolder", { id, isDoubted: isDoubted ? 1 : 0, memory });
+    return this.store.write("saveSyncFolder", { id, isDoubted: ignoresDeletions ? 1 : 0, memory });
   }
 
-  forget({ id }: Link): Promise<void> {
+  dropFolderPair({ id }: FolderPair): Promise<void> {
     return this.store.write("forgetSyncFolder", id);
   }
 
-  /** Forgets these links, and doubts all others. */
-  doubt(forgotten: readonly Link[]): Promise<void> {
-    const forgottenIds = forgotten.map(({ id }) => id);
+  /** Drops these pairs, and sets `ignoresDeletions` on all others, in one commit. */
+  ignoreDeletions(dropped: readonly FolderPair[]): Promise<void> {
+    const forgottenIds = dropped.map(({ id }) => id);
     return this.store.write("doubtSync", { ...this.key, forgottenIds });
   }
 
-  async pairs({ id: folderId }: Link): Promise<Pair[]> {
-    const pairs: Pair[] = [];
+  async listMessagePairs({ id: folderId }: FolderPair): Promise<MessagePair[]> {
+    const pairs: MessagePair[] = [];
     for (;;) {
       const afterUid = pairs.at(-1)?.local.uid ?? 0;
       const rows = await this.store.read("readSyncPairs", { folderId, afterUid });
@@ -92,31 +92,37 @@ export class Memory {
     }
   }
 
-  async savePairs({ id: folderId }: Link, pairs: readonly Pair[]): Promise<void> {
+  async saveMessagePairs(
+    { id: folderId }: FolderPair,
+    pairs: readonly MessagePair[],
+  ): Promise<void> {
     for (const some of slices(pairs, PAIRS_PER_WRITE)) {
       await this.store.write("changeSyncPairs", { folderId, dropped: [], saved: some.map(toRow) });
     }
   }
 
-  async dropPairs({ id: folderId }: Link, pairs: readonly Pair[]): Promise<void> {
+  async dropMessagePairs(
+    { id: folderId }: FolderPair,
+    pairs: readonly MessagePair[],
+  ): Promise<void> {
     for (const some of slices(pairs, PAIRS_PER_WRITE)) {
       const dropped = some.map(({ local }) => local.uid);
       await this.store.write("changeSyncPairs", { folderId, dropped, saved: [] });
     }
   }
 
-  recall<Value>(kind: Kind): Promise<Value | undefined> {
+  getValue<Value>(kind: Kind): Promise<Value | undefined> {
     return new KeyValueStore<Value>(this.store, kind).get(this.key.peer, this.key.accountId);
   }
 
-  keep(kind: Kind, value: unknown): Promise<void> {
+  setValue(kind: Kind, value: unknown): Promise<void> {
     const { peer, accountId } = this.key;
     return new KeyValueStore(this.store, kind).set(peer, value, { owner: accountId });
   }
 }
 
 /** What was changed on one side. */
-export interface Changes {
+export interface ChangeCounts {
   added: number;
   flags_changed: number;
   expunged: number;
@@ -128,9 +134,9 @@ export interface Job {
   readonly store: Store;
   readonly config: Config;
   readonly direction: SyncPeer["direction"];
-  readonly sides: { readonly local: LocalSide; readonly remote: RemoteSide };
-  readonly memory: Memory;
-  readonly changes: Both<Changes>;
+  readonly replicas: { readonly local: LocalReplica; readonly remote: RemoteReplica };
+  readonly state: SyncState;
+  readonly changes: LocalAndRemote<ChangeCounts>;
   /** What was left undone. */
   readonly problems: Set<string>;
   readonly signal: AbortSignal;
@@ -139,7 +145,7 @@ export interface Job {
 }
 
 /** Each side's folders, by name. */
-export type Trees = Both<Map<string, Folder>>;
+export type FolderLists = LocalAndRemote<Map<string, FolderStatus>>;
 
 const MAX_PROBLEMS = 100;
 
@@ -149,10 +155,6 @@ export function mayChange({ direction }: Job, side: SideName): boolean {
 
 export function addProblem({ problems }: Job, text: string): void {
   if (problems.size < MAX_PROBLEMS) problems.add(text);
-}
-
-export function isRefusal(error: unknown): error is Error {
-  return error instanceof Refusal || error instanceof StoreRefusal;
 }
 
 /** False if a side refused, which becomes a problem of `subject`. */

@@ -1,19 +1,18 @@
-// This server's side: the store.
-
+// The local replica: an account of this server.
 import { formatFlags } from "../imap/syntax/values.ts";
 import { type MailAccount, parseSharedName, SHARED_PREFIX } from "../mailbox/account.ts";
 import { appendPending, type PendingBody } from "../mailbox/imports.ts";
 import type { OpenMailbox } from "../mailbox/mailbox.ts";
 import { FLAG, type Flags, splitKeywords } from "../mailbox/message.ts";
 import { ALL_UIDS, MessageList, type MessageSet, withUids } from "../mailbox/message-list.ts";
-import type { Entry } from "./replica.ts";
+import type { MessageInfo } from "./replica.ts";
 import {
   type Content,
   type FlagEdit,
-  type Folder,
-  type Listing,
-  Refusal,
-  type Side,
+  type FolderStatus,
+  type MessagesByUid,
+  type Replica,
+  StepRefusal,
 } from "./replica.ts";
 
 function toStoredFlags(names: string): Flags {
@@ -26,14 +25,14 @@ function toStoredFlags(names: string): Flags {
   return { flags, keywords: keywords.join(" ") };
 }
 
-export class LocalSide implements Side {
+export class LocalReplica implements Replica {
   /** By identity, since a name may pass to another mailbox during a run. */
-  private readonly mailboxes = new WeakMap<Folder, OpenMailbox>();
+  private readonly mailboxes = new WeakMap<FolderStatus, OpenMailbox>();
 
   constructor(readonly account: MailAccount) {}
 
-  async listFolders(): Promise<Map<string, Folder>> {
-    const folders = new Map<string, Folder>();
+  async listFolders(): Promise<Map<string, FolderStatus>> {
+    const folders = new Map<string, FolderStatus>();
     for (const listed of await this.account.listOwnMailboxes()) {
       const { name, uidValidity, uidNext, highestModseq } = listed;
       const folder = { name, uidValidity, uidNext, modseq: String(highestModseq) };
@@ -46,16 +45,16 @@ export class LocalSide implements Side {
   async createFolder(name: string): Promise<void> {
     // The user may have the right to make one there, but it would not be theirs.
     if (parseSharedName(name)) {
-      throw new Refusal(`${SHARED_PREFIX} and an address name another user's mailbox`);
+      throw new StepRefusal(`${SHARED_PREFIX} and an address name another user's mailbox`);
     }
     await this.account.createMailbox(name);
   }
 
-  renameFolder({ name }: Folder, newName: string): Promise<void> {
+  renameFolder({ name }: FolderStatus, newName: string): Promise<void> {
     return this.account.renameMailbox(name, newName);
   }
 
-  deleteIfEmpty(folder: Folder): Promise<boolean> {
+  deleteIfEmpty(folder: FolderStatus): Promise<boolean> {
     return this.account.deleteMailboxIfEmpty(this.mailboxOf(folder));
   }
 
@@ -67,23 +66,23 @@ export class LocalSide implements Side {
     return this.account.setSubscribed(name, subscribed);
   }
 
-  async listMessages(folder: Folder): Promise<Listing> {
+  async listMessages(folder: FolderStatus): Promise<MessagesByUid> {
     const mailbox = this.mailboxOf(folder);
     // As it is now, and not as it was when the folders were listed.
     const list = new MessageList();
     await mailbox.extendList(list, ALL_UIDS);
     const listing = await readListing(mailbox, list.subset());
     const now = await this.account.findMailbox(folder.name);
-    if (now?.id !== mailbox.id) throw new Refusal("it was renamed or deleted meanwhile");
+    if (now?.id !== mailbox.id) throw new StepRefusal("it was renamed or deleted meanwhile");
     return listing;
   }
 
-  describe(folder: Folder, uids: readonly number[]): Promise<Listing> {
+  readInfos(folder: FolderStatus, uids: readonly number[]): Promise<MessagesByUid> {
     return readListing(this.mailboxOf(folder), withUids(uids));
   }
 
   async read<Result>(
-    folder: Folder,
+    folder: FolderStatus,
     uids: readonly number[],
     use: (content: Content, uid: number) => Promise<Result>,
   ): Promise<Map<number, Result>> {
@@ -101,32 +100,36 @@ export class LocalSide implements Side {
   }
 
   /** Returns its UID. */
-  append(folder: Folder, { flags, date }: Entry, body: PendingBody): Promise<number> {
+  append(folder: FolderStatus, { flags, date }: MessageInfo, body: PendingBody): Promise<number> {
     const attributes = { ...toStoredFlags(flags), receivedAt: date * 1000 };
     return appendPending(this.mailboxOf(folder), body, attributes);
   }
 
-  async keepable(_: Folder, flags: string): Promise<string> {
+  async filterPermanentFlags(_: FolderStatus, flags: string): Promise<string> {
     return flags;
   }
 
-  changeFlags(folder: Folder, uids: readonly number[], { mode, flags }: FlagEdit): Promise<void> {
+  changeFlags(
+    folder: FolderStatus,
+    uids: readonly number[],
+    { mode, flags }: FlagEdit,
+  ): Promise<void> {
     return this.mailboxOf(folder).setFlags(withUids(uids), { mode, ...toStoredFlags(flags) });
   }
 
-  expunge(folder: Folder, uids: readonly number[]): Promise<void> {
+  expunge(folder: FolderStatus, uids: readonly number[]): Promise<void> {
     return this.mailboxOf(folder).remove(withUids(uids));
   }
 
-  private mailboxOf(folder: Folder): OpenMailbox {
+  private mailboxOf(folder: FolderStatus): OpenMailbox {
     const mailbox = this.mailboxes.get(folder);
-    if (!mailbox) throw new TypeError("not a folder of this side");
+    if (!mailbox) throw new TypeError("not a folder of this replica");
     return mailbox;
   }
 }
 
-async function readListing(mailbox: OpenMailbox, messages: MessageSet): Promise<Listing> {
-  const listing: Listing = new Map();
+async function readListing(mailbox: OpenMailbox, messages: MessageSet): Promise<MessagesByUid> {
+  const listing: MessagesByUid = new Map();
   for await (const batch of mailbox.read(messages, "flags")) {
     for (const message of batch) {
       const { uid, size, receivedAt } = message;

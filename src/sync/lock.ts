@@ -1,4 +1,6 @@
-// One sync of a user at a time, among the server, commands and other nodes.
+// One sync of a user at a time: among the server, commands and other nodes, and between this server
+// and the other one.
+
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { makePrivateFolder, readOrCreatePrivateFile } from "../store/private-files.ts";
@@ -6,11 +8,10 @@ import { tryLockFile } from "../store/server-lock.ts";
 import { createDatabaseFile } from "../store/sqlite/engine.ts";
 import type { Store } from "../store/store.ts";
 import { claimKey, ownSyncId, SYNC_CLAIMS_FIELD, SYNC_ID_FIELD } from "../store/sync/claims.ts";
-import { isRefusal } from "./job.ts";
 import type { ImapClient } from "./remote/client.ts";
-import type { Access } from "./remote/connect.ts";
+import type { ConnectOptions } from "./remote/connect.ts";
 import { fieldsOf, textOf, type Value } from "./remote/responses.ts";
-import { SyncError } from "./replica.ts";
+import { SyncError, succeeds } from "./replica.ts";
 
 const LOCKS_FOLDER = "server.sync";
 const LEASE_MS = 120_000;
@@ -76,19 +77,15 @@ export async function lockAccount(
   return held.move();
 }
 
-// Two servers that both synced with each other would each copy the other's copies. So the first to
-// claim a user does the work, and the other stands by.
-
-async function ask(client: ImapClient, ownId: string): Promise<{ id?: string; claimsUs: boolean }> {
+async function exchangeIds(
+  client: ImapClient,
+  ownId: string,
+): Promise<{ id?: string; claimsUs: boolean }> {
   let fields = new Map<string, Value>();
   const data = (kind: string, [list]: Value[]): void => {
     if (kind === "ID") fields = fieldsOf(list);
   };
-  await client
-    .run([`ID ("name" "Pillarbox" "${SYNC_ID_FIELD}" "${ownId}")`], { data })
-    .catch((error: unknown) => {
-      if (!isRefusal(error)) throw error;
-    });
+  await succeeds(client.run([`ID ("name" "Pillarbox" "${SYNC_ID_FIELD}" "${ownId}")`], { data }));
   const field = (name: string): string => textOf(fields.get(name.toUpperCase()));
   return {
     id: /^[\da-f]{1,64}$/.exec(field(SYNC_ID_FIELD))?.[0],
@@ -96,16 +93,19 @@ async function ask(client: ImapClient, ownId: string): Promise<{ id?: string; cl
   };
 }
 
-/** Throws unless this server is the one to do the work. */
+/**
+ * Two servers that both synced with each other would each copy the other's copies. So the first to
+ * claim a user does the work. On the other, this throws.
+ */
 export async function claimPeer(
   client: ImapClient,
-  { config, peer, login }: Access,
+  { config, peer, login }: ConnectOptions,
   store: Store,
   account: string,
 ): Promise<void> {
   if (!client.has("ID")) return;
   const ownId = await ownSyncId(store, config);
-  let answer = await ask(client, ownId);
+  let answer = await exchangeIds(client, ownId);
   if (answer.id === undefined) return;
   if (answer.id === ownId) {
     const isOtherUser = login.user.includes("@") && login.user.toLowerCase() !== account;
@@ -119,9 +119,9 @@ export async function claimPeer(
     claimed = answer.id;
     await store.write("setValue", { ...key, value: claimed });
     // Of two that claim at the same moment, at least one now sees the other's claim.
-    answer = await ask(client, ownId);
+    answer = await exchangeIds(client, ownId);
   }
   if (!answer.claimsUs) return;
   if (claimed !== undefined) await store.write("deleteValue", key);
-  throw new SyncError(`the other server already syncs ${account} with this one`, "mutual");
+  throw new SyncError(`the other server already syncs ${account} with this one`, "standby");
 }

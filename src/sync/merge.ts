@@ -1,22 +1,24 @@
+// Flags and subscriptions merge three ways: what one side has changed since the last run is done on
+// the other too.
+
 import { indexKeywords, joinKeywords } from "../mailbox/message.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
-import { isRefusal, type Job, type Link, mayChange, type Pair } from "./job.ts";
+import { type FolderPair, type Job, type MessagePair, mayChange } from "./job.ts";
 import {
   ascending,
-  type Both,
-  type Folder,
-  OTHER,
+  type FolderStatus,
+  type LocalAndRemote,
+  OPPOSITE,
   SIDES,
   type SideName,
   slices,
+  succeeds,
 } from "./replica.ts";
 
-// Flags merge three ways: what one side changed since the last merge is done on the other too.
-
-export interface Merging {
+export interface FlagMerge {
   /** Each side's flags at the last merge. */
-  readonly before: Both<string>;
-  readonly now: Pair;
+  readonly before: LocalAndRemote<string>;
+  readonly now: MessagePair;
 }
 
 const MERGES_PER_BATCH = 2000;
@@ -31,8 +33,8 @@ function without(flags: string, taken: string): string {
   return joinKeywords(index);
 }
 
-/** Two copies with no common past get the flags of both, but \Deleted only if both have it. */
-export function firstMerging(now: Pair): Merging {
+/** Two copies that were never merged get the flags of both, but \Deleted only if both have it. */
+export function firstMerge(now: MessagePair): FlagMerge {
   const isMarked = SIDES.some((side) => indexKeywords(now[side].flags).has("\\deleted"));
   const flags = isMarked ? "\\Deleted" : "";
   return { before: { local: flags, remote: flags }, now };
@@ -42,19 +44,19 @@ export function firstMerging(now: Pair): Merging {
 async function mergeInto(
   job: Job,
   side: SideName,
-  folder: Folder,
-  mergings: readonly Merging[],
+  folder: FolderStatus,
+  merges: readonly FlagMerge[],
 ): Promise<string[]> {
-  const source = OTHER[side];
-  const target = job.sides[side];
+  const source = OPPOSITE[side];
+  const target = job.replicas[side];
   const uidsByChange = { add: new Map<string, number[]>(), remove: new Map<string, number[]>() };
   const results: string[] = [];
-  for (const { before, now } of mergings) {
+  for (const { before, now } of merges) {
     const { uid, flags } = now[side];
     const gained = without(without(now[source].flags, before[source]), flags);
     const result = without(flags, without(before[source], now[source].flags));
     const change = {
-      add: gained && (await target.keepable(folder, gained)),
+      add: gained && (await target.filterPermanentFlags(folder, gained)),
       remove: without(flags, result),
     };
     for (const mode of ["add", "remove"] as const) {
@@ -77,31 +79,29 @@ async function mergeInto(
 /** Also saves the pairs. */
 export async function mergeFlags(
   job: Job,
-  link: Link,
-  folders: Both<Folder>,
-  mergings: readonly Merging[],
+  folderPair: FolderPair,
+  folders: LocalAndRemote<FolderStatus>,
+  merges: readonly FlagMerge[],
 ): Promise<void> {
-  for (const some of slices(mergings, MERGES_PER_BATCH)) {
+  for (const some of slices(merges, MERGES_PER_BATCH)) {
     let pairs = some.map(({ now }) => now);
     for (const side of SIDES.filter((one) => mayChange(job, one))) {
       const flags = await mergeInto(job, side, folders[side], some);
       pairs = pairs.map((pair, at) => ({ ...pair, [side]: { ...pair[side], flags: flags[at] } }));
     }
-    await job.memory.savePairs(link, pairs);
+    await job.state.saveMessagePairs(folderPair, pairs);
   }
 }
 
-// Subscriptions merge three ways, as flags do.
-
 export interface Subscriptions {
-  readonly before: Both<string[]>;
-  readonly now: Both<string[]>;
+  readonly before: LocalAndRemote<string[]>;
+  readonly now: LocalAndRemote<string[]>;
 }
 
-export async function readSubscriptions({ memory, sides }: Job): Promise<Subscriptions> {
-  const before = await memory.recall<Both<string[]>>(SYNC_KINDS.subscriptions);
-  const local = (await sides.local.listSubscriptions()).sort();
-  const remote = (await sides.remote.listSubscriptions()).sort();
+export async function readSubscriptions({ state, replicas }: Job): Promise<Subscriptions> {
+  const before = await state.getValue<LocalAndRemote<string[]>>(SYNC_KINDS.subscriptions);
+  const local = (await replicas.local.listSubscriptions()).sort();
+  const remote = (await replicas.remote.listSubscriptions()).sort();
   return { before: before ?? { local: [], remote: [] }, now: { local, remote } };
 }
 
@@ -114,19 +114,15 @@ export async function mergeSubscriptions(job: Job): Promise<void> {
   if (!haveChanged({ before, now })) return;
   const after = { ...now };
   for (const side of SIDES.filter((one) => mayChange(job, one))) {
-    const [old, wanted] = [new Set(before[OTHER[side]]), new Set(now[OTHER[side]])];
+    const [old, wanted] = [new Set(before[OPPOSITE[side]]), new Set(now[OPPOSITE[side]])];
     const own = new Set(now[side]);
     for (const name of old.symmetricDifference(wanted)) {
       if (own.has(name) === wanted.has(name)) continue;
-      try {
-        await job.sides[side].setSubscribed(name, wanted.has(name));
-        if (!own.delete(name)) own.add(name);
-      } catch (error) {
-        // A server may refuse the name of a folder that is gone (RFC 3501 §6.3.6).
-        if (!isRefusal(error)) throw error;
-      }
+      // A server may refuse the name of a folder that is gone (RFC 3501 §6.3.6).
+      if (!(await succeeds(job.replicas[side].setSubscribed(name, wanted.has(name))))) continue;
+      if (!own.delete(name)) own.add(name);
     }
     after[side] = [...own].sort();
   }
-  await job.memory.keep(SYNC_KINDS.subscriptions, after);
+  await job.state.setValue(SYNC_KINDS.subscriptions, after);
 }

@@ -1,28 +1,26 @@
-// Brings one folder in step, apart from deletions: those it only finds.
-
-import { copyMessages, reportLeft } from "./copy.ts";
-import { type Job, type Link, mayChange, type Pair } from "./job.ts";
-import { firstMerging, type Merging, mergeFlags, sameFlags } from "./merge.ts";
+// Syncs the messages of one folder: compares both sides with the stored pairs, matches the rest by
+// content, merges flags and copies what is new. Deletions are only found here; round.ts applies them.
+import { copyMessages, reportUncopied } from "./copy.ts";
+import { type FolderPair, type Job, type MessagePair, mayChange } from "./job.ts";
+import { type FlagMerge, firstMerge, mergeFlags, sameFlags } from "./merge.ts";
 import { MAX_MESSAGE_BYTES } from "./remote/responses.ts";
 import {
   ascending,
-  type Both,
   type Content,
-  type Entry,
-  type Folder,
-  type Listing,
+  type FolderStatus,
+  type LocalAndRemote,
   looksSame,
-  OTHER,
+  type MessageInfo,
+  type MessagesByUid,
+  OPPOSITE,
   SIDES,
   type SideName,
   slices,
 } from "./replica.ts";
 
-// Finds the messages that both sides have, where the kept state does not say so.
-
 const MESSAGES_PER_READ = 200;
 
-/** Blind to what servers change in passing: line ends, and NUL, which Dovecot sends as 0x80. */
+/** Ignores what servers change in passing: line ends, and NUL, which Dovecot sends as 0x80. */
 async function digestOf({ chunks }: Content): Promise<string> {
   const hash = new Bun.CryptoHasher("sha256");
   for await (const chunk of chunks) {
@@ -32,36 +30,36 @@ async function digestOf({ chunks }: Content): Promise<string> {
   return hash.digest("base64");
 }
 
-export interface Matches {
-  readonly pairs: Pair[];
-  /** Those that may have a twin, but could not be read. */
-  readonly unread: Set<Entry>;
+interface Matches {
+  readonly pairs: MessagePair[];
+  /** Those that may be on both sides, but could not be read. */
+  readonly unread: Set<MessageInfo>;
 }
 
 /** One to one, so that two equal messages stay two. */
-export async function matchByContent(
+async function matchByContent(
   job: Job,
-  folders: Both<Folder>,
-  entries: Both<Entry[]>,
+  folders: LocalAndRemote<FolderStatus>,
+  infos: LocalAndRemote<MessageInfo[]>,
 ): Promise<Matches> {
-  const unread = new Set<Entry>();
+  const unread = new Set<MessageInfo>();
 
-  async function* digests(side: SideName): AsyncGenerator<[string, Entry]> {
+  async function* digests(side: SideName): AsyncGenerator<[string, MessageInfo]> {
     // A copy keeps its size or its date, so no other message need be read.
-    const sizes = new Set(entries[OTHER[side]].map(({ size }) => size));
-    const dates = new Set(entries[OTHER[side]].map(({ date }) => date));
-    const likely = entries[side].filter(
+    const sizes = new Set(infos[OPPOSITE[side]].map(({ size }) => size));
+    const dates = new Set(infos[OPPOSITE[side]].map(({ date }) => date));
+    const likely = infos[side].filter(
       ({ size, date }) => size <= MAX_MESSAGE_BYTES && (sizes.has(size) || dates.has(date)),
     );
     let done = 0;
     for (const some of slices(likely, MESSAGES_PER_READ)) {
       job.signal.throwIfAborted();
       const uids = ascending(some.map(({ uid }) => uid));
-      const read = await job.sides[side].read(folders[side], uids, digestOf);
-      for (const entry of some) {
-        const digest = read.get(entry.uid);
-        if (digest) yield [digest, entry];
-        else unread.add(entry);
+      const read = await job.replicas[side].read(folders[side], uids, digestOf);
+      for (const info of some) {
+        const digest = read.get(info.uid);
+        if (digest) yield [digest, info];
+        else unread.add(info);
       }
       done += some.length;
       job.progress(`${folders[side].name} (comparing)`, done, likely.length);
@@ -69,7 +67,7 @@ export async function matchByContent(
   }
 
   const waiting = Map.groupBy(await Array.fromAsync(digests("local")), ([digest]) => digest);
-  const pairs: Pair[] = [];
+  const pairs: MessagePair[] = [];
   for await (const [digest, remote] of digests("remote")) {
     const local = waiting.get(digest)?.shift()?.[1];
     if (local) pairs.push({ local, remote });
@@ -79,55 +77,64 @@ export async function matchByContent(
 
 /** A side has given out UIDs again, or is about to: it was restored. */
 export class RestoredError extends Error {
-  constructor(readonly link: Link) {
-    super(`${link.name} is older than it was`);
+  constructor(readonly folderPair: FolderPair) {
+    super(`${folderPair.name} is older than it was`);
   }
 }
 
-export interface Findings {
+interface PendingWork {
   /** The pairs whose message is gone from that side, and is to go from the other. */
-  readonly deleted: Both<Pair[]>;
+  readonly deleted: LocalAndRemote<MessagePair[]>;
   /** New on that side, and still missing on the other. */
-  readonly uncopied: Both<Entry[]>;
+  readonly uncopied: LocalAndRemote<MessageInfo[]>;
 }
 
-/** Throws a RestoredError if the folder contradicts what is remembered of it. */
+/** Throws a RestoredError if the folder contradicts the stored pairs. */
 export async function listChecked(
   job: Job,
-  link: Link,
+  folderPair: FolderPair,
   side: SideName,
-  folder: Folder,
-  pairs: readonly Pair[],
-): Promise<Listing> {
-  const entries = pairs.map((pair) => pair[side]);
-  const { modseq } = link[side];
-  const isSettled = link.settledFor === job.direction && !link.isDoubted;
-  const earlier = isSettled && modseq ? { modseq, entries } : undefined;
-  const listing = await job.sides[side].listMessages(folder, earlier);
-  for (const entry of entries) {
-    const now = listing.get(entry.uid);
-    if (now ? !looksSame(entry, now) : entry.uid >= folder.uidNext) throw new RestoredError(link);
+  folder: FolderStatus,
+  pairs: readonly MessagePair[],
+): Promise<MessagesByUid> {
+  const infos = pairs.map((pair) => pair[side]);
+  const { modseq } = folderPair[side];
+  const isSettled = folderPair.settledFor === job.direction && !folderPair.ignoresDeletions;
+  const lastSeen = isSettled && modseq ? { modseq, infos } : undefined;
+  const listing = await job.replicas[side].listMessages(folder, lastSeen);
+  for (const info of infos) {
+    const now = listing.get(info.uid);
+    if (now ? !looksSame(info, now) : info.uid >= folder.uidNext)
+      throw new RestoredError(folderPair);
   }
   return listing;
 }
 
-export function unpaired(listing: Listing, pairs: readonly Pair[], side: SideName): Entry[] {
+export function unpaired(
+  listing: MessagesByUid,
+  pairs: readonly MessagePair[],
+  side: SideName,
+): MessageInfo[] {
   const paired = new Set(pairs.map((pair) => pair[side].uid));
   return [...listing.values()].filter(({ uid }) => !paired.has(uid));
 }
 
-export async function syncMessages(job: Job, link: Link, folders: Both<Folder>): Promise<Findings> {
-  const known = await job.memory.pairs(link);
+export async function syncMessages(
+  job: Job,
+  folderPair: FolderPair,
+  folders: LocalAndRemote<FolderStatus>,
+): Promise<PendingWork> {
+  const known = await job.state.listMessagePairs(folderPair);
   const listings = {
-    local: await listChecked(job, link, "local", folders.local, known),
-    remote: await listChecked(job, link, "remote", folders.remote, known),
+    local: await listChecked(job, folderPair, "local", folders.local, known),
+    remote: await listChecked(job, folderPair, "remote", folders.remote, known),
   };
 
-  const mergings: Merging[] = [];
-  const dropped = new Set<Pair>();
-  /** By the message that is left of each. */
-  const halved = new Map<Entry, Pair>();
-  const lone: Both<Entry[]> = {
+  const merges: FlagMerge[] = [];
+  const dropped = new Set<MessagePair>();
+  /** Pairs with a message gone from one side, by the message that is left. */
+  const brokenPairs = new Map<MessageInfo, MessagePair>();
+  const unmatched: LocalAndRemote<MessageInfo[]> = {
     local: unpaired(listings.local, known, "local"),
     remote: unpaired(listings.remote, known, "remote"),
   };
@@ -137,43 +144,52 @@ export async function syncMessages(job: Job, link: Link, folders: Both<Folder>):
     if (local && remote) {
       const before = { local: pair.local.flags, remote: pair.remote.flags };
       if (sameFlags(before.local, local.flags) && sameFlags(before.remote, remote.flags)) continue;
-      mergings.push({ before, now: { local, remote } });
+      merges.push({ before, now: { local, remote } });
       continue;
     }
-    if (left) lone[local ? "local" : "remote"].push(left);
-    if (left && !link.isDoubted) halved.set(left, pair);
+    if (left) unmatched[local ? "local" : "remote"].push(left);
+    if (left && !folderPair.ignoresDeletions) brokenPairs.set(left, pair);
     else dropped.add(pair);
   }
 
-  // The rest of a pair takes part too, since its twin may have been moved away and back.
-  const hasNew = SIDES.some((side) => lone[side].some((entry) => !halved.has(entry)));
-  const matches = await matchByContent(job, folders, hasNew ? lone : { local: [], remote: [] });
+  // What is left of a pair is matched too, since its copy may have been moved away and back.
+  const hasNew = SIDES.some((side) => unmatched[side].some((info) => !brokenPairs.has(info)));
+  const matches = await matchByContent(
+    job,
+    folders,
+    hasNew ? unmatched : { local: [], remote: [] },
+  );
   const matched = new Set(matches.pairs.flatMap(({ local, remote }) => [local, remote]));
-  for (const entry of matched) {
-    const old = halved.get(entry);
+  for (const info of matched) {
+    const old = brokenPairs.get(info);
     if (old) dropped.add(old);
   }
-  await job.memory.dropPairs(link, [...dropped]);
-  if (link.isDoubted) await job.memory.save({ ...link, isDoubted: false, settledFor: undefined });
-  await mergeFlags(job, link, folders, [...mergings, ...matches.pairs.map(firstMerging)]);
+  await job.state.dropMessagePairs(folderPair, [...dropped]);
+  if (folderPair.ignoresDeletions)
+    await job.state.saveFolderPair({
+      ...folderPair,
+      ignoresDeletions: false,
+      settledFor: undefined,
+    });
+  await mergeFlags(job, folderPair, folders, [...merges, ...matches.pairs.map(firstMerge)]);
 
-  const findings: Findings = {
+  const pending: PendingWork = {
     deleted: { local: [], remote: [] },
     uncopied: { local: [], remote: [] },
   };
   for (const side of SIDES) {
-    const other = OTHER[side];
-    const rest = lone[side].filter((entry) => !matched.has(entry));
+    const other = OPPOSITE[side];
+    const rest = unmatched[side].filter((info) => !matched.has(info));
     if (mayChange(job, side)) {
-      findings.deleted[other] = rest.flatMap((one) => halved.get(one) ?? []);
+      pending.deleted[other] = rest.flatMap((one) => brokenPairs.get(one) ?? []);
     }
     if (!mayChange(job, other)) continue;
-    const fresh = rest.filter((entry) => !halved.has(entry));
-    const unread = fresh.filter((entry) => matches.unread.has(entry));
-    const readable = fresh.filter((entry) => !matches.unread.has(entry));
-    reportLeft(job, link, side, unread);
-    const left = await copyMessages(job, link, folders, other, readable);
-    findings.uncopied[side] = [...unread, ...left];
+    const fresh = rest.filter((info) => !brokenPairs.has(info));
+    const unread = fresh.filter((info) => matches.unread.has(info));
+    const readable = fresh.filter((info) => !matches.unread.has(info));
+    reportUncopied(job, folderPair, side, unread);
+    const left = await copyMessages(job, folderPair, folders, other, readable);
+    pending.uncopied[side] = [...unread, ...left];
   }
-  return findings;
+  return pending;
 }

@@ -1,15 +1,16 @@
-// What the two sides of a sync have in common.
-
+// A replica is one of the two copies of a user's mail that sync keeps equal: the local one in the
+// store, or the remote one on the other IMAP server.
+import { StoreRefusal } from "../store/errors.ts";
 export type SideName = "local" | "remote";
-export type Both<Value> = Record<SideName, Value>;
+export type LocalAndRemote<Value> = Record<SideName, Value>;
 
 export const SIDES: readonly SideName[] = ["local", "remote"];
-export const OTHER: Both<SideName> = { local: "remote", remote: "local" };
+export const OPPOSITE: LocalAndRemote<SideName> = { local: "remote", remote: "local" };
 
-/** In the name of a folder on the other server for the moment before it is deleted. */
-export const DELETING_MARK = "-deleting-";
+/** A remote folder is renamed with this just before it is deleted. */
+export const DELETING_SUFFIX = "-deleting-";
 
-export interface Folder {
+export interface FolderStatus {
   /** Unicode, with "/" between levels. */
   readonly name: string;
   readonly uidValidity: number;
@@ -20,7 +21,7 @@ export interface Folder {
   readonly messages?: number;
 }
 
-export interface Entry {
+export interface MessageInfo {
   readonly uid: number;
   /** Names, with spaces between. */
   readonly flags: string;
@@ -30,17 +31,17 @@ export interface Entry {
 }
 
 /** By UID. */
-export type Listing = Map<number, Entry>;
+export type MessagesByUid = Map<number, MessageInfo>;
 
 export interface Content {
   readonly size: number;
   readonly chunks: AsyncIterable<Buffer> | Iterable<Buffer>;
 }
 
-/** What a folder held, at the least, when it had this modseq. */
-export interface Earlier {
+/** Messages that a folder held at this modseq, so that only the changes need be fetched. */
+export interface KnownMessages {
   readonly modseq: string;
-  readonly entries: readonly Entry[];
+  readonly infos: readonly MessageInfo[];
 }
 
 export interface FlagEdit {
@@ -48,45 +49,61 @@ export interface FlagEdit {
   readonly flags: string;
 }
 
-/** Lists of UIDs ascend. A method throws a Refusal if the folder has a new UIDVALIDITY. */
-export interface Side {
-  /** All of them, or it throws. */
-  listFolders(): Promise<Map<string, Folder>>;
+/** Lists of UIDs ascend. A method throws a StepRefusal if the folder has a new UIDVALIDITY. */
+export interface Replica {
+  /** Throws rather than give an incomplete list. */
+  listFolders(): Promise<Map<string, FolderStatus>>;
   createFolder(name: string): Promise<void>;
   /** With those below it. */
-  renameFolder(folder: Folder, name: string): Promise<void>;
+  renameFolder(folder: FolderStatus, name: string): Promise<void>;
   /** Whether it was empty, and so is gone. */
-  deleteIfEmpty(folder: Folder): Promise<boolean>;
+  deleteIfEmpty(folder: FolderStatus): Promise<boolean>;
   listSubscriptions(): Promise<string[]>;
   setSubscribed(name: string, subscribed: boolean): Promise<void>;
-  /** All of them, or it throws. */
-  listMessages(folder: Folder, earlier?: Earlier): Promise<Listing>;
+  /** Throws rather than give an incomplete list. */
+  listMessages(folder: FolderStatus, lastSeen?: KnownMessages): Promise<MessagesByUid>;
   /** Those of `uids` that are there now. */
-  describe(folder: Folder, uids: readonly number[]): Promise<Listing>;
+  readInfos(folder: FolderStatus, uids: readonly number[]): Promise<MessagesByUid>;
   /** What `use` made of each message that could be read. It must take all of the chunks. */
   read<Result>(
-    folder: Folder,
+    folder: FolderStatus,
     uids: readonly number[],
     use: (content: Content) => Promise<Result>,
   ): Promise<Map<number, Result>>;
-  /** Those of `flags` that the folder can keep. */
-  keepable(folder: Folder, flags: string): Promise<string>;
-  changeFlags(folder: Folder, uids: readonly number[], edit: FlagEdit): Promise<void>;
-  expunge(folder: Folder, uids: readonly number[]): Promise<void>;
+  /** Those of `flags` that the folder can store (RFC 3501 §7.1, PERMANENTFLAGS). */
+  filterPermanentFlags(folder: FolderStatus, flags: string): Promise<string>;
+  changeFlags(folder: FolderStatus, uids: readonly number[], edit: FlagEdit): Promise<void>;
+  expunge(folder: FolderStatus, uids: readonly number[]): Promise<void>;
 }
 
 /** Ends the run for this user. The message is for the admin. */
 export class SyncError extends Error {
   constructor(
     message: string,
-    readonly kind: "failed" | "login" | "busy" | "mutual" = "failed",
+    /** "standby": the other server already syncs this user with this one. */
+    readonly kind: "failed" | "login" | "busy" | "standby" = "failed",
   ) {
     super(message);
   }
 }
 
-/** One step was declined, and the rest can go on. */
-export class Refusal extends Error {}
+/** A replica refused one step. The run goes on, and reports it. */
+export class StepRefusal extends Error {}
+
+export function isRefusal(error: unknown): error is Error {
+  return error instanceof StepRefusal || error instanceof StoreRefusal;
+}
+
+/** False if the step was refused. */
+export async function succeeds(step: Promise<unknown>): Promise<boolean> {
+  try {
+    await step;
+    return true;
+  } catch (error) {
+    if (isRefusal(error)) return false;
+    throw error;
+  }
+}
 
 export function ascending(uids: Iterable<number>): number[] {
   return [...uids].sort((one, other) => one - other);
@@ -97,6 +114,6 @@ export function* slices<Item>(items: readonly Item[], size: number): Generator<I
 }
 
 /** Tells a UID that was given out again from the message that had it before. */
-export function looksSame(one: Entry, other: Entry): boolean {
+export function looksSame(one: MessageInfo, other: MessageInfo): boolean {
   return one.size === other.size && one.date === other.date;
 }

@@ -1,3 +1,4 @@
+// Syncs the users of one `[[sync]]` table, over and over, and tells /health how far behind they are.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Accounts } from "../accounts/accounts.ts";
 import type { DirectoryChain } from "../accounts/directories/chain.ts";
@@ -11,7 +12,7 @@ import { SyncError } from "./replica.ts";
 import { countChanges, loginOf, syncUser } from "./sync.ts";
 
 /** Those that the peer names. With a master login, also all that are listed or have mail here. */
-export async function listSyncedUsers(
+async function listSyncedUsers(
   peer: SyncPeer,
   directories: DirectoryChain,
   store: Store,
@@ -25,9 +26,7 @@ export async function listSyncedUsers(
   return [...names];
 }
 
-// Syncs the users of one `[[sync]]` table, over and over.
-
-export interface FollowerDependencies {
+interface SchedulerDependencies {
   readonly config: () => Config;
   readonly store: Store;
   readonly log: Logger;
@@ -36,11 +35,11 @@ export interface FollowerDependencies {
   readonly now: () => number;
 }
 
-interface Standing {
+interface UserStatus {
   /** The start of the last run that left nothing undone. */
   syncedAt: number;
   /** Logged only when it changes. */
-  trouble?: string;
+  problem?: string;
   standsBy?: boolean;
   isRunning?: boolean;
   refusedLogins: number;
@@ -52,8 +51,8 @@ const USERS_AT_ONCE = 3;
 /** A wrong password that is tried every minute would get this server banned. */
 const MAX_LOGIN_PAUSE_MS = 3_600_000;
 
-export class Follower {
-  private readonly standings = new Map<string, Standing>();
+export class SyncScheduler {
+  private readonly statuses = new Map<string, UserStatus>();
   private readonly stopping = new AbortController();
   private readonly running = new Set<Promise<void>>();
   private readonly log: Logger;
@@ -62,27 +61,27 @@ export class Follower {
   private listedAt: number;
 
   constructor(
-    private readonly dependencies: FollowerDependencies,
+    private readonly dependencies: SchedulerDependencies,
     readonly peer: SyncPeer,
   ) {
     this.log = dependencies.log.child({ server: formatServer(peer.url) });
     this.listedAt = dependencies.now();
-    this.loop = this.follow();
+    this.loop = this.runUntilStopped();
   }
 
   /** That of the user who is furthest behind. */
   get lagMs(): number {
-    const times = this.standings.values().map(({ syncedAt }) => syncedAt);
+    const times = this.statuses.values().map(({ syncedAt }) => syncedAt);
     const oldest = times.reduce((one, other) => Math.min(one, other), this.listedAt);
     return Math.max(0, this.dependencies.now() - oldest);
   }
 
   get standsBy(): boolean {
-    return this.standings.values().some(({ standsBy }) => standsBy);
+    return this.statuses.values().some(({ standsBy }) => standsBy);
   }
 
   get isFailing(): boolean {
-    return this.standings.values().some(({ trouble, standsBy }) => trouble && !standsBy);
+    return this.statuses.values().some(({ problem, standsBy }) => problem && !standsBy);
   }
 
   async stop(): Promise<void> {
@@ -91,7 +90,7 @@ export class Follower {
     await Promise.all(this.running);
   }
 
-  private async follow(): Promise<void> {
+  private async runUntilStopped(): Promise<void> {
     const { signal } = this.stopping;
     while (!signal.aborted) {
       await this.startRuns().catch((error: unknown) => {
@@ -99,7 +98,7 @@ export class Follower {
           this.log.warn({ error: errorText(error) }, "cannot list users to sync");
         }
       });
-      // Uneven, so that two servers that stood back for each other do not meet again.
+      // Uneven, so that two servers that claimed a user at the same moment do not do so again.
       const pause = this.peer.interval * (0.9 + Math.random() / 5);
       await sleep(pause, undefined, { signal }).catch(() => {});
     }
@@ -108,19 +107,19 @@ export class Follower {
   private async startRuns(): Promise<void> {
     const { accounts, store, now } = this.dependencies;
     const users = new Set(await listSyncedUsers(this.peer, accounts.directories, store));
-    for (const user of this.standings.keys()) if (!users.has(user)) this.standings.delete(user);
+    for (const user of this.statuses.keys()) if (!users.has(user)) this.statuses.delete(user);
     this.listedAt = now();
     for (const user of users) {
-      if (this.standings.has(user)) continue;
-      this.standings.set(user, { syncedAt: now(), refusedLogins: 0, notBefore: 0 });
+      if (this.statuses.has(user)) continue;
+      this.statuses.set(user, { syncedAt: now(), refusedLogins: 0, notBefore: 0 });
     }
-    for (const [user, standing] of this.standings) {
-      if (standing.isRunning || performance.now() < standing.notBefore) continue;
+    for (const [user, status] of this.statuses) {
+      if (status.isRunning || performance.now() < status.notBefore) continue;
       while (this.running.size >= USERS_AT_ONCE) await Promise.race(this.running);
       if (this.stopping.signal.aborted) return;
-      standing.isRunning = true;
-      const run = this.run(user, standing).finally(() => {
-        standing.isRunning = false;
+      status.isRunning = true;
+      const run = this.run(user, status).finally(() => {
+        status.isRunning = false;
         this.running.delete(run);
       });
       this.running.add(run);
@@ -128,35 +127,35 @@ export class Follower {
   }
 
   /** Never throws. */
-  private async run(user: string, standing: Standing): Promise<void> {
+  private async run(user: string, status: UserStatus): Promise<void> {
     const startedAt = this.dependencies.now();
-    let trouble: string | undefined;
+    let problem: string | undefined;
     let kind: SyncError["kind"] | undefined;
     try {
-      trouble = await this.sync(user);
+      problem = await this.sync(user);
     } catch (error) {
       kind = error instanceof SyncError ? error.kind : "failed";
       if (this.stopping.signal.aborted || kind === "busy") return;
-      trouble = errorText(error);
+      problem = errorText(error);
     }
-    standing.standsBy = kind === "mutual";
-    standing.refusedLogins = kind === "login" ? standing.refusedLogins + 1 : 0;
-    const pause = this.peer.interval * (2 ** standing.refusedLogins - 1);
-    standing.notBefore = performance.now() + Math.min(pause, MAX_LOGIN_PAUSE_MS);
-    if (!trouble || standing.standsBy) standing.syncedAt = startedAt;
-    if (trouble === standing.trouble) return;
-    standing.trouble = trouble;
-    if (!trouble) this.log.info({ user }, "sync works again");
+    status.standsBy = kind === "standby";
+    status.refusedLogins = kind === "login" ? status.refusedLogins + 1 : 0;
+    const pause = this.peer.interval * (2 ** status.refusedLogins - 1);
+    status.notBefore = performance.now() + Math.min(pause, MAX_LOGIN_PAUSE_MS);
+    if (!problem || status.standsBy) status.syncedAt = startedAt;
+    if (problem === status.problem) return;
+    status.problem = problem;
+    if (!problem) this.log.info({ user }, "sync works again");
     else
-      this.log.warn({ user, error: trouble }, standing.standsBy ? "sync stands by" : "sync failed");
+      this.log.warn({ user, error: problem }, status.standsBy ? "sync stands by" : "sync failed");
   }
 
   /** Returns what was left undone. */
   private async sync(user: string): Promise<string | undefined> {
     const { peer, log, dependencies } = this;
     const login = loginOf(peer, user);
-    const entry = await dependencies.accounts.directories.find(user);
-    if (!login || entry?.name !== user) return "there is no such user here";
+    const found = await dependencies.accounts.directories.find(user);
+    if (!login || found?.name !== user) return "there is no such user here";
     const { problems, ...changes } = await syncUser({
       ...dependencies,
       config: dependencies.config(),

@@ -1,5 +1,5 @@
-// Sieve scripts merge three ways, by name. Of two versions, neither is lost.
-
+// Syncs Sieve scripts, over ManageSieve (RFC 5804). They merge three ways, by name. Of two versions,
+// neither is lost.
 import { formatQuoted } from "../imap/syntax/values.ts";
 import { errorText } from "../log/logger.ts";
 import { fromByteString } from "../message/header.ts";
@@ -9,37 +9,44 @@ import { compile } from "../sieve/language/compile.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
 import { attempt, type Job, mayChange } from "./job.ts";
 import {
-  type Access,
+  type ConnectOptions,
   dial,
   encrypt,
   loginRefused,
   plainResponse,
   tlsLevel,
 } from "./remote/connect.ts";
-import { malformed, quoteServer, readLine, readValues, textOf } from "./remote/responses.ts";
-import { type Both, OTHER, Refusal, SIDES, type SideName, SyncError } from "./replica.ts";
+import { malformed, readLine, readValues, sanitizeReply, textOf } from "./remote/responses.ts";
+import {
+  type LocalAndRemote,
+  OPPOSITE,
+  SIDES,
+  type SideName,
+  StepRefusal,
+  SyncError,
+} from "./replica.ts";
 
 export interface Scripts {
   /** Byte strings, by name. */
   readonly sources: Map<string, string>;
-  /** Empty if none is. */
+  /** The name of the active script, or empty. */
   readonly active: string;
 }
 
-export interface ScriptSide {
+interface ScriptReplica {
   list(): Promise<Scripts>;
   put(name: string, source: string): Promise<void>;
   activate(name: string): Promise<void>;
   remove(name: string): Promise<void>;
 }
 
-/** What both sides had. */
-interface Agreed {
+/** What both sides had after the last run. It is stored as JSON. */
+interface SyncedScripts {
   readonly digests: [name: string, digest: string][];
   readonly active: string;
 }
 
-export function localScripts({ store, config }: Job, account: string): ScriptSide {
+export function localScripts({ store, config }: Job, account: string): ScriptReplica {
   const { max_scripts: maxScripts, max_script_size: maxSize } = config.sieve;
   return {
     async list(): Promise<Scripts> {
@@ -56,7 +63,7 @@ export function localScripts({ store, config }: Job, account: string): ScriptSid
         scriptNameProblem(name) ??
         (text.length > maxSize ? `it has over ${maxSize} bytes` : undefined) ??
         (await compile(name, text).then(() => undefined, errorText));
-      if (problem) throw new Refusal(`it cannot run here: ${problem}`);
+      if (problem) throw new StepRefusal(`it cannot run here: ${problem}`);
       const source = new Uint8Array(Buffer.from(text, "latin1"));
       await store.write("putScript", { account, name, source, maxScripts });
     },
@@ -70,27 +77,34 @@ function digestOf(source: string | undefined): string | undefined {
 }
 
 /** The side that is to take the other's value, if one is. */
-function follower(job: Job, now: Both<unknown>, agreed: unknown): SideName | undefined {
+function sideToUpdate(
+  job: Job,
+  now: LocalAndRemote<unknown>,
+  synced: unknown,
+): SideName | undefined {
   // What is there wins over what is gone, and else the remote side wins.
   const order = now.remote ? SIDES : SIDES.toReversed();
   return order.find((side) => {
-    const wanted = now[OTHER[side]];
-    const isEdited = now[side] !== agreed;
-    return mayChange(job, side) && wanted !== agreed && (wanted || !isEdited);
+    const wanted = now[OPPOSITE[side]];
+    const isEdited = now[side] !== synced;
+    return mayChange(job, side) && wanted !== synced && (wanted || !isEdited);
   });
 }
 
 /** `beforeChange` throws if nothing may be changed now. */
 export async function mergeScripts(
   job: Job,
-  sides: Both<ScriptSide>,
+  replicas: LocalAndRemote<ScriptReplica>,
   beforeChange: () => void,
 ): Promise<void> {
-  const now = { local: await sides.local.list(), remote: await sides.remote.list() };
-  const kept = (await job.memory.recall<Agreed>(SYNC_KINDS.scripts)) ?? { digests: [], active: "" };
+  const now = { local: await replicas.local.list(), remote: await replicas.remote.list() };
+  const stored = (await job.state.getValue<SyncedScripts>(SYNC_KINDS.scripts)) ?? {
+    digests: [],
+    active: "",
+  };
   // A server with no scripts at all may have lost them, and a deleted script cannot be brought back.
-  const agreed = new Map(now.remote.sources.size === 0 ? [] : kept.digests);
-  let { active } = kept;
+  const synced = new Map(now.remote.sources.size === 0 ? [] : stored.digests);
+  let { active } = stored;
 
   async function change(side: SideName, name: string, step: () => Promise<void>): Promise<boolean> {
     beforeChange();
@@ -100,73 +114,76 @@ export async function mergeScripts(
   }
 
   const removals: [SideName, string][] = [];
-  const names = [...agreed.keys(), ...SIDES.flatMap((side) => [...now[side].sources.keys()])];
+  const names = [...synced.keys(), ...SIDES.flatMap((side) => [...now[side].sources.keys()])];
   for (const name of new Set(names)) {
     const [local, remote] = SIDES.map((side) => digestOf(now[side].sources.get(name)));
     const digests = { local, remote };
-    const side = local === remote ? undefined : follower(job, digests, agreed.get(name));
-    if (local === remote && local) agreed.set(name, local);
-    if (!local && !remote) agreed.delete(name);
+    const side = local === remote ? undefined : sideToUpdate(job, digests, synced.get(name));
+    if (local === remote && local) synced.set(name, local);
+    if (!local && !remote) synced.delete(name);
     if (!side) continue;
-    const [own, wanted] = [side, OTHER[side]].map((one) => now[one].sources.get(name));
+    const [own, wanted] = [side, OPPOSITE[side]].map((one) => now[one].sources.get(name));
     if (wanted === undefined) {
       removals.push([side, name]);
       continue;
     }
     await change(side, name, async () => {
-      if (own !== undefined && digests[side] !== agreed.get(name)) {
-        await sides[side].put(`${name}-conflict-${digests[side]?.slice(0, 6)}`, own);
+      if (own !== undefined && digests[side] !== synced.get(name)) {
+        await replicas[side].put(`${name}-conflict-${digests[side]?.slice(0, 6)}`, own);
       }
-      await sides[side].put(name, wanted);
-      agreed.set(name, digestOf(wanted) as string);
+      await replicas[side].put(name, wanted);
+      synced.set(name, digestOf(wanted) as string);
     });
   }
 
   const actives = { local: now.local.active, remote: now.remote.active };
   if (actives.local === actives.remote) active = actives.local;
-  const lagging = actives.local === actives.remote ? undefined : follower(job, actives, active);
-  if (lagging) {
-    const name = actives[OTHER[lagging]];
-    if (await change(lagging, name, () => sides[lagging].activate(name))) active = name;
+  const outdated =
+    actives.local === actives.remote ? undefined : sideToUpdate(job, actives, active);
+  if (outdated) {
+    const name = actives[OPPOSITE[outdated]];
+    if (await change(outdated, name, () => replicas[outdated].activate(name))) active = name;
   }
   // Last, and only if all else went well: a script that is gone may have been renamed.
   const allCopied = !job.problems.values().some((problem) => problem.startsWith("script "));
   for (const [side, name] of allCopied ? removals : []) {
-    if (await change(side, name, () => sides[side].remove(name))) agreed.delete(name);
+    if (await change(side, name, () => replicas[side].remove(name))) synced.delete(name);
   }
 
-  const next: Agreed = { digests: [...agreed], active };
-  if (Bun.deepEquals(next, kept)) return;
+  const next: SyncedScripts = { digests: [...synced], active };
+  if (Bun.deepEquals(next, stored)) return;
   beforeChange();
-  await job.memory.keep(SYNC_KINDS.scripts, next);
+  await job.state.setValue(SYNC_KINDS.scripts, next);
 }
-
-// A ManageSieve client (RFC 5804).
 
 const MAX_LINES = 10_000;
 /** Of one answer, and of all of a user's scripts. */
 const MAX_BYTES = 32 * 1024 * 1024;
 
 function quoteName(name: string): string {
-  if (/\p{Cc}/u.test(name)) throw new Refusal("its name has a control character");
+  if (/\p{Cc}/u.test(name)) throw new StepRefusal("its name has a control character");
   return formatQuoted(name);
 }
 
-export class RemoteScripts implements ScriptSide {
+export class RemoteScripts implements ScriptReplica {
   private constructor(private readonly connection: Connection) {}
 
-  static async open(access: Access, port: number, stack: DisposableStack): Promise<RemoteScripts> {
-    const client = new RemoteScripts(await dial(access, port, stack));
+  static async open(
+    options: ConnectOptions,
+    port: number,
+    stack: DisposableStack,
+  ): Promise<RemoteScripts> {
+    const client = new RemoteScripts(await dial(options, port, stack));
     await client.readAnswer();
-    if (tlsLevel(access.peer) !== "none") {
+    if (tlsLevel(options.peer) !== "none") {
       await client.run("STARTTLS");
-      await encrypt(client.connection, access);
+      await encrypt(client.connection, options);
       await client.readAnswer();
     }
     await client
-      .run(`AUTHENTICATE "PLAIN" "${plainResponse(access.login)}"`)
+      .run(`AUTHENTICATE "PLAIN" "${plainResponse(options.login)}"`)
       .catch((error: unknown) => {
-        throw error instanceof Refusal ? loginRefused("ManageSieve", access.login) : error;
+        throw error instanceof StepRefusal ? loginRefused("ManageSieve", options.login) : error;
       });
     return client;
   }
@@ -220,7 +237,7 @@ export class RemoteScripts implements ScriptSide {
       if (/^OK\b/i.test(line)) return lines;
       if (/^BYE\b/i.test(line)) throw new SyncError("the other server ended the connection");
       if (/^NO\b/i.test(line)) {
-        throw new Refusal(`the other server said: ${quoteServer(words.at(-1) ?? "")}`);
+        throw new StepRefusal(`the other server said: ${sanitizeReply(words.at(-1) ?? "")}`);
       }
       lines.push(words);
       bytes += line.length + words.join("").length;

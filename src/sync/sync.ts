@@ -6,29 +6,29 @@ import { openAccountAsAdmin } from "../mailbox/account.ts";
 import { ConnectionError } from "../net/connection.ts";
 import type { Store } from "../store/store.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
-import { addProblem, type Changes, isRefusal, type Job, Memory } from "./job.ts";
-import { LocalSide } from "./local.ts";
+import { addProblem, type ChangeCounts, type Job, SyncState } from "./job.ts";
+import { LocalReplica } from "./local.ts";
 import { claimPeer, lockAccount } from "./lock.ts";
 import { haveChanged, mergeSubscriptions, readSubscriptions } from "./merge.ts";
 import { ImapClient } from "./remote/client.ts";
-import type { Access, Login } from "./remote/connect.ts";
-import { RemoteSide } from "./remote/replica.ts";
-import { type Both, SyncError } from "./replica.ts";
-import { isInStep, listTrees, runRound } from "./round.ts";
+import type { ConnectOptions, Login } from "./remote/connect.ts";
+import { RemoteReplica } from "./remote/replica.ts";
+import { isRefusal, type LocalAndRemote, SyncError } from "./replica.ts";
+import { isInSync, listFolders, Round } from "./round.ts";
 import { localScripts, mergeScripts, RemoteScripts } from "./scripts.ts";
 
-export interface SyncRequest extends Access, Pick<Job, "note" | "progress"> {
+interface SyncRequest extends ConnectOptions, Pick<Job, "note" | "progress"> {
   readonly store: Store;
   readonly account: string;
 }
 
-export interface SyncResult extends Both<Changes> {
+export interface SyncResult extends LocalAndRemote<ChangeCounts> {
   readonly problems: string[];
 }
 
 const MAX_ROUNDS = 8;
 
-/** Work was found while only looking. */
+/** A pass without the lock found something to change. */
 class LockNeeded extends Error {}
 
 /** Undefined if the config has no way to log in as this user. */
@@ -39,23 +39,23 @@ export function loginOf(peer: SyncPeer, account: string): Login | undefined {
   return master_password === undefined ? undefined : { user, master, password: master_password };
 }
 
-function noChanges(): Changes {
+function noChanges(): ChangeCounts {
   return { added: 0, flags_changed: 0, expunged: 0, folders_changed: 0, scripts_changed: 0 };
 }
 
-export function countChanges({ local, remote }: Both<Changes>): number {
+export function countChanges({ local, remote }: LocalAndRemote<ChangeCounts>): number {
   return [...Object.values(local), ...Object.values(remote)].reduce((sum, one) => sum + one, 0);
 }
 
 /** What was deleted on the target of a one-way sync was never meant to reach its source. */
-async function noteDirection({ memory, direction, note }: Job): Promise<void> {
-  const before = await memory.recall<Job["direction"]>(SYNC_KINDS.direction);
+async function noteDirection({ state, direction, note }: Job): Promise<void> {
+  const before = await state.getValue<Job["direction"]>(SYNC_KINDS.direction);
   if (before === direction) return;
   if (before === "pull" || before === "push") {
     note(`the last run was a ${before}: what a side lacks now is not taken as deleted`);
-    await memory.doubt([]);
+    await state.ignoreDeletions([]);
   }
-  await memory.keep(SYNC_KINDS.direction, direction);
+  await state.setValue(SYNC_KINDS.direction, direction);
 }
 
 /** Until a round changes nothing, since each round must see what the one before it did. */
@@ -65,7 +65,7 @@ async function syncMail(job: Job): Promise<void> {
   for (let round = 0; round < MAX_ROUNDS; round++) {
     const before = countChanges(job.changes);
     job.problems.clear();
-    hasMore = await runRound(job, await listTrees(job));
+    hasMore = await new Round(job, await listFolders(job)).run();
     // What was refused may only have been moved meanwhile.
     const triesAgain = round === 0 && job.problems.size > 0;
     if (!hasMore && !triesAgain && countChanges(job.changes) === before) break;
@@ -84,9 +84,9 @@ async function syncScripts(
   using stack = new DisposableStack();
   try {
     const remote = await RemoteScripts.open(request, port, stack);
-    const sides = { local: localScripts(job, request.account), remote };
+    const replicas = { local: localScripts(job, request.account), remote };
     const merge = (): Promise<void> =>
-      mergeScripts(job, sides, () => {
+      mergeScripts(job, replicas, () => {
         if (!lock.isHeld) throw new LockNeeded();
       });
     await merge().catch(async (error: unknown) => {
@@ -115,8 +115,8 @@ async function run(request: SyncRequest, abort: (reason: Error) => void): Promis
   const job: Job = {
     ...request,
     direction: peer.direction,
-    sides: { local: new LocalSide(mail), remote: await RemoteSide.open(client) },
-    memory: new Memory(store, {
+    replicas: { local: new LocalReplica(mail), remote: await RemoteReplica.open(client) },
+    state: new SyncState(store, {
       accountId: mail.id,
       peer: `${formatServer(peer.url)} ${login.user}`,
     }),
@@ -133,7 +133,7 @@ async function run(request: SyncRequest, abort: (reason: Error) => void): Promis
     },
   };
 
-  if (!(await isInStep(job, await listTrees(job))) || haveChanged(await readSubscriptions(job))) {
+  if (!(await isInSync(job, await listFolders(job))) || haveChanged(await readSubscriptions(job))) {
     await lock.take();
     await syncMail(job);
   }

@@ -4,7 +4,7 @@ import { afterAll, expect } from "bun:test";
 import { importFolder } from "../../src/import/importer.ts";
 import { maildirFolders, maildirSubscriptions } from "../../src/import/maildir.ts";
 import { mboxFolders } from "../../src/import/mbox.ts";
-import { currentRights, Directory } from "../../src/mail-files/directory.ts";
+import { currentPrivileges, Directory } from "../../src/mail-files/directory.ts";
 import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { StoreRefusal } from "../../src/store/errors.ts";
 import { mail, writeTree } from "../import/support.ts";
@@ -24,7 +24,7 @@ let imports = 0;
 
 async function importTree(files: Record<string, string>, findFolders) {
   using folder = scratchFolder();
-  using top = Directory.open(currentRights(), writeTree(folder.path, files));
+  using top = Directory.open(currentPrivileges(), writeTree(folder.path, files));
   // A new account each time, because only a first import keeps the UIDs that it reads.
   const account = await openAccountAsAdmin(server.store, `user${imports++}@example.org`);
   for (const source of findFolders(top)) {

@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { appendFileSync, renameSync, rmSync, symlinkSync, utimesSync } from "node:fs";
 import { importFolder } from "../../src/import/importer.ts";
 import { maildirFolders } from "../../src/import/maildir.ts";
-import { currentRights, Directory } from "../../src/mail-files/directory.ts";
+import { currentPrivileges, Directory } from "../../src/mail-files/directory.ts";
 import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { jsonLines } from "../cli/site.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -144,7 +144,7 @@ test("an interrupted import stays unseen, and mail that arrives meanwhile takes 
     },
   };
   const account = await openAccountAsAdmin(server.store, ALICE);
-  using directory = Directory.open(currentRights(), top);
+  using directory = Directory.open(currentPrivileges(), top);
   for (const folder of maildirFolders(directory, report)) {
     const context = { account, minFreeSpace: 0, report };
     await expect(importFolder(context, folder)).rejects.toThrow("cut off");
@@ -177,7 +177,7 @@ test("an interrupted import stays unseen, and mail that arrives meanwhile takes 
 test("follows a file that is renamed while the import runs", async () => {
   using folder = scratchFolder();
   const top = writeTree(folder.path, { "new/1.a": mail("a"), "new/2.b": mail("b"), "cur/": "" });
-  using directory = Directory.open(currentRights(), top);
+  using directory = Directory.open(currentPrivileges(), top);
   const found = [];
   for (const source of maildirFolders(directory, undefined)) {
     renameSync(`${top}/new/1.a`, `${top}/cur/1.a:2,S`);
@@ -270,7 +270,7 @@ test("a message that leaves its folder while the import runs is named", async ()
   const notes = [];
   const report = { problem() {}, note: (text) => notes.push(text), progress() {} };
   const account = await openAccountAsAdmin(server.store, ALICE);
-  using directory = Directory.open(currentRights(), top);
+  using directory = Directory.open(currentPrivileges(), top);
   for (const folder of maildirFolders(directory, report)) {
     rmSync(`${top}/cur/1.a:2,`);
     await importFolder({ account, minFreeSpace: 0, report }, folder);

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { fieldsOf, readLine, readValues, toEntry } from "../../src/sync/remote/responses.ts";
+import { fieldsOf, readLine, readValues, toMessageInfo } from "../../src/sync/remote/responses.ts";
 import { SyncError } from "../../src/sync/replica.ts";
 import { seededRandom } from "../support/random.ts";
 
@@ -50,9 +50,9 @@ test("what is written is read back", async () => {
 });
 
 test("any input gives values or a clear error", async () => {
-  const pieces = [...TRICKY, "\r\n", "BODY[] ", "~{1}\r\n", "{99999999999}\r\n", "UID 1 ", "\t"];
+  const parts = [...TRICKY, "\r\n", "BODY[] ", "~{1}\r\n", "{99999999999}\r\n", "UID 1 ", "\t"];
   for (let round = 0; round < 3000; round++) {
-    const result = await parse(random.text(pieces, 12)).catch((error) => error);
+    const result = await parse(random.text(parts, 12)).catch((error) => error);
     expect(Array.isArray(result) || result instanceof SyncError).toBe(true);
   }
 });
@@ -70,5 +70,5 @@ test("only flags that are safe in a command are taken", async () => {
   const flags = '(\\Recent \\SEEN $Ok "a b" {3}\r\nc\r\n "d)")';
   const date = '" 1-Jan-1970 01:00:01 +0100"';
   const [items] = await parse(`(uid 7 FLAGS ${flags} RFC822.SIZE 9 INTERNALDATE ${date})`);
-  expect(toEntry(fieldsOf(items))).toEqual({ uid: 7, flags: "\\SEEN $Ok", size: 9, date: 1 });
+  expect(toMessageInfo(fieldsOf(items))).toEqual({ uid: 7, flags: "\\SEEN $Ok", size: 9, date: 1 });
 });

@@ -1,3 +1,4 @@
+// Reads dovecot.conf, of 2.3 or 2.4, with the files that it includes, and finds settings in it.
 import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { errorText } from "../../log/logger.ts";
@@ -9,8 +10,6 @@ import {
   type Setting,
   words,
 } from "../settings/plan.ts";
-
-// Reads dovecot.conf, of 2.3 or 2.4, and the files that it includes.
 
 export interface Section {
   readonly type: string;
@@ -39,7 +38,7 @@ function newSection(type = "", label = "", place = "", parent?: Section): Sectio
   return { type, label, place, parent, lines: [], sections: [] };
 }
 
-export function titleOf(section: Section): string {
+function titleOf(section: Section): string {
   const own = `${section.type} ${section.label}`.trim();
   return section.parent?.parent ? `${titleOf(section.parent)}/${own}` : own;
 }
@@ -73,19 +72,19 @@ function statements(content: string, path: string): { text: string; place: strin
   return found;
 }
 
-class Reader {
+class ConfigReader {
   readonly root = newSection();
   private current = this.root;
   private files = 0;
 
   constructor(private readonly folder: string) {}
 
-  async read(path: string, trail: readonly string[]): Promise<void> {
+  async read(path: string, chain: readonly string[]): Promise<void> {
     if (++this.files > MAX_FILES) throw new Error(`more than ${MAX_FILES} files are included`);
     const outer = this.current;
     for (const { text, place } of statements(await readSettingsFile(path), path)) {
       try {
-        await this.take(text, place, [...trail, path]);
+        await this.readStatement(text, place, [...chain, path]);
       } catch (error) {
         if (errorText(error).startsWith("/")) throw error;
         throw new Error(`${place}: ${errorText(error)}`);
@@ -96,13 +95,17 @@ class Reader {
     }
   }
 
-  private async take(text: string, place: string, trail: readonly string[]): Promise<void> {
-    const path = trail.at(-1) ?? "";
+  private async readStatement(
+    text: string,
+    place: string,
+    chain: readonly string[],
+  ): Promise<void> {
+    const path = chain.at(-1) ?? "";
     const folder = dirname(path);
     const [, mayLack, pattern] = /^!include(_try)?\s+(.+)$/.exec(text) ?? [];
     const [, key, value = ""] = /^([^\s={}"]+)\s*=\s*(.*)$/s.exec(text) ?? [];
     const [, type, label = "", closes] = /^([\w@-]+)\s*(.*?)\s*\{(\s*\})?$/.exec(text) ?? [];
-    if (pattern) await this.include(unquote(pattern), folder, Boolean(mayLack), trail);
+    if (pattern) await this.include(unquote(pattern), folder, Boolean(mayLack), chain);
     else if (key) {
       const name = this.current.parent ? `${titleOf(this.current)}/${key}` : key;
       this.current.lines.push({ name, key, value: this.valueOf(value, path), place, folder });
@@ -130,8 +133,12 @@ class Reader {
   private valueOf(written: string, path: string): string {
     if (QUOTED.test(written) || written.startsWith("<")) return unquote(written);
     const value = written.replace(/(?<=^|\s)\$(?:SET:)?(\w+)(?=\s|$)/g, (word, name: string) => {
-      for (let around: Section | undefined = this.current; around; around = around.parent) {
-        const earlier = around.lines.findLast(({ key }) => key === name);
+      for (
+        let outerSection: Section | undefined = this.current;
+        outerSection;
+        outerSection = outerSection.parent
+      ) {
+        const earlier = outerSection.lines.findLast(({ key }) => key === name);
         if (earlier) return earlier.value;
       }
       // Debian's Dovecot starts with no protocols, and each package adds its own in such a file.
@@ -146,7 +153,7 @@ class Reader {
     pattern: string,
     from: string,
     mayLack: boolean,
-    trail: readonly string[],
+    chain: readonly string[],
   ): Promise<void> {
     const folder = locateFile(`${resolve(from, dirname(pattern))}/`, this.folder, "/etc/dovecot");
     let paths = [join(folder, basename(pattern))];
@@ -157,15 +164,15 @@ class Reader {
       if (paths.length === 0 && !mayLack) throw new Error("no file matches");
     }
     for (const path of paths) {
-      if (trail.includes(path)) throw new Error(`${path} includes itself`);
-      if (!mayLack || existsSync(path)) await this.read(path, trail);
+      if (chain.includes(path)) throw new Error(`${path} includes itself`);
+      if (!mayLack || existsSync(path)) await this.read(path, chain);
     }
   }
 }
 
 /** `path` is absolute. */
 export async function readConf(path: string): Promise<Section> {
-  const reader = new Reader(dirname(path));
+  const reader = new ConfigReader(dirname(path));
   await reader.read(path, []);
   if (allLines(reader.root).length === 0) {
     throw new Error(`${path}:1: there is no setting in this file`);
@@ -177,14 +184,12 @@ export function allLines(section: Section): Line[] {
   return [...section.lines, ...section.sections.flatMap(allLines)];
 }
 
-// An installation of Dovecot, as the topics see it.
-
-export interface Dovecot {
+export interface DovecotInstallation {
   readonly plan: Plan;
   readonly root: Section;
   readonly folder: string;
   /** The files of SQL and LDAP settings that have been read. */
-  readonly sideFiles: Map<string, Section>;
+  readonly databaseFiles: Map<string, Section>;
 }
 
 export function sectionsOf(section: Section | undefined, type: string, label?: string): Section[] {
@@ -208,7 +213,11 @@ export function find(section: Section | undefined, ...keys: string[]): Line | un
 }
 
 /** What holds for one protocol: its own section's setting, or else the general one. */
-export function findFor({ root }: Dovecot, protocol: string, ...keys: string[]): Line | undefined {
+export function findFor(
+  { root }: DovecotInstallation,
+  protocol: string,
+  ...keys: string[]
+): Line | undefined {
   const applying = sectionsOf(root, "protocol").filter(({ label }) =>
     label.startsWith("!") ? label !== `!${protocol}` : label === protocol,
   );
@@ -216,15 +225,15 @@ export function findFor({ root }: Dovecot, protocol: string, ...keys: string[]):
 }
 
 /** A list, which 2.4 can also write as a section of `word = yes`. */
-export function listed(
-  { plan, root }: Dovecot,
+export function readList(
+  { plan, root }: DovecotInstallation,
   key: string,
   otherwise: string,
   target: string,
 ): string[] {
   const line = find(root, key);
   const switches = sectionsOf(root, key).flatMap(({ lines }) => lines);
-  plan.used(target, line, ...switches);
+  plan.markUsed(target, line, ...switches);
   const list = new Set(words((line?.value ?? otherwise).toLowerCase()));
   for (const one of switches) {
     if (isYes(one)) list.add(one.key);
@@ -233,22 +242,22 @@ export function listed(
   return [...list];
 }
 
-/** For the report, where a whole section has one fate. */
+/** For the report, where a whole section has one status. */
 export function asSetting(section: Section): Setting {
   return { name: titleOf(section), value: "yes", place: section.place };
 }
 
-export function pathOf({ folder }: Dovecot, line: Line, written = line.value): string {
+export function pathOf({ folder }: DovecotInstallation, line: Line, written = line.value): string {
   return locateFile(resolve(line.folder, written.replace(/^<\s*/, "")), folder, "/etc/dovecot");
 }
 
 /** `512M` or `30 days`, in the units that config.toml takes. */
-export function amount(value: string): string {
+export function convertSize(value: string): string {
   return value
     .replace(/^(\d+)\s*([kmgt])i?b?$/i, (_, number, unit) => `${number}${unit.toUpperCase()}B`)
     .replace(/^unlimited$/, "0");
 }
 
-export function time(value: string): string {
+export function convertTime(value: string): string {
   return value.toLowerCase().replace(/^(\d+)\s*(?:(ms)ecs?|(ms|[smhdw])[a-z]*)$/, "$1$2$3");
 }

@@ -1,10 +1,12 @@
+// The settings of a passdb or userdb, and of its SQL or LDAP server. 2.3 keeps those in a file of
+// their own, and 2.4 in the section.
 import type { Table } from "../../config/toml/keys.ts";
 import { errorText } from "../../log/logger.ts";
-import { compact, isYes, type Setting, unique, words } from "../settings/plan.ts";
+import { isYes, oneOrList, type Setting, unique, words } from "../settings/plan.ts";
 import {
   allLines,
   asSetting,
-  type Dovecot,
+  type DovecotInstallation,
   find,
   type Line,
   pathOf,
@@ -12,8 +14,6 @@ import {
   type Section,
   sectionsOf,
 } from "./config.ts";
-
-// A passdb or userdb, whose settings 2.3 keeps in a file of their own and 2.4 in the section.
 
 export interface Database {
   readonly from: Setting;
@@ -37,7 +37,7 @@ export function shortVariables(text: string): string {
 }
 
 /** A query or filter for Pillarbox, where `%u` always has the domain. */
-export function templateOf({ hasBareNames }: Database, text: string): string {
+function templateOf({ hasBareNames }: Database, text: string): string {
   const short = shortVariables(text);
   return hasBareNames
     ? short.replace(/%%|%L?u/g, (found) => (found === "%%" ? found : "%n"))
@@ -45,8 +45,8 @@ export function templateOf({ hasBareNames }: Database, text: string): string {
 }
 
 /** Finds a setting, and counts it as carried over. In 2.4, `passdb sql { query }` is `passdb_sql_query`. */
-export function take(
-  { plan, root }: Dovecot,
+export function useSetting(
+  { plan, root }: DovecotInstallation,
   { scopes, section, driver }: Database,
   ...keys: string[]
 ): Line | undefined {
@@ -56,18 +56,21 @@ export function take(
       return scope === root ? [key] : [key, short, short.replace(`${driver}_`, "")];
     });
     const line = find(scope, ...forms);
-    plan.used("directories", line);
+    plan.markUsed("directories", line);
     if (line) return line.value ? line : undefined;
   }
   return undefined;
 }
 
-async function sideFile(dovecot: Dovecot, args: Line): Promise<Section | undefined> {
+async function readDatabaseFile(
+  dovecot: DovecotInstallation,
+  args: Line,
+): Promise<Section | undefined> {
   const path = pathOf(dovecot, args);
   try {
-    const file = dovecot.sideFiles.get(path) ?? (await readConf(path));
-    dovecot.sideFiles.set(path, file);
-    dovecot.plan.used("directories", args);
+    const file = dovecot.databaseFiles.get(path) ?? (await readConf(path));
+    dovecot.databaseFiles.set(path, file);
+    dovecot.plan.markUsed("directories", args);
     return file;
   } catch (error) {
     dovecot.plan.block(args, `${errorText(error)}.`);
@@ -75,11 +78,15 @@ async function sideFile(dovecot: Dovecot, args: Line): Promise<Section | undefin
   }
 }
 
-export async function openDatabase(dovecot: Dovecot, section: Section): Promise<Database> {
+export async function openDatabase(
+  dovecot: DovecotInstallation,
+  section: Section,
+): Promise<Database> {
   const line = find(section, "driver", `${section.type}_driver`);
   const driver = line?.value ?? section.label;
   const args = find(section, "args");
-  const file = args && /^(?:sql|ldap)$/.test(driver) ? await sideFile(dovecot, args) : undefined;
+  const file =
+    args && /^(?:sql|ldap)$/.test(driver) ? await readDatabaseFile(dovecot, args) : undefined;
   const format =
     find(section, "auth_username_format") ?? find(dovecot.root, "auth_username_format");
   const hasBareNames = /^%L?(?:n|\{username\})$/.test(shortVariables(format?.value ?? ""));
@@ -91,7 +98,7 @@ const TYPES = new Map(Object.entries({ mysql: "mysql", pgsql: "postgres", sqlite
 const CONNECT_WORDS = /^(?:host|port|dbname|user|password|sslmode|sslrootcert|ssl_ca)$/;
 
 /** 2.4 has a section for each server in place of `connect`. */
-function connectOf({ plan }: Dovecot, { scopes }: Database, driver: string): string {
+function connectOf({ plan }: DovecotInstallation, { scopes }: Database, driver: string): string {
   const pairs = scopes.flatMap((scope) => {
     const general = scope.lines.filter(({ key }) => key.startsWith(`${driver}_`));
     const servers = sectionsOf(scope, driver);
@@ -102,11 +109,11 @@ function connectOf({ plan }: Dovecot, { scopes }: Database, driver: string): str
     const named = lines.flatMap((line) => {
       const word = line.key.replace(`${driver}_`, "").replace("ssl_client_ca_file", "ssl_ca");
       if (word === "ssl" && line.value === "yes") {
-        plan.used("directories", line);
+        plan.markUsed("directories", line);
         return ["sslmode=verify-full"];
       }
       if (!CONNECT_WORDS.test(word)) return [];
-      plan.used("directories", line);
+      plan.markUsed("directories", line);
       return [
         `${word}=${/[\s']/.test(line.value) ? `'${line.value.replace(/['\\]/g, "\\$&")}'` : line.value}`,
       ];
@@ -117,15 +124,15 @@ function connectOf({ plan }: Dovecot, { scopes }: Database, driver: string): str
 }
 
 /** Where the database is. Undefined if that cannot be told. */
-export function sqlServer(dovecot: Dovecot, database: Database): Table | undefined {
+export function sqlServer(dovecot: DovecotInstallation, database: Database): Table | undefined {
   // In a section, `driver` says only that it is SQL.
   const key = database.scopes.includes(database.section) ? "sql_driver" : "driver";
   const driver = database.scopes.map((scope) => find(scope, key)).find(Boolean);
-  dovecot.plan.used("directories", driver);
+  dovecot.plan.markUsed("directories", driver);
   const name = driver?.value;
   const type = TYPES.get(name ?? "");
   if (!name || !type) return undefined;
-  const connect = take(dovecot, database, "connect", "sqlite_path");
+  const connect = useSetting(dovecot, database, "connect", "sqlite_path");
   if (type === "sqlite") {
     return connect && { type, path: pathOf(dovecot, connect, connect.value.split(/\s+\w+=/)[0]) };
   }
@@ -133,16 +140,21 @@ export function sqlServer(dovecot: Dovecot, database: Database): Table | undefin
 }
 
 export function sqlDirectory(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   passdb: Database,
   userdb?: Database,
 ): Table | undefined {
   const server = sqlServer(dovecot, passdb);
-  const password = take(dovecot, passdb, "password_query", "passdb_sql_query");
+  const password = useSetting(dovecot, passdb, "password_query", "passdb_sql_query");
   if (!server || !password) return undefined;
-  const user = userdb && take(dovecot, userdb, "user_query", "userdb_sql_query");
-  const list = take(dovecot, userdb ?? passdb, "iterate_query", "userdb_sql_iterate_query");
-  const scheme = take(dovecot, passdb, "default_pass_scheme", "passdb_default_password_scheme");
+  const user = userdb && useSetting(dovecot, userdb, "user_query", "userdb_sql_query");
+  const list = useSetting(dovecot, userdb ?? passdb, "iterate_query", "userdb_sql_iterate_query");
+  const scheme = useSetting(
+    dovecot,
+    passdb,
+    "default_pass_scheme",
+    "passdb_default_password_scheme",
+  );
   return {
     ...server,
     password_query: templateOf(passdb, password.value),
@@ -154,11 +166,15 @@ export function sqlDirectory(
 
 const USUAL_FILTER = "(&(objectClass=posixAccount)(uid=%u))";
 const SCOPES = new Map(Object.entries({ onelevel: "one", base: "base" }));
-const GUARDS = /^(?:allow_nets|allow_real_nets|nologin|fail)$/;
+const ACCESS_FIELDS = /^(?:allow_nets|allow_real_nets|nologin|fail)$/;
 
 /** For each of Dovecot's fields, the attribute that it comes from. */
-function attributesOf(dovecot: Dovecot, database: Database, key: string): Map<string, string> {
-  const old = take(dovecot, database, key);
+function attributesOf(
+  dovecot: DovecotInstallation,
+  database: Database,
+  key: string,
+): Map<string, string> {
+  const old = useSetting(dovecot, database, key);
   const pairs = (old?.value.split(",") ?? []).map((pair) => {
     const [attribute = "", field = attribute, template = ""] = pair
       .trim()
@@ -172,18 +188,18 @@ function attributesOf(dovecot: Dovecot, database: Database, key: string): Map<st
   for (const { line, field, source } of pairs) {
     const name = field.replace(/^userdb_/, "");
     const [, attribute] = /%\{ldap:([\w-]+)/.exec(source) ?? [];
-    if (GUARDS.test(name)) {
+    if (ACCESS_FIELDS.test(name)) {
       dovecot.plan.block(line, `LDAP gives no ${name} here. Say it in the filter.`);
     }
     if (!attribute || !/^(?:user|password|quota_rule|quota_storage_size)$/.test(name)) continue;
     attributes.set(name, attribute);
-    dovecot.plan.used("directories", line);
+    dovecot.plan.markUsed("directories", line);
   }
   return attributes;
 }
 
-export function ldapServer(dovecot: Dovecot, database: Database): Table | undefined {
-  const get = (...keys: string[]): Line | undefined => take(dovecot, database, ...keys);
+export function ldapServer(dovecot: DovecotInstallation, database: Database): Table | undefined {
+  const get = (...keys: string[]): Line | undefined => useSetting(dovecot, database, ...keys);
   const urls = words(get("ldap_uris")?.value ?? "");
   const hosts = words(get("hosts")?.value ?? "").map((host) => `ldap://${host}`);
   if (urls.length + hosts.length === 0) return undefined;
@@ -191,7 +207,7 @@ export function ldapServer(dovecot: Dovecot, database: Database): Table | undefi
   const authorities = get("tls_ca_cert_file", "ssl_client_ca_file");
   return {
     type: "ldap",
-    url: compact(urls.length > 0 ? urls : hosts),
+    url: oneOrList(urls.length > 0 ? urls : hosts),
     ...(isYes(get("tls", "ldap_starttls")) && { starttls: true }),
     ...(authorities && { ca_file: pathOf(dovecot, authorities) }),
     ...(dn && { bind_dn: dn.value, bind_password: password?.value ?? "" }),
@@ -200,11 +216,11 @@ export function ldapServer(dovecot: Dovecot, database: Database): Table | undefi
 }
 
 export function ldapDirectory(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   passdb: Database,
   userdb?: Database,
 ): Table | undefined {
-  const get = (...keys: string[]): Line | undefined => take(dovecot, passdb, ...keys);
+  const get = (...keys: string[]): Line | undefined => useSetting(dovecot, passdb, ...keys);
   const server = ldapServer(dovecot, passdb);
   if (!server) return undefined;
   const binds = isYes(get("auth_bind", "passdb_ldap_bind"));
@@ -215,7 +231,8 @@ export function ldapDirectory(
   const passFilter =
     get("pass_filter", "passdb_ldap_filter")?.value ?? (entry ? undefined : USUAL_FILTER);
   const userFilter =
-    userdb && (take(dovecot, userdb, "user_filter", "userdb_ldap_filter")?.value ?? USUAL_FILTER);
+    userdb &&
+    (useSetting(dovecot, userdb, "user_filter", "userdb_ldap_filter")?.value ?? USUAL_FILTER);
   const filters = unique([passFilter, userFilter].flatMap((one) => one ?? []));
   if (entry && filters.length === 0) filters.push(`(${entry.value.split(",")[0]})`);
   const bracketed = filters.map((one) => (one.startsWith("(") ? one : `(${one})`));
@@ -224,16 +241,14 @@ export function ldapDirectory(
     filters.length > 1 ? `(&${bracketed.join("")})` : bracketed.join(""),
   );
   if (filters.length > 1) {
-    dovecot.plan.say(
+    dovecot.plan.carriedOver(
       passdb.from,
-      "carried-over",
       "Stricter: only whom both filters find can log in or get mail.",
     );
   }
   if (/\(uid=%L?u\)/.test(filter)) {
-    dovecot.plan.say(
+    dovecot.plan.carriedOver(
       passdb.from,
-      "carried-over",
       "%u is the whole address here. If uid has no domain, write %n.",
     );
   }

@@ -1,21 +1,21 @@
+// Plans the import of Dovecot's settings, topic by topic, and reports those that no topic took.
 import { dirname } from "node:path";
-import { type Plan, type Remark, remarkOnRest } from "../settings/plan.ts";
-import { allLines, type Dovecot, type Line, readConf } from "./config.ts";
+import { type Plan, reportUnmapped, type UnmappedRule } from "../settings/plan.ts";
+import { allLines, type DovecotInstallation, type Line, readConf } from "./config.ts";
 import { carryCertificates, carryDovecotListeners } from "./listeners.ts";
 import { carryFolders, carryQuota, carrySieve } from "./mailboxes.ts";
 import { carryNames, carryUsers } from "./users.ts";
-
-// The settings that no topic has carried over. Each is matched as `section/…/key=value`.
 
 /** For a key in any section. */
 function key(pattern: RegExp): RegExp {
   return new RegExp(`^(?:[^=]*/)?(?:${pattern.source})`);
 }
 
-const GUARD =
+const BLOCKING_NOTE =
   "It may keep someone out, and cannot be carried over. See docs/accounts.md for deny lists and allow_nets.";
 
-export const REMARKS: readonly Remark[] = [
+/** Each setting is matched as `section/…/key=value`. */
+export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^protocol[^=]*\/(?:ssl_)?listen=|^ssl_listen=/,
     "blocking",
@@ -36,7 +36,7 @@ export const REMARKS: readonly Remark[] = [
       /(?:\w+_fields|args)=.*\b(?:allow_(?:real_)?nets|nologin|fail)\b|fields\/(?:allow_(?:real_)?nets|nologin|fail)=/,
     ),
     "blocking",
-    GUARD,
+    BLOCKING_NOTE,
   ],
   [
     key(/(?:\w+_fields|args)=.*quota|fields\/\w*quota/),
@@ -65,7 +65,7 @@ export const REMARKS: readonly Remark[] = [
       /last_valid_[ug]id=[1-9]|first_valid_gid=(?![01]$)|login_access_sockets=|auth_policy_server_url=|acl=vfile:[^:]|acl_global_path=|rights=/,
     ),
     "blocking",
-    GUARD,
+    BLOCKING_NOTE,
   ],
   [
     /^service (?:imap|pop3|managesieve)(?:-login)?\/executable=\S+ +[^-]/,
@@ -166,18 +166,18 @@ export const REMARKS: readonly Remark[] = [
   ],
 ];
 
-function accountForRest({ plan, root, sideFiles }: Dovecot): void {
-  for (const lines of [root, ...sideFiles.values()].map(allLines)) {
+function reportRemaining({ plan, root, databaseFiles }: DovecotInstallation): void {
+  for (const lines of [root, ...databaseFiles.values()].map(allLines)) {
     const last = new Map(lines.map((line) => [line.name, line]));
     for (const line of lines) {
-      const counts = last.get(line.name) as Line;
+      const effective = last.get(line.name) as Line;
       // Nameless databases share their names, and yet each counts.
-      const isReplaced = counts !== line && !/(?:^|\/)(?:passdb|userdb)\//.test(line.name);
+      const isReplaced = effective !== line && !/(?:^|\/)(?:passdb|userdb)\//.test(line.name);
       if (isReplaced && !plan.has(line)) {
-        plan.say(line, "not-needed", `It is set again at ${counts.place}.`);
+        plan.notNeeded(line, `It is set again at ${effective.place}.`);
       }
     }
-    remarkOnRest(plan, lines, REMARKS, ({ name, value }) => `${name}=${value}`);
+    reportUnmapped(plan, lines, UNMAPPED_RULES, ({ name, value }) => `${name}=${value}`);
   }
 }
 
@@ -187,12 +187,17 @@ export async function planDovecot(
   path: string,
   domains: readonly string[],
 ): Promise<void> {
-  const dovecot = { plan, root: await readConf(path), folder: dirname(path), sideFiles: new Map() };
+  const dovecot = {
+    plan,
+    root: await readConf(path),
+    folder: dirname(path),
+    databaseFiles: new Map(),
+  };
   await carryDovecotListeners(dovecot);
   carryCertificates(dovecot);
   await carryNames(dovecot, await carryUsers(dovecot), domains);
   carryFolders(dovecot);
   carryQuota(dovecot);
   carrySieve(dovecot);
-  accountForRest(dovecot);
+  reportRemaining(dovecot);
 }

@@ -1,22 +1,23 @@
+// The listeners of IMAP, POP3 and ManageSieve, and their certificates.
 import { isIP } from "node:net";
 import type { Table } from "../../config/toml/keys.ts";
 import {
   carryListeners,
+  defaultSetting,
   isYes,
   type Listener,
   readListFile,
   type Setting,
-  unwritten,
   words,
 } from "../settings/plan.ts";
 import {
   asSetting,
-  type Dovecot,
+  type DovecotInstallation,
   find,
   findFor,
   type Line,
-  listed,
   pathOf,
+  readList,
   type Section,
   sectionsOf,
   USUAL_PROTOCOLS,
@@ -47,7 +48,7 @@ const PROTOCOLS = [
   },
 ];
 
-function hostsOf({ plan }: Dovecot, from: Setting): string[] {
+function hostsOf({ plan }: DovecotInstallation, from: Setting): string[] {
   const hosts = words(from.value).flatMap((word) => {
     const host = word
       .replace(/^\[(.*)\]$/, "$1")
@@ -60,7 +61,7 @@ function hostsOf({ plan }: Dovecot, from: Setting): string[] {
 }
 
 async function clientCertificate(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   protocol: string,
   key: string,
 ): Promise<Table | undefined> {
@@ -86,12 +87,12 @@ async function clientCertificate(
     );
   }
   const field = get("ssl_cert_username_field", "ssl_server_cert_username_field");
-  plan.used(key, demand, naming, request, authorities, field);
+  plan.markUsed(key, demand, naming, request, authorities, field);
   if (!isYes(naming)) {
-    plan.say(from, "carried-over", "Stricter: a certificate must name the user who logs in.");
+    plan.carriedOver(from, "Stricter: a certificate must name the user who logs in.");
   }
   const isEnough =
-    isYes(naming) && listed(dovecot, "auth_mechanisms", "", key).includes("external");
+    isYes(naming) && readList(dovecot, "auth_mechanisms", "", key).includes("external");
   return {
     ca_file: file,
     ...(isYes(demand) && { required: true }),
@@ -101,7 +102,7 @@ async function clientCertificate(
 }
 
 async function optionsOf(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   protocol: string,
   key: string,
   own?: Section,
@@ -111,7 +112,7 @@ async function optionsOf(
   const [oldest, versions] = ["ssl_min_protocol", "ssl_protocols"].map((name) =>
     findFor(dovecot, protocol, name),
   );
-  plan.used(key, oldest, versions);
+  plan.markUsed(key, oldest, versions);
   if (/1\.3|latest/i.test(oldest?.value ?? "") || /!TLSv1\.2/i.test(versions?.value ?? "")) {
     options.min_tls_version = "1.3";
   }
@@ -120,7 +121,7 @@ async function optionsOf(
   if (isYes(find(own, "haproxy"))) {
     const proxies = find(root, "haproxy_trusted_networks");
     options.proxy_networks = words(proxies?.value ?? "");
-    plan.used(key, proxies);
+    plan.markUsed(key, proxies);
     plan.block(
       find(own, "haproxy") as Line,
       "Clients other than the proxies would be served too, so keep them out by address or firewall.",
@@ -129,42 +130,43 @@ async function optionsOf(
   return options;
 }
 
-export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
+export async function carryDovecotListeners(dovecot: DovecotInstallation): Promise<void> {
   const { plan, root } = dovecot;
   const isNew = find(root, "dovecot_config_version") !== undefined;
-  const enabled = listed(dovecot, "protocols", isNew ? "" : USUAL_PROTOCOLS, "listen");
+  const enabled = readList(dovecot, "protocols", isNew ? "" : USUAL_PROTOCOLS, "listen");
   if (!isNew && !find(root, "protocols")) {
     const note = "It is not set, so IMAP and POP3 are opened. Take from [listen] what you had not.";
-    plan.say(unwritten("protocols"), "carried-over", note);
+    plan.carriedOver(defaultSetting("protocols"), note);
   }
-  const everywhere = find(root, "listen") ?? unwritten("listen", "*, ::");
+  const listen = find(root, "listen") ?? defaultSetting("listen", "*, ::");
   const listeners: Listener[] = [];
   for (const { protocol, service, plain, secure, ports } of PROTOCOLS) {
     if (!enabled.includes(protocol)) continue;
-    const [around] = sectionsOf(root, "service", service);
-    const written = sectionsOf(around, "inet_listener");
+    const [outerSection] = sectionsOf(root, "service", service);
+    const written = sectionsOf(outerSection, "inet_listener");
     const usualPorts = new Map(Object.entries(ports));
     for (const name of new Set([...usualPorts.keys(), ...written.map(({ label }) => label)])) {
       const own = written.find(({ label }) => label === name);
       const [portLine, tls, address] = [
         find(own, "port", "inet_listener_port"),
         find(own, "ssl"),
-        find(own, "address", "listen") ?? find(around, "listen"),
+        find(own, "address", "listen") ?? find(outerSection, "listen"),
       ];
       const port = Number(portLine?.value ?? usualPorts.get(name) ?? 0);
       const kind = (tls ? isYes(tls) : name === secure) ? secure : plain;
-      plan.used(`listen.${kind}`, portLine, tls, address);
+      plan.markUsed(`listen.${kind}`, portLine, tls, address);
       if (port === 0 || (kind === secure && findFor(dovecot, protocol, "ssl")?.value === "no")) {
         continue;
       }
       const from =
-        portLine ?? (own ? asSetting(own) : unwritten(`service ${service}/inet_listener ${name}`));
+        portLine ??
+        (own ? asSetting(own) : defaultSetting(`service ${service}/inet_listener ${name}`));
       if (!kind) {
-        plan.say(from, "unsupported", "ManageSieve has STARTTLS only.");
+        plan.unsupported(from, "ManageSieve has STARTTLS only.");
         continue;
       }
-      if (!address?.value) plan.used("listen", everywhere);
-      const hosts = hostsOf(dovecot, address?.value ? address : everywhere);
+      if (!address?.value) plan.markUsed("listen", listen);
+      const hosts = hostsOf(dovecot, address?.value ? address : listen);
       listeners.push({
         from,
         kind,
@@ -176,8 +178,8 @@ export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
   }
   carryListeners(plan, listeners);
   if (enabled.includes("submission")) {
-    const from = find(root, "protocols") ?? unwritten("protocols");
-    plan.say(from, "unsupported", "For Dovecot's submission service, set listen.submission.");
+    const from = find(root, "protocols") ?? defaultSetting("protocols");
+    plan.unsupported(from, "For Dovecot's submission service, set listen.submission.");
   }
   const forSmtp = findFor(dovecot, "smtp", "auth_ssl_require_client_cert");
   if (forSmtp && isYes(forSmtp)) {
@@ -188,7 +190,7 @@ export async function carryDovecotListeners(dovecot: Dovecot): Promise<void> {
   }
 }
 
-export function carryCertificates(dovecot: Dovecot): void {
+export function carryCertificates(dovecot: DovecotInstallation): void {
   const { plan, root } = dovecot;
   const others = root.sections.filter(({ type }) => /^(?:local_name|local|protocol)$/.test(type));
   for (const section of [root, ...others]) {
@@ -202,6 +204,6 @@ export function carryCertificates(dovecot: Dovecot): void {
     const files = { cert: pathOf(dovecot, cert), key: pathOf(dovecot, key) };
     if (section === root) plan.carry(cert, "tls", files);
     else plan.carry(cert, "tls.certificates", [files], "add");
-    plan.used(section === root ? "tls" : "tls.certificates", key);
+    plan.markUsed(section === root ? "tls" : "tls.certificates", key);
   }
 }

@@ -1,21 +1,20 @@
-// Folders and quotas.
-
+// Folders, quotas and Sieve.
 import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import type { Table } from "../../config/toml/keys.ts";
 import { applyMappings, isYes, type Mapping } from "../settings/plan.ts";
 import {
   allLines,
-  amount,
   asSetting,
-  type Dovecot,
+  convertSize,
+  convertTime,
+  type DovecotInstallation,
   find,
   findFor,
   type Line,
   pathOf,
   type Section,
   sectionsOf,
-  time,
 } from "./config.ts";
 
 const STANDARD = /^(?:Sent|Drafts|Junk|Trash|Archive)$/;
@@ -31,7 +30,7 @@ function isMade(mailbox: Section): boolean {
 }
 
 function carryFolder(
-  { plan }: Dovecot,
+  { plan }: DovecotInstallation,
   mailbox: Section,
   all: readonly Section[],
   separator: string,
@@ -42,28 +41,24 @@ function carryFolder(
   const name = mailbox.label.replaceAll(separator, "/");
   if (/[*?]|^inbox$/i.test(name)) return;
   // One folder has each use here: the one that is made, or else the first.
-  const rivals = all.filter((other) => useOf(other) && useOf(other) === useOf(mailbox));
-  const hasUse = (rivals.find(isMade) ?? rivals[0]) === mailbox;
+  const withSameUse = all.filter((other) => useOf(other) && useOf(other) === useOf(mailbox));
+  const hasUse = (withSameUse.find(isMade) ?? withSameUse[0]) === mailbox;
   const isStandard = STANDARD.test(name) && hasUse && useOf(mailbox) === name.toLowerCase();
   const folder: Table = {
     ...(hasUse && !isStandard && { special_use: useOf(mailbox) }),
     ...(auto?.value === "create" && { subscribe: false }),
-    ...(expiry && { expire_after: time(expiry.value) }),
+    ...(expiry && { expire_after: convertTime(expiry.value) }),
   };
   if (use && !hasUse) {
-    plan.say(
-      use,
-      "unsupported",
-      "Only one folder has each of sent, drafts, junk, trash and archive.",
-    );
+    plan.unsupported(use, "Only one folder has each of sent, drafts, junk, trash and archive.");
   }
-  plan.used("folders", use, auto, expiry);
+  plan.markUsed("folders", use, auto, expiry);
   if (Object.keys(folder).length === 0 && (isStandard || !isMade(mailbox))) return;
   if (!isMade(mailbox) && !isStandard) folder.create = false;
   plan.carry(auto ?? expiry ?? use ?? asSetting(mailbox), ["folders", name], folder);
 }
 
-export function carryFolders(dovecot: Dovecot): void {
+export function carryFolders(dovecot: DovecotInstallation): void {
   const { plan, root } = dovecot;
   for (const namespace of [root, ...sectionsOf(root, "namespace")]) {
     const [type, prefix, separator] = ["type", "prefix", "separator"].map((key) =>
@@ -74,14 +69,13 @@ export function carryFolders(dovecot: Dovecot): void {
     if (!isInbox || (type && type.value !== "private")) {
       const note =
         "Each user has one namespace. Bring its mail in with `import maildir`, and see docs/sharing.md.";
-      for (const line of allLines(namespace)) plan.say(line, "unsupported", note);
+      for (const line of allLines(namespace)) plan.unsupported(line, note);
       continue;
     }
     for (const line of [prefix, separator]) {
       if (!line?.value || line.value === "/") continue;
-      plan.say(
+      plan.unsupported(
         line,
-        "unsupported",
         'Folders have no prefix, and "/" between levels. Clients will see new names where that differs.',
       );
     }
@@ -94,10 +88,10 @@ export function carryFolders(dovecot: Dovecot): void {
 
 const MAPPINGS: readonly Mapping[] = [
   ["quota_full_tempfail", "mailboxes.defer_when_full", (value) => value === "yes"],
-  ["auth_failure_delay", "login.failure_delay", time],
+  ["auth_failure_delay", "login.failure_delay", convertTime],
 ];
 
-export function carryQuota({ plan, root }: Dovecot): void {
+export function carryQuota({ plan, root }: DovecotInstallation): void {
   applyMappings(plan, MAPPINGS, (name) => find(root, name));
   const [plugin] = sectionsOf(root, "plugin");
   const plugins = allLines(root).filter(({ name }) => /(?:^|\/)mail_plugins(?:\/|$)/.test(name));
@@ -111,20 +105,20 @@ export function carryQuota({ plan, root }: Dovecot): void {
   const from = rule ?? size;
   if (!from) return;
   if (!isOn) {
-    plan.say(from, "not-needed", "The quota plugin is not loaded.");
+    plan.notNeeded(from, "The quota plugin is not loaded.");
     return;
   }
   const [, kind, written] = /^\*:(?:.*:)?(storage|bytes)=([^:]+)/.exec(from.value) ?? [];
   // In a rule, storage without a unit is in kilobytes.
   const limit = rule ? written?.replace(/^\d+$/, kind === "storage" ? "$&K" : "$&") : from.value;
-  if (limit) plan.carry(from, "mailboxes.directory_quota", amount(limit));
+  if (limit) plan.carry(from, "mailboxes.directory_quota", convertSize(limit));
   if (!limit || from.value.includes("messages=")) {
     plan.block(from, "Only a size can be set for all users. Give the rest in the directory.");
   }
 }
 
 const SIEVE_MAPPINGS: readonly Mapping[] = [
-  ["sieve_max_script_size", "sieve.max_script_size", amount],
+  ["sieve_max_script_size", "sieve.max_script_size", convertSize],
   ["sieve_max_redirects", "sieve.max_redirects", Number],
   ["sieve_quota_max_scripts", "sieve.max_scripts", (value) => Number(value) || 10_000],
   ["sieve_quota_script_count", "sieve.max_scripts", (value) => Number(value) || 10_000],
@@ -139,7 +133,7 @@ const OLD_KEYS = {
   global: /^sieve_global(?:_dir)?$/,
 };
 
-function linesOf({ plan, root }: Dovecot, type: keyof typeof OLD_KEYS): Line[] {
+function linesOf({ plan, root }: DovecotInstallation, type: keyof typeof OLD_KEYS): Line[] {
   const old = sectionsOf(root, "plugin").flatMap(({ lines }) =>
     lines.filter(({ key }) => OLD_KEYS[type].test(key)),
   );
@@ -149,7 +143,7 @@ function linesOf({ plan, root }: Dovecot, type: keyof typeof OLD_KEYS): Line[] {
   const current = sectionsOf(root, "sieve_script").flatMap((section) => {
     const [kind, path] = ["type", "path"].map((key) => find(section, key, `sieve_script_${key}`));
     if (kind?.value !== type || !path) return [];
-    plan.used("sieve", kind);
+    plan.markUsed("sieve", kind);
     return [path];
   });
   return [...inOrder, ...current].filter(({ value }) => value);
@@ -163,7 +157,7 @@ function scriptsIn(path: string): string[] {
     .map((name) => join(path, name));
 }
 
-export function carrySieve(dovecot: Dovecot): void {
+export function carrySieve(dovecot: DovecotInstallation): void {
   const { plan, root } = dovecot;
   const [plugin] = sectionsOf(root, "plugin");
   applyMappings(

@@ -1,18 +1,27 @@
-// Each passdb becomes a directory, together with the userdb that has the same source.
+// Users and their domains. Each passdb becomes a directory, together with the userdb that has the
+// same source.
 import { existsSync } from "node:fs";
 import { hostname } from "node:os";
 import { join, resolve } from "node:path";
 import type { Table } from "../../config/toml/keys.ts";
 import { normalizeDomain } from "../../message/address.ts";
 import {
+  defaultSetting,
   isYes,
   readListFile,
   readSettingsFile,
   unique,
-  unwritten,
   words,
 } from "../settings/plan.ts";
-import { allLines, type Dovecot, find, findFor, type Line, pathOf, sectionsOf } from "./config.ts";
+import {
+  allLines,
+  type DovecotInstallation,
+  find,
+  findFor,
+  type Line,
+  pathOf,
+  sectionsOf,
+} from "./config.ts";
 import {
   type Database,
   ldapDirectory,
@@ -21,13 +30,12 @@ import {
   shortVariables,
   sqlDirectory,
   sqlServer,
-  take,
+  useSetting,
 } from "./databases.ts";
 
-// Whether PAM had more to say about a login than that its password is right.
-
+/** The modules that may refuse a login whose password is right. */
 const PAM_ACCESS_RULE =
-  /^[ \t]*-?(?:auth|account)\b[^#\n]*\bpam_(?:listfile|access|succeed_if|shells|time|exec|oath|google_authenticator|yubico)\b/im;
+  /^[ \t]*-?(?:auth|account)\b[^#\n]*\bpam_(?:listfile|access|succeed_if|shells|convertTime|exec|oath|google_authenticator|yubico)\b/im;
 const PAM_INCLUDE =
   /^[ \t]*(?:@include|-?(?:auth|account)[ \t]+(?:include|substack))[ \t]+(\S+)/gim;
 const PAM_PROTOCOLS = ["imap", "pop3", "smtp", "sieve"];
@@ -39,7 +47,7 @@ function pamServicesOf(args: string): string[] {
 }
 
 /** The name of the file in `folder` that has such a rule. `args` are those of the passdb. */
-export async function findPamGuard(folder: string, args: string): Promise<string | undefined> {
+async function findPamAccessRule(folder: string, args: string): Promise<string | undefined> {
   const files = new Set(
     pamServicesOf(args).map((name) => (existsSync(resolve(folder, name)) ? name : "other")),
   );
@@ -54,15 +62,15 @@ export async function findPamGuard(folder: string, args: string): Promise<string
 const SYSTEM = /^(?:pam|shadow|passwd|bsdauth)$/;
 const NO_SOURCE = /^(?:static|prefetch)$/;
 
-function passwdFile(dovecot: Dovecot, database: Database): Table | undefined {
-  const line = take(dovecot, database, "args", "passwd_file_path");
+function passwdFile(dovecot: DovecotInstallation, database: Database): Table | undefined {
+  const line = useSetting(dovecot, database, "args", "passwd_file_path");
   if (!line) return undefined;
   const [, options = "", path = ""] = /^((?:\w+=\S*\s+)*)(.*)$/s.exec(line.value) ?? [];
   const format = shortVariables(/username_format=(\S+)/.exec(options)?.[1] ?? "%u");
   if (path.includes("%") || !/^%L?(?:[un]|n@%L?d)$/.test(format)) return undefined;
   const scheme =
     /scheme=(\S+)/.exec(options)?.[1] ??
-    take(dovecot, database, "passdb_default_password_scheme")?.value;
+    useSetting(dovecot, database, "passdb_default_password_scheme")?.value;
   const isUsual = !scheme || scheme.toUpperCase() === "CRYPT";
   return {
     type: "passwd-file",
@@ -72,15 +80,15 @@ function passwdFile(dovecot: Dovecot, database: Database): Table | undefined {
 }
 
 async function systemAccounts(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   { from, driver, section }: Database,
 ): Promise<Table> {
   const { plan, root, folder } = dovecot;
-  plan.say(from, "carried-over", "/etc/shadow is read, and PAM and NSS are not asked.");
+  plan.carriedOver(from, "/etc/shadow is read, and PAM and NSS are not asked.");
   const args = find(section, "args", "service_name", "pam_service_name");
-  plan.used("directories", args);
+  plan.markUsed("directories", args);
   const file =
-    driver === "pam" && (await findPamGuard(join(folder, "../pam.d"), args?.value ?? ""));
+    driver === "pam" && (await findPamAccessRule(join(folder, "../pam.d"), args?.value ?? ""));
   if (file) {
     plan.block(
       from,
@@ -88,7 +96,7 @@ async function systemAccounts(
     );
   }
   const lowest = find(root, "first_valid_uid");
-  plan.used("directories", lowest);
+  plan.markUsed("directories", lowest);
   return {
     type: "system",
     ...(Number(lowest?.value) > 1000 && { min_uid: Number(lowest?.value) }),
@@ -96,7 +104,7 @@ async function systemAccounts(
 }
 
 /** Equal for a passdb and a userdb that know the same users. */
-function sourceOf(dovecot: Dovecot, database: Database): string {
+function sourceOf(dovecot: DovecotInstallation, database: Database): string {
   const { driver } = database;
   if (driver === "sql") return JSON.stringify(sqlServer(dovecot, database)) ?? driver;
   if (driver === "ldap") return JSON.stringify(ldapServer(dovecot, database)) ?? driver;
@@ -105,7 +113,7 @@ function sourceOf(dovecot: Dovecot, database: Database): string {
 }
 
 async function directoryOf(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   passdb: Database,
   userdb?: Database,
 ): Promise<Table | undefined> {
@@ -114,7 +122,7 @@ async function directoryOf(
   if (driver === "sql") return sqlDirectory(dovecot, passdb, userdb);
   if (driver === "ldap") return ldapDirectory(dovecot, passdb, userdb);
   if (SYSTEM.test(driver)) return systemAccounts(dovecot, passdb);
-  const program = driver === "checkpassword" ? take(dovecot, passdb, "args") : undefined;
+  const program = driver === "checkpassword" ? useSetting(dovecot, passdb, "args") : undefined;
   return program && { type: "checkpassword", command: program.value.split(/\s+/) };
 }
 
@@ -124,16 +132,16 @@ function flagOf({ section }: Database, name: string): Line | undefined {
 }
 
 function leaveOut(
-  { plan }: Dovecot,
+  { plan }: DovecotInstallation,
   { from, section }: Database,
   status: "unsupported" | "not-needed",
   note: string,
 ): void {
-  for (const setting of new Set([from, ...allLines(section)])) plan.say(setting, status, note);
+  for (const setting of new Set([from, ...allLines(section)])) plan.report(setting, status, note);
 }
 
-function accountForUserdbs(
-  dovecot: Dovecot,
+function reportUserdbs(
+  dovecot: DovecotInstallation,
   userdbs: Database[],
   paired: Set<Database>,
   hasUnpaired: boolean,
@@ -143,20 +151,20 @@ function accountForUserdbs(
   for (const userdb of userdbs) {
     const { from, driver } = userdb;
     if (NO_SOURCE.test(driver)) {
-      plan.say(from, "not-needed", "Users need no uid and no home.");
+      plan.notNeeded(from, "Users need no uid and no home.");
     } else if (hasUnpaired && !takesAll) {
       plan.block(from, "Users whom this does not know could log in, since a passdb alone decides.");
     } else if (paired.has(userdb)) {
-      plan.used("directories", from);
+      plan.markUsed("directories", from);
     } else {
       const note = "It has no passdb, so its users get no mail. Add a directory for them.";
-      plan.say(from, "unsupported", note);
+      plan.unsupported(from, note);
     }
   }
 }
 
 /** Gives the directories. */
-export async function carryUsers(dovecot: Dovecot): Promise<Table[]> {
+export async function carryUsers(dovecot: DovecotInstallation): Promise<Table[]> {
   const { plan, root } = dovecot;
   const open = async (type: string): Promise<Database[]> => {
     const databases: Database[] = [];
@@ -198,14 +206,12 @@ export async function carryUsers(dovecot: Dovecot): Promise<Table[]> {
     hasUnpaired ||= !userdb && !denies;
     const directory = denies ? { type: "deny", path: found.path } : found;
     directories.push(directory);
-    plan.used("directories", denies);
+    plan.markUsed("directories", denies);
     plan.carry(passdb.from, "directories", [directory], "add");
   }
-  accountForUserdbs(dovecot, userdbs, paired, hasUnpaired);
+  reportUserdbs(dovecot, userdbs, paired, hasUnpaired);
   return directories;
 }
-
-// A config needs a host name and domains, which Dovecot hardly knows. Postfix has the last word.
 
 async function domainsOfUsers(directories: readonly Table[]): Promise<string[]> {
   const files = directories.filter(({ type }) => type === "passwd-file");
@@ -215,8 +221,9 @@ async function domainsOfUsers(directories: readonly Table[]): Promise<string[]> 
   return texts.flatMap((text) => text.match(/(?<=^[^#:@\n]{1,64}@)[^:\s]+/gm) ?? []);
 }
 
+/** A config needs a host name and domains. Dovecot's are guesses, which Postfix's replace. */
 export async function carryNames(
-  dovecot: Dovecot,
+  dovecot: DovecotInstallation,
   directories: readonly Table[],
   given: readonly string[],
 ): Promise<void> {
@@ -224,7 +231,7 @@ export async function carryNames(
   const own = findFor(dovecot, "lmtp", "hostname");
   const host = normalizeDomain(own?.value || hostname()) ?? "localhost";
   plan.carry(
-    own ?? unwritten("hostname"),
+    own ?? defaultSetting("hostname"),
     "hostname",
     host.includes(".") ? host : `${host}.localdomain`,
     "guess",
@@ -235,7 +242,7 @@ export async function carryNames(
   const postmaster = findFor(dovecot, "lmtp", "postmaster_address")?.value.split("@")[1];
   const found = [realm?.value, ...(await domainsOfUsers(directories)), postmaster];
   const domains = unique(found.flatMap((name) => normalizeDomain(name ?? "") ?? []));
-  const from = unwritten("domains");
+  const from = defaultSetting("domains");
   if (given.length > 0) plan.carry(from, "domains", given, "add");
   else {
     plan.carry(
@@ -244,16 +251,15 @@ export async function carryNames(
       domains.length > 0 ? domains : [host.includes(".") ? host : `${host}.localdomain`],
       "guess",
     );
-    plan.say(
+    plan.carriedOver(
       from,
-      "carried-over",
       "Dovecot has no list of them. Unless the config had one, it is a guess until `import postfix` or --domain.",
     );
   }
 
   const format = find(root, "auth_username_format");
   if (format && /^(?:%L?(?:[un]|\{user(?:name)?\}|n@%L?d))?$/.test(shortVariables(format.value))) {
-    plan.say(
+    plan.report(
       format,
       /%L?(?:n$|\{username)/.test(shortVariables(format.value)) ? "unsupported" : "not-needed",
       "Letter case never matters. Users without a domain in a file are in login.default_realm alone.",

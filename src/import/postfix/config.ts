@@ -1,11 +1,10 @@
+// Reads main.cf and master.cf, and expands `$name` and `${name?value}` as postconf(5) says.
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { listItems, unbrace } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { type Line, lineError, logicalLines } from "../../tables/text-file.ts";
-import { locateFile, readSettingsFile, type Setting, unwritten } from "../settings/plan.ts";
-
-// `$name`, `${name?value}` and their kin, as postconf(5) has them.
+import { defaultSetting, locateFile, readSettingsFile, type Setting } from "../settings/plan.ts";
 
 type Lookup = (name: string) => string;
 
@@ -117,7 +116,7 @@ export class Parameters {
   /** Each line, with its value expanded. */
   readonly settings: Setting[];
   /** The names that some value refers to. */
-  readonly referred = new Set<string>();
+  readonly referenced = new Set<string>();
   private readonly raw: ReadonlyMap<string, Setting>;
   private readonly values = new Map<string, string>();
   private readonly known = new Map<string, Setting>();
@@ -166,34 +165,34 @@ export class Parameters {
   /** A line of main.cf has another value for a service, if it names what an option changes. */
   private inherit(name: string): Setting {
     const value = this.text(name);
-    const general = this.main?.get(name) ?? unwritten(name, value);
+    const general = this.main?.get(name) ?? defaultSetting(name, value);
     return general.value === value ? general : { ...general, value };
   }
 
-  private defaultOf(name: string, trail: readonly string[]): string {
+  private defaultOf(name: string, chain: readonly string[]): string {
     if (name === "config_directory") return this.folder.replaceAll("$", "$$$$");
     if (name === "myhostname") {
       if (hostname().includes(".")) return hostname();
       return `${hostname()}.${this.raw.has("mydomain") ? "$mydomain" : "localdomain"}`;
     }
     if (name === "mydomain") {
-      return /\.(.+)/.exec(this.expanded("myhostname", trail))?.[1] ?? "localdomain";
+      return /\.(.+)/.exec(this.expanded("myhostname", chain))?.[1] ?? "localdomain";
     }
     return Object.hasOwn(DEFAULTS, name) ? (DEFAULTS[name] as string) : "";
   }
 
-  private expanded(name: string, trail: readonly string[]): string {
+  private expanded(name: string, chain: readonly string[]): string {
     const done = this.values.get(name);
     if (done !== undefined) return done;
     const raw = this.raw.get(name);
     const lookup = (inner: string): string => {
       // proxy_read_maps names every table, and uses none.
-      if (raw && !name.startsWith("proxy_")) (this.main ?? this).referred.add(inner);
-      return this.expanded(inner, [...trail, name]);
+      if (raw && !name.startsWith("proxy_")) (this.main ?? this).referenced.add(inner);
+      return this.expanded(inner, [...chain, name]);
     };
     try {
-      if (trail.includes(name) || trail.length > MAX_DEPTH) throw new Error("it refers to itself");
-      const value = expand(raw?.value ?? this.defaultOf(name, [...trail, name]), lookup).trim();
+      if (chain.includes(name) || chain.length > MAX_DEPTH) throw new Error("it refers to itself");
+      const value = expand(raw?.value ?? this.defaultOf(name, [...chain, name]), lookup).trim();
       // Braces that do not pair up are refused here, where the line is known.
       if (/_(?:maps|checks|restrictions|milters|domains)$/.test(name)) listItems(value);
       this.values.set(name, value);
@@ -231,7 +230,7 @@ function splitWords(lines: readonly Line[]): Word[] {
       if (open || text.startsWith("{")) depth += text.split("{").length - text.split("}").length;
     }
   }
-  if (depth > 0) throw lineError(lines[0] as Line, 'a "{" is not closed');
+  if (depth > 0) throw lineError(lines[0] as Line, 'a "{" is not withLogin');
   return found.map(({ text, place }) => ({ text: unbrace(text) ?? text, place }));
 }
 
@@ -257,15 +256,8 @@ function parseService(lines: readonly Line[], main: Parameters): Service {
   }
   const parameters = new Parameters(main.folder, options, main);
   const args = rest.map(({ text }) => text);
-  return {
-    name: `${endpoint}/${type}`,
-    value: program,
-    place: first.rule,
-    endpoint,
-    type,
-    args,
-    parameters,
-  };
+  const name = `${endpoint}/${type}`;
+  return { name, value: program, place: first.rule, endpoint, type, args, parameters };
 }
 
 export async function readServices(main: Parameters): Promise<Service[]> {

@@ -1,4 +1,5 @@
-// The hosted domains, which Pillarbox takes only from its config.
+// The hosted domains, which Pillarbox takes only from its config. An SQL table is asked for them if
+// its query is of the plain kind that PostfixAdmin has.
 import { dirname, resolve } from "node:path";
 import { splitBracedList, type TableName, unbrace } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
@@ -6,9 +7,7 @@ import { normalizeDomain } from "../../message/address.ts";
 import { SqlClient, type SqlSource } from "../../tables/sql-client.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile, readSettingsFile, type Setting, unique, words } from "../settings/plan.ts";
-import { matchList, type Postfix, TEXT_TABLE, tableOf } from "./installation.ts";
-
-// Lists the keys of an SQL table whose query is of the plain kind that PostfixAdmin has.
+import { matchList, type PostfixInstallation, TEXT_TABLE, tableOf } from "./installation.ts";
 
 const NAME = '[\\w.`"]+';
 const VALUE = "(?:'[\\w -]*'|\\w+)";
@@ -45,7 +44,7 @@ function sourceOf(
   return { engine: type === "mysql" ? "mysql" : "postgres", servers };
 }
 
-export async function listSqlKeys(table: TableName): Promise<string[]> {
+async function listSqlKeys(table: TableName): Promise<string[]> {
   const lines = logicalLines(await readSettingsFile(table.source), table.source);
   const file = Object.fromEntries(
     lines.map(({ text }) => /^(\w*)\s*=?\s*(.*)$/s.exec(text)?.slice(1) ?? []),
@@ -77,20 +76,20 @@ async function keysOf(table: TableName | undefined): Promise<string[]> {
   throw new Error("this type of table can only be asked for one key at a time");
 }
 
-async function domainsIn(postfix: Postfix, setting: Setting, areGiven: boolean): Promise<string[]> {
+async function domainsIn(
+  postfix: PostfixInstallation,
+  setting: Setting,
+  areGiven: boolean,
+): Promise<string[]> {
   const { plan, main } = postfix;
   const names: string[] = [];
   const excepted = new Set<string>();
-  plan.used("domains", setting);
+  plan.markUsed("domains", setting);
   for (const item of await matchList(postfix, setting)) {
     if (item.startsWith("!")) excepted.add(item.slice(1).toLowerCase());
     else if (!item.includes(":")) names.push(item);
     else {
-      plan.say(
-        setting,
-        "carried-over",
-        "The table is not asked again: add each new domain to the config.",
-      );
+      plan.carriedOver(setting, "The table is not asked again: add each new domain to the config.");
       const keys = await keysOf(tableOf(main, item)).catch((error: unknown) => {
         const reason = `Its domains cannot be listed: ${errorText(error)}. Name each with --domain.`;
         if (!areGiven) plan.block(setting, reason);
@@ -107,7 +106,7 @@ async function domainsIn(postfix: Postfix, setting: Setting, areGiven: boolean):
     .filter((name) => name.includes("."));
 }
 
-async function originOf({ main }: Postfix): Promise<string> {
+async function originOf({ main }: PostfixInstallation): Promise<string> {
   const origin = main.text("myorigin");
   if (!origin.startsWith("/")) return origin.toLowerCase();
   // Debian's Postfix takes a file here, which is /etc/mailname.
@@ -116,7 +115,10 @@ async function originOf({ main }: Postfix): Promise<string> {
 }
 
 /** Gives the domains of mydestination, the one that stands for them all first. */
-export async function carryDomains(postfix: Postfix, given: readonly string[]): Promise<string[]> {
+export async function carryDomains(
+  postfix: PostfixInstallation,
+  given: readonly string[],
+): Promise<string[]> {
   const { plan, main } = postfix;
   plan.carry(
     main.get("myhostname"),
@@ -135,13 +137,13 @@ export async function carryDomains(postfix: Postfix, given: readonly string[]): 
   const domains = unique([...local, ...given, ...hosted]);
   if (domains.length > 0)
     plan.carry(hosted.length > 0 ? virtual : destination, "domains", domains, "add");
-  else plan.say(destination, "unsupported", "No hosted domain was found. Name each with --domain.");
+  else plan.unsupported(destination, "No hosted domain was found. Name each with --domain.");
 
   if (/localhost/.test(destination.value)) {
-    plan.say(destination, "carried-over", "Names such as localhost are left out.");
+    plan.carriedOver(destination, "Names such as localhost are left out.");
   }
   const note = `Names without a domain get the first of domains.`;
   const written = main.written("myorigin");
-  if (written) plan.say(written, origin === domains[0] ? "carried-over" : "unsupported", note);
+  if (written) plan.report(written, origin === domains[0] ? "carried-over" : "unsupported", note);
   return local;
 }

@@ -3,7 +3,7 @@ import { listItems, splitBracedList, unbrace } from "../../config/table-name.ts"
 import type { Table } from "../../config/toml/keys.ts";
 import { type Setting, unique } from "../settings/plan.ts";
 import type { Parameters } from "./config.ts";
-import { type Postfix, socketAddress, tablesOf } from "./installation.ts";
+import { type PostfixInstallation, socketAddress, tablesOf } from "./installation.ts";
 import type { OpenDkim } from "./opendkim.ts";
 
 const MILTER_OPTIONS = ["default_action", "connect_timeout", "command_timeout", "content_timeout"];
@@ -16,56 +16,60 @@ const CHECKS = {
   body_checks: ["body_checks"],
 };
 
-function milterOf({ plan }: Postfix, own: Parameters, address: string, options: string[]): Table {
-  const milter: Table = { address: socketAddress(own, address) };
+function milterOf(
+  { plan }: PostfixInstallation,
+  parameters: Parameters,
+  address: string,
+  options: string[],
+): Table {
+  const milter: Table = { address: socketAddress(parameters, address) };
   for (const name of MILTER_OPTIONS) {
     const option = options.find((one) => one.startsWith(name))?.replace(/^\w+\s*=\s*/, "");
-    const value = option ?? own.written(`milter_${name}`)?.value;
-    plan.used("milters", own.get(`milter_${name}`));
+    const value = option ?? parameters.written(`milter_${name}`)?.value;
+    plan.markUsed("milters", parameters.get(`milter_${name}`));
     if (value && value !== "tempfail") milter[name] = value.toLowerCase().replace(/^\d+$/, "$&s");
   }
   return milter;
 }
 
 /** Gives whether OpenDKIM was among them. */
-export function carryMilters(postfix: Postfix, dkim: OpenDkim | undefined): boolean {
-  const { plan, main, services, entrances } = postfix;
-  // Behind a filter, the way back may have milters of its own.
-  const late = services
+export function carryMilters(postfix: PostfixInstallation, dkim: OpenDkim | undefined): boolean {
+  const { plan, main, services, listeners } = postfix;
+  // The service that takes mail back from a filter may have milters of its own.
+  const reinjecting = services
     .map(({ parameters }) => parameters)
-    .filter((own) => own.get("smtpd_milters") !== main.get("smtpd_milters"))
-    .filter((own) => !entrances.some(({ parameters }) => parameters === own));
+    .filter((parameters) => parameters.get("smtpd_milters") !== main.get("smtpd_milters"))
+    .filter((parameters) => !listeners.some((listener) => listener.parameters === parameters));
   const uses = [
-    ...entrances.map(
+    ...listeners.map(
       ({ kind, parameters }) => [kind.replace(/s$/, ""), parameters, "smtpd_milters"] as const,
     ),
-    ...late.flatMap((own) =>
-      ["smtp", "submission"].map((source) => [source, own, "smtpd_milters"] as const),
+    ...reinjecting.flatMap((parameters) =>
+      ["smtp", "submission"].map((source) => [source, parameters, "smtpd_milters"] as const),
     ),
     ["sendmail", main, "non_smtpd_milters"] as const,
   ];
   const milters = new Map<string, { from: Setting; milter: Table; sources: string[] }>();
   let hasDkim = false;
-  for (const [source, own, name] of uses) {
-    const from = own.get(name);
-    for (const item of listItems(own.text(name))) {
+  for (const [source, parameters, name] of uses) {
+    const from = parameters.get(name);
+    for (const item of listItems(parameters.text(name))) {
       const [address = "", ...options] = splitBracedList(unbrace(item) ?? item);
       if (dkim?.listensOn(address)) {
         hasDkim = true;
-        plan.say(from, "not-needed", "OpenDKIM's work is now internal.");
+        plan.notNeeded(from, "OpenDKIM's work is now internal.");
         continue;
       }
       const known = milters.get(address) ?? {
         from,
-        milter: milterOf(postfix, own, address, options),
+        milter: milterOf(postfix, parameters, address, options),
         sources: [],
       };
       milters.set(address, known);
       known.sources.push(source);
-      plan.used("milters", from);
-      plan.say(
+      plan.markUsed("milters", from);
+      plan.carriedOver(
         from,
-        "carried-over",
         "Keep its milters running. If one is OpenDKIM, name its file with --opendkim.",
       );
     }
@@ -76,22 +80,18 @@ export function carryMilters(postfix: Postfix, dkim: OpenDkim | undefined): bool
   return hasDkim;
 }
 
-export function carryFilters(postfix: Postfix): void {
-  const { plan, main, entrances } = postfix;
+export function carryFilters(postfix: PostfixInstallation): void {
+  const { plan, main, listeners } = postfix;
   for (const [name, key] of Object.entries(CONTENT_FILTERS)) {
-    const [first, ...others] = entrances
+    const [first, ...others] = listeners
       .map(({ parameters }) => parameters.get(name))
       .filter(({ value }) => value);
     if (!first) continue;
     const needsColon = name === "content_filter" && !first.value.includes(":");
     plan.carry(first, key, needsColon ? `${first.value}:` : first.value);
-    plan.say(
-      first,
-      "carried-over",
-      "It gets the mail of all SMTP listeners, and none from sendmail.",
-    );
+    plan.carriedOver(first, "It gets the mail of all SMTP listeners, and none from sendmail.");
     for (const other of others) {
-      if (other.value === first.value) plan.used(key, other);
+      if (other.value === first.value) plan.markUsed(key, other);
       else plan.block(other, "All listeners share one filter, and this is a second.");
     }
   }
@@ -103,6 +103,6 @@ export function carryFilters(postfix: Postfix): void {
       ["policy", key],
       unique(settings.flatMap((one) => tablesOf(postfix, one))),
     );
-    plan.used(`policy.${key}`, ...settings);
+    plan.markUsed(`policy.${key}`, ...settings);
   }
 }

@@ -1,22 +1,21 @@
+// Plans the import of Postfix's settings, topic by topic, and reports those that no topic took.
 import { dirname, join } from "node:path";
-import { carryListeners, type Plan, type Remark, remarkOnRest } from "../settings/plan.ts";
+import { carryListeners, type Plan, reportUnmapped, type UnmappedRule } from "../settings/plan.ts";
 import { Parameters, readServices } from "./config.ts";
 import { carryDomains } from "./domains.ts";
 import { carryFilters, carryMilters } from "./filters.ts";
-import type { Postfix } from "./installation.ts";
+import type { PostfixInstallation } from "./installation.ts";
 import { carryLimits } from "./limits.ts";
-import { carryTrust, excludesTls12, findEntrances } from "./listeners.ts";
+import { carryTrustedNetworks, excludesTls12, findListeners } from "./listeners.ts";
 import { carryKeys, findOpenDkim } from "./opendkim.ts";
 import { carryRestrictions } from "./restrictions.ts";
 import { carryRouting, carryTransports } from "./routing.ts";
 import { carryTls } from "./tls.ts";
 
-// The parameters that no topic has carried over.
-
-const GUARD =
+const BLOCKING_NOTE =
   "It may refuse, filter or copy mail, or demand security, and cannot be carried over here.";
 
-export const REMARKS: readonly Remark[] = [
+export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^smtpd_sasl_(?:type|path|local_domain|authenticated_header|(?:tls_)?security_options)$|^broken_sasl|^cyrus_/,
     "not-needed",
@@ -96,12 +95,12 @@ export const REMARKS: readonly Remark[] = [
   [
     /restrictions$|_checks$|filter|milter|access|authorized|reject|enforce|_tls_(?:security_level|wrappermode|policy_maps|per_site|\w+_match|req_ccert|trust_anchor_file)$|_(?:transport|command)(?:_maps)?$|^(?:cleanup_service_name|defer_transports|master_service_disable|message_size_limit|mynetworks|smtpd_sasl_exceptions_networks|smtpd_client_\w+_limit|postscreen_\w+_enable|strict_\w+)$/,
     "blocking",
-    GUARD,
+    BLOCKING_NOTE,
   ],
 ];
 
 /** The daemons whose work Pillarbox does. */
-export const OWN_DAEMONS =
+const OWN_DAEMONS =
   /^(?:pickup|cleanup|o?qmgr|tlsmgr|trivial-rewrite|bounce|verify|flush|proxymap|smtpd?|showq|error|discard|local|virtual|lmtp|anvil|scache|postlogd|dnsblog|tlsproxy|postscreen)$/;
 
 export interface PostfixOptions {
@@ -115,32 +114,28 @@ export interface PostfixOptions {
 const POSTFIX_NAMES =
   /^(?:smtpd?|lmtp|virtual|local|relay|mailbox|postscreen|default|fallback|milter|sender|recipient)_|bcc/;
 
-function accountForRest({ plan, main, services }: Postfix): void {
+function reportRemaining({ plan, main, services }: PostfixInstallation): void {
   for (const service of services.filter((one) => !plan.has(one))) {
-    if (OWN_DAEMONS.test(service.value))
-      plan.say(service, "not-needed", "Its work is now internal.");
+    if (OWN_DAEMONS.test(service.value)) plan.notNeeded(service, "Its work is now internal.");
     else
-      plan.say(
+      plan.unsupported(
         service,
-        "unsupported",
         "Pillarbox starts no services. If you need it, run it as a daemon.",
       );
   }
-  for (const own of [main, ...services.map(({ parameters }) => parameters)]) {
-    for (const setting of own.settings.filter((one) => !plan.has(one))) {
+  for (const parameters of [main, ...services.map(({ parameters }) => parameters)]) {
+    for (const setting of parameters.settings.filter((one) => !plan.has(one))) {
       const { name, value } = setting;
-      const counts = own.get(name);
-      const isLocalName = main.referred.has(name) && !POSTFIX_NAMES.test(name);
-      if (counts !== setting)
-        plan.say(setting, "not-needed", `It is set again at ${counts.place}.`);
-      else if (isLocalName)
-        plan.say(setting, "not-needed", "Its value stands wherever it was named.");
+      const effective = parameters.get(name);
+      const isLocalName = main.referenced.has(name) && !POSTFIX_NAMES.test(name);
+      if (effective !== setting) plan.notNeeded(setting, `It is set again at ${effective.place}.`);
+      else if (isLocalName) plan.notNeeded(setting, "Its value stands wherever it was named.");
       else if (/^(?:smtp|lmtp)_tls_\w*protocols$/.test(name)) {
         if (excludesTls12(value)) plan.block(setting, "Outgoing mail may use TLS 1.2.");
-        else plan.say(setting, "not-needed", "Only TLS 1.2 and 1.3 are spoken.");
+        else plan.notNeeded(setting, "Only TLS 1.2 and 1.3 are spoken.");
       }
     }
-    remarkOnRest(plan, own.settings, REMARKS);
+    reportUnmapped(plan, parameters.settings, UNMAPPED_RULES);
   }
 }
 
@@ -151,12 +146,12 @@ export async function planPostfix(
 ): Promise<void> {
   const main = await Parameters.read(folder);
   const services = await readServices(main);
-  const listeners = findEntrances(plan, main, services);
-  const entrances = listeners.filter(({ kind }) => kind !== "reinject");
-  const hasFilter = entrances.some(
-    ({ parameters: own }) => own.text("content_filter") || own.text("smtpd_proxy_filter"),
+  const all = findListeners(plan, main, services);
+  const listeners = all.filter(({ kind }) => kind !== "reinject");
+  const hasFilter = listeners.some(
+    ({ parameters }) => parameters.text("content_filter") || parameters.text("smtpd_proxy_filter"),
   );
-  for (const { from, parameters } of listeners.filter(({ kind }) => kind === "reinject")) {
+  for (const { from, parameters } of all.filter(({ kind }) => kind === "reinject")) {
     if (!hasFilter) {
       plan.block(
         from,
@@ -164,15 +159,15 @@ export async function planPostfix(
       );
     }
     for (const option of parameters.settings.filter(({ name }) => name !== "smtpd_milters")) {
-      plan.say(option, "not-needed", "Mail from the filter is not checked again.");
+      plan.notNeeded(option, "Mail from the filter is not checked again.");
     }
   }
-  const postfix = { plan, main, services, entrances };
+  const postfix = { plan, main, services, listeners };
 
   const local = await carryDomains(postfix, options.domains);
-  carryListeners(plan, hasFilter ? listeners : entrances);
+  carryListeners(plan, hasFilter ? all : listeners);
   await carryTls(postfix);
-  await carryTrust(postfix);
+  await carryTrustedNetworks(postfix);
   carryRestrictions(postfix);
   await carryRouting(postfix, local);
   await carryTransports(postfix);
@@ -184,5 +179,5 @@ export async function planPostfix(
   const dkim = await findOpenDkim(options.opendkim, beside);
   const isInUse = carryMilters(postfix, dkim);
   if (dkim && (isInUse || options.opendkim)) await carryKeys(plan, dkim);
-  accountForRest(postfix);
+  reportRemaining(postfix);
 }

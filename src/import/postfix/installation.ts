@@ -1,4 +1,4 @@
-// An installation of Postfix, as the topics see it.
+// What the import has read of Postfix, and how its tables, lists and sockets are named here.
 import { listItems, parseTableName, TableName } from "../../config/table-name.ts";
 import { errorText } from "../../log/logger.ts";
 import { logicalLines } from "../../tables/text-file.ts";
@@ -6,17 +6,17 @@ import { type Listener, type Plan, readListFile, type Setting, words } from "../
 import type { Parameters, Service } from "./config.ts";
 
 /** A service that takes mail from the network. */
-export interface Entrance extends Listener {
+export interface SmtpdListener extends Listener {
   readonly kind: "smtp" | "submission" | "submissions" | "reinject";
   readonly parameters: Parameters;
 }
 
-export interface Postfix {
+export interface PostfixInstallation {
   readonly plan: Plan;
   readonly main: Parameters;
   readonly services: readonly Service[];
   /** Without those that take mail back from a filter. */
-  readonly entrances: readonly Entrance[];
+  readonly listeners: readonly SmtpdListener[];
 }
 
 export const TEXT_TABLE = /^(?:texthash|hash|btree|lmdb|cdb)$/;
@@ -30,7 +30,7 @@ export function tableOf(main: Parameters, text: string): TableName | undefined {
   return new TableName(table.type, main.path(table.source));
 }
 
-export function tablesOf({ main, plan }: Postfix, setting: Setting): string[] {
+export function tablesOf({ main, plan }: PostfixInstallation, setting: Setting): string[] {
   return listItems(setting.value).flatMap((item) => {
     const table = tableOf(main, item);
     if (!table) plan.block(setting, "It names a type of table that docs/tables.md does not list.");
@@ -39,7 +39,11 @@ export function tablesOf({ main, plan }: Postfix, setting: Setting): string[] {
 }
 
 /** A list of hosts or domains, with the content of each `/file` in its place. */
-export async function matchList(postfix: Postfix, setting: Setting, depth = 0): Promise<string[]> {
+export async function matchList(
+  postfix: PostfixInstallation,
+  setting: Setting,
+  depth = 0,
+): Promise<string[]> {
   const items: string[] = [];
   for (const item of listItems(setting.value)) {
     if (!item.startsWith("/")) {

@@ -1,6 +1,6 @@
 // Sizes, rates, times and postscreen.
 import { applyMappings, type Mapping, words } from "../settings/plan.ts";
-import { matchList, type Postfix } from "./installation.ts";
+import { matchList, type PostfixInstallation } from "./installation.ts";
 
 /** Postfix has a unit for each time that is written without one. */
 function time(unit: string): (value: string) => string {
@@ -46,7 +46,7 @@ const RATES = {
 
 const SECONDS = new Map(Object.entries({ s: 1, m: 60, h: 3600, d: 86_400, w: 604_800 }));
 
-function carryRates({ plan, main }: Postfix): void {
+function carryRates({ plan, main }: PostfixInstallation): void {
   const unit = main.get("anvil_rate_time_unit");
   const seconds =
     Number.parseInt(unit.value || "60", 10) * (SECONDS.get(unit.value.slice(-1)) ?? 1);
@@ -54,22 +54,22 @@ function carryRates({ plan, main }: Postfix): void {
     const from = main.written(name);
     if (!from) continue;
     plan.carry(from, key, Math.ceil((Number(from.value) * 60) / seconds));
-    plan.used(key, unit);
-    if (seconds !== 60) plan.say(from, "carried-over", "It is counted by the minute, rounded up.");
+    plan.markUsed(key, unit);
+    if (seconds !== 60) plan.carriedOver(from, "It is counted by the minute, rounded up.");
   }
 }
 
-async function carryScreening(postfix: Postfix): Promise<void> {
+async function carryPostscreen(postfix: PostfixInstallation): Promise<void> {
   const { plan, main, services } = postfix;
   if (!services.some(({ value }) => value === "postscreen")) {
     for (const setting of main.settings.filter(({ name }) => name.startsWith("postscreen_"))) {
-      plan.say(setting, "not-needed", "master.cf does not run postscreen.");
+      plan.notNeeded(setting, "master.cf does not run postscreen.");
     }
     return;
   }
   const [greet, lists] = [main.get("postscreen_greet_action"), main.get("postscreen_dnsbl_action")];
   const acts = ({ value }: { value: string }): boolean => /^(?:enforce|drop)$/.test(value);
-  plan.used("policy.screen", greet, lists);
+  plan.markUsed("policy.screen", greet, lists);
   if (acts(greet)) {
     const wait = main.get("postscreen_greet_wait");
     plan.carry(wait, "policy.screen.greet_wait", time("s")(wait.value));
@@ -86,7 +86,7 @@ async function carryScreening(postfix: Postfix): Promise<void> {
   const access = main.written("postscreen_access_list");
   if (!access) return;
   if ((await matchList(postfix, access)).every((item) => item === "permit_mynetworks"))
-    plan.used("smtp.trusted_networks", access);
+    plan.markUsed("smtp.trusted_networks", access);
   else
     plan.block(
       access,
@@ -94,7 +94,7 @@ async function carryScreening(postfix: Postfix): Promise<void> {
     );
 }
 
-export async function carryLimits(postfix: Postfix): Promise<void> {
+export async function carryLimits(postfix: PostfixInstallation): Promise<void> {
   const { plan, main } = postfix;
   const size = main.get("message_size_limit");
   const bytes = Number(size.value);
@@ -106,14 +106,13 @@ export async function carryLimits(postfix: Postfix): Promise<void> {
   );
   applyMappings(plan, MAPPINGS, (name) => main.written(name));
   carryRates(postfix);
-  await carryScreening(postfix);
+  await carryPostscreen(postfix);
 
   const submitters = main.written("authorized_submit_users");
   if (submitters && submitters.value !== "static:anyone") {
     plan.carry(submitters, "queue.pickup", false);
-    plan.say(
+    plan.unsupported(
       submitters,
-      "unsupported",
       "Stricter: sendmail is for all local users or none, so it is off.",
     );
   }

@@ -1,9 +1,11 @@
+// The services of master.cf that take mail, and the networks that may relay through them. Whatever
+// Postfix is not certain to trust is left out.
 import { isIP, isIPv6 } from "node:net";
 import type { Table } from "../../config/toml/keys.ts";
 import { isLoopback, parseNetwork } from "../../message/ip.ts";
 import { type Plan, type Setting, unique, words } from "../settings/plan.ts";
 import type { Parameters, Service } from "./config.ts";
-import { type Entrance, matchList, type Postfix } from "./installation.ts";
+import { matchList, type PostfixInstallation, type SmtpdListener } from "./installation.ts";
 
 const PORTS = new Map(
   Object.entries({ smtp: 25, submission: 587, submissions: 465, smtps: 465, ssmtp: 465 }),
@@ -46,16 +48,17 @@ function hostsOf(plan: Plan, main: Parameters, names: string, from: Setting): st
 
 function kindOf(
   main: Parameters,
-  own: Parameters,
+  parameters: Parameters,
   hosts: string[],
   port: number,
-): Entrance["kind"] {
-  if (isOn(own, "smtpd_tls_wrappermode")) return "submissions";
+): SmtpdListener["kind"] {
+  if (isOn(parameters, "smtpd_tls_wrappermode")) return "submissions";
   const filters = ["content_filter", "smtpd_proxy_filter"];
-  const turnsOff = (name: string): boolean => own.get(name) !== main.get(name) && !own.text(name);
-  const isWayBack = filters.some(turnsOff) && hosts.every(isLoopback);
-  if (port === 587 || (demandsLogin(own) && port !== 25)) return "submission";
-  return isWayBack && port !== 25 ? "reinject" : "smtp";
+  const turnsOff = (name: string): boolean =>
+    parameters.get(name) !== main.get(name) && !parameters.text(name);
+  const isReinjection = filters.some(turnsOff) && hosts.every(isLoopback);
+  if (port === 587 || (demandsLogin(parameters) && port !== 25)) return "submission";
+  return isReinjection && port !== 25 ? "reinject" : "smtp";
 }
 
 export function excludesTls12(protocols: string): boolean {
@@ -64,11 +67,11 @@ export function excludesTls12(protocols: string): boolean {
   return named.includes("tlsv1.3") && !named.includes("tlsv1.2");
 }
 
-function clientCertificate(plan: Plan, own: Parameters, kind: string): Table | undefined {
-  const required = isOn(own, "smtpd_tls_req_ccert");
-  if (!required && !isOn(own, "smtpd_tls_ask_ccert")) return undefined;
-  const from = own.get(required ? "smtpd_tls_req_ccert" : "smtpd_tls_ask_ccert");
-  const authorities = own.get("smtpd_tls_CAfile");
+function clientCertificate(plan: Plan, parameters: Parameters, kind: string): Table | undefined {
+  const required = isOn(parameters, "smtpd_tls_req_ccert");
+  if (!required && !isOn(parameters, "smtpd_tls_ask_ccert")) return undefined;
+  const from = parameters.get(required ? "smtpd_tls_req_ccert" : "smtpd_tls_ask_ccert");
+  const authorities = parameters.get("smtpd_tls_CAfile");
   if (!authorities.value) {
     plan.block(from, "Client certificates need their authorities in one file, smtpd_tls_CAfile.");
     return undefined;
@@ -77,20 +80,20 @@ function clientCertificate(plan: Plan, own: Parameters, kind: string): Table | u
     plan.block(from, "Only a submission listener can demand a certificate.");
     return undefined;
   }
-  plan.used(`listen.${kind}`, authorities, from, own.written("smtpd_tls_ask_ccert"));
-  plan.say(from, "carried-over", "Stricter: a certificate must name the user who logs in.");
+  plan.markUsed(`listen.${kind}`, authorities, from, parameters.written("smtpd_tls_ask_ccert"));
+  plan.carriedOver(from, "Stricter: a certificate must name the user who logs in.");
   return {
-    ca_file: own.path(authorities.value),
+    ca_file: parameters.path(authorities.value),
     ...(required && { required }),
     with_password: true,
   };
 }
 
-function optionsOf(plan: Plan, own: Parameters, kind: Entrance["kind"]): Table {
+function optionsOf(plan: Plan, parameters: Parameters, kind: SmtpdListener["kind"]): Table {
   const options: Table = {};
   const read = (name: string): string => {
-    plan.used(`listen.${kind}`, own.get(name));
-    return own.text(name).toLowerCase();
+    plan.markUsed(`listen.${kind}`, parameters.get(name));
+    return parameters.text(name).toLowerCase();
   };
   const [level, enforces] = [read("smtpd_tls_security_level"), read("smtpd_enforce_tls")];
   const isMandatory = level ? level === "encrypt" : enforces === "yes";
@@ -99,8 +102,8 @@ function optionsOf(plan: Plan, own: Parameters, kind: Entrance["kind"]): Table {
   if ((isMandatory || loginNeedsTls) && !isImplicit) options.require_tls = true;
   const [usual, mandatory] = [read("smtpd_tls_protocols"), read("smtpd_tls_mandatory_protocols")];
   if (excludesTls12(isMandatory || isImplicit ? mandatory : usual)) options.min_tls_version = "1.3";
-  if (kind !== "smtp" && distrustsNetworks(own)) options.require_login = true;
-  const certificate = clientCertificate(plan, own, kind);
+  if (kind !== "smtp" && distrustsNetworks(parameters)) options.require_login = true;
+  const certificate = clientCertificate(plan, parameters, kind);
   if (certificate) options.client_certificate = certificate;
 
   const hidden = words(read("smtpd_discard_ehlo_keywords").toUpperCase()).filter(
@@ -109,20 +112,20 @@ function optionsOf(plan: Plan, own: Parameters, kind: Entrance["kind"]): Table {
   const hasLogins = read("smtpd_sasl_auth_enable") === "yes";
   if (kind === "smtp" && hasLogins) {
     const note = "Stricter: users log in only on the submission listeners, not on smtp.";
-    plan.say(own.get("smtpd_sasl_auth_enable"), "carried-over", note);
+    plan.carriedOver(parameters.get("smtpd_sasl_auth_enable"), note);
   }
   if (kind.startsWith("submission") && !hasLogins) hidden.push("AUTH");
   if (hidden.length > 0) options.hide_keywords = hidden;
   return options;
 }
 
-export function findEntrances(
+export function findListeners(
   plan: Plan,
   main: Parameters,
   services: readonly Service[],
-): Entrance[] {
-  const behindScreen = services.find(({ type, value }) => type === "pass" && value === "smtpd");
-  plan.used("listen", main.get("inet_interfaces"), main.get("inet_protocols"));
+): SmtpdListener[] {
+  const behindPostscreen = services.find(({ type, value }) => type === "pass" && value === "smtpd");
+  plan.markUsed("listen", main.get("inet_interfaces"), main.get("inet_protocols"));
   return services.flatMap((service) => {
     if (service.type !== "inet" || !/^(?:smtpd|postscreen)$/.test(service.value)) return [];
     const [, host, portName = ""] = /^(?:(.*):)?([^:]*)$/.exec(service.endpoint) ?? [];
@@ -133,22 +136,20 @@ export function findEntrances(
     }
     const interfaces = main.get("inet_interfaces");
     const hosts = hostsOf(plan, main, host || interfaces.value, host ? service : interfaces);
-    const { parameters } = (service.value === "postscreen" && behindScreen) || service;
+    const { parameters } = (service.value === "postscreen" && behindPostscreen) || service;
     const kind = kindOf(main, parameters, hosts, port);
     const options = kind === "reinject" ? {} : optionsOf(plan, parameters, kind);
     return [{ from: service, kind, hosts, port, options, parameters }];
   });
 }
 
-// Who may relay. Whatever is not certain to be trusted by Postfix is left out.
-
-async function networksOf(postfix: Postfix, setting: Setting): Promise<string[]> {
+async function networksOf(postfix: PostfixInstallation, setting: Setting): Promise<string[]> {
   const networks: string[] = [];
   for (const item of await matchList(postfix, setting)) {
     if (item.startsWith("!")) {
       const note =
         "Stricter: there are no exceptions, so all from the first ! on is left out. List those networks without it.";
-      postfix.plan.say(setting, "unsupported", note);
+      postfix.plan.unsupported(setting, note);
       break;
     }
     const network = item.replace(/[[\]]/g, "");
@@ -156,9 +157,8 @@ async function networksOf(postfix: Postfix, setting: Setting): Promise<string[]>
     if (network === "::ffff:127.0.0.0/104") continue;
     if (parseNetwork(network)) networks.push(network);
     else
-      postfix.plan.say(
+      postfix.plan.unsupported(
         setting,
-        "unsupported",
         "Stricter: names and tables are left out. List their networks.",
       );
   }
@@ -166,10 +166,10 @@ async function networksOf(postfix: Postfix, setting: Setting): Promise<string[]>
 }
 
 /** Postfix's default goes by this machine's interfaces, and may take in a provider's whole subnet. */
-function ownAddresses({ plan, main }: Postfix): string[] {
+function ownAddresses({ plan, main }: PostfixInstallation): string[] {
   const note =
     "Stricter: it is not set, so only this machine is trusted. Add what else must relay.";
-  plan.say(main.written("mynetworks_style") ?? main.get("mynetworks"), "carried-over", note);
+  plan.carriedOver(main.written("mynetworks_style") ?? main.get("mynetworks"), note);
   const interfaces = main.text("inet_interfaces").toLowerCase();
   if (!/\b(?:all|localhost|loopback-only)\b/.test(interfaces)) {
     return interfaces
@@ -184,26 +184,26 @@ function ownAddresses({ plan, main }: Postfix): string[] {
 }
 
 /** What all listeners agree on, since the list is the same for all here. */
-async function commonNetworks(postfix: Postfix, name: string, key: string): Promise<string[]> {
-  const { plan, main, entrances } = postfix;
-  const all = entrances.length > 0 ? entrances.map(({ parameters }) => parameters) : [main];
+async function commonNetworks(
+  postfix: PostfixInstallation,
+  name: string,
+  key: string,
+): Promise<string[]> {
+  const { plan, main, listeners } = postfix;
+  const all = listeners.length > 0 ? listeners.map(({ parameters }) => parameters) : [main];
   const lists: string[][] = [];
   for (const setting of new Set(all.map((parameters) => parameters.get(name)))) {
     const isDefault = name === "mynetworks" && setting.place === "default";
     lists.push(isDefault ? ownAddresses(postfix) : await networksOf(postfix, setting));
-    plan.used(key, setting);
+    plan.markUsed(key, setting);
     if (unique(lists).length > 1) {
-      plan.say(
-        setting,
-        "unsupported",
-        "Stricter: only the networks that all listeners list are kept.",
-      );
+      plan.unsupported(setting, "Stricter: only the networks that all listeners list are kept.");
     }
   }
   return lists.reduce((common, list) => common.filter((network) => list.includes(network)));
 }
 
-export async function carryTrust(postfix: Postfix): Promise<void> {
+export async function carryTrustedNetworks(postfix: PostfixInstallation): Promise<void> {
   const { plan, main } = postfix;
   const key = "smtp.trusted_networks";
   const trusted = await commonNetworks(postfix, "mynetworks", key);

@@ -1,13 +1,14 @@
+// The keys that OpenDKIM signs with, so that the records in the DNS stay as they are.
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { errorText } from "../../log/logger.ts";
 import {
   locateFile,
   type Plan,
-  type Remark,
   readSettingsFile,
-  remarkOnRest,
+  reportUnmapped,
   type Setting,
+  type UnmappedRule,
   words,
 } from "../settings/plan.ts";
 
@@ -26,7 +27,7 @@ function endpointOf(address: string): string {
 }
 
 /** opendkim.conf and its tables have a name, blanks and a value on each line. */
-export async function readPairs(path: string): Promise<Setting[]> {
+async function readPairs(path: string): Promise<Setting[]> {
   return (await readSettingsFile(path)).split("\n").flatMap((line, index) => {
     const [, name, value = ""] = /^(\S+)\s*(.*)$/.exec(line.replace(/#.*/, "").trim()) ?? [];
     return name ? [{ name, value, place: `${path}:${index + 1}` }] : [];
@@ -43,18 +44,16 @@ export async function findOpenDkim(
   const get = (name: string): Setting | undefined =>
     settings.findLast((one) => one.name.toLowerCase() === name.toLowerCase());
   // Without a Socket line it is given on the command line, and is usually this one.
-  const own = endpointOf(get("Socket")?.value ?? "inet:8891");
+  const parameters = endpointOf(get("Socket")?.value ?? "inet:8891");
   return {
     settings,
     get,
     path: (written) => locateFile(written, dirname(resolve(found)), "/etc"),
-    listensOn: (address) => endpointOf(address) === own || address.includes("opendkim"),
+    listensOn: (address) => endpointOf(address) === parameters || address.includes("opendkim"),
   };
 }
 
-// The keys that OpenDKIM signs with, so that the records in the DNS stay as they are.
-
-const REMARKS: readonly Remark[] = [
+const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^on-\S+ [rdqt]|^\w*script |^(?:requiredheaders|mustbesigned) |^include /i,
     "blocking",
@@ -88,7 +87,7 @@ async function carryTables(
   signers: Setting,
 ): Promise<void> {
   const table = await rowsOf(dkim, keys);
-  plan.used("dkim.keys", keys, signers);
+  plan.markUsed("dkim.keys", keys, signers);
   for (const signer of await rowsOf(dkim, signers)) {
     const key = table.find(({ name }) => name === signer.value.split(":")[0]);
     const [written = "", selector = "", file = ""] = key?.value.split(":") ?? [];
@@ -104,7 +103,7 @@ async function carryTables(
     }
     addKey(plan, signer, domain, selector, dkim.path(file.replaceAll("%", domain)));
     if (senders !== domain) {
-      plan.say(signer, "unsupported", `The key signs only the mail of ${domain}.`);
+      plan.unsupported(signer, `The key signs only the mail of ${domain}.`);
     }
   }
 }
@@ -123,10 +122,10 @@ export async function carryKeys(plan: Plan, dkim: OpenDkim): Promise<void> {
       for (const { name } of await rowsOf(dkim, domains)) {
         addKey(plan, domains, name, selector.value, dkim.path(file.value));
       }
-      plan.used("dkim.keys", selector, file);
+      plan.markUsed("dkim.keys", selector, file);
     }
   } catch (error) {
     plan.block((keys ?? domains) as Setting, `${errorText(error)}. Put the keys in [[dkim.keys]].`);
   }
-  remarkOnRest(plan, dkim.settings, REMARKS, ({ name, value }) => `${name} ${value}`);
+  reportUnmapped(plan, dkim.settings, UNMAPPED_RULES, ({ name, value }) => `${name} ${value}`);
 }

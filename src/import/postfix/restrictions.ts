@@ -4,7 +4,12 @@ import { isBuiltIn } from "../../config/restrictions.ts";
 import { listItems } from "../../config/table-name.ts";
 import { isYes, type Setting, unique, words } from "../settings/plan.ts";
 import type { Parameters } from "./config.ts";
-import { type Entrance, type Postfix, socketAddress, tableOf } from "./installation.ts";
+import {
+  type PostfixInstallation,
+  type SmtpdListener,
+  socketAddress,
+  tableOf,
+} from "./installation.ts";
 
 const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
 const LOGIN = "permit_sasl_authenticated";
@@ -16,10 +21,14 @@ const OLD_NAMES = new Map([
   ["check_recipient_maps", "reject_unlisted_recipient"],
 ]);
 
-function policyService(postfix: Postfix, from: Setting, argument: string): string | undefined {
+function policyService(
+  postfix: PostfixInstallation,
+  from: Setting,
+  argument: string,
+): string | undefined {
   const { plan, main, services } = postfix;
   if (/quota-status/.test(argument)) {
-    plan.say(from, "carried-over", "Dovecot's quota-status is now internal.");
+    plan.carriedOver(from, "Dovecot's quota-status is now internal.");
     return undefined;
   }
   const spawned = services.find(
@@ -33,11 +42,7 @@ function policyService(postfix: Postfix, from: Setting, argument: string): strin
     plan.block(from, reason, spawned.name);
     return undefined;
   }
-  plan.say(
-    from,
-    "carried-over",
-    "Keep its policy service running: mail is deferred while it is down.",
-  );
+  plan.carriedOver(from, "Keep its policy service running: mail is deferred while it is down.");
   const address = argument.replace(/(?:unix|local):[^\s,}]+/, (socket) =>
     socketAddress(main, socket),
   );
@@ -45,7 +50,7 @@ function policyService(postfix: Postfix, from: Setting, argument: string): strin
 }
 
 function translateOne(
-  postfix: Postfix,
+  postfix: PostfixInstallation,
   from: Setting,
   word: string,
   argument: string,
@@ -60,23 +65,19 @@ function translateOne(
     return undefined;
   }
   if (name === "permit_tls_all_clientcerts") {
-    plan.say(
-      from,
-      "carried-over",
-      "Stricter: a certificate does not let a client relay. Give it a login.",
-    );
+    plan.carriedOver(from, "Stricter: a certificate does not let a client relay. Give it a login.");
   }
   if (isBuiltIn(name)) return `${name} ${argument}`.trim();
   if (words(main.text("smtpd_restriction_classes")).includes(word)) return name;
 
   const shown = /^[a-z_]{1,60}$/.test(name) ? name : "unknown";
   if (name.startsWith("permit_") || name === "sleep") {
-    plan.say(from, "unsupported", `${shown} is left out. Give the clients that need it a login.`);
+    plan.unsupported(from, `${shown} is left out. Give the clients that need it a login.`);
   } else plan.block(from, `Pillarbox has no restriction ${shown}; see docs/policy.md.`, shown);
   return undefined;
 }
 
-function translate(postfix: Postfix, from: Setting, text: string): string[] {
+function translate(postfix: PostfixInstallation, from: Setting, text: string): string[] {
   const items = listItems(text);
   const list: string[] = [];
   while (items.length > 0) {
@@ -99,17 +100,19 @@ function forUsers(list: readonly string[]): string[] {
   return reached.slice(0, reached.findLastIndex((one) => !one.startsWith("permit")) + 1);
 }
 
-function carryStage(postfix: Postfix, stage: string): void {
-  const { plan, main, entrances } = postfix;
+function carryStage(postfix: PostfixInstallation, stage: string): void {
+  const { plan, main, listeners } = postfix;
   const [name, key] = [`smtpd_${stage}_restrictions`, `policy.${stage}_restrictions`];
-  const agreed = (
+  const commonList = (
     group: Parameters[],
     view = (list: string[]): string[] => list,
   ): string[] | undefined => {
-    const lists = group.map((own) => view(translate(postfix, own.get(name), own.text(name))));
-    for (const own of group) plan.used(key, own.get(name));
+    const lists = group.map((parameters) =>
+      view(translate(postfix, parameters.get(name), parameters.text(name))),
+    );
+    for (const parameters of group) plan.markUsed(key, parameters.get(name));
     if (unique(lists).length > 1) {
-      const from = group.findLast((own) => own.get(name) !== main.get(name)) ?? main;
+      const from = group.findLast((parameters) => parameters.get(name) !== main.get(name)) ?? main;
       plan.block(
         from.get(name),
         "Listeners of one kind share their restrictions, and these differ. The first one's are taken.",
@@ -117,21 +120,31 @@ function carryStage(postfix: Postfix, stage: string): void {
     }
     return lists[0];
   };
-  const hasUsers = ({ kind, parameters }: Entrance): boolean =>
+  const hasUsers = ({ kind, parameters }: SmtpdListener): boolean =>
     kind !== "smtp" && isYes(parameters.get("smtpd_sasl_auth_enable"));
-  const closed = entrances.filter(hasUsers).map(({ parameters }) => parameters);
-  const open = entrances.filter((one) => !hasUsers(one)).map(({ parameters }) => parameters);
+  const withLogin = listeners.filter(hasUsers).map(({ parameters }) => parameters);
+  const withoutLogin = listeners
+    .filter((one) => !hasUsers(one))
+    .map(({ parameters }) => parameters);
 
-  const strangers =
-    agreed(open.length > 0 ? open : closed.length > 0 ? closed.slice(0, 1) : [main]) ?? [];
-  const users = agreed(closed, forUsers);
-  const from = [...open, ...closed].map((own) => own.written(name)).find(Boolean) ?? main.get(name);
-  let list = strangers;
-  if (users && !Bun.deepEquals(users, forUsers(strangers))) {
+  const forOthers =
+    commonList(
+      withoutLogin.length > 0
+        ? withoutLogin
+        : withLogin.length > 0
+          ? withLogin.slice(0, 1)
+          : [main],
+    ) ?? [];
+  const users = commonList(withLogin, forUsers);
+  const from =
+    [...withoutLogin, ...withLogin].map((parameters) => parameters.written(name)).find(Boolean) ??
+    main.get(name);
+  let list = forOthers;
+  if (users && !Bun.deepEquals(users, forUsers(forOthers))) {
     const className = `users_${stage}`;
     if (users.length > 0) {
       plan.carry(
-        closed[0]?.get(name) ?? from,
+        withLogin[0]?.get(name) ?? from,
         ["policy", "classes", className],
         [...users, "permit"],
       );
@@ -140,23 +153,23 @@ function carryStage(postfix: Postfix, stage: string): void {
     if (users.length > 0 && /^(?:client|helo)$/.test(stage) && delays && !isYes(delays)) {
       plan.block(delays, `The ${stage} list for users would be asked before they log in, in vain.`);
     }
-    list = [users.length > 0 ? `check_sasl_access static:${className}` : LOGIN, ...strangers];
+    list = [users.length > 0 ? `check_sasl_access static:${className}` : LOGIN, ...forOthers];
   }
   const unlisted = main.get("smtpd_reject_unlisted_sender");
   if (stage === "sender" && isYes(unlisted)) {
-    plan.used(key, unlisted);
+    plan.markUsed(key, unlisted);
     list = ["reject_unlisted_sender", ...list];
   }
   if (list.length > 0) plan.carry(from, key, list);
 }
 
 /** Here, whoever an alias leads to may send as it. */
-function checkOwners({ plan, main, entrances }: Postfix): void {
-  for (const { parameters: own } of entrances) {
-    const owners = own.written("smtpd_sender_login_maps");
+function checkOwners({ plan, main, listeners }: PostfixInstallation): void {
+  for (const { parameters } of listeners) {
+    const owners = parameters.written("smtpd_sender_login_maps");
     if (!owners?.value) continue;
     const isEnforced = STAGES.some((stage) =>
-      own.text(`smtpd_${stage}_restrictions`).includes("login_mismatch"),
+      parameters.text(`smtpd_${stage}_restrictions`).includes("login_mismatch"),
     );
     const hasAliases = listItems(main.text("virtual_alias_maps")).every((table) =>
       listItems(owners.value).includes(table),
@@ -164,14 +177,14 @@ function checkOwners({ plan, main, entrances }: Postfix): void {
     const note = "Users own their address and the aliases that lead to them.";
     if (isEnforced && !hasAliases)
       plan.block(owners, `${note} That may be more than these tables allow.`);
-    else plan.say(owners, "unsupported", `${note} Make an alias for any other address of theirs.`);
+    else plan.unsupported(owners, `${note} Make an alias for any other address of theirs.`);
   }
 }
 
-export function carryRestrictions(postfix: Postfix): void {
-  const { plan, main, entrances } = postfix;
+export function carryRestrictions(postfix: PostfixInstallation): void {
+  const { plan, main, listeners } = postfix;
   for (const stage of STAGES) carryStage(postfix, stage);
-  plan.used("policy.classes", main.get("smtpd_restriction_classes"));
+  plan.markUsed("policy.classes", main.get("smtpd_restriction_classes"));
   for (const name of words(main.text("smtpd_restriction_classes"))) {
     const from = main.get(name);
     plan.carry(
@@ -188,8 +201,8 @@ export function carryRestrictions(postfix: Postfix): void {
       "In access tables a domain covers its subdomains, and .domain matches nothing.",
     );
   }
-  for (const { kind, from } of entrances) {
+  for (const { kind, from } of listeners) {
     const note = "Stricter: users send only as addresses that they own.";
-    if (kind !== "smtp") plan.say(from, "carried-over", note);
+    if (kind !== "smtp") plan.carriedOver(from, note);
   }
 }

@@ -1,9 +1,16 @@
+// Aliases, lookup tables and transports. The transports that led to Dovecot end in the store.
 import { existsSync } from "node:fs";
 import { listItems } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import { isYes, readListFile, words } from "../settings/plan.ts";
 import type { Service } from "./config.ts";
-import { matchList, type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./installation.ts";
+import {
+  matchList,
+  type PostfixInstallation,
+  TEXT_TABLE,
+  tableOf,
+  tablesOf,
+} from "./installation.ts";
 
 const TABLES = {
   canonical_maps: "canonical_maps",
@@ -20,7 +27,10 @@ const TABLES = {
 const DOMAIN_LISTS = { relay_domains: "relay_domains", virtual_alias_domains: "alias_domains" };
 
 /** Here any alias may name commands and files, also in a list that some user keeps. */
-async function checkAliasRights({ plan, main }: Postfix, files: readonly string[]): Promise<void> {
+async function checkAliasRights(
+  { plan, main }: PostfixInstallation,
+  files: readonly string[],
+): Promise<void> {
   const texts = await Promise.all(files.map((path) => readListFile(path).catch(() => "")));
   const hasLists = texts.some((text) => /:include:/i.test(text.replace(/^[ \t]*#.*/gm, "")));
   for (const kind of ["commands", "files"]) {
@@ -34,19 +44,22 @@ async function checkAliasRights({ plan, main }: Postfix, files: readonly string[
   }
 }
 
-function checkForwardFiles({ plan, main }: Postfix): void {
+function checkForwardFiles({ plan, main }: PostfixInstallation): void {
   const from = main.get("forward_path");
   const note = "Users' .forward files are not read. Say what they do in [aliases], or in Sieve.";
-  if (from.value) plan.say(from, "unsupported", note);
+  if (from.value) plan.unsupported(from, note);
 }
 
-async function carryAliasFiles(postfix: Postfix, hasLocalDomain: boolean): Promise<void> {
+async function carryAliasFiles(
+  postfix: PostfixInstallation,
+  hasLocalDomain: boolean,
+): Promise<void> {
   const { plan, main } = postfix;
   const from = main.get("alias_maps");
   const isDefault = from.place === "default";
   if (!hasLocalDomain) {
     const note = "It serves no domain but localhost. Put what you need of it in [aliases].";
-    if (from.value && !isDefault) plan.say(from, "unsupported", note);
+    if (from.value && !isDefault) plan.unsupported(from, note);
     return;
   }
   const files = listItems(from.value).flatMap((item) => {
@@ -54,9 +67,8 @@ async function carryAliasFiles(postfix: Postfix, hasLocalDomain: boolean): Promi
     if (table && TEXT_TABLE.test(table.type)) {
       return isDefault && !existsSync(table.source) ? [] : [table.source];
     }
-    plan.say(
+    plan.unsupported(
       from,
-      "unsupported",
       "Only its text files are taken. Put other tables in routing.alias_maps.",
     );
     return [];
@@ -67,7 +79,7 @@ async function carryAliasFiles(postfix: Postfix, hasLocalDomain: boolean): Promi
 }
 
 /** `local` has the domains of mydestination, which share their users. */
-function carryAliases(postfix: Postfix, [first, ...others]: readonly string[]): void {
+function carryAliases(postfix: PostfixInstallation, [first, ...others]: readonly string[]): void {
   const { plan, main } = postfix;
   const from = main.get("virtual_alias_maps");
   const tables = tablesOf(postfix, from);
@@ -76,22 +88,21 @@ function carryAliases(postfix: Postfix, [first, ...others]: readonly string[]): 
     main.text("mailbox_transport") || /^(?!local\b)./.test(main.text("local_transport"));
   if (others.length > 0 && keepsDomain && main.written("local_recipient_maps")) {
     const note = `Each domain has its own users. If they are shared, alias @DOMAIN to @${first}.`;
-    plan.say(main.get("mydestination"), "carried-over", note);
+    plan.carriedOver(main.get("mydestination"), note);
   } else if (others.length > 0) {
     tables.push(`inline:{${others.map((domain) => `@${domain}=@${first}`).join(", ")}}`);
-    plan.say(
-      main.get("mydestination"),
-      "carried-over",
-      `Its other domains are aliases of ${first}.`,
-    );
+    plan.carriedOver(main.get("mydestination"), `Its other domains are aliases of ${first}.`);
   }
   if (tables.length > 0) plan.carry(from, "routing.alias_maps", tables);
 }
 
-export async function carryRouting(postfix: Postfix, local: readonly string[]): Promise<void> {
+export async function carryRouting(
+  postfix: PostfixInstallation,
+  local: readonly string[],
+): Promise<void> {
   const { plan, main } = postfix;
   const delimiter = main.written("recipient_delimiter");
-  if (delimiter?.value === "+") plan.used("routing.delimiters", delimiter);
+  if (delimiter?.value === "+") plan.markUsed("routing.delimiters", delimiter);
   else if (delimiter) plan.carry(delimiter, "routing.delimiters", delimiter.value);
   else plan.carry(main.get("recipient_delimiter"), "routing.delimiters", "", "offer");
   carryAliases(postfix, local);
@@ -102,7 +113,7 @@ export async function carryRouting(postfix: Postfix, local: readonly string[]): 
     const from = main.get(name);
     if (!from.value) continue;
     if (key === "relay_login_maps" && !isYes(main.get("smtp_sasl_auth_enable"))) {
-      plan.say(from, "not-needed", "smtp_sasl_auth_enable is off.");
+      plan.notNeeded(from, "smtp_sasl_auth_enable is off.");
     } else plan.carry(from, ["routing", key], tablesOf(postfix, from));
   }
   for (const [name, key] of Object.entries(DOMAIN_LISTS)) {
@@ -120,12 +131,10 @@ export async function carryRouting(postfix: Postfix, local: readonly string[]): 
     if (name === "relay_domains" && domains.length === 0) continue;
     plan.carry(from, ["routing", key], domains);
     if (name === "relay_domains") {
-      plan.say(from, "carried-over", 'Stricter: subdomains need an entry ".domain".');
+      plan.carriedOver(from, 'Stricter: subdomains need an entry ".domain".');
     }
   }
 }
-
-// The ways out. Those that led to Dovecot end in the store.
 
 const DOVECOT_LMTP =
   /^lmtp:(?:unix:\S*(?:dovecot|\/lmtp$)|(?:inet:)?\[?(?:127\.0\.0\.1|localhost|::1)\]?(?::24)?$)/;
@@ -148,7 +157,7 @@ function isLda({ value, args }: Service): boolean {
   return value === "pipe" && DOVECOT_LDA.test(program);
 }
 
-function checkFinalDelivery({ plan, main, services }: Postfix): void {
+function checkFinalDelivery({ plan, main, services }: PostfixInstallation): void {
   for (const name of [
     "virtual_transport",
     "mailbox_transport",
@@ -163,7 +172,7 @@ function checkFinalDelivery({ plan, main, services }: Postfix): void {
       DOVECOT_LDA.test(from.value.split(/\s/)[0] ?? "") ||
       /^(?:virtual|local)$/.test(transport ?? "") ||
       services.some((service) => service.endpoint === transport && isLda(service));
-    if (isInternal) plan.say(from, "not-needed", INTERNAL);
+    if (isInternal) plan.notNeeded(from, INTERNAL);
     else
       plan.block(
         from,
@@ -177,7 +186,7 @@ function checkFinalDelivery({ plan, main, services }: Postfix): void {
     const from = main.written(name);
     if (!from) continue;
     if (new RegExp(`^(?:smtp|${usual}):?$`).test(from.value))
-      plan.say(from, "not-needed", "It is the usual way.");
+      plan.notNeeded(from, "It is the usual way.");
     else
       plan.block(
         from,
@@ -202,11 +211,11 @@ function pipeOf({ args }: Service): Table {
 }
 
 /** The text of the tables and settings that can name a transport. */
-async function mentions({
+async function collectTransportText({
   plan,
   main,
   services,
-}: Postfix): Promise<{ text: string; isAll: boolean }> {
+}: PostfixInstallation): Promise<{ text: string; isAll: boolean }> {
   const values = [main, ...services.map(({ parameters }) => parameters)].flatMap(({ settings }) =>
     settings.filter(({ name }) => /filter$|_maps$|_checks$|restrictions$/.test(name)),
   );
@@ -223,19 +232,18 @@ async function mentions({
   }
   const maps = main.get("transport_maps");
   if (maps.value && /lmtp:unix:\S*dovecot/.test(text)) {
-    plan.say(
+    plan.unsupported(
       maps,
-      "unsupported",
       "An entry leads to Dovecot's LMTP, where mail would wait. Change it to mailbox:",
     );
   }
   return { text, isAll: /sql|ldap|socketmap|tcp:/.test(maps.value) };
 }
 
-export async function carryTransports(postfix: Postfix): Promise<void> {
+export async function carryTransports(postfix: PostfixInstallation): Promise<void> {
   const { plan, main, services } = postfix;
   checkFinalDelivery(postfix);
-  const { text, isAll } = await mentions(postfix);
+  const { text, isAll } = await collectTransportText(postfix);
   const named = new Set(text.match(/(?<![\w./-])[\w.-]+(?=:)/g));
   for (const service of services) {
     const { endpoint, value: program } = service;
@@ -253,16 +261,15 @@ export async function carryTransports(postfix: Postfix): Promise<void> {
           ] as const)
         : (["not-needed", isLda(service) ? INTERNAL : "No table names it."] as const);
       for (const setting of [service, ...service.parameters.settings]) {
-        plan.say(setting, status, note);
+        plan.report(setting, status, note);
       }
     }
   }
   const relay = main.get("relayhost");
   if (!relay.value) return;
   plan.carry(relay, "delivery.relay_host", relay.value);
-  plan.say(
+  plan.carriedOver(
     relay,
-    "carried-over",
     "Stricter: with a login, or on port 465 or 587, its certificate must be valid.",
   );
 }

@@ -1,8 +1,9 @@
+// Certificates, and TLS for outgoing mail.
 import { listItems } from "../../config/table-name.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { isYes, readListFile, type Setting, words } from "../settings/plan.ts";
 import type { Parameters } from "./config.ts";
-import { type Postfix, TEXT_TABLE, tableOf, tablesOf } from "./installation.ts";
+import { type PostfixInstallation, TEXT_TABLE, tableOf, tablesOf } from "./installation.ts";
 
 const LEVELS = new Map(
   Object.entries({
@@ -18,7 +19,7 @@ const PUBLIC_AUTHORITIES = /(?:ca-certificates\.crt|ca-bundle\.crt|\/etc\/ssl\/c
 
 /** Postfix wants the key first, in a file of its own or with the chain. */
 function carryChain(
-  { plan, main }: Postfix,
+  { plan, main }: PostfixInstallation,
   from: Setting,
   files: string[],
   isMain: boolean,
@@ -26,42 +27,42 @@ function carryChain(
   const [key = "", cert = key] = files.map((file) => main.path(file));
   if (isMain) plan.carry(from, "tls", { cert, key });
   else plan.carry(from, "tls.certificates", [{ cert, key }], "add");
-  if (files.length > 2) plan.say(from, "unsupported", "Only its first key and chain are taken.");
+  if (files.length > 2) plan.unsupported(from, "Only its first key and chain are taken.");
 }
 
-function carryCertificate(postfix: Postfix, own: Parameters): void {
-  const chain = own.get("smtpd_tls_chain_files");
+function carryCertificate(postfix: PostfixInstallation, parameters: Parameters): void {
+  const chain = parameters.get("smtpd_tls_chain_files");
   if (chain.value) {
     carryChain(postfix, chain, words(chain.value), true);
     return;
   }
   for (const kind of ["", "ec"]) {
-    const [cert, key] = [own.get(`smtpd_tls_${kind}cert_file`), `smtpd_tls_${kind}key_file`];
+    const [cert, key] = [parameters.get(`smtpd_tls_${kind}cert_file`), `smtpd_tls_${kind}key_file`];
     if (!cert.value || cert.value === "none") continue;
-    carryChain(postfix, cert, [own.text(key), cert.value], true);
-    postfix.plan.used("tls", own.get(key));
+    carryChain(postfix, cert, [parameters.text(key), cert.value], true);
+    postfix.plan.markUsed("tls", parameters.get(key));
   }
 }
 
-async function carryNamedCertificates(postfix: Postfix): Promise<void> {
+async function carryNamedCertificates(postfix: PostfixInstallation): Promise<void> {
   const from = postfix.main.get("tls_server_sni_maps");
   for (const table of listItems(from.value).map((item) => tableOf(postfix.main, item))) {
     const isText = table && TEXT_TABLE.test(table.type);
     const text = isText ? await readListFile(table.source).catch(() => "") : "";
-    if (!text) postfix.plan.say(from, "unsupported", "List its files in [[tls.certificates]].");
+    if (!text) postfix.plan.unsupported(from, "List its files in [[tls.certificates]].");
     for (const line of logicalLines(text, "")) {
       carryChain(postfix, from, words(line.text).slice(1), false);
     }
   }
 }
 
-function carryOutgoing(postfix: Postfix): void {
+function carryOutgoing(postfix: PostfixInstallation): void {
   const { plan, main } = postfix;
   const [written, enforces] = [main.get("smtp_tls_security_level"), main.get("smtp_enforce_tls")];
   const from = !written.value && isYes(enforces) ? enforces : written;
   const level = from === enforces ? "verify" : written.value.toLowerCase() || "may";
   const ours = LEVELS.get(level);
-  plan.used("delivery.tls", written, enforces);
+  plan.markUsed("delivery.tls", written, enforces);
   if (!ours)
     plan.block(
       from,
@@ -91,9 +92,12 @@ function carryOutgoing(postfix: Postfix): void {
   }
 }
 
-export async function carryTls(postfix: Postfix): Promise<void> {
-  for (const own of [postfix.main, ...postfix.entrances.map(({ parameters }) => parameters)]) {
-    carryCertificate(postfix, own);
+export async function carryTls(postfix: PostfixInstallation): Promise<void> {
+  for (const parameters of [
+    postfix.main,
+    ...postfix.listeners.map(({ parameters }) => parameters),
+  ]) {
+    carryCertificate(postfix, parameters);
   }
   await carryNamedCertificates(postfix);
   carryOutgoing(postfix);

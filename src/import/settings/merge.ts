@@ -1,11 +1,18 @@
-// Lays a plan over the text of a config.
+// Writes a plan into the text of a config, checks the result, and formats the report.
 import { parse } from "smol-toml";
 import { parseConfig } from "../../config/load.ts";
 import { ConfigError } from "../../config/problems.ts";
 import { formatValue, setKey } from "../../config/toml/edit.ts";
 import { formatKey, isTable, sharedLength, type Table, valueAt } from "../../config/toml/keys.ts";
 import { readToml } from "../../config/toml/read.ts";
-import { type Change, type Entry, type Plan, type Status, unique, unwritten } from "./plan.ts";
+import {
+  type Change,
+  defaultSetting,
+  type Plan,
+  type ReportEntry,
+  type Status,
+  unique,
+} from "./plan.ts";
 
 const GUESS = " # a guess, which `import postfix` replaces while this comment stands";
 const LINE_WIDTH = 100;
@@ -51,42 +58,38 @@ function addCertificate(text: string, plan: Plan, change: Change): string {
   const main = valueAt(parse(text), ["tls", "cert"]);
   if (main === cert) return text;
   if (main === undefined) return setKey(setKey(text, ["tls", "cert"], cert), ["tls", "key"], key);
-  plan.say(
-    change.from,
-    "carried-over",
-    "tls.cert is another, so this one is chosen by name (SNI).",
-  );
+  plan.carriedOver(change.from, "tls.cert is another, so this one is chosen by name (SNI).");
   const extra: Change = {
     ...change,
     key: ["tls", "certificates"],
     value: [{ cert, key }],
-    manner: "add",
+    mode: "add",
   };
   return applyChange(text, plan, extra, false);
 }
 
 function applyChange(text: string, plan: Plan, change: Change, overwrite: boolean): string {
-  const { from, key, value, manner } = change;
+  const { from, key, value, mode } = change;
   const name = key.join(".");
   if (plan.skipped.has(name)) {
-    plan.say(from, "unsupported", `${name} is left as it was, as asked.`);
+    plan.unsupported(from, `${name} is left as it was, as asked.`);
     return text;
   }
   if (name === "tls") return addCertificate(text, plan, change);
 
   const old = valueAt(parse(text), key);
-  if (manner === "guess") {
+  if (mode === "guess") {
     if (old !== undefined) return text;
     return setKey(text, key, value).replace(new RegExp(`^${name} = .*`, "m"), `$&${GUESS}`);
   }
   if (old === undefined) return write(text, key, value);
-  if (manner !== "offer" && guessedLine(change).test(text)) {
+  if (mode !== "offer" && guessedLine(change).test(text)) {
     return setKey(text.replace(guessedLine(change), "$1"), key, value);
   }
   if (Bun.deepEquals([old].flat(), [value].flat())) return text;
-  if (manner === "add") return extend(text, change, old);
-  if (manner === "offer") {
-    plan.say(from, "unsupported", `The config has another ${name}, which stays.`);
+  if (mode === "add") return extend(text, change, old);
+  if (mode === "offer") {
+    plan.unsupported(from, `The config has another ${name}, which stays.`);
     return text;
   }
   if (overwrite) return write(text, key, value);
@@ -108,7 +111,7 @@ function checkResult(text: string, path: string, plan: Plan): void {
       const name = change?.key.join(".") ?? "";
       const canSkip = change && key.length > 1 && !plan.skipped.has(name);
       if (canSkip) plan.block(change.from, reason, name);
-      else plan.say(change?.from ?? unwritten(formatKey(key)), "blocking", reason);
+      else plan.report(change?.from ?? defaultSetting(formatKey(key)), "blocking", reason);
     }
   }
 }
@@ -143,7 +146,7 @@ export function mergePlan(text: string, path: string, plan: Plan, overwrite: boo
 export interface SettingsReport {
   readonly config: string;
   readonly written: boolean;
-  readonly settings: readonly Entry[];
+  readonly settings: readonly ReportEntry[];
   /** What `config check` still finds. */
   readonly problems: readonly string[];
 }
@@ -156,7 +159,7 @@ const HEADINGS: readonly (readonly [Status, string])[] = [
   ["blocking", "Unsupported, and stopping the import"],
 ];
 
-function formatEntry({ place, setting, keys, notes }: Entry): string[] {
+function formatEntry({ place, setting, keys, notes }: ReportEntry): string[] {
   const target = keys.length > 0 ? ` -> ${keys.join(", ")}` : "";
   return [`  ${place}: ${setting}${target}`, ...notes.map((note) => `      ${note}`)];
 }

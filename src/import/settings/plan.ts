@@ -1,6 +1,6 @@
-// What an import wants in config.toml, and what it has to say of each setting that it read.
-// No note repeats a value of the old config, other than a name or an address: any might be a secret.
-
+// What an import of settings wants in config.toml, and what it reports of each setting that it read,
+// with the helpers that Postfix's and Dovecot's settings share. No note repeats a value of the old
+// config, other than a name or an address: any might be a secret.
 import { existsSync } from "node:fs";
 import { isIPv6 } from "node:net";
 import { join, resolve } from "node:path";
@@ -18,7 +18,7 @@ export interface Setting {
 const STATUSES = ["not-needed", "carried-over", "unsupported", "blocking"] as const;
 export type Status = (typeof STATUSES)[number];
 
-export interface Entry {
+export interface ReportEntry {
   readonly setting: string;
   readonly place: string;
   status: Status;
@@ -28,31 +28,31 @@ export interface Entry {
 }
 
 /**
- * What to do if the config has the key. `set` needs the admin's word to replace it, `add` joins two
- * lists, `offer` yields, and `guess` yields also to a later import.
+ * What to do if the config has the key. `set` replaces it only with --overwrite, `add` joins two
+ * lists, and `offer` keeps what is there. So does `guess`, which a later import may also replace.
  */
-export type Manner = "set" | "add" | "offer" | "guess";
+type MergeMode = "set" | "add" | "offer" | "guess";
 
 export interface Change {
   readonly from: Setting;
   readonly key: readonly string[];
   readonly value: unknown;
-  readonly manner: Manner;
+  readonly mode: MergeMode;
 }
 
-export function unwritten(name: string, value = ""): Setting {
+export function defaultSetting(name: string, value = ""): Setting {
   return { name, value, place: "default" };
 }
 
 export class Plan {
   readonly changes: Change[] = [];
-  private readonly bySetting = new Map<Setting, Entry>();
+  private readonly bySetting = new Map<Setting, ReportEntry>();
 
   /** `skipped` has the names that the admin has chosen to do without. */
   constructor(readonly skipped: ReadonlySet<string> = new Set()) {}
 
   /** By file and line. */
-  get entries(): Entry[] {
+  get entries(): ReportEntry[] {
     return [...this.bySetting.values()].sort((one, other) =>
       one.place.localeCompare(other.place, "en", { numeric: true }),
     );
@@ -66,7 +66,7 @@ export class Plan {
     return this.bySetting.has(setting);
   }
 
-  say(setting: Setting, status: Status, note?: string): Entry {
+  report(setting: Setting, status: Status, note?: string): ReportEntry {
     const { name, place } = setting;
     const entry = this.bySetting.get(setting) ?? {
       setting: name,
@@ -81,11 +81,24 @@ export class Plan {
     return entry;
   }
 
+  /** The note says how it differs here. */
+  carriedOver(setting: Setting, note: string): void {
+    this.report(setting, "carried-over", note);
+  }
+
+  notNeeded(setting: Setting, note: string): void {
+    this.report(setting, "not-needed", note);
+  }
+
+  unsupported(setting: Setting, note: string): void {
+    this.report(setting, "unsupported", note);
+  }
+
   /** For settings that went into `key` together. Defaults are not worth a line. */
-  used(key: string, ...settings: (Setting | undefined)[]): void {
+  markUsed(key: string, ...settings: (Setting | undefined)[]): void {
     for (const setting of settings) {
       if (!setting || setting.place === "default") continue;
-      const { keys } = this.say(setting, "carried-over");
+      const { keys } = this.report(setting, "carried-over");
       if (!keys.includes(key)) keys.push(key);
     }
   }
@@ -94,28 +107,26 @@ export class Plan {
     from: Setting,
     key: string | readonly string[],
     value: unknown,
-    manner: Manner = "set",
+    mode: MergeMode = "set",
   ): void {
     const parts = typeof key === "string" ? key.split(".") : key;
-    this.changes.push({ from, key: parts, value, manner });
-    const { keys } = this.say(from, "carried-over");
+    this.changes.push({ from, key: parts, value, mode });
+    const { keys } = this.report(from, "carried-over");
     if (!keys.includes(parts.join("."))) keys.push(parts.join("."));
   }
 
-  /** For what the new server would be more open without, or would treat mail wrongly without. */
+  /** Stops the import: without the setting, the server would be more open, or treat mail wrongly. */
   block(setting: Setting, reason: string, word = setting.name): void {
-    if (this.skipped.has(word)) this.say(setting, "unsupported", `${reason} Skipped, as asked.`);
-    else this.say(setting, "blocking", `${reason} To go on without it: --skip ${word}`);
+    if (this.skipped.has(word)) this.report(setting, "unsupported", `${reason} Skipped, as asked.`);
+    else this.report(setting, "blocking", `${reason} To go on without it: --skip ${word}`);
   }
 }
-
-// The two kinds of small rule that the tables of each topic are made of.
 
 /** One setting for another: its name there, its key here, and how its value is written here. */
 export type Mapping = readonly [name: string, key: string, convert?: (value: string) => unknown];
 
-/** What is said of the settings that nothing carried over. The first that matches a name counts. */
-export type Remark = readonly [names: RegExp, status: Status, note: string];
+/** How to report the settings that were not carried over. The first that matches a name counts. */
+export type UnmappedRule = readonly [names: RegExp, status: Status, note: string];
 
 export function words(text: string): string[] {
   return text.split(/[\s,]+/).filter(Boolean);
@@ -130,7 +141,7 @@ export function unique<Item>(items: readonly Item[]): Item[] {
 }
 
 /** A list of one is written as its item. */
-export function compact<Item>(items: readonly Item[]): Item | readonly Item[] {
+export function oneOrList<Item>(items: readonly Item[]): Item | readonly Item[] {
   return items.length === 1 ? (items[0] as Item) : items;
 }
 
@@ -147,21 +158,21 @@ export function applyMappings(
 
 const UNKNOWN = "Pillarbox has nothing like it. If you rely on it, look in docs/settings.md.";
 
-/** `nameOf` gives the text that the remarks are matched with. */
-export function remarkOnRest<Kind extends Setting>(
+/** `nameOf` gives the text that the rules are matched with. */
+export function reportUnmapped<Kind extends Setting>(
   plan: Plan,
   settings: readonly Kind[],
-  remarks: readonly Remark[],
+  rules: readonly UnmappedRule[],
   nameOf = (setting: Kind): string => setting.name,
 ): void {
   for (const setting of settings.filter((one) => !plan.has(one))) {
-    const remark = remarks.find(([names]) => names.test(nameOf(setting)));
-    const [, status = "unsupported", note = UNKNOWN] = remark ?? [];
+    const rule = rules.find(([names]) => names.test(nameOf(setting)));
+    const [, status = "unsupported", note = UNKNOWN] = rule ?? [];
     const isOff = /^(?:no|)$/i.test(setting.value);
-    if (isOff && status === "blocking") plan.say(setting, "not-needed", "It is off.");
-    else if (!setting.value) plan.say(setting, "not-needed", "It is empty.");
+    if (isOff && status === "blocking") plan.notNeeded(setting, "It is off.");
+    else if (!setting.value) plan.notNeeded(setting, "It is empty.");
     else if (status === "blocking") plan.block(setting, note);
-    else plan.say(setting, status, note);
+    else plan.report(setting, status, note);
   }
 }
 
@@ -184,11 +195,13 @@ export function carryListeners(plan: Plan, listeners: readonly Listener[]): void
   });
   for (const [kind, group] of Map.groupBy(open, (listener) => listener.kind)) {
     const written = group.map(({ from, hosts, port, options }) => {
-      plan.used(`listen.${kind}`, from);
+      plan.markUsed(`listen.${kind}`, from);
       const address = unique(hosts).map((host) => `${isIPv6(host) ? `[${host}]` : host}:${port}`);
-      return Object.keys(options).length > 0 ? { address: compact(address), ...options } : address;
+      return Object.keys(options).length > 0
+        ? { address: oneOrList(address), ...options }
+        : address;
     });
-    plan.carry((group[0] as Listener).from, ["listen", kind], compact(written.flat()));
+    plan.carry((group[0] as Listener).from, ["listen", kind], oneOrList(written.flat()));
   }
 }
 

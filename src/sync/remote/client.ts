@@ -1,10 +1,9 @@
 // An IMAP4rev1 client: one command at a time, with messages streamed both ways.
 import { formatQuoted } from "../../imap/syntax/values.ts";
 import type { Connection } from "../../net/connection.ts";
-import { type Content, Refusal, SyncError } from "../replica.ts";
+import { type Content, StepRefusal, SyncError } from "../replica.ts";
 import {
-  type Access,
-  bePatient,
+  type ConnectOptions,
   dial,
   encrypt,
   loginRefused,
@@ -14,17 +13,17 @@ import {
 import {
   type BodyReader,
   malformed,
-  quoteServer,
   readLine,
   readValues,
+  sanitizeReply,
   textOf,
   type Value,
 } from "./responses.ts";
 
 /** Text is sent as it is, content as a literal, and an `answer` when the server asks for one. */
-export type Piece = string | Content | { readonly answer: string };
+export type CommandPart = string | Content | { readonly answer: string };
 
-export interface Listener {
+interface ResponseHandler {
   /** `kind` is in upper case. `number` is what stood before it, as in `3 EXISTS`. */
   data?(kind: string, values: Value[], number: number): void | Promise<void>;
   /** The text of an untagged OK. */
@@ -32,6 +31,8 @@ export interface Listener {
   body?: BodyReader;
 }
 
+/** Once logged in, a server may take long over a large folder. */
+const SILENCE_TIMEOUT_MS = 5 * 60_000;
 const MAX_RESPONSES_PER_COMMAND = 5_000_000;
 const MAX_CAPABILITIES = 1000;
 const STATUS = /^(\S+) (OK|NO|BAD|BYE|PREAUTH)(?: (.*))?$/is;
@@ -43,7 +44,7 @@ function literalOf(text: string): Content {
 }
 
 /** RFC 3501 §4.3 */
-export function stringPiece(text: string): Piece {
+export function stringPart(text: string): CommandPart {
   return /^[ -~]*$/.test(text) ? formatQuoted(text) : literalOf(text);
 }
 
@@ -54,23 +55,26 @@ export class ImapClient {
   private constructor(private readonly connection: Connection) {}
 
   /** Logged in, for as long as `stack` lasts. */
-  static async open(access: Access, stack: DisposableStack): Promise<ImapClient> {
-    const { url } = access.peer;
-    const connection = await dial(access, url.port, stack);
+  static async open(options: ConnectOptions, stack: DisposableStack): Promise<ImapClient> {
+    const { url } = options.peer;
+    const connection = await dial(options, url.port, stack);
     const client = new ImapClient(connection);
-    if (url.implicitTls) await encrypt(connection, access);
+    if (url.implicitTls) await encrypt(connection, options);
     // PREAUTH would be a way round STARTTLS, and into a mailbox that we did not name.
     const greeting = await readLine(connection);
-    if (!/^\* OK\b/i.test(greeting)) throw malformed(`no IMAP greeting: ${quoteServer(greeting)}`);
-    if (!url.implicitTls && tlsLevel(access.peer) !== "none") {
+    if (!/^\* OK\b/i.test(greeting))
+      throw malformed(`no IMAP greeting: ${sanitizeReply(greeting)}`);
+    if (!url.implicitTls && tlsLevel(options.peer) !== "none") {
       await client.run(["STARTTLS"]).catch((error: unknown) => {
-        throw error instanceof Refusal ? new SyncError(`${url.host} offers no STARTTLS`) : error;
+        throw error instanceof StepRefusal
+          ? new SyncError(`${url.host} offers no STARTTLS`)
+          : error;
       });
-      await encrypt(connection, access);
+      await encrypt(connection, options);
     }
     await client.readCapabilities();
-    await client.logIn(access);
-    bePatient(connection);
+    await client.logIn(options);
+    connection.timeoutMs = SILENCE_TIMEOUT_MS;
     await client.readCapabilities();
     return client;
   }
@@ -79,25 +83,25 @@ export class ImapClient {
     return this.capabilities.has(capability);
   }
 
-  /** Returns the text of the OK. A NO or BAD is thrown as a Refusal. */
-  async run(pieces: readonly Piece[], listener: Listener = {}): Promise<string> {
+  /** Returns the text of the OK. A NO or BAD is thrown as a StepRefusal. */
+  async run(parts: readonly CommandPart[], handler: ResponseHandler = {}): Promise<string> {
     const { connection } = this;
     const tag = `s${++this.commands}`;
     connection.write(`${tag} `);
-    for (const piece of pieces) {
-      if (typeof piece === "string") {
-        connection.write(piece);
+    for (const part of parts) {
+      if (typeof part === "string") {
+        connection.write(part);
         continue;
       }
-      connection.write("size" in piece ? `{${piece.size}}\r\n` : "\r\n");
-      if ((await this.readReplies(tag, listener)) !== undefined) throw malformed("an early OK");
-      for await (const chunk of "size" in piece ? piece.chunks : [piece.answer]) {
+      connection.write("size" in part ? `{${part.size}}\r\n` : "\r\n");
+      if ((await this.readReplies(tag, handler)) !== undefined) throw malformed("an early OK");
+      for await (const chunk of "size" in part ? part.chunks : [part.answer]) {
         connection.write(chunk);
         await connection.drained();
       }
     }
     connection.write("\r\n");
-    const text = await this.readReplies(tag, listener);
+    const text = await this.readReplies(tag, handler);
     if (text === undefined) throw malformed("a go-ahead that nothing waited for");
     return text;
   }
@@ -108,24 +112,24 @@ export class ImapClient {
     await this.connection.close();
   }
 
-  /** Undefined for a go-ahead. */
-  private async readReplies(tag: string, listener: Listener): Promise<string | undefined> {
+  /** Undefined for a continuation request. */
+  private async readReplies(tag: string, handler: ResponseHandler): Promise<string | undefined> {
     for (let count = 0; count < MAX_RESPONSES_PER_COMMAND; count++) {
       const line = await readLine(this.connection);
       if (line.startsWith("+")) return undefined;
       const [, lineTag, word = "", text = ""] = STATUS.exec(line) ?? [];
       const status = word.toUpperCase();
       if (lineTag === tag && status === "OK") return text;
-      if (lineTag === tag) throw new Refusal(`the other server said: ${quoteServer(text)}`);
+      if (lineTag === tag) throw new StepRefusal(`the other server said: ${sanitizeReply(text)}`);
       if (status === "BYE") throw new SyncError("the other server ended the connection");
       if (lineTag === "*") {
-        if (status === "OK") listener.notice?.(text);
+        if (status === "OK") handler.notice?.(text);
         continue;
       }
       const [start, number, kind] = DATA.exec(line) ?? [];
       if (!start || !kind) throw malformed("a line that is no IMAP response");
-      const values = await readValues(this.connection, line.slice(start.length), listener.body);
-      await listener.data?.(kind.toUpperCase(), values, Number(number));
+      const values = await readValues(this.connection, line.slice(start.length), handler.body);
+      await handler.data?.(kind.toUpperCase(), values, Number(number));
     }
     throw malformed("responses without end");
   }
@@ -140,16 +144,16 @@ export class ImapClient {
     });
   }
 
-  private async logIn({ login }: Access): Promise<void> {
-    let pieces: Piece[] = ["AUTHENTICATE PLAIN", { answer: plainResponse(login) }];
+  private async logIn({ login }: ConnectOptions): Promise<void> {
+    let parts: CommandPart[] = ["AUTHENTICATE PLAIN", { answer: plainResponse(login) }];
     if (!this.has("AUTH=PLAIN")) {
       if (login.master !== undefined || this.has("LOGINDISABLED")) {
         throw new SyncError("the other server offers no PLAIN login on this connection", "login");
       }
-      pieces = ["LOGIN ", stringPiece(login.user), " ", stringPiece(login.password)];
+      parts = ["LOGIN ", stringPart(login.user), " ", stringPart(login.password)];
     }
-    await this.run(pieces).catch((error: unknown) => {
-      throw error instanceof Refusal ? loginRefused("IMAP", login) : error;
+    await this.run(parts).catch((error: unknown) => {
+      throw error instanceof StepRefusal ? loginRefused("IMAP", login) : error;
     });
   }
 }

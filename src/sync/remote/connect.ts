@@ -1,4 +1,4 @@
-// The way to the other server, and what must hold before a password goes there.
+// Connects to the other server, and checks its certificate before a password goes there.
 import { isIP } from "node:net";
 import { readCertificates } from "../../certificates/pem.ts";
 import type { Config } from "../../config/schema.ts";
@@ -17,7 +17,7 @@ export interface Login {
   readonly master?: string;
 }
 
-export interface Access {
+export interface ConnectOptions {
   readonly peer: SyncPeer;
   readonly login: Login;
   readonly config: Config;
@@ -27,7 +27,6 @@ export interface Access {
 }
 
 const CONNECT_TIMEOUT_MS = 15_000;
-const SILENCE_TIMEOUT_MS = 5 * 60_000;
 const GREETING_TIMEOUT_MS = 30_000;
 const MAX_ADDRESSES = 4;
 
@@ -36,7 +35,7 @@ export function tlsLevel({ tls, url, ca_file }: SyncPeer): NonNullable<SyncPeer[
   return tls ?? (isHere && !ca_file ? "none" : "verify");
 }
 
-async function findAddresses({ peer, config, resolver }: Access): Promise<string[]> {
+async function findAddresses({ peer, config, resolver }: ConnectOptions): Promise<string[]> {
   const { host } = peer.url;
   if (isIP(host)) return [host];
   if (host === "localhost") return ["127.0.0.1", "::1"];
@@ -48,13 +47,13 @@ async function findAddresses({ peer, config, resolver }: Access): Promise<string
 
 /** The connection lasts as long as `stack`. */
 export async function dial(
-  access: Access,
+  options: ConnectOptions,
   port: number,
   stack: DisposableStack,
 ): Promise<Connection> {
-  const { signal, peer } = access;
+  const { signal, peer } = options;
   let reason = "it has no address";
-  for (const ip of await findAddresses(access)) {
+  for (const ip of await findAddresses(options)) {
     signal.throwIfAborted();
     const connection = await connect({ ip, port }, CONNECT_TIMEOUT_MS).catch((error: unknown) => {
       reason = errorText(error);
@@ -71,12 +70,10 @@ export async function dial(
   throw new SyncError(`cannot reach ${peer.url.host} on port ${port}: ${reason}`);
 }
 
-/** Once logged in, a server may take long over a large folder. */
-export function bePatient(connection: Connection): void {
-  connection.timeoutMs = SILENCE_TIMEOUT_MS;
-}
-
-export async function encrypt(connection: Connection, { peer, config }: Access): Promise<void> {
+export async function encrypt(
+  connection: Connection,
+  { peer, config }: ConnectOptions,
+): Promise<void> {
   const { host } = peer.url;
   const ca = peer.ca_file && (await readCertificates(config.resolvePath(peer.ca_file))).join("\n");
   await connection.connectTls({ serverName: isIP(host) ? undefined : host, ca });

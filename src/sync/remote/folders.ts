@@ -6,8 +6,8 @@ import {
 } from "../../imap/syntax/mailbox-name.ts";
 import { MAX_MAILBOXES } from "../../mailbox/account.ts";
 import { fromByteString } from "../../message/header.ts";
-import { type Folder, SyncError } from "../replica.ts";
-import { type ImapClient, type Piece, stringPiece } from "./client.ts";
+import { type FolderStatus, SyncError } from "../replica.ts";
+import { type CommandPart, type ImapClient, stringPart } from "./client.ts";
 import { fieldsOf, itemsOf, malformed, numberOf, textOf, type Value } from "./responses.ts";
 
 const MAX_NAME_BYTES = 4096;
@@ -28,7 +28,7 @@ export class RemoteFolders {
   constructor(private readonly client: ImapClient) {}
 
   /** RFC 2342 §5, else RFC 3501 §6.3.8. */
-  async learnLayout(): Promise<void> {
+  async readNamespaces(): Promise<void> {
     const data = (kind: string, values: Value[]): void => {
       if (kind === "LIST") this.delimiter = textOf(values[1]) || "/";
       if (kind !== "NAMESPACE") return;
@@ -43,11 +43,11 @@ export class RemoteFolders {
   }
 
   /** The name as a command takes it. */
-  piece(name: string): Piece {
+  wireName(name: string): CommandPart {
     const levels = name.split("/").map((level) => level.replaceAll(this.delimiter, "/"));
     const path = levels.map(encodeMailboxName).join(this.delimiter);
     const made = name === "INBOX" ? name : this.prefix + path;
-    return stringPiece(fromByteString(this.written.get(name) ?? made));
+    return stringPart(fromByteString(this.written.get(name) ?? made));
   }
 
   async listNames(command: "LIST" | "LSUB"): Promise<string[]> {
@@ -70,11 +70,11 @@ export class RemoteFolders {
     return [...found.keys()];
   }
 
-  async status(name: string): Promise<Folder> {
+  async status(name: string): Promise<FolderStatus> {
     const hasModseqs = this.client.has("CONDSTORE") || this.client.has("QRESYNC");
     const items = `MESSAGES UIDNEXT UIDVALIDITY${hasModseqs ? " HIGHESTMODSEQ" : ""}`;
     let fields = new Map<string, Value>();
-    await this.client.run(["STATUS ", this.piece(name), ` (${items})`], {
+    await this.client.run(["STATUS ", this.wireName(name), ` (${items})`], {
       data(kind, values): void {
         if (kind === "STATUS") fields = fieldsOf(values[1]);
       },

@@ -1,4 +1,4 @@
-// The other server's side. Reading uses EXAMINE and BODY.PEEK, which change nothing there.
+// The remote replica. Reading uses EXAMINE and BODY.PEEK, which change nothing there.
 
 import { formatRanges } from "../../imap/syntax/sequence-set.ts";
 import { formatDateTime } from "../../imap/syntax/values.ts";
@@ -6,32 +6,33 @@ import { splitKeywords } from "../../mailbox/message.ts";
 import { type Range, rangesInclude, toRanges, uniteRanges } from "../../mailbox/message-list.ts";
 import {
   type Content,
-  DELETING_MARK,
-  type Earlier,
-  type Entry,
+  DELETING_SUFFIX,
   type FlagEdit,
-  type Folder,
-  type Listing,
-  Refusal,
-  type Side,
+  type FolderStatus,
+  type KnownMessages,
+  type MessageInfo,
+  type MessagesByUid,
+  type Replica,
+  StepRefusal,
   SyncError,
   slices,
+  succeeds,
 } from "../replica.ts";
 import type { ImapClient } from "./client.ts";
 import { RemoteFolders } from "./folders.ts";
 import {
-  ENTRY_ITEMS,
   fieldsOf,
+  INFO_ITEMS,
   malformed,
   numberOf,
   parseUidSet,
   textOf,
-  toEntry,
+  toMessageInfo,
   type Value,
 } from "./responses.ts";
 
 interface Selection {
-  readonly folder: Folder;
+  readonly folder: FolderStatus;
   readonly verb: "SELECT" | "EXAMINE";
   readonly messages: number;
   /** In lower case. Absent: any. */
@@ -47,7 +48,7 @@ function uidSets(uids: readonly number[]): string[] {
   return [...slices(uids, UIDS_PER_COMMAND)].map((some) => formatRanges(toRanges(some)));
 }
 
-export class RemoteSide implements Side {
+export class RemoteReplica implements Replica {
   private readonly folders: RemoteFolders;
   private selection?: Selection;
 
@@ -55,21 +56,21 @@ export class RemoteSide implements Side {
     this.folders = new RemoteFolders(client);
   }
 
-  static async open(client: ImapClient): Promise<RemoteSide> {
-    const side = new RemoteSide(client);
+  static async open(client: ImapClient): Promise<RemoteReplica> {
+    const side = new RemoteReplica(client);
     if (client.has("QRESYNC")) await client.run(["ENABLE QRESYNC"]);
-    await side.folders.learnLayout();
+    await side.folders.readNamespaces();
     return side;
   }
 
-  async listFolders(): Promise<Map<string, Folder>> {
+  async listFolders(): Promise<Map<string, FolderStatus>> {
     await this.unselect();
     const names = await this.folders.listNames("LIST");
     if (!names.includes("INBOX")) throw new SyncError("the other server lists no INBOX");
-    const folders = new Map<string, Folder>();
+    const folders = new Map<string, FolderStatus>();
     for (const name of names) {
       const folder = await this.folders.status(name).catch((error: unknown) => {
-        throw error instanceof Refusal ? new SyncError(`${name}: ${error.message}`) : error;
+        throw error instanceof StepRefusal ? new SyncError(`${name}: ${error.message}`) : error;
       });
       folders.set(name, folder);
     }
@@ -77,29 +78,29 @@ export class RemoteSide implements Side {
   }
 
   async createFolder(name: string): Promise<void> {
-    await this.client.run(["CREATE ", this.folders.piece(name)]);
+    await this.client.run(["CREATE ", this.folders.wireName(name)]);
   }
 
-  renameFolder(folder: Folder, name: string): Promise<void> {
+  renameFolder(folder: FolderStatus, name: string): Promise<void> {
     return this.rename(folder.name, name);
   }
 
   /** IMAP has no "delete if empty". Under another name, no mail can arrive while we look. */
-  async deleteIfEmpty({ name }: Folder): Promise<boolean> {
+  async deleteIfEmpty({ name }: FolderStatus): Promise<boolean> {
     await this.unselect();
     if ((await this.folders.status(name)).messages !== 0) return false;
-    const aside = `${name}${DELETING_MARK}${crypto.randomUUID().slice(0, 8)}`;
-    await this.rename(name, aside);
+    const temporaryName = `${name}${DELETING_SUFFIX}${crypto.randomUUID().slice(0, 8)}`;
+    await this.rename(name, temporaryName);
     let isGone = false;
     try {
-      if ((await this.folders.status(aside)).messages === 0) {
-        await this.client.run(["DELETE ", this.folders.piece(aside)]);
+      if ((await this.folders.status(temporaryName)).messages === 0) {
+        await this.client.run(["DELETE ", this.folders.wireName(temporaryName)]);
         isGone = true;
       }
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof StepRefusal)) throw error;
     }
-    if (!isGone) await this.rename(aside, name);
+    if (!isGone) await this.rename(temporaryName, name);
     return isGone;
   }
 
@@ -108,33 +109,36 @@ export class RemoteSide implements Side {
   }
 
   async setSubscribed(name: string, subscribed: boolean): Promise<void> {
-    await this.client.run([subscribed ? "SUBSCRIBE " : "UNSUBSCRIBE ", this.folders.piece(name)]);
+    await this.client.run([
+      subscribed ? "SUBSCRIBE " : "UNSUBSCRIBE ",
+      this.folders.wireName(name),
+    ]);
   }
 
-  async listMessages(folder: Folder, earlier?: Earlier): Promise<Listing> {
+  async listMessages(folder: FolderStatus, lastSeen?: KnownMessages): Promise<MessagesByUid> {
     for (let attempt = 0; attempt < LISTING_ATTEMPTS; attempt++) {
       this.selection = undefined;
       const { messages } = await this.select(folder, "EXAMINE");
       if (messages === 0) return new Map();
-      if (attempt === 0 && earlier && folder.modseq && this.client.has("QRESYNC")) {
-        const updated = await this.update(folder, earlier);
+      if (attempt === 0 && lastSeen && folder.modseq && this.client.has("QRESYNC")) {
+        const updated = await this.update(folder, lastSeen);
         if (updated.size === messages) return updated;
       }
-      const listing = await this.fetchEntries("1:*");
+      const listing = await this.fetchInfos("1:*");
       if (listing.size >= messages) return listing;
     }
-    throw new Refusal("the other server lists fewer messages than it counts");
+    throw new StepRefusal("the other server lists fewer messages than it counts");
   }
 
-  async describe(folder: Folder, uids: readonly number[]): Promise<Listing> {
-    const listing: Listing = new Map();
+  async readInfos(folder: FolderStatus, uids: readonly number[]): Promise<MessagesByUid> {
+    const listing: MessagesByUid = new Map();
     if (uids.length > 0) await this.select(folder, "EXAMINE");
-    for (const set of uidSets(uids)) await this.fetchEntries(set, listing);
+    for (const set of uidSets(uids)) await this.fetchInfos(set, listing);
     return listing;
   }
 
   async read<Result>(
-    folder: Folder,
+    folder: FolderStatus,
     uids: readonly number[],
     use: (content: Content) => Promise<Result>,
   ): Promise<Map<number, Result>> {
@@ -158,26 +162,26 @@ export class RemoteSide implements Side {
     };
     for (const set of uidSets(uids)) {
       // After a NO, the caller sees which are missing.
-      await this.client
-        .run([`UID FETCH ${set} (UID BODY.PEEK[])`], { data, body })
-        .catch((error: unknown) => {
-          if (!(error instanceof Refusal)) throw error;
-        });
+      await succeeds(this.client.run([`UID FETCH ${set} (UID BODY.PEEK[])`], { data, body }));
     }
     return results;
   }
 
   /** Returns its UID. */
-  async append(folder: Folder, { flags, date }: Entry, content: Content): Promise<number> {
+  async append(
+    folder: FolderStatus,
+    { flags, date }: MessageInfo,
+    content: Content,
+  ): Promise<number> {
     const details = ` (${flags}) ${formatDateTime(date * 1000)} `;
-    const name = this.folders.piece(folder.name);
+    const name = this.folders.wireName(folder.name);
     const text = await this.client.run(["APPEND ", name, details, content]);
     const [, uidValidity, uid] = /^\[APPENDUID (\d+) (\d{1,10})\]/i.exec(text) ?? [];
     if (Number(uidValidity) === folder.uidValidity) return Number(uid);
     throw new SyncError(`${folder.name}: the other server gave no UID in this folder for a copy`);
   }
 
-  async keepable(folder: Folder, flags: string): Promise<string> {
+  async filterPermanentFlags(folder: FolderStatus, flags: string): Promise<string> {
     const { permanentFlags } = await this.select(folder, "SELECT");
     if (!permanentFlags) return flags;
     const isKept = (flag: string): boolean =>
@@ -186,21 +190,21 @@ export class RemoteSide implements Side {
     return splitKeywords(flags).filter(isKept).join(" ");
   }
 
-  async changeFlags(folder: Folder, uids: readonly number[], edit: FlagEdit): Promise<void> {
+  async changeFlags(folder: FolderStatus, uids: readonly number[], edit: FlagEdit): Promise<void> {
     await this.select(folder, "SELECT");
     const change = `${edit.mode === "add" ? "+" : "-"}FLAGS.SILENT (${edit.flags})`;
     for (const set of uidSets(uids)) await this.client.run([`UID STORE ${set} ${change}`]);
   }
 
   /** Never EXPUNGE or CLOSE, which would take whatever else is marked \Deleted (RFC 4315 §2.1). */
-  async expunge(folder: Folder, uids: readonly number[]): Promise<void> {
+  async expunge(folder: FolderStatus, uids: readonly number[]): Promise<void> {
     await this.changeFlags(folder, uids, { mode: "add", flags: "\\Deleted" });
     for (const set of uidSets(uids)) await this.client.run([`UID EXPUNGE ${set}`]);
   }
 
   private async rename(from: string, to: string): Promise<void> {
     await this.unselect();
-    await this.client.run(["RENAME ", this.folders.piece(from), " ", this.folders.piece(to)]);
+    await this.client.run(["RENAME ", this.folders.wireName(from), " ", this.folders.wireName(to)]);
   }
 
   private async unselect(): Promise<void> {
@@ -208,14 +212,14 @@ export class RemoteSide implements Side {
     this.selection = undefined;
   }
 
-  private async select(folder: Folder, verb: Selection["verb"]): Promise<Selection> {
+  private async select(folder: FolderStatus, verb: Selection["verb"]): Promise<Selection> {
     const current = this.selection;
     if (current?.folder === folder && [verb, "SELECT"].includes(current.verb)) return current;
     this.selection = undefined;
     let messages: number | undefined;
     let uidValidity: string | undefined;
     let permanent: string | undefined;
-    await this.client.run([`${verb} `, this.folders.piece(folder.name)], {
+    await this.client.run([`${verb} `, this.folders.wireName(folder.name)], {
       data(kind, _, number): void {
         if (kind === "EXISTS") messages = number;
       },
@@ -224,28 +228,35 @@ export class RemoteSide implements Side {
         permanent = /^\[PERMANENTFLAGS \(([^)]*)\)/i.exec(text)?.[1] ?? permanent;
       },
     });
-    if (Number(uidValidity) !== folder.uidValidity) throw new Refusal("it was replaced meanwhile");
+    if (Number(uidValidity) !== folder.uidValidity)
+      throw new StepRefusal("it was replaced meanwhile");
     if (messages === undefined) throw malformed("no count of a folder's messages");
-    if (messages > MAX_MESSAGES) throw new Refusal(`it has over ${MAX_MESSAGES} messages`);
+    if (messages > MAX_MESSAGES) throw new StepRefusal(`it has over ${MAX_MESSAGES} messages`);
     const permanentFlags = permanent?.toLowerCase().split(" ");
     this.selection = { folder, verb, messages, permanentFlags };
     return this.selection;
   }
 
-  private async fetchEntries(set: string, listing: Listing = new Map()): Promise<Listing> {
-    await this.client.run([`UID FETCH ${set} ${ENTRY_ITEMS}`], {
-      data: (kind, values) => addEntry(listing, kind, values),
+  private async fetchInfos(
+    set: string,
+    listing: MessagesByUid = new Map(),
+  ): Promise<MessagesByUid> {
+    await this.client.run([`UID FETCH ${set} ${INFO_ITEMS}`], {
+      data: (kind, values) => addInfo(listing, kind, values),
     });
     return listing;
   }
 
   /** RFC 7162 §3.2.6 */
-  private async update(folder: Folder, { modseq, entries }: Earlier): Promise<Listing> {
-    const listing: Listing = new Map(entries.map((entry) => [entry.uid, entry]));
+  private async update(
+    folder: FolderStatus,
+    { modseq, infos }: KnownMessages,
+  ): Promise<MessagesByUid> {
+    const listing: MessagesByUid = new Map(infos.map((info) => [info.uid, info]));
     const vanished: Range[] = [];
-    await this.client.run([`UID FETCH 1:* ${ENTRY_ITEMS} (CHANGEDSINCE ${modseq} VANISHED)`], {
+    await this.client.run([`UID FETCH 1:* ${INFO_ITEMS} (CHANGEDSINCE ${modseq} VANISHED)`], {
       data(kind, values): void {
-        addEntry(listing, kind, values);
+        addInfo(listing, kind, values);
         if (kind !== "VANISHED") return;
         for (const range of parseUidSet(textOf(values.at(-1)))) vanished.push(range);
         if (vanished.length > MAX_MESSAGES) throw malformed("too many vanished messages");
@@ -253,21 +264,21 @@ export class RemoteSide implements Side {
     });
     const gone = uniteRanges(vanished);
     let newest = 0;
-    for (const { uid } of entries) {
+    for (const { uid } of infos) {
       if (rangesInclude(gone, uid)) listing.delete(uid);
       else newest = Math.max(newest, uid);
     }
     // If UIDs were given out again after a restore, this one is among them, whatever its modseq.
     listing.delete(newest);
-    for (const [uid, entry] of await this.describe(folder, newest ? [newest] : [])) {
-      listing.set(uid, entry);
+    for (const [uid, info] of await this.readInfos(folder, newest ? [newest] : [])) {
+      listing.set(uid, info);
     }
     return listing;
   }
 }
 
-function addEntry(listing: Listing, kind: string, [items]: Value[]): void {
-  const entry = kind === "FETCH" && toEntry(fieldsOf(items));
-  if (entry) listing.set(entry.uid, entry);
+function addInfo(listing: MessagesByUid, kind: string, [items]: Value[]): void {
+  const info = kind === "FETCH" && toMessageInfo(fieldsOf(items));
+  if (info) listing.set(info.uid, info);
   if (listing.size > 2 * MAX_MESSAGES) throw malformed("too many messages");
 }

@@ -1,15 +1,15 @@
 import type { Range } from "../../mailbox/message-list.ts";
 import { calendarDay, timeOfDay } from "../../message/dates.ts";
 import type { Connection } from "../../net/connection.ts";
-import { type Content, type Entry, SyncError } from "../replica.ts";
+import { type Content, type MessageInfo, SyncError } from "../replica.ts";
 
 // Reads the data of a response. IMAP (RFC 3501 §4) and ManageSieve (RFC 5804 §4) write it alike.
 
 /** Text is bytes, as Latin-1. NIL is null. */
-export type Value = string | null | Streamed | Value[];
+export type Value = string | null | StreamedBody | Value[];
 
 /** Stands for a message, which was handed on instead of being held. */
-export interface Streamed {
+interface StreamedBody {
   readonly result: unknown;
 }
 
@@ -17,7 +17,7 @@ export type BodyReader = (content: Content) => Promise<unknown>;
 export type Input = Pick<Connection, "readLine" | "readExactly" | "readCounted">;
 
 /** Lines and literals together, apart from a message. The largest Sieve script has 4 MB. */
-export const MAX_RESPONSE_BYTES = 5 * 1024 * 1024;
+const MAX_RESPONSE_BYTES = 5 * 1024 * 1024;
 export const MAX_MESSAGE_BYTES = 1024 * 1024 * 1024;
 const MAX_VALUES = 100_000;
 const MAX_DEPTH = 32;
@@ -30,7 +30,7 @@ export function malformed(what: string): SyncError {
 }
 
 /** A server's words, fit for a log. */
-export function quoteServer(text: string): string {
+export function sanitizeReply(text: string): string {
   return text.slice(0, 200).replace(/[^ -~]/g, "?");
 }
 
@@ -131,9 +131,7 @@ export function fieldsOf(value: Value | undefined): Map<string, Value> {
   return fields;
 }
 
-// From FETCH and VANISHED responses to entries.
-
-export const ENTRY_ITEMS = "(UID FLAGS RFC822.SIZE INTERNALDATE)";
+export const INFO_ITEMS = "(UID FLAGS RFC822.SIZE INTERNALDATE)";
 
 const SYSTEM_FLAG = /^\\(?:answered|flagged|deleted|seen|draft)$/i;
 /** An atom (RFC 3501 §9), and no longer than the store takes. */
@@ -161,7 +159,7 @@ function flagsOf(value: Value | undefined): string {
 }
 
 /** Undefined for a FETCH that only tells of someone else's change. */
-export function toEntry(fields: ReadonlyMap<string, Value>): Entry | undefined {
+export function toMessageInfo(fields: ReadonlyMap<string, Value>): MessageInfo | undefined {
   if (!["UID", "FLAGS", "RFC822.SIZE", "INTERNALDATE"].every((name) => fields.has(name))) {
     return undefined;
   }
