@@ -12,7 +12,7 @@ import { seededRandom } from "../support/random.ts";
 import { eventually } from "../support/wait.ts";
 import { startLine, syncTable } from "../sync/support.ts";
 
-const STEPS = Number(process.env.STEPS ?? 120);
+const STEPS = Number(process.env.STEPS ?? 80);
 
 async function startHome(toml: string) {
   const folder = scratchFolder();

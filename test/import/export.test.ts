@@ -1,6 +1,8 @@
 import { expect, test } from "bun:test";
 import { lstatSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { openMailboxes, writeEach } from "../../src/export/exporter.ts";
+import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { onPostgres } from "../support/engine.ts";
 import { ImapClient, lines, literal } from "../support/imap.ts";
 import { startTestServer } from "../support/server.ts";
@@ -120,5 +122,37 @@ test("a deleted folder that comes back from an older export gives out no UID aga
     uidValidity,
     uidNext: 3,
     summary: ["1 early"],
+  });
+});
+
+test("mail that is moved during an export is written once, and none of another user's", async () => {
+  await using server = await startTestServer();
+  using client = await ImapClient.logIn(server);
+  using bob = await ImapClient.logIn(server, BOB);
+  await bob.append("INBOX", lines("Subject: shared", "", "Hi."));
+  await bob.ok(`SETACL INBOX ${ALICE} lr`);
+  await client.append("Sent", ...["a", "b", "c"].map((name) => lines(`Subject: ${name}`, "")));
+  const account = await openAccountAsAdmin(server.store, ALICE);
+  const mailboxes = await openMailboxes(account);
+  await client.ok("SELECT Sent");
+  await client.ok("MOVE 1,3 Archive");
+  const written: string[] = [];
+  const report = { problem() {}, note() {}, progress() {} };
+  for (const mailbox of mailboxes) {
+    await writeEach({ account, report }, mailbox, async ({ text }) => {
+      written.push(`${mailbox.path} ${(await Array.fromAsync(text)).join("").trim()}`);
+    });
+  }
+  expect(written).toEqual(["Sent Subject: a", "Sent Subject: b", "Sent Subject: c"]);
+});
+
+test("keywords for which a Maildir has no room are reported", async () => {
+  await using server = await startTestServer();
+  using client = await ImapClient.logIn(server);
+  const keywords = Array.from({ length: 27 }, (_, index) => `k${index + 10}`).join(" ");
+  await client.ok(`APPEND INBOX (${keywords}) ${literal(lines("Subject: a", "", "Hi."))}`);
+  expect(await move(server, "export maildir", server.folder.join("out"))).toMatchObject({
+    code: 65,
+    stderr: expect.stringContaining("left out: k36"),
   });
 });

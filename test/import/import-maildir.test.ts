@@ -5,6 +5,7 @@ import { maildirFolders } from "../../src/import/maildir.ts";
 import { currentPrivileges, Directory } from "../../src/mail-files/directory.ts";
 import { openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { jsonLines } from "../cli/site.ts";
+import { PASSWORD_HASH } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
 import { ImapClient, openInbox } from "../support/imap.ts";
 import { POP3_LISTENERS, Pop3Client } from "../support/pop3.ts";
@@ -12,7 +13,7 @@ import { runPillarbox } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { sendMail } from "../support/smtp.ts";
 import { eventually } from "../support/wait.ts";
-import { ALICE, listNames, look, mail, move, writeTree } from "./support.ts";
+import { ALICE, listNames, look, mail, move, shareSite, writeTree } from "./support.ts";
 
 const SMALL = {
   "dovecot-uidlist": "3 V77 N9 G0123\n3 W22 Pold-3 :1.a,S=19\n5 :2.b:2,\n",
@@ -20,6 +21,8 @@ const SMALL = {
   "cur/1.a,S=19:2,Sa": mail("a"),
   "cur/2.b:2,FR": mail("b"),
 };
+
+const nextSite = shareSite();
 
 const deliver = (server, subject: string) =>
   sendMail(server.port("smtp"), { content: `Subject: ${subject}\r\n\r\nHi.\r\n` });
@@ -191,7 +194,7 @@ test("follows a file that is renamed while the import runs", async () => {
 });
 
 test("what is bad is reported, and the rest goes on", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const top = writeTree(server.folder.join("m"), {
     "cur/1.good:2,": mail("good"),
     "new/1.good": mail("namesake"),
@@ -234,7 +237,7 @@ test("what is bad is reported, and the rest goes on", async () => {
 });
 
 test("a folder of which nothing can be read keeps its UIDs for the next run", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const files = { "dovecot-uidlist": "3 V77 N9\n5 :1.a\n", "cur/1.a:2,": "CRYPTED\x03\x07" };
   const top = writeTree(server.folder.join("m"), files);
   expect((await move(server, "import maildir", top)).code).toBe(65);
@@ -244,7 +247,7 @@ test("a folder of which nothing can be read keeps its UIDs for the next run", as
 });
 
 test("mail that is elsewhere, or in another format, makes the import fail", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const disk = writeTree(server.folder.join("disk"), { "cur/1.a:2,": mail("far") });
   const top = writeTree(server.folder.join("m"), { "cur/": "" });
   symlinkSync(disk, `${top}/.Archive`);
@@ -276,4 +279,17 @@ test("a message that leaves its folder while the import runs is named", async ()
     await importFolder({ account, minFreeSpace: 0, report }, folder);
   }
   expect(notes).toEqual([expect.stringContaining("1.a:2, was moved or deleted")]);
+});
+
+test("neither a quota nor the size limit stops an import, but a full disk does", async () => {
+  const alice = `[users."${ALICE}"]\npassword = "${PASSWORD_HASH}"\nquota = "1KB"\n`;
+  await using server = await startTestServer(`smtp.max_message_size = "64KB"\n${alice}`);
+  const top = writeTree(server.folder.join("m"), {
+    "cur/1.a:2,": mail("a") + "x\n".repeat(40_000),
+  });
+  expect((await move(server, "import maildir", top)).code).toBe(0);
+  writeTree(top, { "cur/2.b:2,": mail("b") });
+  await server.reload('store.min_free_space = "1000TB"');
+  expect((await move(server, "import maildir", top)).stderr).toContain("the disk is nearly full");
+  expect((await look(server)).summary).toEqual(["1 a"]);
 });

@@ -2,15 +2,16 @@ import { expect, test } from "bun:test";
 import { withUnixLineEnds } from "../../src/export/exporter.ts";
 import { dateOfFromLine, FromQuoting, isFromLine } from "../../src/mail-files/mbox.ts";
 import { seededRandom } from "../support/random.ts";
-import { startTestServer } from "../support/server.ts";
-import { listNames, look, move, writeTree } from "./support.ts";
+import { listNames, look, move, shareSite, writeTree } from "./support.ts";
 
 const FROM = "From bob@example.org Sun Sep  9 01:46:40 +0000 2001\n";
 const entry = (subject: string, fields = "", body = "Hello.\n") =>
   `${FROM}${fields}Subject: ${subject}\n\n${body}\n`;
 
+const nextSite = shareSite();
+
 test("reads quoted, counted and careless files, and a second run adds only what is new", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const counted = `${FROM}>From kept\n`;
   const entries = [
     entry("quoted", "Status: RO\nX-Status: AF\nX-Keywords: one, two\n", ">From a\n>>From b\n"),
@@ -20,7 +21,8 @@ test("reads quoted, counted and careless files, and a second run adds only what 
     entry("twice"),
     entry("forged", "X-Mozilla-Status: 0008\nX-Gmail-Labels: Trash\n"),
   ];
-  const path = `${writeTree(server.folder.path, { alice: entries.join("") })}/alice`;
+  const [name] = server.user.split("@");
+  const path = `${writeTree(server.folder.path, { [name]: entries.join("") })}/${name}`;
   expect((await move(server, "import mbox", path)).code).toBe(0);
   const { messages, summary } = await look(server);
   expect(summary).toEqual([
@@ -39,7 +41,7 @@ test("reads quoted, counted and careless files, and a second run adds only what 
   ]);
 
   writeTree(server.folder.path, {
-    alice: entry("twice", "Status: RO\n") + entry("twice") + entry("new"),
+    [name]: entry("twice", "Status: RO\n") + entry("twice") + entry("new"),
   });
   expect((await move(server, "import mbox", path)).stdout).toBe(
     "INBOX: 1 added, 1 with changed flags; it holds 7 messages.\n",
@@ -47,7 +49,7 @@ test("reads quoted, counted and careless files, and a second run adds only what 
 });
 
 test("reads Thunderbird's tree, with CRLF, its flags and its deleted messages", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const bird = (subject: string, status: string, from = "From - Sun Sep 09 01:46:40 2001") =>
     `${from}\r\nX-Mozilla-Status: ${status}\r\nX-Mozilla-Status2: 00000000\r\nX-Mozilla-Keys: $label1    \r\nDate: 9 Sep 2001 01:46:40 +0000\r\nSubject: ${subject}\r\n\r\nHi.\r\n\r\n`;
   const top = writeTree(server.folder.join("Local Folders"), {
@@ -73,7 +75,7 @@ test("reads Thunderbird's tree, with CRLF, its flags and its deleted messages", 
 });
 
 test("mail under the name of an index is not passed over in silence", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const top = writeTree(server.folder.join("mail"), {
     "schema.json": entry("a"),
     "old.dat/2001": entry("b"),
@@ -89,7 +91,7 @@ test("mail under the name of an index is not passed over in silence", async () =
 });
 
 test("says where a message may have been taken for the end of the one before", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const first = entry("a", "", "Hi.\n\nFrom here on, text.\n");
   const file = `${first}From bob@example.org 2001-09-09\nSubject: b\n\nHello.\n`;
   const path = `${writeTree(server.folder.path, { file })}/file`;
@@ -99,7 +101,7 @@ test("says where a message may have been taken for the end of the one before", a
 });
 
 test("files Google Takeout's mail by its labels", async () => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const labels = {
     a: 'Inbox,Unread,Starred,Category Updates,"Tax, 2020",\n Work/Plans',
     b: "Archived,Opened,Important",
@@ -136,7 +138,7 @@ test.each([
   [Bun.gzipSync(entry("a")), "compressed"],
   [Buffer.from(`\ufeff${entry("a")}`, "utf16le"), "UTF-16"],
 ])("says why a file is no mbox (%#)", async (content, reason) => {
-  await using server = await startTestServer();
+  using server = await nextSite();
   const path = `${writeTree(server.folder.path, { file: content })}/file`;
   expect(await move(server, "import mbox", path)).toMatchObject({
     code: 65,

@@ -1,7 +1,9 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { scratchFolder } from "../support/folder.ts";
 import { ImapClient } from "../support/imap.ts";
 import { runPillarbox } from "../support/process.ts";
+import { shareServer } from "../support/shared-server.ts";
 
 export const ALICE = "alice@example.org";
 
@@ -20,18 +22,29 @@ export function writeTree(top: string, files: Record<string, string | Uint8Array
 
 export const mail = (subject: string | number) => `Subject: ${subject}\n\nHello.\n`;
 
+/** One server for a file. Each call gives it with a new user and folder, which the helpers here use. */
+export function shareSite() {
+  const next = shareServer();
+  return async () => {
+    const { server, user } = await next();
+    const folder = scratchFolder();
+    const { configPath, port } = server;
+    return { configPath, port, user, folder, [Symbol.dispose]: () => folder[Symbol.dispose]() };
+  };
+}
+
 /** `verb` is such as "import maildir". */
 export function move(
-  server: { configPath: string },
+  server: { configPath: string; user?: string },
   verb: string,
   path: string,
-  { user = ALICE, flags = [] as string[] } = {},
+  { user = server.user ?? ALICE, flags = [] as string[] } = {},
 ) {
   return runPillarbox([...verb.split(" "), user, path, ...flags, "-c", server.configPath]);
 }
 
 /** What a client sees of a folder. `summary` has each message's UID, subject and flags. */
-export async function look(server, folder = "INBOX", user = ALICE) {
+export async function look(server, folder = "INBOX", user = server.user ?? ALICE) {
   using client = await ImapClient.logIn(server, user);
   const opened = (await client.ok(`EXAMINE "${folder.replaceAll("\\", "\\\\")}"`)).join("\n");
   const fetched = await client.ok("UID FETCH 1:* (FLAGS INTERNALDATE RFC822.SIZE BODY.PEEK[])");
@@ -56,7 +69,7 @@ export async function look(server, folder = "INBOX", user = ALICE) {
   };
 }
 
-export async function listNames(server, command = "LIST", user = ALICE) {
+export async function listNames(server, command = "LIST", user = server.user ?? ALICE) {
   using client = await ImapClient.logIn(server, user);
   const lines = (await client.ok(`${command} "" *`)).filter(
     (line) => !/Noselect|NonExistent/i.test(line),

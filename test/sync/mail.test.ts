@@ -1,12 +1,15 @@
 import { expect, test } from "bun:test";
 import { cpSync, renameSync, rmSync } from "node:fs";
 import { countChanges } from "../../src/sync/sync.ts";
+import { PASSWORD_HASH } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
 import { ImapClient, lines, literal } from "../support/imap.ts";
 import { add, expunge, listMail, mail, onMail, readTree } from "../support/mail-tree.ts";
-import { ALICE, startPair } from "./support.ts";
+import { sharePair, startPair, WITH_SIEVE } from "./support.ts";
 
 type Pair = Awaited<ReturnType<typeof startPair>>;
+
+const nextPair = sharePair();
 
 /** Syncs both ways, and gives the tree that both sides then must have. */
 async function settle({ sync, local, remote }: Pair) {
@@ -18,7 +21,7 @@ async function settle({ sync, local, remote }: Pair) {
 }
 
 test("bytes, dates and flags cross both ways, and are counted in the usage", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const large = (name: string) => mail(name) + lines("\0\xff\r.{3}".repeat(100)).repeat(600);
   const details = '(\\Seen $Label) "01-Feb-2001 10:00:00 +0000"';
   await pair.local.ok(`APPEND INBOX ${details} ${literal(large("a"))}`);
@@ -38,14 +41,14 @@ test("bytes, dates and flags cross both ways, and are counted in the usage", asy
   await expunge(pair.remote, "INBOX", "a");
   await settle(pair);
   const bytes = large("b").length + 2 * mail("twin").length;
-  expect(await pair.here.store.read("readUsageByName", ALICE)).toMatchObject({
+  expect(await pair.here.store.read("readUsageByName", pair.user)).toMatchObject({
     messages: 3,
     bytes,
   });
 });
 
 test.each(["with QRESYNC", "without"])("flags merge three ways, %s", async (mode) => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   let sent = "";
   if (mode === "without") pair.line.toClient = (text) => text.replace(/ (QRESYNC|CONDSTORE)/g, "");
   await pair.local.ok(`APPEND INBOX (\\Seen Old) ${literal(mail("a"))}`);
@@ -63,7 +66,7 @@ test.each(["with QRESYNC", "without"])("flags merge three ways, %s", async (mode
 });
 
 test("an expunge leaves other messages that are marked \\Deleted", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "a", "b");
   await settle(pair);
   await onMail(pair.remote, "INBOX", "b", "STORE # +FLAGS (\\Deleted)");
@@ -72,7 +75,7 @@ test("an expunge leaves other messages that are marked \\Deleted", async () => {
 });
 
 test.each(["pull", "push"])("%s never changes the source", async (direction) => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const [source, target] =
     direction === "pull" ? [pair.remote, pair.local] : [pair.local, pair.remote];
   await source.ok("CREATE Work");
@@ -93,7 +96,7 @@ test.each(["pull", "push"])("%s never changes the source", async (direction) => 
 });
 
 test.each(["local", "remote"] as const)("folders made, renamed and deleted: %s", async (side) => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const [one, other] = side === "local" ? [pair.local, pair.remote] : [pair.remote, pair.local];
   for (const name of ["B&APw-ro", "B&APw-ro/Done", "Old", "Busy"]) {
     await one.ok(`CREATE "${name}"`);
@@ -119,7 +122,7 @@ test.each(["local", "remote"] as const)("folders made, renamed and deleted: %s",
 });
 
 test("mail that arrives just before a folder is deleted keeps it", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await pair.local.ok("CREATE Lists");
   await settle(pair);
   await pair.local.ok("DELETE Lists");
@@ -131,7 +134,7 @@ test("mail that arrives just before a folder is deleted keeps it", async () => {
 });
 
 test("a deletion of a folder that is cut short is finished by the next run", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const { Archive: _, ...others } = await settle(pair);
   await pair.local.ok("DELETE Archive");
   pair.line.toServer = (text) => (text.includes(" DELETE ") ? undefined : text);
@@ -171,7 +174,7 @@ test.skipIf(onPostgres).each([
 });
 
 test("a move whose copy is refused deletes nothing, and holds up no other deletion", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "moved", "gone", "stays");
   await settle(pair);
   await onMail(pair.local, "INBOX", "moved", "MOVE # Archive");
@@ -184,7 +187,7 @@ test("a move whose copy is refused deletes nothing, and holds up no other deleti
 });
 
 test("a move in the middle of a run is copied before it is expunged", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.remote, "INBOX", "a", "b");
   await settle(pair);
   await add(pair.remote, "INBOX", "c");
@@ -202,7 +205,7 @@ test("a move in the middle of a run is copied before it is expunged", async () =
 });
 
 test("a copy that was made but not noted is not made again", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "a", "b");
   pair.line.toClient = (text) => (text.includes("APPENDUID") ? undefined : text);
   await expect(pair.sync()).rejects.toThrow("connection");
@@ -221,7 +224,7 @@ test.each([
   ["a cut", (text: string) => (text.includes("RFC822.SIZE") ? undefined : text)],
   ["no folders", (text: string) => text.replace(/\* LIST .*\r\n/g, "")],
 ])("%s is not read as absence", async (_, bend) => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "a", "b", "c");
   await settle(pair);
   pair.line.toClient = (text) => bend(text.replace(/ (QRESYNC|CONDSTORE)/g, ""));
@@ -231,7 +234,7 @@ test.each([
 });
 
 test("a side that has lost every message is refilled, but one emptied folder is passed on", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "a", "b");
   await add(pair.local, "Trash", "c", "d");
   await settle(pair);
@@ -242,7 +245,7 @@ test("a side that has lost every message is refilled, but one emptied folder is 
 });
 
 test("so is one that has got new mail since, if it lost much", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const many = Array.from({ length: 101 }, (_, at) => literal(mail(`m${at}`)));
   await pair.remote.ok(`APPEND INBOX ${many.join(" ")}`);
   await settle(pair);
@@ -254,7 +257,7 @@ test("so is one that has got new mail since, if it lost much", async () => {
 });
 
 test("a folder with a new UIDVALIDITY is matched by content and refilled", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "Archive", "a", "b");
   await settle(pair);
   await pair.remote.ok("DELETE Archive");
@@ -264,7 +267,7 @@ test("a folder with a new UIDVALIDITY is matched by content and refilled", async
 });
 
 test("one sync of a user runs at a time", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   await add(pair.local, "INBOX", "a");
   let second: unknown;
   pair.line.toServer = async (text) => {
@@ -272,7 +275,7 @@ test("one sync of a user runs at a time", async () => {
     return text;
   };
   expect((await settle(pair)).INBOX).toEqual(["a"]);
-  expect(second).toContain("another sync of alice@example.org is running");
+  expect(second).toContain(`another sync of ${pair.user} is running`);
 });
 
 test.each([
@@ -280,7 +283,7 @@ test.each([
   ["push", "both"],
   ["pull", "push"],
 ])("what the target of a %s lacks is not deleted from its source by a %s", async (first, next) => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const [source, target] = first === "pull" ? [pair.remote, pair.local] : [pair.local, pair.remote];
   await add(source, "INBOX", "a", "b", "c");
   await pair.sync(first);
@@ -294,7 +297,7 @@ test.each([
 });
 
 test("a run that ends before it has seen every folder says so", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   const names = Array.from({ length: 9 }, (_, at) => `F${at}`);
   for (const name of names) {
     await pair.remote.ok(`CREATE ${name}`);
@@ -311,7 +314,7 @@ test("a run that ends before it has seen every folder says so", async () => {
 });
 
 test("public folders with no prefix, as Cyrus has them, are left out", async () => {
-  await using pair = await startPair();
+  await using pair = await nextPair();
   for (const name of ["INBOX/Own", "Public"]) await pair.remote.ok(`CREATE ${name}`);
   await add(pair.remote, "INBOX", "a");
   pair.line.toClient = (text) =>
@@ -320,4 +323,69 @@ test("public folders with no prefix, as Cyrus has them, are left out", async () 
   const tree = await readTree(pair.local);
   expect(tree).toMatchObject({ INBOX: ["a"], Own: [] });
   expect(tree).not.toContainKey("Public");
+});
+
+test("a deleted folder with folders below it comes back empty", async () => {
+  await using pair = await nextPair();
+  await pair.local.ok("CREATE Work");
+  await pair.local.ok("CREATE Work/Plans");
+  await add(pair.local, "Work", "w");
+  await settle(pair);
+  await pair.remote.ok("DELETE Work");
+  expect(await settle(pair)).toMatchObject({ Work: [], "Work/Plans": [] });
+});
+
+test("of two new names for a folder, the other server's wins", async () => {
+  await using pair = await nextPair();
+  await pair.local.ok("CREATE Work");
+  await add(pair.local, "Work", "w");
+  await settle(pair);
+  await pair.local.ok("RENAME Work Here");
+  await pair.remote.ok("RENAME Work There");
+  const tree = await settle(pair);
+  expect(tree.There).toEqual(["w"]);
+  expect(tree).not.toContainKey("Here");
+});
+
+test("a keyword that the other server cannot keep stays on this one", async () => {
+  await using pair = await nextPair();
+  await pair.local.ok(`APPEND INBOX (\\Seen Mine) ${literal(mail("a"))}`);
+  pair.line.toClient = (text) => text.replace(/(PERMANENTFLAGS \(.*?) \\\*/, "$1");
+  await pair.sync();
+  await pair.sync();
+  expect((await readTree(pair.remote)).INBOX).toEqual(["a \\Seen"]);
+  expect((await readTree(pair.local)).INBOX).toEqual(["a Mine \\Seen"]);
+});
+
+test("a server without UIDPLUS is only pulled from", async () => {
+  await using pair = await nextPair();
+  await add(pair.remote, "INBOX", "a");
+  pair.line.toClient = (text) => text.replace(" UIDPLUS", "");
+  await expect(pair.sync()).rejects.toThrow("lacks UIDPLUS");
+  expect((await pair.sync("pull")).local.added).toBe(1);
+});
+
+test("no folder is made in the account of someone who shares theirs", async () => {
+  await using pair = await nextPair();
+  using bob = await ImapClient.logIn(pair.here, "bob@example.org");
+  await bob.ok(`SETACL Archive ${pair.user} lrik`);
+  await pair.remote.ok('CREATE "Decoy/bob@example.org/Archive/New"');
+  // A server on which Shared is a folder like any other.
+  pair.line.toClient = (text) =>
+    text.replaceAll("Shared/", "Other/").replaceAll("Decoy/", "Shared/");
+  pair.line.toServer = (text) => text.replaceAll("Shared/", "Decoy/");
+  expect((await pair.sync("pull")).problems.join()).toContain("another user's mailbox");
+  expect(await readTree(bob)).not.toContainKey("Archive/New");
+});
+
+test("a quota does not stop a sync, but a full disk does", async () => {
+  await using pair = await startPair();
+  const alice = `[users."${pair.user}"]\npassword = "${PASSWORD_HASH}"\nquota = "1KB"\n`;
+  await pair.here.reload(WITH_SIEVE + alice);
+  await pair.remote.append("INBOX", mail("a") + lines("x".repeat(70)).repeat(100));
+  expect(await pair.sync("pull")).toMatchObject({ local: { added: 1 }, problems: [] });
+  await pair.here.reload(`${WITH_SIEVE}[store]\nmin_free_space = "1000TB"\n`);
+  await add(pair.remote, "INBOX", "b");
+  await expect(pair.sync()).rejects.toThrow("the disk is nearly full");
+  expect((await readTree(pair.local)).INBOX).not.toContain("b");
 });

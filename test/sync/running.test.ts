@@ -159,3 +159,16 @@ test.each([
   const toml = `[[sync]]\nurl = "imap://127.0.0.1:9"\ndirection = "both"\n${extra}`;
   expect(() => parseConfig(testConfig(toml), "config.toml")).toThrow(reason);
 });
+
+test("after a refused login the pause doubles", async () => {
+  await using pair = await startPair();
+  const times: number[] = [];
+  pair.line.toServer = (text) => {
+    if (text.includes("AUTHENTICATE")) times.push(performance.now());
+    return text;
+  };
+  await pair.here.reload(syncTable(pair.line.url).replace(PASSWORD, "wrong"));
+  await eventually(() => times.length >= 4);
+  // One, three and seven intervals. A slow machine only makes them longer.
+  expect(times[3] - times[2]).toBeGreaterThanOrEqual(700);
+});

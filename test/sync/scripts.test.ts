@@ -1,13 +1,15 @@
 import { expect, test } from "bun:test";
 import type { TestServer } from "../support/server.ts";
-import { ALICE as account, startPair } from "./support.ts";
+import { sharePair } from "./support.ts";
 
-function put({ store }: TestServer, name: string, text: string) {
+const nextPair = sharePair();
+
+function put({ store }: TestServer, account: string, name: string, text: string) {
   const source = new Uint8Array(Buffer.from(text));
   return store.write("putScript", { account, name, source, maxScripts: 50 });
 }
 
-async function scriptsOf({ store }: TestServer) {
+async function scriptsOf({ store }: TestServer, account: string) {
   const scripts: string[] = [];
   for (const { name, active } of await store.read("listScripts", account)) {
     const script = await store.read("readScript", { account, name });
@@ -18,22 +20,22 @@ async function scriptsOf({ store }: TestServer) {
 }
 
 test("scripts are made, changed, renamed and activated, and a conflict keeps both", async () => {
-  await using pair = await startPair();
-  const { here, there } = pair;
+  await using pair = await nextPair();
+  const { here, there, user: account } = pair;
   async function settle() {
     const settings = { sieve_port: there.port("managesieve") };
     expect((await pair.sync("both", settings)).problems).toEqual([]);
     await pair.sync("both", settings);
-    expect(await scriptsOf(there)).toEqual(await scriptsOf(here));
-    return scriptsOf(here);
+    expect(await scriptsOf(there, account)).toEqual(await scriptsOf(here, account));
+    return scriptsOf(here, account);
   }
-  await put(here, 'Bü"ro', "keep;");
-  await put(there, "main", "# ü\r\nstop;");
+  await put(here, account, 'Bü"ro', "keep;");
+  await put(there, account, "main", "# ü\r\nstop;");
   await there.store.write("activateScript", { account, name: "main" });
   expect(await settle()).toEqual(['Bü"ro keep;', "main* # ü\r\nstop;"]);
 
-  await put(here, "main", "# here");
-  await put(there, "main", "# there");
+  await put(here, account, "main", "# here");
+  await put(there, account, "main", "# there");
   await here.store.write("deleteScript", { account, name: 'Bü"ro' });
   expect(await settle()).toEqual(["main* # there", "main-conflict # here"]);
 
@@ -42,12 +44,25 @@ test("scripts are made, changed, renamed and activated, and a conflict keeps bot
 });
 
 test("a script that cannot run here is reported, and the others come", async () => {
-  await using pair = await startPair();
-  await put(pair.there, "bad", 'require "nonsense";');
-  await put(pair.there, "good", "keep;");
-  await put(pair.here, "own", "stop;");
+  await using pair = await nextPair();
+  await put(pair.there, pair.user, "bad", 'require "nonsense";');
+  await put(pair.there, pair.user, "good", "keep;");
+  await put(pair.here, pair.user, "own", "stop;");
   const { problems } = await pair.sync("pull", { sieve_port: pair.there.port("managesieve") });
   expect(problems).toEqual([expect.stringContaining("script bad: it cannot run here")]);
-  expect(await scriptsOf(pair.here)).toEqual(["good keep;", "own stop;"]);
-  expect((await scriptsOf(pair.there)).length).toBe(2);
+  expect(await scriptsOf(pair.here, pair.user)).toEqual(["good keep;", "own stop;"]);
+  expect((await scriptsOf(pair.there, pair.user)).length).toBe(2);
+});
+
+test("scripts are put back on a server that has none left, but not made active", async () => {
+  await using pair = await nextPair();
+  const { here, there, user: account } = pair;
+  const sync = () => pair.sync("both", { sieve_port: there.port("managesieve") });
+  await put(here, account, "main", "keep;");
+  await here.store.write("activateScript", { account, name: "main" });
+  await sync();
+  await there.store.write("activateScript", { account, name: "" });
+  await there.store.write("deleteScript", { account, name: "main" });
+  await sync();
+  expect(await scriptsOf(there, account)).toEqual(["main keep;"]);
 });

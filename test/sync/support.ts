@@ -3,7 +3,9 @@ import { syncPeer } from "../../src/config/sections/sync.ts";
 import { syncUser } from "../../src/sync/sync.ts";
 import { PASSWORD } from "../support/config.ts";
 import { ImapClient } from "../support/imap.ts";
+import type { TestServer } from "../support/server.ts";
 import { startTestServer } from "../support/server.ts";
+import { shareServer } from "../support/shared-server.ts";
 
 export const ALICE = "alice@example.org";
 export const WITH_SIEVE = '[listen]\nmanagesieve = "127.0.0.1:0"\n';
@@ -55,25 +57,28 @@ export async function startLine(target: () => number) {
   return line;
 }
 
-/** Two servers with Alice logged in to each. `here` syncs when the test says so. */
-export async function startPair(thereToml = "") {
-  await using stack = new AsyncDisposableStack();
-  const here = stack.use(await startTestServer(WITH_SIEVE));
-  const there = stack.use(await startTestServer(WITH_SIEVE + thereToml));
+/** A user logged in to each of two servers. `here` syncs when the test says so. */
+async function connectPair(
+  stack: AsyncDisposableStack,
+  here: TestServer,
+  there: TestServer,
+  user: string,
+) {
   const pair = {
     here,
     there,
-    local: stack.use(await ImapClient.logIn(here)),
-    remote: stack.use(await ImapClient.logIn(there)),
-    line: stack.use(await startLine(() => pair.there.port("imap"))),
+    user,
+    local: stack.use(await ImapClient.logIn(here, user)),
+    remote: stack.use(await ImapClient.logIn(there, user)),
+    line: stack.use(await startLine(() => there.port("imap"))),
     sync(direction = "both", settings: object = {}) {
       const { parts } = here.running;
       return syncUser({
         ...parts,
         config: parts.config(),
-        account: ALICE,
+        account: user,
         peer: syncPeer.parse({ url: pair.line.url, direction, ...settings }),
-        login: { user: ALICE, password: PASSWORD },
+        login: { user, password: PASSWORD },
         signal: new AbortController().signal,
         note() {},
         progress() {},
@@ -82,6 +87,24 @@ export async function startPair(thereToml = "") {
   };
   const running = stack.move();
   return Object.assign(pair, { [Symbol.asyncDispose]: () => running.disposeAsync() });
+}
+
+/** Alice on two new servers, for a test that changes or stops one. */
+export async function startPair(thereToml = "") {
+  await using stack = new AsyncDisposableStack();
+  const here = stack.use(await startTestServer(WITH_SIEVE));
+  const there = stack.use(await startTestServer(WITH_SIEVE + thereToml));
+  return await connectPair(stack, here, there, ALICE);
+}
+
+/** Two servers for all tests of a file. The result gives a pair with a new user each time. */
+export function sharePair() {
+  const [nextHere, nextThere] = [shareServer(WITH_SIEVE), shareServer(WITH_SIEVE)];
+  return async () => {
+    await using stack = new AsyncDisposableStack();
+    const [here, there] = await Promise.all([nextHere(), nextThere()]);
+    return await connectPair(stack, here.server, there.server, here.user);
+  };
 }
 
 export function syncTable(url: string, extra = "") {
