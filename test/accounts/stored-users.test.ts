@@ -284,6 +284,23 @@ test.each([
   },
 );
 
+test("a running server follows when the account is renamed, and then erased", async () => {
+  await using server = await startWithCarol("", { quota: "1MB" });
+  const renamed = "caroline@example.org";
+  await mailTo(server, CAROL);
+  using open = await tryLogin(server, "imap", CAROL);
+  await server.store.write("renameAccount", { from: CAROL, to: renamed });
+  expect(await open.wire.closed()).toContain("The account has changed");
+  expect(await mailTo(server, CAROL)).toStartWith("550 5.1.1");
+  expect(await countInbox(server, renamed)).toBe(1);
+
+  await manager(server).setOwnPassword(ALICE, "own");
+  for (const name of [renamed, ALICE]) while (await server.store.write("eraseAccount", name));
+  await eventually(async () => (await outcomeOf(server, ALICE, PASSWORD)) === "OK");
+  expect(await outcomeOf(server, renamed, PASSWORD)).toBe("AUTHENTICATIONFAILED");
+  expect(await server.store.read("readUsers", undefined)).toEqual({ users: [], ownPasswords: [] });
+});
+
 test("while the store's users cannot be read, only the config's are answered for", async () => {
   await using server = await startWithCarol();
   await queryStore(server, "ALTER TABLE users RENAME TO mislaid");

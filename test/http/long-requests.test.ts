@@ -2,6 +2,7 @@ import { describe, expect, test } from "bun:test";
 import { once } from "node:events";
 import { addBan } from "../../src/accounts/bans.ts";
 import { createToken } from "../../src/http/tokens.ts";
+import { given, manager } from "../accounts/support.ts";
 import { logIn, request } from "../support/http.ts";
 import { digestOf, longRoutes, MB, PIECE, pieces } from "../support/long-routes.ts";
 import { readMailbox } from "../support/mailbox.ts";
@@ -402,6 +403,22 @@ describe("long requests", () => {
     await ban(site, "0.0.0.0");
     await eventually(() => site.server.running.parts.accounts.bans.has("0.0.0.0"));
     expect(await site.open("GET /test/events", { via: "1.1 proxy" }).then(statusOf)).toBe(200);
+  });
+
+  test("end when a user of the store is disabled, whose token stays", async () => {
+    await using site = await start();
+    const account = "carol@example.org";
+    await manager(site.server).add(account, "store", given("secret"));
+    const token = await createToken(site.server.store, { name: "shop", scope: "send", account });
+    using wire = await site.open("POST /api/v1/messages?to=bob@example.org", {
+      authorization: `Bearer ${token}`,
+      "content-type": "message/rfc822",
+      "content-length": SIZE,
+    });
+    await new Promise((written) => wire.socket.write("Subject: Long\r\n\r\n", written));
+    await (await site.fetch("/health")).text();
+    await manager(site.server).change(account, { disabled: true });
+    expect(await statusOf(wire)).toBe(401);
   });
 
   test("include sending mail, which streams, and stops with its user", async () => {
