@@ -36,7 +36,6 @@ const KEY_COLUMNS: Readonly<Record<keyof EmailKeys, string>> = {
   references: "reference_ids",
 };
 const KEY_NAMES = Object.keys(KEY_COLUMNS) as (keyof EmailKeys)[];
-const DERIVED_COLUMNS = ["own_key", "root_key", ...Object.values(KEY_COLUMNS)];
 
 /** What a read of messages may ask for beside them. */
 export interface StoredKeys extends EmailKeys {
@@ -61,38 +60,41 @@ export function padded(ids: readonly number[], count: number): number[] {
   return Array.from({ length: count }, (_, index) => ids[index] ?? ids[0] ?? 0);
 }
 
-function selectThread(column: "own_key" | "root_key"): string {
-  return `SELECT thread_id FROM account_emails
-    WHERE ${column} IN (${placeholders(MAX_THREAD_KEYS)}) AND account_id = ?
-    ORDER BY ${column} LIMIT 1`;
+/**
+ * `own_key` finds an email that this one names. `root_key` finds a reply that came before its parent,
+ * and another reply to a message that is not here. While that message is here it is found itself, so
+ * `root_key` stays null, which saves a page of the index.
+ */
+function buildInsert(keyCount: number): string {
+  // With an ORDER BY, SQLite would compile the statement anew for each email.
+  const thread = (column: string): string => `SELECT thread_id FROM account_emails
+    WHERE ${column} IN (${placeholders(keyCount)}) AND account_id = ? LIMIT 1`;
+  const root = "SELECT own_key FROM account_emails WHERE own_key = ? AND account_id = ? LIMIT 1";
+  const derived = ["own_key", "root_key", ...Object.values(KEY_COLUMNS)];
+  return `INSERT INTO account_emails (email_id, account_id, thread_id, ${derived.join(", ")})
+    VALUES (?, ?, COALESCE((${thread("own_key")}), (${thread("root_key")}), ?),
+      ?, NULLIF(CAST(? AS BIGINT), (${root})), ${placeholders(KEY_NAMES.length)})
+    ON CONFLICT (email_id, account_id) DO UPDATE
+    SET ${derived.map((column) => `${column} = excluded.${column}`).join(", ")}`;
 }
 
-// `own_key` finds an email that this one names. `root_key` finds a reply that came before its
-// parent, and another reply to a message that is not here.
-const ADD_TO_ACCOUNT = `INSERT INTO account_emails
-    (email_id, account_id, thread_id, ${DERIVED_COLUMNS.join(", ")})
-  VALUES (?, ?, COALESCE((${selectThread("own_key")}), (${selectThread("root_key")}), ?),
-    ${placeholders(DERIVED_COLUMNS.length)})
-  ON CONFLICT (email_id, account_id) DO UPDATE
-  SET ${DERIVED_COLUMNS.map((column) => `${column} = excluded.${column}`).join(", ")}`;
+/** Most mail has one key, and SQLite builds a table for any longer list. */
+const INSERT_WITH_ONE_KEY = buildInsert(1);
+const INSERT_WITH_ALL_KEYS = buildInsert(MAX_THREAD_KEYS);
 
 /** If the account has the email already, its keys are replaced and its thread stays. */
 async function addToAccount(
   transaction: Transaction,
   emailId: number,
   accountId: number,
-  { keys, threadKeys }: DerivedKeys,
+  { keys, threadKeys: { own, root, all } }: DerivedKeys,
 ): Promise<void> {
-  const related = [...padded(threadKeys.all, MAX_THREAD_KEYS), accountId];
+  const hasSeveral = all.length > 1;
+  const related = [...padded(all, hasSeveral ? MAX_THREAD_KEYS : 1), accountId];
   await transaction.run(
-    ADD_TO_ACCOUNT,
-    emailId,
-    accountId,
-    ...related,
-    ...related,
-    emailId,
-    threadKeys.own,
-    threadKeys.root,
+    hasSeveral ? INSERT_WITH_ALL_KEYS : INSERT_WITH_ONE_KEY,
+    ...[emailId, accountId, ...related, ...related, emailId],
+    ...[own, root, root, accountId],
     ...KEY_NAMES.map((name) => keys[name]),
   );
 }

@@ -16,6 +16,9 @@ import type { MessageRanges, UidRange } from "./message-reads.ts";
 const MAX_PURGED_PER_CALL = 500;
 
 const WITH_FLAGS = "FROM messages WHERE mailbox_id = ? AND uid BETWEEN ? AND ? AND flags & ? = ?";
+/** One more than the log takes shows that there are too many. */
+const VISIBLE_EMAILS = `SELECT email_id ${WITH_FLAGS} AND flags & ${FLAG.deleted} = 0
+  LIMIT ${MAX_STATES_BEHIND + 1}`;
 
 /** Removes those of the messages that have all of `flags`. */
 export async function removeMessages(
@@ -42,10 +45,8 @@ export async function removeMessages(
     );
     const sum = `SELECT COALESCE(SUM(size), 0) AS size ${WITH_FLAGS}`;
     bytes += (await transaction.get<{ size: number }>(sum, ...which))?.size ?? 0;
-    if (isVisible(flags)) {
-      const visible = `SELECT email_id ${WITH_FLAGS} AND flags & ${FLAG.deleted} = 0 LIMIT ?`;
-      const room = MAX_STATES_BEHIND + 1 - emails.length;
-      for (const [id] of await transaction.values<[number]>(visible, ...which, room)) {
+    if (isVisible(flags) && emails.length <= MAX_STATES_BEHIND) {
+      for (const [id] of await transaction.values<[number]>(VISIBLE_EMAILS, ...which)) {
         emails.push([id, -1]);
       }
     }
