@@ -1,5 +1,7 @@
 // THREADID (RFC 8474 §5.2), and the stored keys that SORT and SEARCH read.
+
 import { expect, test } from "bun:test";
+import { purgeExpunged } from "../../src/store/reclaim-space.ts";
 import { deliver, mail, smallBody } from "../store/support.ts";
 import { queryStore } from "../support/engine.ts";
 import { ImapClient, lines, openInbox } from "../support/imap.ts";
@@ -92,7 +94,7 @@ test("a copy to another account keeps its EMAILID, and joins a thread there", as
 
   await alice.ok("STORE 1:* +FLAGS \\Deleted");
   await alice.ok("EXPUNGE");
-  await store.write("purgeExpunged", Number.MAX_SAFE_INTEGER);
+  await purgeExpunged(store, Number.MAX_SAFE_INTEGER);
   expect(await fetchIds(bob)).toEqual(his);
   const holders = await queryStore(server, "SELECT DISTINCT account_id FROM account_emails");
   expect(holders.flat().map(Number)).toEqual([await store.read("findAccountId", BOB)]);

@@ -47,6 +47,18 @@ const ADDITIONS = [
   `INSERT INTO import_sources SELECT 99, id, 'o', 'Old', 0, 99 FROM accounts WHERE name = '${BOB}'`,
 ];
 
+test("after a restore, a state that a client holds is too old", async () => {
+  using site = await copyFixture("format-1");
+  await site.run("restore backup --force");
+  const store = await Store.open(site.join("data"), Date.now);
+  await using _closing = { [Symbol.asyncDispose]: () => store.close() };
+  await deliver(store, mail("1", "x"), BOB);
+  const query = { accountId: await store.read("findAccountId", BOB), type: "email", limit: 9 };
+  for (const since of [0, 1]) {
+    expect(await store.read("readAccountChanges", { ...query, since })).toBeUndefined();
+  }
+});
+
 test("no identifier changes, and every account gets threads of its own", async () => {
   using site = await copyFixture("format-1");
   for (const statement of ADDITIONS) await queryStore(site, statement);

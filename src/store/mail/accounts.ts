@@ -2,7 +2,7 @@
 import type { Snapshot, Transaction } from "../sql.ts";
 import { logChange } from "./changes.ts";
 
-export interface DefaultFolder {
+interface DefaultFolder {
   readonly name: string;
   /** Such as `\Trash`. */
   readonly specialUse: string | null;
@@ -77,7 +77,7 @@ export async function insertMailbox(
   return id;
 }
 
-export async function insertDefaultFolder(
+async function insertDefaultFolder(
   transaction: Transaction,
   accountId: number,
   { name, specialUse, subscribe }: DefaultFolder,

@@ -20,7 +20,7 @@ export type ChangeKind = "created" | "updated" | "rights" | "destroyed" | "conte
  */
 export type EmailChange = [emailId: number, delta: number];
 
-export interface ContentChange {
+interface ContentChange {
   /** How many it uses up. */
   readonly uids?: number;
   /** Negative amounts take away. */

@@ -106,7 +106,7 @@ export async function purgeExpunged(
 const MAX_EXPIRED_PER_CALL = 500;
 
 /** For mail that has been in a folder for too long. It can be undeleted like any other. */
-export interface ExpiryRule {
+interface ExpiryRule {
   readonly name: string;
   /** If given, it picks the folders, whatever their users call them. */
   readonly specialUse: string | null;

@@ -175,7 +175,7 @@ export async function rearmQuotaWarning(transaction: Transaction, account: strin
   await transaction.run("UPDATE accounts SET quota_warned = 0 WHERE name = ?", account);
 }
 
-export interface Copying extends MessageRanges {
+interface Copying extends MessageRanges {
   readonly targetId: number;
   /** If given, nothing is copied unless this many messages are still there. */
   readonly expectedCount?: number;

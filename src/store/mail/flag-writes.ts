@@ -26,7 +26,7 @@ export interface FlagChange extends Flags {
   readonly unchangedSince?: number;
 }
 
-export type FlagRow = [
+type FlagRow = [
   uid: number,
   modseq: number,
   flags: number,
@@ -34,7 +34,7 @@ export type FlagRow = [
   previousModseq: number,
 ];
 
-export interface StoredFlags {
+interface StoredFlags {
   /** Every message in the ranges, changed or not. */
   readonly rows: FlagRow[];
   /** The modseq of this change, if it changed anything. */

@@ -37,7 +37,7 @@ export interface MessageRanges {
 }
 
 /** The caller keeps the number of messages small, and the store keeps their bytes few. */
-export interface MessageQuery extends MessageRanges {
+interface MessageQuery extends MessageRanges {
   readonly detail: Detail;
   /** Their values end each row, in this order. They are null if the store has lost them. */
   readonly keys?: readonly KeyName[];
@@ -176,7 +176,7 @@ export async function findFirstUnseenUid(
   return (await selectUids(snapshot, query, mailboxId))[0];
 }
 
-export interface ChangeQuery {
+interface ChangeQuery {
   readonly mailboxId: number;
   /** Messages from this UID on are new to the caller, and so not "changed". */
   readonly uidNext: number;

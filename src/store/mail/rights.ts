@@ -11,13 +11,13 @@ export const ALL_RIGHTS = "lrswipkxtea";
 
 const MAX_GRANTS_PER_MAILBOX = 100;
 
-export interface Grant {
+interface Grant {
   /** An account's name, or `@domain` for every account there. */
   readonly grantee: string;
   readonly rights: string;
 }
 
-export interface RightsChange extends Grant {
+interface RightsChange extends Grant {
   readonly mailboxId: number;
   readonly mode: "add" | "remove" | "replace";
 }
@@ -76,7 +76,7 @@ export async function readRights(
 }
 
 /** The closest level above `name` that is a mailbox. */
-export async function findParentId(
+async function findParentId(
   snapshot: Snapshot,
   accountId: number,
   name: string,
@@ -142,14 +142,14 @@ export const SHARED_PREFIX = "Shared/";
 const SHARED_NAME = new RegExp(`^${SHARED_PREFIX}([^/]*@[^/]*)(?:/(.*))?$`, "s");
 const MAX_LISTED_GRANTS = 10_000;
 
-export interface SharedName {
+interface SharedName {
   readonly owner: string;
   /** What the owner calls it. */
   readonly name: string;
 }
 
 /** A mailbox as one user may use it. */
-export interface UsableMailbox extends Mailbox {
+interface UsableMailbox extends Mailbox {
   readonly rights: string;
 }
 

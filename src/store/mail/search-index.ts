@@ -18,7 +18,7 @@ export interface Signature {
   readonly bits: Uint8Array | null;
 }
 
-export interface CandidateQuery extends MessageRanges {
+interface CandidateQuery extends MessageRanges {
   /** Messages that were expunged after this modseq are candidates too. */
   readonly expungedAfter: number;
   /**
@@ -28,7 +28,7 @@ export interface CandidateQuery extends MessageRanges {
   readonly alternatives: number[][];
 }
 
-export interface IndexProgress {
+interface IndexProgress {
   readonly newestEmailId: number;
   /** Emails are indexed in order, and this is the last that was. */
   readonly indexedEmailId: number;

@@ -19,7 +19,7 @@ export interface UndeleteQuery {
   readonly after: number;
 }
 
-export interface DeletedMessage {
+interface DeletedMessage {
   readonly emailId: number;
   readonly mailboxId: number;
   /** What the folder is called now, or was when it was deleted. */

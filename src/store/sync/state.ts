@@ -31,7 +31,7 @@ export interface SyncKey {
   readonly peer: string;
 }
 
-export interface SyncFolderRow {
+interface SyncFolderRow {
   readonly id: number;
   readonly isDoubted: number;
   readonly memory: string;
