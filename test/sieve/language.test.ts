@@ -1,4 +1,4 @@
-import { expect, spyOn, test } from "bun:test";
+import { expect, test } from "bun:test";
 import { sieveSection } from "../../src/config/sections/mailboxes.ts";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { CompileError } from "../../src/sieve/language/problems.ts";
@@ -159,7 +159,9 @@ test("includes that multiply end at a limit, and the event loop turns meanwhile"
     ),
   );
   // On a busy machine the time for matching would run out first.
-  using _time = spyOn(Run.prototype, "charge").mockImplementation(() => {});
+  const { charge } = Run.prototype;
+  Run.prototype.charge = () => {};
+  using _restore = { [Symbol.dispose]: () => Object.assign(Run.prototype, { charge }) };
   let turns = 0;
   const timer = setInterval(() => turns++, 1);
   const made = await plan('include "0";', message(), {
