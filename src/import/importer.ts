@@ -1,5 +1,6 @@
 // Imports one folder, from any format, a short commit at a time. Each commit also notes which
 // messages it holds, so a run can be cut off anywhere and started again.
+
 import { systemReason } from "../config/text-file.ts";
 import type { Report } from "../mail-files/report.ts";
 import type { MailAccount } from "../mailbox/account.ts";
@@ -13,6 +14,7 @@ import {
   PendingBodies,
 } from "../mailbox/imports.ts";
 import type { Flags } from "../mailbox/message.ts";
+import { defaultUidl } from "../mailbox/message.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 
@@ -79,10 +81,6 @@ const MAX_COMMIT_MESSAGES = 100;
 const MAX_COMMIT_BYTES = 1024 * 1024;
 /** Far above any real message. It stops a compressed file that never ends. */
 const MAX_MESSAGE_BYTES = 1024 ** 3;
-
-function hex(number: number): string {
-  return number.toString(16).padStart(8, "0");
-}
 
 async function* withCrlf(chunks: Content["chunks"]): AsyncGenerator<Buffer> {
   const lineEnds = new LineEndRepair();
@@ -238,7 +236,7 @@ class FolderImport {
     const { name, uids } = this.folder;
     if (name !== "INBOX") return undefined;
     if (uidl && /^[!-~]{1,70}$/.test(uidl)) return uidl;
-    return uid && uids && !this.keepsUids ? hex(uid) + hex(uids.uidValidity) : undefined;
+    return uid && uids && !this.keepsUids ? defaultUidl(uid, uids.uidValidity) : undefined;
   }
 
   private async readResult(): Promise<FolderResult> {

@@ -181,3 +181,8 @@ export class Message {
     return { size, file: this.row[10] ?? null, data: this.row[11] ?? null };
   }
 }
+
+/** Dovecot's form, so that POP3 clients do not fetch a mailbox again that moved here with its UIDs. */
+export function defaultUidl(uid: number, uidValidity: number): string {
+  return uid.toString(16).padStart(8, "0") + uidValidity.toString(16).padStart(8, "0");
+}

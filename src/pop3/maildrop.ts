@@ -4,6 +4,7 @@
 import type { MailAccount } from "../mailbox/account.ts";
 import type { OpenMailbox, PopEntry } from "../mailbox/mailbox.ts";
 import type { Message } from "../mailbox/message.ts";
+import { defaultUidl } from "../mailbox/message.ts";
 import { MessageList, type MessageSet, toRanges } from "../mailbox/message-list.ts";
 
 /** Ends the command in hand with `-ERR` and this message. */
@@ -13,10 +14,6 @@ export interface Entry extends PopEntry {
   readonly number: number;
   deleted: boolean;
   retrieved: boolean;
-}
-
-function hex(number: number): string {
-  return number.toString(16).padStart(8, "0");
 }
 
 export class Maildrop {
@@ -44,9 +41,8 @@ export class Maildrop {
     return entry;
   }
 
-  /** Dovecot's default form, so a mailbox that is moved here with its UIDs is not fetched again. */
   uidlOf({ uidl, uid }: Entry): string {
-    return uidl ?? hex(uid) + hex(this.inbox.state.uidValidity);
+    return uidl ?? defaultUidl(uid, this.inbox.state.uidValidity);
   }
 
   /** Bytes that are missing or cut short fail here, while -ERR can still be said. */

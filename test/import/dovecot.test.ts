@@ -208,3 +208,12 @@ test.each([
 ])("%j is refused with its line", async (conf, message) => {
   await expect(fromDovecot(conf)).rejects.toThrow(message);
 });
+
+test.each(
+  "listfile access succeed_if shells time exec oath google_authenticator yubico".split(" "),
+)("pam_%s may keep someone out, and stops the import", async (module) => {
+  const files = { "pam.d/dovecot": `account required pam_${module}.so\n` };
+  expect((await fromDovecot("passdb {\ndriver = pam\n}", files)).blocking).toEqual([
+    "passdb/driver",
+  ]);
+});

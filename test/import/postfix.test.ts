@@ -219,3 +219,8 @@ test("any text expands, or is refused by a plain error", () => {
     }
   }
 });
+
+test("a brace that master.cf leaves open is named", async () => {
+  const master = "smtp inet n - y - - smtpd\n  -o { smtpd_banner = x\n";
+  await expect(fromPostfix("", { master })).rejects.toThrow('a "{" is not closed');
+});

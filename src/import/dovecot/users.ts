@@ -35,7 +35,7 @@ import {
 
 /** The modules that may refuse a login whose password is right. */
 const PAM_ACCESS_RULE =
-  /^[ \t]*-?(?:auth|account)\b[^#\n]*\bpam_(?:listfile|access|succeed_if|shells|convertTime|exec|oath|google_authenticator|yubico)\b/im;
+  /^[ \t]*-?(?:auth|account)\b[^#\n]*\bpam_(?:listfile|access|succeed_if|shells|time|exec|oath|google_authenticator|yubico)\b/im;
 const PAM_INCLUDE =
   /^[ \t]*(?:@include|-?(?:auth|account)[ \t]+(?:include|substack))[ \t]+(\S+)/gim;
 const PAM_PROTOCOLS = ["imap", "pop3", "smtp", "sieve"];

@@ -230,7 +230,7 @@ function splitWords(lines: readonly Line[]): Word[] {
       if (open || text.startsWith("{")) depth += text.split("{").length - text.split("}").length;
     }
   }
-  if (depth > 0) throw lineError(lines[0] as Line, 'a "{" is not withLogin');
+  if (depth > 0) throw lineError(lines[0] as Line, 'a "{" is not closed');
   return found.map(({ text, place }) => ({ text: unbrace(text) ?? text, place }));
 }
 

@@ -127,14 +127,8 @@ function carryStage(postfix: PostfixInstallation, stage: string): void {
     .filter((one) => !hasUsers(one))
     .map(({ parameters }) => parameters);
 
-  const forOthers =
-    commonList(
-      withoutLogin.length > 0
-        ? withoutLogin
-        : withLogin.length > 0
-          ? withLogin.slice(0, 1)
-          : [main],
-    ) ?? [];
+  const fallback = withLogin[0] ?? main;
+  const forOthers = commonList(withoutLogin.length > 0 ? withoutLogin : [fallback]) ?? [];
   const users = commonList(withLogin, forUsers);
   const from =
     [...withoutLogin, ...withLogin].map((parameters) => parameters.written(name)).find(Boolean) ??
