@@ -65,12 +65,19 @@ CREATE FUNCTION public.audit_row() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE
   store record;
   locks text[];
+  r jsonb := to_jsonb(CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END);
+  place text := concat(TG_TABLE_NAME, TG_OP, ' ', r->'account_id', ' ', r->'mailbox_id');
 BEGIN
+  -- Reading pg_locks is slow, and one statement can write all the messages of a mailbox.
+  IF r ? 'uid' AND r ? 'mailbox_id' AND current_setting('audit.last', true) = place THEN
+    RETURN NULL;
+  END IF;
+  PERFORM set_config('audit.last', place, true);
   IF current_setting('application_name') <> 'pillarbox' THEN RETURN NULL; END IF;
   SELECT objid::bigint AS key, mode INTO store FROM pg_locks
     WHERE pid = pg_backend_pid() AND locktype = 'advisory' AND classid = 0;
   IF store.mode = 'ExclusiveLock' THEN RETURN NULL; END IF;
-  locks := public.locks_for(TG_TABLE_NAME, TG_OP, to_jsonb(CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END));
+  locks := public.locks_for(TG_TABLE_NAME, TG_OP, r);
   IF locks IS NOT NULL AND NOT EXISTS (SELECT FROM unnest(locks) AS l WHERE public.holds(store.key, l)) THEN
     RAISE LOG 'outside its scope: % on % needs one of %', TG_OP, TG_TABLE_NAME, locks;
   END IF;
