@@ -218,6 +218,7 @@ export async function addWebSession(
 }
 
 export async function removeWebSession(transaction: Transaction, digest: string): Promise<void> {
+  transaction.publish("http-logins");
   await transaction.run("DELETE FROM web_sessions WHERE digest = ?", digest);
 }
 
