@@ -155,6 +155,7 @@ test("the commands work without a server, and say what is wrong", async () => {
   for (const [line, problem] of [
     ["ban add example.net", "expected an IP address"],
     ["ban add 198.51.100.7", "is exempt"],
+    ["ban add 0.0.0.0/0", "would shut out everyone"],
     ["ban remove 192.0.2.5", "banned as part of 192.0.2.0/24"],
   ]) {
     expect(await folder.run(line)).toMatchObject({

@@ -1,6 +1,9 @@
 // How directories work together, and what is particular to each kind.
+
 import { expect, spyOn, test } from "bun:test";
 import { chmodSync, writeFileSync } from "node:fs";
+import { openDirectories } from "../../src/accounts/directories/chain.ts";
+import { parseConfig } from "../../src/config/load.ts";
 import { parseAddress } from "../../src/message/address.ts";
 import { PASSWORD, testConfig } from "../support/config.ts";
 import { scratchFolder } from "../support/folder.ts";
@@ -9,7 +12,7 @@ import { runPillarbox, spawnServer } from "../support/process.ts";
 import { startTestServer } from "../support/server.ts";
 import { SmtpClient, sendMail } from "../support/smtp.ts";
 import { eventually } from "../support/wait.ts";
-import { outcomeOf } from "./support.ts";
+import { given, manager, outcomeOf } from "./support.ts";
 
 const REFUSED = "AUTHENTICATIONFAILED";
 
@@ -226,11 +229,31 @@ test.each([
 test("a directory that matches loosely lends no password to an earlier directory's user", async () => {
   const answer = { result: "found", user: "carol", password: "{PLAIN}two" };
   using service = startService(() => Response.json(answer));
-  await using server = await startTestServer(USERS + service.toml, { users: "carol:{PLAIN}one" });
+  await using server = await startTestServer("", { users: "carol:{PLAIN}one" });
+  await manager(server).add("erin@example.org", "store", given("one"));
+  await server.reload(USERS + service.toml);
   expect(await outcomeOf(server, "cärol", "two")).toBe(REFUSED);
   expect(await outcomeOf(server, "carol", "one")).toBe("OK");
   answer.user = "dave";
   expect(await outcomeOf(server, "däve", "two")).toBe("OK");
+  for (const user of ["alice", "erin"]) {
+    answer.user = user;
+    expect(await outcomeOf(server, `${user}é`, "two"), user).toBe(REFUSED);
+  }
+});
+
+test("a directory with 500 questions waiting is asked no more", async () => {
+  using folder = scratchFolder();
+  writeFileSync(folder.join("users"), "carol:{PLAIN}one");
+  await using directories = openDirectories(
+    parseConfig(testConfig(USERS), folder.join("config.toml")),
+  );
+  await directories.users.ready();
+  const questions = Array.from({ length: 501 }, () => directories.find("carol@example.org"));
+  const refusals = (await Promise.allSettled(questions)).filter(
+    ({ status }) => status === "rejected",
+  );
+  expect(refusals).toMatchObject([{ reason: { message: expect.stringContaining("too busy") } }]);
 });
 
 test("where passwords are plain by default, no hash or mark of a lock passes for one", async () => {

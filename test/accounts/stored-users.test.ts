@@ -301,6 +301,21 @@ test("a running server follows when the account is renamed, and then erased", as
   expect(await server.store.read("readUsers", undefined)).toEqual({ users: [], ownPasswords: [] });
 });
 
+test("the store has at most 10,000 users", async () => {
+  await using server = await startWithCarol();
+  const numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 9999)";
+  await queryStore(
+    server,
+    `${numbers} INSERT INTO accounts (name) SELECT 'u' || i || '@example.org' FROM n`,
+  );
+  await queryStore(
+    server,
+    "INSERT INTO users SELECT id, '{PLAIN}x', 0, 0, 0, 0 FROM accounts WHERE name LIKE 'u%'",
+  );
+  const adding = manager(server).add("dave@example.org", "store", given("x"));
+  await expect(adding).rejects.toThrow("the store has 10000 users already");
+});
+
 test("while the store's users cannot be read, only the config's are answered for", async () => {
   await using server = await startWithCarol();
   await queryStore(server, "ALTER TABLE users RENAME TO mislaid");
