@@ -389,3 +389,15 @@ test("a quota does not stop a sync, but a full disk does", async () => {
   await expect(pair.sync()).rejects.toThrow("the disk is nearly full");
   expect((await readTree(pair.local)).INBOX).not.toContain("b");
 });
+
+test("nothing is expunged while a folder cannot be read", async () => {
+  await using pair = await nextPair();
+  await add(pair.remote, "INBOX", "a", "b");
+  await settle(pair);
+  await onMail(pair.remote, "INBOX", "a", "MOVE # Archive");
+  pair.line.toServer = (text) => text.replace('EXAMINE "Archive"', 'EXAMINE "Nowhere"');
+  expect((await pair.sync()).problems.join()).toContain("Archive");
+  expect((await readTree(pair.local)).INBOX).toEqual(["a", "b"]);
+  pair.line.mend();
+  expect(await settle(pair)).toMatchObject({ INBOX: ["b"], Archive: ["a"] });
+});
