@@ -15,8 +15,6 @@ import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { CommandError } from "./command.ts";
 import { columns, tell } from "./output.ts";
 
-// `serve --demo`: a mailbox to try the server with, which is in no config file.
-
 const NAME = "demo";
 const PASSWORD_FILE = "demo-password";
 
@@ -29,6 +27,7 @@ function requireLoopback(config: Config): void {
   }
 }
 
+/** `serve --demo`: a mailbox to try the server with, which is in no config file. */
 class Demo {
   private constructor(
     private readonly user: string,
@@ -41,8 +40,8 @@ class Demo {
     const user = `${NAME}@${config.domains[0]}`;
     if (config.users.has(user)) return new Demo(user);
     const path = join(config.data_dir, PASSWORD_FILE);
-    const kept = await readOrCreatePrivateFile(path, () => `${randomBytes(12).toString("hex")}\n`);
-    const password = kept.trim();
+    const saved = await readOrCreatePrivateFile(path, () => `${randomBytes(12).toString("hex")}\n`);
+    const password = saved.trim();
     if (!/^\w+$/.test(password)) {
       throw new CommandError("dataError", `${path} is damaged; remove it to get a new password`);
     }

@@ -120,12 +120,17 @@ export const userListCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each user" } },
   example: "pillarbox user list --json",
   async run(invocation): Promise<void> {
-    await using directories = openAllDirectories(await loadConfig(configPath(invocation)));
+    const config = await loadConfig(configPath(invocation));
+    // A store that is away is reported after the other users.
+    const reading = readStoredUsers(config);
+    const stored = await reading.catch(() => NO_STORED_USERS);
+    await using directories = openDirectories(config, async () => stored);
     for (const user of await directories.list()) {
       const source = directories.users.sourceOf(user) ?? "directory";
       const text = source === "store" ? `${user}  (store)` : user;
       await print(invocation.flags.has("--json") ? jsonLine({ user, source }) : text);
     }
+    await reading;
   },
 };
 

@@ -207,3 +207,16 @@ test.skipIf(onPostgres)(
   },
   60_000,
 );
+
+test.skipIf(onPostgres)(
+  "the config's users can be managed while the store is damaged",
+  async () => {
+    using here = site();
+    await Bun.write(here.join("data/pillarbox.db"), "damaged".repeat(1000));
+    await succeed(here, `user add ${CAROL}`, "secret");
+    expect(await here.run("user list")).toMatchObject({
+      code: 69,
+      stdout: `alice@example.org\nbob@example.org\n${CAROL}\n`,
+    });
+  },
+);
