@@ -100,6 +100,15 @@ test("a copy to another account keeps its EMAILID, and joins a thread there", as
   expect(holders.flat().map(Number)).toEqual([await store.read("findAccountId", BOB)]);
 });
 
+test("what links two messages in one account does not in another", async () => {
+  await using server = await startTestServer();
+  using _alice = await openInbox(server, mail("1", "x"), mail("2", "Re: x", "1"));
+  using bob = await ImapClient.logIn(server, BOB);
+  await bob.append("INBOX", mail("1", "x"), mail("2", "x"));
+  await bob.ok("SELECT INBOX");
+  expect(await fetchThreads(bob)).toBe("ab");
+});
+
 test("a field that is too long for its key is still searched whole", async () => {
   await using server = await startTestServer();
   const long = lines(`To: ${many.join("@a.example, ")}@last.example`, `Subject: ${many} end`, "");
