@@ -5,11 +5,29 @@
 // even one in the middle of a large change, and only what the log names is looked up.
 import type { Snapshot } from "../sql.ts";
 import { type ChangeKind, type EmailChange, MAX_STATES_BEHIND } from "./changes.ts";
-import { padded, placeholders } from "./emails.ts";
+import { padded } from "./emails.ts";
 import { FLAG } from "./flags.ts";
 
 const IDS_PER_STATEMENT = 100;
-const IDS = placeholders(IDS_PER_STATEMENT);
+const IDS = Array(IDS_PER_STATEMENT).fill("(CAST(? AS BIGINT))").join(", ");
+
+/** Finds numbers for `wanted.id`. The `?` is the account's id. */
+type Lookup = readonly [numbers: string, from: string];
+
+const OWN_MAILBOX: Lookup = ["id", "mailboxes WHERE id = wanted.id AND account_id = ?"];
+const COPIES_OF_EMAIL: Lookup = [
+  "mailbox_id || ' ' || uid || ' ' || received_at",
+  `messages WHERE email_id = wanted.id AND flags & ${FLAG.deleted} = 0
+    AND (SELECT x.account_id FROM mailboxes x WHERE x.id = mailbox_id) = ?`,
+];
+const THREAD_OF_EMAIL: Lookup = [
+  "thread_id",
+  "account_emails WHERE email_id = wanted.id AND account_id = ?",
+];
+const LATER_EMAILS_OF_THREAD: Lookup = [
+  "email_id",
+  "account_emails WHERE thread_id = wanted.id AND thread_id <> email_id AND account_id = ?",
+];
 
 export interface AccountChangeQuery {
   readonly accountId: number;
@@ -85,19 +103,26 @@ async function readLog(
   return reached === current ? rows : undefined;
 }
 
-/** Runs a statement that ends with a list of `IDS`, for any number of them. */
-async function selectByIds<Row extends number[]>(
+/**
+ * Ids for which nothing is found are left out. A subquery for each id uses the index, where
+ * PostgreSQL may plan a join or a long IN as a scan of the table.
+ */
+async function lookUp(
   snapshot: Snapshot,
-  statement: string,
+  [numbers, from]: Lookup,
   accountId: number,
   ids: readonly number[],
-): Promise<Row[]> {
-  const batches: Row[][] = [];
+): Promise<Map<number, number[]>> {
+  const statement = `WITH wanted (id) AS (VALUES ${IDS})
+    SELECT id, (SELECT string_agg(CAST(${numbers} AS TEXT), ' ') FROM ${from})
+    FROM (SELECT DISTINCT id FROM wanted) AS wanted`;
+  const found = new Map<number, number[]>();
   for (let at = 0; at < ids.length; at += IDS_PER_STATEMENT) {
     const some = padded(ids.slice(at, at + IDS_PER_STATEMENT), IDS_PER_STATEMENT);
-    batches.push(await snapshot.values<Row>(statement, accountId, ...some));
+    const rows = await snapshot.values<[number, string | null]>(statement, ...some, accountId);
+    for (const [id, list] of rows) if (list) found.set(id, list.split(" ").map(Number));
   }
-  return batches.flat();
+  return found;
 }
 
 function mailboxEvents({ state, mailboxId, kind, emails }: LogRow): Event[] {
@@ -118,41 +143,10 @@ async function toThreadEvents(
 ): Promise<Event[] | undefined> {
   const moves = events.filter(({ delta }) => delta !== 0);
   const ids = [...new Set(moves.map(({ id }) => id))];
-  const query = `SELECT email_id, thread_id FROM account_emails
-    WHERE account_id = ? AND email_id IN (${IDS})`;
-  const threads = new Map(await selectByIds<[number, number]>(snapshot, query, accountId, ids));
+  const threads = await lookUp(snapshot, THREAD_OF_EMAIL, accountId, ids);
   if (threads.size < ids.length) return undefined;
-  return moves.map((event) => ({ ...event, id: threads.get(event.id) ?? 0 }));
+  return moves.map((event) => ({ ...event, id: threads.get(event.id)?.[0] ?? 0 }));
 }
-
-/** The visible copies in the account of the emails or threads with these ids. */
-function fromCopies(id: string, condition: string): string {
-  // CROSS JOIN keeps SQLite from starting with the account's mailboxes, and so with all its mail.
-  return `FROM account_emails k CROSS JOIN messages m CROSS JOIN mailboxes x
-    WHERE k.account_id = ? AND ${condition} AND ${id} IN (${IDS})
-      AND m.email_id = k.email_id AND flags & ${FLAG.deleted} = 0
-      AND x.id = mailbox_id AND x.account_id = k.account_id`;
-}
-
-const COPIES_BY: Readonly<Record<"email" | "thread", [id: string, condition: string][]>> = {
-  email: [["k.email_id", "1 = 1"]],
-  // The first email of a thread is not in the index of threads.
-  thread: [
-    ["k.email_id", "k.thread_id = k.email_id"],
-    ["k.thread_id", "k.thread_id <> k.email_id"],
-  ],
-};
-
-function countCopies([id, condition]: [string, string]): string {
-  return `SELECT ${id}, mailbox_id, COUNT(*) ${fromCopies(id, condition)} GROUP BY 1, 2`;
-}
-
-/** Each gives rows of an id, a mailbox and a count. */
-const COUNT_QUERIES: Readonly<Record<AccountChangeQuery["type"], string[]>> = {
-  mailbox: [`SELECT id, id, 1 FROM mailboxes WHERE account_id = ? AND id IN (${IDS})`],
-  email: COPIES_BY.email.map(countCopies),
-  thread: COPIES_BY.thread.map(countCopies),
-};
 
 type CopyRow = [
   emailId: number,
@@ -167,12 +161,37 @@ export async function findCopies(
   snapshot: Snapshot,
   { accountId, by, ids }: { accountId: number; by: "email" | "thread"; ids: number[] },
 ): Promise<CopyRow[]> {
-  const found: CopyRow[][] = [];
-  for (const [id, condition] of COPIES_BY[by]) {
-    const statement = `SELECT k.email_id, k.thread_id, mailbox_id, uid, received_at ${fromCopies(id, condition)}`;
-    found.push(await selectByIds<CopyRow>(snapshot, statement, accountId, ids));
+  const later =
+    by === "thread" ? await lookUp(snapshot, LATER_EMAILS_OF_THREAD, accountId, ids) : [];
+  const threadOf = new Map<number, number>();
+  for (const [threadId, emailIds] of later) for (const id of emailIds) threadOf.set(id, threadId);
+  // The email that began a thread has its number, and is not in the index of threads.
+  for (const [id, [threadId = 0]] of await lookUp(snapshot, THREAD_OF_EMAIL, accountId, ids)) {
+    if (by === "email" || threadId === id) threadOf.set(id, threadId);
   }
-  return found.flat();
+  const copies: CopyRow[] = [];
+  const found = await lookUp(snapshot, COPIES_OF_EMAIL, accountId, [...threadOf.keys()]);
+  for (const [emailId, numbers] of found) {
+    for (let at = 0; at < numbers.length; at += 3) {
+      const [mailboxId = 0, uid = 0, receivedAt = 0] = numbers.slice(at, at + 3);
+      copies.push([emailId, threadOf.get(emailId) ?? 0, mailboxId, uid, receivedAt]);
+    }
+  }
+  return copies;
+}
+
+/** Pairs of an id and a mailbox: one for each visible copy, or for a mailbox, itself. */
+async function findPlaces(
+  snapshot: Snapshot,
+  { accountId, type }: AccountChangeQuery,
+  ids: number[],
+): Promise<[id: number, mailboxId: number][]> {
+  if (type === "mailbox") {
+    const existing = await lookUp(snapshot, OWN_MAILBOX, accountId, ids);
+    return Array.from(existing.keys(), (id) => [id, id]);
+  }
+  const copies = await findCopies(snapshot, { accountId, by: type, ids });
+  return copies.map(([email, thread, mailboxId]) => [type === "email" ? email : thread, mailboxId]);
 }
 
 function add(counts: Map<number, number>, id: number, amount: number): void {
@@ -210,9 +229,8 @@ export async function readAccountChanges(
   const ids = [...new Set(page.map(({ id }) => id))];
 
   const after = new Map<number, number>();
-  for (const statement of COUNT_QUERIES[type]) {
-    const rows = await selectByIds<[number, number, number]>(snapshot, statement, accountId, ids);
-    for (const [id, mailboxId, count] of rows) if (isSeen(mailboxId)) add(after, id, count);
+  for (const [id, mailboxId] of await findPlaces(snapshot, query, ids)) {
+    if (isSeen(mailboxId)) add(after, id, 1);
   }
   for (const { id, delta } of events.slice(page.length)) add(after, id, -delta);
   const before = new Map(after);

@@ -51,7 +51,7 @@ export function selectKey(name: KeyName): string {
   return `k.${KEY_COLUMNS[name]}`;
 }
 
-export function placeholders(count: number): string {
+function placeholders(count: number): string {
   return Array(count).fill("?").join(", ");
 }
 
