@@ -1,11 +1,11 @@
 // Migrating format 1 on SQLite. test/fixtures has what must hold afterwards, and test/interop has PostgreSQL.
 import { expect, test } from "bun:test";
-import { closeSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
+import { closeSync, openSync, readFileSync, rmSync, writeFileSync, writeSync } from "node:fs";
 import { FORMAT_VERSION } from "../../src/store/format.ts";
-import { lockAsServer } from "../../src/store/server-lock.ts";
+import { lockAsServer, lockDataFolder, tryLockFile } from "../../src/store/server-lock.ts";
 import { Store } from "../../src/store/store.ts";
 import { ALICE, BOB, letter } from "../fixtures/mail.ts";
-import { runPillarbox } from "../support/process.ts";
+import { PILLARBOX, runPillarbox } from "../support/process.ts";
 import { beginMigration, type Format1, killMigration, openFormat1 } from "./format-1.ts";
 
 function attempt(site: Format1, line: string) {
@@ -37,6 +37,20 @@ test("of commands that start together one migrates, and only standard error says
     stderr.includes("Migrating the store from format 1"),
   );
   expect(migrated).toHaveLength(1);
+});
+
+test("a command waits for another process's migration, and takes over if that one dies", async () => {
+  using site = await openFormat1();
+  using other = new DisposableStack();
+  writeFileSync(site.join("data/server.migration"), "");
+  other.use(tryLockFile(site.join("data/server.migration"), 0));
+  other.defer(await lockDataFolder(site.join("data")));
+  const command = [...PILLARBOX, "ban", "list", "-c", site.configPath];
+  const child = Bun.spawn(command, { stderr: "pipe", timeout: 50_000 });
+  const { value } = await child.stderr.getReader().read();
+  expect(Buffer.from(value).toString()).toStartWith("Waiting for another process");
+  other.dispose();
+  expect([await child.exited, await site.format()]).toEqual([0, FORMAT_VERSION]);
 });
 
 test("beside a server of the earlier release, only sendmail and backup work", async () => {
