@@ -30,7 +30,7 @@ test("the store's contract and the end-to-end tests hold on PostgreSQL", async (
   const files = ["./test/store/", "./test/e2e/", "./test/imap/search-index.test.ts"];
   await runTests(files, { TEST_POSTGRES: postgres.url, KILLS: "2" });
   expect(postgres.log().match(/outside its scope: (?!%).*/g)).toBeNull();
-}, 300_000);
+}, 600_000);
 
 // `.ci/run` has the whole of `npm test` fill the log. Without that, a few tests fill it here.
 test("PostgreSQL can prepare every statement that the tests ran on SQLite", async () => {

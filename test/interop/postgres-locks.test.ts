@@ -125,6 +125,7 @@ function mailWrites(store: Store, name: string, { accountId, inbox, trash }) {
     move: () => store.write("moveMessages", { ...messages, ranges: [[1, 1]], targetId: trash }),
     flag: () => store.write("storeFlags", { ...messages, change: ADD_DELETED }),
     expunge: () => store.write("expungeDeleted", messages),
+    purge: () => purge(store),
     create: () => store.write("createMailbox", { accountId, name: "New" }),
   };
 }
