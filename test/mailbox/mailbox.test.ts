@@ -338,3 +338,13 @@ test("idle sessions are woken 16 at a time, and once each", async () => {
   await done.promise;
   expect(rounds).toEqual([16, 16, 8]);
 });
+
+test("two uploads that each fit the quota cannot pass it together", async () => {
+  await using people = await openAccounts('[users."alice@example.org"]\nquota = "1KB"');
+  const large = NOTE.padEnd(600, "x");
+  await using append = await Append.start(people.team);
+  await append.write({ chunks: [Buffer.from(large)] });
+  await append.endMessage();
+  await add(people.team, large);
+  expect(await outcome(append.commit())).toBe("over-quota");
+});
