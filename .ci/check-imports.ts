@@ -1,4 +1,4 @@
-// The import rule of docs/architecture.md: a folder imports from rows below its own, or from its
+// The import rule of docs/develop/architecture.md: a folder imports from rows below its own, or from its
 // own row without making a cycle. No files import each other in a circle, even for types. And a
 // face reaches stored mail only through mailbox/.
 import { dirname, join, relative, resolve } from "node:path";

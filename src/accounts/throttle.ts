@@ -1,4 +1,4 @@
-// Decides whether a login attempt is checked now, later or not at all. docs/bans.md has the rules.
+// Decides whether a login attempt is checked now, later or not at all. docs/run/security.md has the rules.
 //
 // - What a client may try at an account that it has lately logged in to depends on its own
 //   failures at that account alone, so no stranger elsewhere can lock it out.

@@ -1,5 +1,5 @@
 // Two descriptions of every setting: a JSON Schema for editors, which knows only names and kinds of
-// value, and docs/settings.md.
+// value, and docs/reference/settings.md.
 import { isSecret } from "./secrets.ts";
 import { type Shape, type TableShape, typeOf } from "./shapes.ts";
 import { formatValue } from "./toml/edit.ts";
@@ -67,7 +67,7 @@ export function jsonSchema(root: Shape): Table {
 
 const INTRODUCTION = `# Settings
 
-Every setting of \`config.toml\`. [Configuration](configuration.md) explains the kinds of value, and
+Every setting of \`config.toml\`. [Configuration](../start/configuration.md) explains the kinds of value, and
 how a secret can come from a file. \`npm run docs\` makes this page from the schema.`;
 
 /** A message's `a size such as "50MB", from "1" to "1TB"`, without the example. */

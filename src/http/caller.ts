@@ -1,4 +1,4 @@
-// Who is asking, as far as that can be known. docs/http.md states the rule.
+// Who is asking, as far as that can be known. docs/reference/http.md states the rule.
 
 import { isIP } from "node:net";
 import type { Config } from "../config/schema.ts";

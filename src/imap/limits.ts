@@ -1,4 +1,4 @@
-// docs/imap.md states each of these.
+// docs/reference/imap.md states each of these.
 
 export interface Limits {
   /** The lines and literals of one command together, apart from the message of an APPEND. */

@@ -127,7 +127,7 @@ const PRIOR_STRENGTH = 1;
 /** A token whose estimate is nearer to a half than this is left out. */
 const MIN_DEVIATION = 0.1;
 const MAX_CLUES = 400;
-/** The junkiness that is worth 50 points, and so is junk on its own. docs/junk.md has the method. */
+/** The junkiness that is worth 50 points, and so is junk on its own. docs/run/junk.md has the method. */
 const CUTOFF = 0.8;
 /** The most that looking like good mail takes off. */
 const GOOD_POINTS = 30;

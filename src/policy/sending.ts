@@ -1,5 +1,5 @@
 // The one decision on mail that the server sends on someone's behalf: a user's own, what an alias
-// forwards, what a script sends, and reports to senders. docs/security.md has the table of ways and
+// forwards, what a script sends, and reports to senders. docs/run/security.md has the table of ways and
 // guards, and test/policy/sending.test.ts walks it.
 //
 // Invariants:

@@ -1,4 +1,4 @@
-// The version of all that is stored. docs/store-format.md says what a change to it requires.
+// The version of all that is stored. docs/develop/store-format.md says what a change to it requires.
 import { StoreError } from "./errors.ts";
 import type { Snapshot } from "./sql.ts";
 

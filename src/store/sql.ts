@@ -1,5 +1,5 @@
 // The thin driver that all store logic is written over. Statements use `?` for parameters and keep
-// to the SQL that SQLite and PostgreSQL share; docs/architecture.md lists the traps.
+// to the SQL that SQLite and PostgreSQL share; docs/develop/architecture.md lists the traps.
 import type { Topic } from "./events.ts";
 
 export type SqlValue = string | number | Uint8Array | null;

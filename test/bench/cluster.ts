@@ -1,4 +1,4 @@
-// How much mail 1, 2 and 3 nodes take in together. docs/cluster.md has the method.
+// How much mail 1, 2 and 3 nodes take in together. docs/run/cluster.md has the method.
 import { startNodes } from "../interop/support/cluster.ts";
 import { startPostgresql, startStandby } from "../interop/support/postgresql.ts";
 import { run } from "../interop/support/programs.ts";

@@ -1,4 +1,4 @@
-// The junk filter on SpamAssassin's public corpus, through IMAP and SMTP. See docs/junk.md.
+// The junk filter on SpamAssassin's public corpus, through IMAP and SMTP. See docs/run/junk.md.
 //
 //   bun test/bench/junk.ts FOLDER [--older]
 //

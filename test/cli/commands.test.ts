@@ -10,7 +10,7 @@ import { eventually } from "../support/wait.ts";
 import { jsonLines, site } from "./site.ts";
 
 test("every command has help with an example, and a place in the manual", async () => {
-  const manual = await Bun.file(`${import.meta.dir}/../../docs/commands.md`).text();
+  const manual = await Bun.file(`${import.meta.dir}/../../docs/reference/commands.md`).text();
   const { stdout } = await runPillarbox(["--help"]);
   for (const [name, load] of Object.entries(COMMANDS)) {
     expect(stdout).toContain(`\n  ${name} `);

@@ -7,7 +7,7 @@ function linesOf(page: string) {
   return page.trim().replace(/ +/g, " ").replace(/-{3,}/g, "---").split("\n");
 }
 
-test("docs/settings.md is current; if not, `npm run docs` writes it anew", async () => {
-  const committed = await Bun.file(`${import.meta.dir}/../../docs/settings.md`).text();
+test("docs/reference/settings.md is current; if not, `npm run docs` writes it anew", async () => {
+  const committed = await Bun.file(`${import.meta.dir}/../../docs/reference/settings.md`).text();
   expect(linesOf(committed)).toEqual(linesOf(referencePage(SETTINGS)));
 });

@@ -1,4 +1,4 @@
-// All protocols at once, among slow and silent clients. docs/reliability.md has the method.
+// All protocols at once, among slow and silent clients. docs/develop/testing.md has the method.
 import { expect, test } from "bun:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { onPostgres } from "../support/engine.ts";

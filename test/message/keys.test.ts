@@ -9,7 +9,7 @@ function keysOf(header: string) {
   return deriveKeys(parser.end().envelope);
 }
 
-// These are stored. If one must change, so must the format: see docs/store-format.md.
+// These are stored. If one must change, so must the format: see docs/develop/store-format.md.
 test("the keys of a message stay as they are", () => {
   const header = [
     "Date: Mon, 2 Mar 2020 00:30:00 +0100",

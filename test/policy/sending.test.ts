@@ -1,4 +1,4 @@
-// Walks the table of docs/security.md: each way out against each guard, and once against none.
+// Walks the table of docs/run/security.md: each way out against each guard, and once against none.
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { forwardAddress, srsSecret } from "../../src/authenticity/srs.ts";
@@ -161,7 +161,7 @@ async function observe(rig: Rig, name: string, guard: string) {
   return (await readMailbox(rig.server, { folder })).length === 1 ? "kept" : "lost";
 }
 
-const manual = readFileSync(new URL("../../docs/security.md", import.meta.url), "utf8");
+const manual = readFileSync(new URL("../../docs/run/security.md", import.meta.url), "utf8");
 const [heading, , ...rows] = (/^\| Way .*?\n\n/ms.exec(manual)?.[0] ?? "")
   .trim()
   .split("\n")

@@ -1,4 +1,4 @@
-// The limits and the protected fields of docs/sieve.md.
+// The limits and the protected fields of docs/run/sieve.md.
 import { expect, spyOn, test } from "bun:test";
 import { compile } from "../../src/sieve/language/compile.ts";
 import { sourceOf } from "../../src/sieve/mail.ts";

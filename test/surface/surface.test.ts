@@ -1,4 +1,4 @@
-// released.txt lists the names that every later release must keep (docs/compatibility.md).
+// released.txt lists the names that every later release must keep (docs/reference/compatibility.md).
 // Add a line for each new name. Never change or remove one.
 import { expect, test } from "bun:test";
 import { onPostgres } from "../support/engine.ts";

@@ -1,4 +1,4 @@
-// Asks a web service. docs/accounts.md has the protocol.
+// Asks a web service. docs/run/accounts.md has the protocol.
 import { z } from "zod";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { readResponseText } from "../../dns/https-request.ts";

@@ -12,7 +12,7 @@ function key(pattern: RegExp): RegExp {
 }
 
 const BLOCKING_NOTE =
-  "It may keep someone out, and cannot be carried over. See docs/accounts.md for deny lists and allow_nets.";
+  "It may keep someone out, and cannot be carried over. See docs/run/accounts.md for deny lists and allow_nets.";
 
 /** Each setting is matched as `section/…/key=value`. */
 export const UNMAPPED_RULES: readonly UnmappedRule[] = [
@@ -107,7 +107,7 @@ export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     key(/sieve_extensions(?:=(?:.* )?-|=[^+-]|\/)/),
     "unsupported",
-    "Scripts may use every extension that docs/sieve.md lists.",
+    "Scripts may use every extension that docs/run/sieve.md lists.",
   ],
   [key(/recipient_delimiter=/), "not-needed", "routing.delimiters comes from Postfix."],
   [
@@ -132,7 +132,7 @@ export const UNMAPPED_RULES: readonly UnmappedRule[] = [
     "unsupported",
     "A quota counts all folders alike; give a count of messages in the directory.",
   ],
-  [key(/acl\w*=/), "unsupported", "Users share folders anew; see docs/sharing.md."],
+  [key(/acl\w*=/), "unsupported", "Users share folders anew; see docs/run/mailboxes.md."],
   [key(/mail_replica=|replication_/), "unsupported", "Use `sync`."],
   [
     /^service lmtp\/inet_listener/,

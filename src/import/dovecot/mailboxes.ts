@@ -68,7 +68,7 @@ export function carryFolders(dovecot: DovecotInstallation): void {
       namespace === root || namespace.label === "inbox" || isYes(find(namespace, "inbox"));
     if (!isInbox || (type && type.value !== "private")) {
       const note =
-        "Each user has one namespace. Bring its mail in with `import maildir`, and see docs/sharing.md.";
+        "Each user has one namespace. Bring its mail in with `import maildir`, and see docs/run/mailboxes.md.";
       for (const line of allLines(namespace)) plan.unsupported(line, note);
       continue;
     }

@@ -198,7 +198,7 @@ export async function carryUsers(dovecot: DovecotInstallation): Promise<Table[]>
         : "Its users could not log in. Add a directory for them";
       plan.block(
         passdb.from,
-        `This passdb cannot be carried over. ${advice}; see docs/accounts.md.`,
+        `This passdb cannot be carried over. ${advice}; see docs/run/accounts.md.`,
       );
       continue;
     }

@@ -40,7 +40,7 @@ export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^(?:smtpd_helo_required|disable_vrfy_command|smtpd_forbid_\w+|smtpd_reject_unlisted_recipient|smtputf8_enable|smtpd?_use_tls|append_dot_mydomain)$/,
     "not-needed",
-    "Pillarbox has its own fixed rule; see docs/receiving.md.",
+    "Pillarbox has its own fixed rule; see docs/run/receiving.md.",
   ],
   [
     /^milter_(?:protocol|default_action|\w+_timeout)$/,
@@ -71,7 +71,7 @@ export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^strict_rfc821_envelopes$/,
     "unsupported",
-    "For the addresses that are taken, see docs/receiving.md.",
+    "For the addresses that are taken, see docs/run/receiving.md.",
   ],
   [/^masquerade_/, "unsupported", "Say it in routing.sender_canonical_maps."],
   [/^luser_relay$/, "unsupported", 'Add a catch-all, "@domain", to [aliases].'],
@@ -83,7 +83,7 @@ export const UNMAPPED_RULES: readonly UnmappedRule[] = [
   [
     /^postscreen_(?:dnsbl_\w+|greet_\w+|\w+_ttl|(?:black|deny)list_action)$/,
     "unsupported",
-    "See [policy.screen] in docs/policy.md.",
+    "See [policy.screen] in docs/run/policy.md.",
   ],
   [
     /_upstream_proxy_protocol$/,

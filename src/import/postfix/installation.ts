@@ -33,7 +33,8 @@ export function tableOf(main: Parameters, text: string): TableName | undefined {
 export function tablesOf({ main, plan }: PostfixInstallation, setting: Setting): string[] {
   return listItems(setting.value).flatMap((item) => {
     const table = tableOf(main, item);
-    if (!table) plan.block(setting, "It names a type of table that docs/tables.md does not list.");
+    if (!table)
+      plan.block(setting, "It names a type of table that docs/reference/tables.md does not list.");
     return table ? [String(table)] : [];
   });
 }

@@ -65,7 +65,7 @@ const UNMAPPED_RULES: readonly UnmappedRule[] = [
     "The mail of users and of smtp.trusted_networks is signed.",
   ],
   [/^subdomains [yt1]/i, "unsupported", "Add each subdomain to [[dkim.keys]]."],
-  [/./, "not-needed", "Signing and verifying are now internal; see docs/authenticity.md."],
+  [/./, "not-needed", "Signing and verifying are now internal; see docs/run/junk.md."],
 ];
 
 const FILE = /^(?:(?:re)?file:|(?=\.{0,2}\/))/;

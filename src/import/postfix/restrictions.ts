@@ -61,7 +61,7 @@ function translateOne(
   if (name.includes(":") || (name.endsWith("_access") && isBuiltIn(name))) {
     const table = tableOf(main, argument || word);
     if (table) return argument ? `${name} ${table}` : String(table);
-    plan.block(from, "It names a type of table that docs/tables.md does not list.");
+    plan.block(from, "It names a type of table that docs/reference/tables.md does not list.");
     return undefined;
   }
   if (name === "permit_tls_all_clientcerts") {
@@ -73,7 +73,7 @@ function translateOne(
   const shown = /^[a-z_]{1,60}$/.test(name) ? name : "unknown";
   if (name.startsWith("permit_") || name === "sleep") {
     plan.unsupported(from, `${shown} is left out. Give the clients that need it a login.`);
-  } else plan.block(from, `Pillarbox has no restriction ${shown}; see docs/policy.md.`, shown);
+  } else plan.block(from, `Pillarbox has no restriction ${shown}; see docs/run/policy.md.`, shown);
   return undefined;
 }
 

@@ -156,7 +156,8 @@ export function applyMappings(
   }
 }
 
-const UNKNOWN = "Pillarbox has nothing like it. If you rely on it, look in docs/settings.md.";
+const UNKNOWN =
+  "Pillarbox has nothing like it. If you rely on it, look in docs/reference/settings.md.";
 
 /** `nameOf` gives the text that the rules are matched with. */
 export function reportUnmapped<Kind extends Setting>(

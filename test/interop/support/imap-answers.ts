@@ -87,7 +87,7 @@ function listFacts(responses: string[]) {
   return [...facts].sort();
 }
 
-/** Both servers' facts, without those differences that docs/imap.md lists. */
+/** Both servers' facts, without those differences that docs/reference/imap.md lists. */
 export function toFacts(command: string, ours: string[], theirs: string[]) {
   const numberOf = (fact: string) => /^\d+ /.exec(fact)?.[0];
   const told = new Set(listFacts(theirs).map(numberOf));

@@ -1,4 +1,4 @@
-// Seeded IMAP commands. They keep clear of the differences from Dovecot that docs/imap.md lists.
+// Seeded IMAP commands. They keep clear of the differences from Dovecot that docs/reference/imap.md lists.
 import { generateMessage, WORDS } from "../../support/generated-mail.ts";
 import { literal } from "../../support/imap.ts";
 import type { seededRandom } from "../../support/random.ts";
