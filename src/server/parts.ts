@@ -1,13 +1,11 @@
 // Builds the parts of the server that no socket is needed for, and hands each its dependencies.
 import { Accounts } from "../accounts/accounts.ts";
-import type { Config } from "../config/schema.ts";
 import { createTransports, probeRoute } from "../delivery/transports.ts";
 import { createResolver } from "../dns/resolver.ts";
 import type { IntakeDependencies } from "../intake/arrival.ts";
 import { prepareOwnMail } from "../intake/own-mail.ts";
 import { JunkFilter } from "../junk/junk-filter.ts";
 import { Counters } from "../log/counters.ts";
-import type { Logger } from "../log/logger.ts";
 import type { Checker } from "../policy/checker.ts";
 import { createContentChecks } from "../policy/content-checks.ts";
 import { createPolicyContext } from "../policy/context.ts";
@@ -21,15 +19,8 @@ import { Router } from "../routing/router.ts";
 import { type AdminScriptSource, readAdminScripts } from "../sieve/scripts.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { Tally } from "../store/recorders.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import { Tables } from "../tables/tables.ts";
-
-export interface Foundation {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
-  readonly now: () => number;
-}
 
 export type Parts = SmtpDependencies & { readonly reportThread: ReportThread };
 

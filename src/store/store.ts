@@ -4,9 +4,11 @@
 // - `write` resolves only after its change is synced, and its events are published before that.
 // - Writes are applied in the order they were made. Those that arrive together share one sync.
 // - Nothing here waits for the disk on the event loop.
+
 import { access, constants, open, readdir, statfs } from "node:fs/promises";
 import { join } from "node:path";
-import { errorText } from "../log/logger.ts";
+import type { Config } from "../config/schema.ts";
+import { errorText, type Logger } from "../log/logger.ts";
 import { BodyFiles } from "./bodies/files.ts";
 import { type Call, type Commit, type Engine, failedCommit, type Outcome } from "./engine.ts";
 import { StoreError, StoreRefusal, toStoreError } from "./errors.ts";
@@ -18,6 +20,14 @@ import type * as writes from "./writes.ts";
 
 type Reads = typeof reads;
 type Writes = typeof writes;
+
+/** What nearly every part of the server is built on. A part that needs less takes a `Pick`. */
+export interface Foundation {
+  readonly config: () => Config;
+  readonly store: Store;
+  readonly log: Logger;
+  readonly now: () => number;
+}
 
 interface PendingWrite {
   readonly call: Call;
