@@ -83,6 +83,7 @@ function redirectsOf(plan: Plan, { message, mail, filing }: Circumstances): Plan
       junk,
       junkScore,
       tls: message.tls,
+      hasLocalCopy: plan.copies.length > 0 || undefined,
       frontResults: message.frontResults,
       isPostmasterNotice: message.isPostmasterNotice,
       smtpUtf8: message.smtpUtf8 || !isAscii(address),

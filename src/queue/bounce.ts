@@ -198,7 +198,7 @@ export class Bounces implements PlannedEffects {
       this.effects.addFollowUp(this.held);
       return;
     }
-    this.filings.push(plainFiling(account.name, message, account.name));
+    if (!message.hasLocalCopy) this.filings.push(plainFiling(account.name, message, account.name));
     const to = undelivered.map(({ recipient }) => recipient.address);
     const fields = { user: account.name, to, reason: undelivered[0]?.reason.text };
     this.notes.push({ level: "warn", message: "kept in place of a redirect", fields });

@@ -89,8 +89,8 @@ test(
     expect(await bob.ok("STATUS INBOX (MESSAGES)")).toEqual([
       expect.stringContaining("MESSAGES 0"),
     ]);
-    expect((await here.run("queue list")).stdout.match(/^\w{16}!/gm)).toHaveLength(1);
-    expect(await rowsOf(here, "queue list")).toHaveLength(2);
+    expect((await here.run("queue list")).stdout.match(/^\w{16}!/gm)).toHaveLength(2);
+    expect(await rowsOf(here, "queue list")).toHaveLength(3);
     expect(await rowsOf(here, `sieve list ${ALICE}`)).toHaveLength(3);
     expect(await rowsOf(here, `user access ${ALICE}`)).toEqual([]);
     expect(kindsOf(await rowsOf(here, `user access ${BOB}`))).toEqual([

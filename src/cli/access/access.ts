@@ -100,7 +100,8 @@ export async function findQueuedMail({ store, account }: Subject): Promise<Acces
       const isActive = recipients.some(({ active }) => active);
       const remark = isActive ? "; an attempt is under way, and may still succeed" : "";
       // A redirect may be the only copy of mail for the user.
-      const filing = redirectorOf(message) && plainFiling(account, message, account);
+      const isOnlyCopy = redirectorOf(message) && !message.hasLocalCopy;
+      const filing = isOnlyCopy && plainFiling(account, message, account);
       found.push({
         kind: "queued_message",
         name: id,

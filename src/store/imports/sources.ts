@@ -17,7 +17,7 @@ import type { Snapshot, Transaction } from "../sql.ts";
 
 export const importTables: string[] = [
   // A folder that mail was imported from. Its mailbox may have been deleted since. While
-  // `stage_id` is set, its mail goes to that hidden mailbox: see stage.ts.
+  // `stage_id` is set, its mail goes to that hidden mailbox: see messages.ts.
   `CREATE TABLE import_sources (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
     account_id INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,

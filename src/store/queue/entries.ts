@@ -34,6 +34,8 @@ export interface QueuedMessage {
   readonly junkRatings?: Readonly<Record<string, JunkRating>>;
   /** The user whose login or script caused it. */
   readonly account?: string;
+  /** For a redirect: its user has a copy too. */
+  readonly hasLocalCopy?: boolean;
   /** For mail by LMTP: what the server in front found, as in an Authentication-Results field. */
   readonly frontResults?: string;
   /** Who handed it to us. Absent for mail that we wrote. */
