@@ -1,5 +1,5 @@
 // Writes dist/pillarbox, the one file that users run. With --release, writes one for each kind of
-// machine instead, and their checksums.
+// machine instead, and their checksums. With --test, dist/pillarbox-test, which is quicker to make.
 import { mkdir, mkdtemp, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { $ } from "bun";
@@ -107,13 +107,17 @@ async function release(bytecodeOrder: string): Promise<void> {
   await Bun.write(join(dist, "SHA256SUMS"), sums);
 }
 
-// Not in the temporary folder, which may forbid running programs.
-await mkdir(dist, { recursive: true });
-const scratch = await mkdtemp(join(dist, "trial-"));
-try {
-  const bytecodeOrder = await recordStartUp(scratch);
-  if (process.argv.includes("--release")) await release(bytecodeOrder);
-  else await build("pillarbox", { bytecodeOrder });
-} finally {
-  await rm(scratch, { recursive: true });
+async function buildForUse(): Promise<void> {
+  // Not in the temporary folder, which may forbid running programs.
+  const scratch = await mkdtemp(join(dist, "trial-"));
+  try {
+    const bytecodeOrder = await recordStartUp(scratch);
+    if (process.argv.includes("--release")) await release(bytecodeOrder);
+    else await build("pillarbox", { bytecodeOrder });
+  } finally {
+    await rm(scratch, { recursive: true });
+  }
 }
+
+await mkdir(dist, { recursive: true });
+await (process.argv.includes("--test") ? build("pillarbox-test", {}) : buildForUse());

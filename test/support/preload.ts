@@ -1,7 +1,6 @@
 import { beforeEach, setDefaultTimeout } from "bun:test";
 import { join } from "node:path";
 import { forgetStoreOfThisTest } from "./engine.ts";
-import { recordStatements } from "./statements.ts";
 
 // So that a bare `bun test` works on a fresh clone too.
 const install = Bun.spawnSync(["sh", join(import.meta.dir, "../../.ci/install")], {
@@ -21,5 +20,17 @@ Bun.plugin({
   },
 });
 
+/** Each server starts two of them, and loading the source took most of that time. */
+async function bundleStoreWorker() {
+  const entrypoints = [join(import.meta.dir, "store-worker.ts")];
+  const { outputs } = await Bun.build({ entrypoints, target: "bun" });
+  const bundle = URL.createObjectURL(new File([await outputs[0].text()], "store-worker.js"));
+  globalThis.Worker = class extends Worker {
+    constructor(path: string, options?: WorkerOptions) {
+      super(path.endsWith("store/sqlite/worker.ts") ? bundle : path, options);
+    }
+  };
+}
+
 beforeEach(forgetStoreOfThisTest);
-recordStatements();
+await bundleStoreWorker();

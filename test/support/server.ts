@@ -1,4 +1,5 @@
-import { writeFileSync } from "node:fs";
+import { generateKeyPairSync } from "node:crypto";
+import { mkdirSync, writeFileSync } from "node:fs";
 import { loadConfig } from "../../src/config/load.ts";
 import { createLogger } from "../../src/log/logger.ts";
 import { startServer } from "../../src/server/server.ts";
@@ -8,6 +9,17 @@ import { scratchFolder } from "./folder.ts";
 import { eventually } from "./wait.ts";
 
 export type LogLine = { msg: string; level: string } & Record<string, unknown>;
+
+let rsaKey: string | undefined;
+
+/** Making a key would be a third of each start. */
+function giveDkimKey(folder: ReturnType<typeof scratchFolder>) {
+  rsaKey ??= generateKeyPairSync("rsa", { modulusLength: 2048 })
+    .privateKey.export({ type: "pkcs8", format: "pem" })
+    .toString();
+  mkdirSync(folder.join("data/dkim"), { recursive: true, mode: 0o700 });
+  writeFileSync(folder.join("data/dkim/example.org.rsa1.pem"), rsaKey, { mode: 0o600 });
+}
 
 /**
  * The real server in this process, for `await using`. `toml` is laid over `testConfig`, and `files`
@@ -20,6 +32,7 @@ export async function startTestServer(
 ) {
   const folder = scratchFolder();
   const configPath = folder.join("config.toml");
+  if (!/dkim|data_dir/.test(toml)) giveDkimKey(folder);
   for (const [name, content] of Object.entries(files)) await Bun.write(folder.join(name), content);
   const url = newStoreUrl();
   writeFileSync(configPath, testConfig(toml, url));

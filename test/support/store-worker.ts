@@ -1,18 +1,15 @@
-// With STATEMENT_LOG=FILE, each statement that the store runs on SQLite is added to that file, for
-// test/interop/portable-sql.test.ts to show to PostgreSQL. This is also loaded into the Workers.
+// The store's Worker for servers inside a test. With STATEMENT_LOG=FILE, each statement that it runs
+// is added to that file, for test/interop/portable-sql.test.ts to show to PostgreSQL.
 import { appendFileSync } from "node:fs";
-import { isMainThread } from "node:worker_threads";
-import { SQLITE } from "../../src/store/sqlite/driver.ts";
-
-const LOG = process.env.STATEMENT_LOG;
+import { SQLITE, SqliteDriver } from "../../src/store/sqlite/driver.ts";
+import "../../src/store/sqlite/worker.ts";
 
 function typeOf(value: unknown) {
   if (typeof value === "number") return "number";
   return value instanceof Uint8Array ? "bytes" : "unknown";
 }
 
-async function recordInWorker(path: string) {
-  const { SqliteDriver } = await import("../../src/store/sqlite/driver.ts");
+function recordStatements(path: string) {
   const seen = new Set<string>();
   for (const method of ["all", "get", "values", "run", "insert"]) {
     const original = SqliteDriver.prototype[method];
@@ -28,14 +25,4 @@ async function recordInWorker(path: string) {
   }
 }
 
-export function recordStatements() {
-  if (!LOG) return;
-  globalThis.Worker = class extends Worker {
-    constructor(path: string, options?: WorkerOptions) {
-      const isStore = path.endsWith("store/sqlite/worker.ts");
-      super(path, isStore ? { ...options, preload: [import.meta.path] } : options);
-    }
-  };
-}
-
-if (LOG && !isMainThread) await recordInWorker(LOG);
+if (process.env.STATEMENT_LOG) recordStatements(process.env.STATEMENT_LOG);
