@@ -15,6 +15,8 @@ const MINUTES = Number(process.env.SOAK_MINUTES ?? 0.05);
 const MINUTES_TO_LEVEL_OFF = 10;
 /** The store's six readers and its writer connect when they are first needed, and stay. */
 const POOLED = onPostgres ? 7 : 0;
+/** So does the socket that the inner HTTP server listens on. */
+const INNER_HTTP = 1;
 
 type Visit = (scene: Scene) => Promise<void>;
 
@@ -95,7 +97,7 @@ test(
     const site = await startSite(stack);
     const { pid } = site.server.child;
     const unhurried = sceneOf(site, -1, AbortSignal.abort());
-    const descriptorsAtRest = countDescriptors(pid) + POOLED;
+    const descriptorsAtRest = countDescriptors(pid) + POOLED + INNER_HTTP;
     await users.furnish(unhurried);
 
     const levels = stack.use(watchLevels(pid));
