@@ -110,6 +110,15 @@ async function runScram(
 export type SaslResult =
   LoginResult | { readonly outcome: "unknown-mechanism" | "cancelled" | "malformed" };
 
+/** What every protocol tells the client, each with its own codes. */
+export const SASL_FAILURES = {
+  refused: "Wrong user name or password",
+  unavailable: "Temporary authentication failure",
+  "unknown-mechanism": "Unknown authentication mechanism",
+  cancelled: "Authentication cancelled",
+  malformed: "Cannot decode the response",
+};
+
 interface Mechanism {
   readonly name: string;
   isOffered(accounts: Accounts, client: ClientConnection): boolean;

@@ -1,7 +1,7 @@
 // The domains that a reader could take for the author's (RFC 9989 §5.3.1, §11.5). Where one is ours,
 // the message has to show that it comes from there, whatever the domain's DMARC record says.
 import type { Config } from "../config/schema.ts";
-import { normalizeDomain } from "../message/address.ts";
+import { type Address, normalizeDomain } from "../message/address.ts";
 import { parseMailboxes, toAddress } from "../message/address-list.ts";
 import { readAuthorField } from "../message/author-field.ts";
 import { decodeHeaderText } from "../message/decoding.ts";
@@ -97,8 +97,8 @@ interface Checks extends Evidence {
   readonly dmarc: readonly DmarcResult[];
   /** The signing domain and result, if a list has changed a post that we signed. */
   readonly listPost?: { readonly domain: string; readonly result: string };
-  /** What a domain's SPF record says of the client. */
-  checkSpf(domain: string): Promise<SpfResult>;
+  /** What SPF would say of the client with this sender. */
+  checkSpf(sender: Address): Promise<SpfResult>;
 }
 
 async function judgeClaim(config: Config, claim: string, checks: Checks): Promise<ClaimResult> {
@@ -109,7 +109,8 @@ async function judgeClaim(config: Config, claim: string, checks: Checks): Promis
   );
   if (results.includes("pass")) return "genuine";
   // A server that our SPF record names may take its bounces at a domain of its own.
-  if (spf.domain !== claim) results.push((await checks.checkSpf(claim)).result);
+  const postmaster = { local: "postmaster", domain: claim };
+  if (spf.domain !== claim) results.push((await checks.checkSpf(postmaster)).result);
   if (results.includes("pass")) return "genuine";
   return results.includes("temperror") ? "unknown" : "forged";
 }

@@ -62,12 +62,8 @@ interface KeyFile {
 function ownFiles({ data_dir }: Config, domain: string, generation: number): Required<KeyFile>[] {
   return ALGORITHMS.map(({ prefix, algorithm }) => {
     const selector = `${prefix}${generation}`;
-    return {
-      domain,
-      selector,
-      algorithm,
-      path: join(data_dir, "dkim", `${domain}.${selector}.pem`),
-    };
+    const path = join(data_dir, "dkim", `${domain}.${selector}.pem`);
+    return { domain, selector, algorithm, path };
   });
 }
 

@@ -1,12 +1,10 @@
 // Changing a domain's DKIM keys. New keys sign only once the DNS has shown them for a while, and
 // the old ones stay on record until the mail that they signed has arrived.
-import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import type { Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { KeyValueStore, type StoreOperations, underLease } from "../store/key-value-store.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import {
   type DkimRecord,
   FIRST_GENERATION,
@@ -31,13 +29,7 @@ interface Rotation {
   readonly retired: readonly number[];
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly resolver: Resolver;
-  readonly log: Logger;
-  readonly now: () => number;
-}
+type Dependencies = Foundation & { readonly resolver: Resolver };
 
 /** By domain. One that has never been rotated has no entry. */
 function rotations(store: StoreOperations): KeyValueStore<Rotation> {
@@ -52,10 +44,10 @@ export async function signingGeneration(store: StoreOperations, domain: string):
 async function currentState(
   { config, now }: Pick<Dependencies, "config" | "now">,
   domain: string,
-  kept: Rotation | undefined,
+  stored: Rotation | undefined,
 ): Promise<Rotation> {
-  const signing = await usableGeneration(config(), domain, kept?.signing ?? FIRST_GENERATION);
-  return signing === kept?.signing ? kept : { signing, since: now(), retired: [] };
+  const signing = await usableGeneration(config(), domain, stored?.signing ?? FIRST_GENERATION);
+  return signing === stored?.signing ? stored : { signing, since: now(), retired: [] };
 }
 
 /** Gives the records to publish, or undefined if another process is busy with the domain. */
@@ -101,14 +93,14 @@ async function nextState(
 
 async function advance(dependencies: Dependencies, domain: string): Promise<void> {
   const { config, store, log } = dependencies;
-  const kept = await rotations(store).get(domain);
-  if (!kept && config().dkim.rotate_after === undefined) return;
-  const before = await currentState(dependencies, domain, kept);
+  const stored = await rotations(store).get(domain);
+  if (!stored && config().dkim.rotate_after === undefined) return;
+  const before = await currentState(dependencies, domain, stored);
   const after = await nextState(dependencies, domain, before);
-  if (Bun.deepEquals(after, kept)) return;
+  if (Bun.deepEquals(after, stored)) return;
 
   await underLease(store, `dkim ${domain}`, LEASE_MS, async () => {
-    if (!Bun.deepEquals(kept, await rotations(store).get(domain))) return;
+    if (!Bun.deepEquals(stored, await rotations(store).get(domain))) return;
     if (after.next && !before.next) {
       const records = await ownDkimRecords(config(), domain, after.next.generation);
       log.warn({ records: records.map(({ name }) => name) }, "publish the new DKIM keys");

@@ -150,11 +150,8 @@ async function checkRecord(
 ): Promise<CheckedRecord> {
   const line = zoneLine(record).replace(/^; /, "");
   try {
-    const {
-      found,
-      problem,
-      fix = `replace it with: ${line}`,
-    } = await FINDERS[record.type](dependencies, record);
+    const finding = await FINDERS[record.type](dependencies, record);
+    const { found, problem, fix = `replace it with: ${line}` } = finding;
     if (found.length === 0) {
       const absence = { problem: "there is no such record", fix: `add: ${line}` };
       return { ...record, status: "missing", found, ...absence };

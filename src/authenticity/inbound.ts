@@ -4,16 +4,17 @@
 import { type DmarcResponse, dmarc } from "mailauth/lib/dmarc/index.js";
 import type { Config } from "../config/schema.ts";
 import type { Resolver } from "../dns/resolver.ts";
+import type { Address } from "../message/address.ts";
 import type { HeaderField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { findAuthorDomains, findOwnClaims, judgeOwnClaims } from "./author-domains.ts";
 import { signingDomains } from "./dkim-keys.ts";
 import { hasListFields, ListPost } from "./list-post.ts";
 import { type Lookup, Lookups, withOwnKeys } from "./lookups.ts";
-import type { Evidence } from "./results.ts";
 import {
   type DkimResult,
   type DmarcResult,
+  type Evidence,
   formatResults,
   type Policy,
   type Results,
@@ -131,8 +132,10 @@ export async function checkAuthenticity(
   const body = post?.read(message.body) ?? message.body;
 
   using lookups = new Lookups(resolver, timeLimitMs);
+  const checkSpfOf = (sender?: Address): Promise<SpfResult> =>
+    checkSpf({ ...message, sender }, { resolver: lookups.forCheck(), hostname });
   const pendingEvidence = Promise.all([
-    checkSpf(message, { resolver: lookups.forCheck(), hostname }),
+    checkSpfOf(message.sender),
     verifySignatures(fields, body, { resolver: withOwnKeys(config, lookups.forCheck()), now }),
   ]).then(([spf, signatures]) => ({ spf, ...signatures }));
   const [evidence, ...dmarc] = await Promise.all([
@@ -145,12 +148,7 @@ export async function checkAuthenticity(
     ownKeys: withOwnKeys(config),
     now,
   });
-  const checkOwnSpf = (domain: string): Promise<SpfResult> =>
-    checkSpf(
-      { ...message, sender: { local: "postmaster", domain } },
-      { resolver: lookups.forCheck(), hostname },
-    );
-  const checks = { ...evidence, dmarc, listPost, checkSpf: checkOwnSpf };
+  const checks = { ...evidence, dmarc, listPost, checkSpf: checkSpfOf };
   const claimResult = await judgeOwnClaims(config, claims, checks);
   const forgesOwnDomain = claimResult === "forged";
   observe?.({ ...evidence, dmarc, forgesOwnDomain });

@@ -7,8 +7,7 @@ import { fieldValue, fieldValues, type HeaderField, parseHeader } from "../messa
 import { isWithin } from "./author-domains.ts";
 import { BodyHash } from "./body-hash.ts";
 import type { Lookup } from "./lookups.ts";
-import type { Evidence } from "./results.ts";
-import { tagValue } from "./results.ts";
+import { type Evidence, tagValue } from "./results.ts";
 import { type SignedHeader, verifyHeader } from "./verify-signatures.ts";
 
 /** Time for a moderator to pass the post. */
@@ -42,6 +41,8 @@ function recipientDomains({ fields }: SignedHeader): string[] {
     .flatMap((mailbox) => toAddress(mailbox)?.domain ?? []);
 }
 
+type CheckOptions = { domains: readonly string[]; ownKeys: Lookup; now: number };
+
 export class ListPost {
   private readonly hash = new BodyHash(true, "sha256");
   private start = "";
@@ -65,7 +66,7 @@ export class ListPost {
   /** Call it once, after `read`. Undefined if the header is no recent one of ours. */
   async check(
     { spf, dkim }: Evidence,
-    options: { domains: readonly string[]; ownKeys: Lookup; now: number },
+    options: CheckOptions,
   ): Promise<{ domain: string; result: string } | undefined> {
     const signed = await this.findSignedHeader(options);
     if (!signed || options.now - signed.time > MAX_AGE_MS) return undefined;
@@ -82,11 +83,8 @@ export class ListPost {
     return { domain, result };
   }
 
-  private async findSignedHeader({
-    domains,
-    ownKeys,
-    now,
-  }: Parameters<ListPost["check"]>[1]): Promise<SignedHeader | undefined> {
+  private async findSignedHeader(options: CheckOptions): Promise<SignedHeader | undefined> {
+    const { domains, ownKeys, now } = options;
     const signatures = this.fields.filter(
       (field) =>
         field.name === "dkim-signature" && domains.includes(tagValue(fieldValue(field), "d") ?? ""),

@@ -17,12 +17,9 @@ export function withOwnKeys(config: Config, fallback?: Lookup): Lookup {
   const records = new Map<string, Promise<string | undefined>>();
   return async (name, type) => {
     // A key that cannot be read is reported when we sign, and the DNS may still have it.
-    if (!records.has(name))
-      records.set(
-        name,
-        findDkimRecord(config, name).catch(() => undefined),
-      );
-    const record = await records.get(name);
+    const reading = records.get(name) ?? findDkimRecord(config, name).catch(() => undefined);
+    records.set(name, reading);
+    const record = await reading;
     if (record) return [[record]];
     if (!fallback) throw absent("ENOTFOUND");
     return fallback(name, type);

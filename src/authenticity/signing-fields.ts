@@ -53,10 +53,14 @@ export async function hashBody(body: AsyncIterable<Buffer>): Promise<string> {
   return hash.digest();
 }
 
-function chooseFields(fields: readonly HeaderField[]): {
-  keys: string;
-  headers: { line: Buffer }[];
-} {
+/** A field as mailauth takes it. */
+type Line = { line: Buffer };
+
+function toLine(raw: string): Line {
+  return { line: Buffer.from(raw, "latin1") };
+}
+
+function chooseFields(fields: readonly HeaderField[]): { keys: string; headers: Line[] } {
   const counts = new Map<string, number>();
   // RFC 6376 §5.4.2: fields of one name are taken from the bottom up.
   const signed = fields.toReversed().filter(({ name }) => {
@@ -72,7 +76,7 @@ function chooseFields(fields: readonly HeaderField[]): {
   );
   return {
     keys: [...names, ...oversigned].join(": "),
-    headers: signed.map(({ raw }) => ({ line: Buffer.from(raw, "latin1") })),
+    headers: signed.map(({ raw }) => toLine(raw)),
   };
 }
 
@@ -144,11 +148,7 @@ function findChainPosition(
 }
 
 /** Completes a field whose tags are all but `b=`. */
-async function completeArcField(
-  key: DkimKey,
-  start: string,
-  headers: { line: Buffer }[],
-): Promise<string> {
+async function completeArcField(key: DkimKey, start: string, headers: Line[]): Promise<string> {
   const signatureHeaderLine = `${start};\r\n\tb=`;
   const covered = relaxedHeaders("ARC", { headers }, { signatureHeaderLine });
   const signature = (await signBytes(key, covered.canonicalizedHeader)).toString("base64");
@@ -174,19 +174,11 @@ export async function sealMessage(
     const { keys, headers } = chooseFields(fields);
     const names = (keys || "from").replace(/((?:[^ ]+ ){5}[^ ]+) /g, "$1\r\n\t");
     const covers = `c=relaxed/relaxed;\r\n\th=${names};\r\n\tbh=${await hashBody(body)}`;
-    const signature = await completeArcField(
-      key,
-      `ARC-Message-Signature: ${tags}; ${covers}`,
-      headers,
-    );
-    const sealed = [...chain, findings, signature].map((raw) => ({
-      line: Buffer.from(raw, "latin1"),
-    }));
-    return (
-      (await completeArcField(key, `ARC-Seal: ${tags}; cv=${status}`, sealed)) +
-      signature +
-      findings
-    );
+    const start = `ARC-Message-Signature: ${tags}; ${covers}`;
+    const signature = await completeArcField(key, start, headers);
+    const sealed = [...chain, findings, signature].map(toLine);
+    const seal = await completeArcField(key, `ARC-Seal: ${tags}; cv=${status}`, sealed);
+    return seal + signature + findings;
   } finally {
     await content.return(undefined);
   }

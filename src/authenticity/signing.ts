@@ -1,21 +1,17 @@
 // Signs outgoing mail with the DKIM keys of its author's domain.
 
 import type { Config } from "../config/schema.ts";
-import { readMailboxes, toAddress } from "../message/address-list.ts";
-import { fieldValues, type HeaderField, splitMessage } from "../message/header.ts";
+import { authorsOf } from "../message/address-list.ts";
+import { type HeaderField, splitMessage } from "../message/header.ts";
 import type { StoreOperations } from "../store/key-value-store.ts";
 import { type DkimKey, readDkimKeys, signingDomains } from "./dkim-keys.ts";
 import { signingGeneration } from "./dkim-rotation.ts";
 
-/** Those after them are not looked at. */
-const MAX_AUTHORS = 100;
-
 /** The signing domain that an author's is, or else the nearest that it is a subdomain of. */
 function signingDomain(fields: readonly HeaderField[], config: Config): string | undefined {
   const domains = signingDomains(config);
-  const authors = fieldValues(fields, "from").values().flatMap(readMailboxes);
-  for (const author of authors.take(MAX_AUTHORS)) {
-    const labels = toAddress(author)?.domain.split(".") ?? [];
+  for (const author of authorsOf(fields)) {
+    const labels = author.domain.split(".");
     const parents = labels.map((_, index) => labels.slice(index).join("."));
     const hosted = parents.find((domain) => domains.includes(domain));
     if (hosted) return hosted;

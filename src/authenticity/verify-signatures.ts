@@ -6,7 +6,7 @@ import {
   type SignatureResult,
 } from "mailauth/lib/dkim/dkim-verifier.js";
 import { normalizeDomain } from "../message/address.ts";
-import { type HeaderField, parseHeader, toByteString } from "../message/header.ts";
+import { fieldValue, type HeaderField, parseHeader, toByteString } from "../message/header.ts";
 import { BodyHash } from "./body-hash.ts";
 import type { Lookup } from "./lookups.ts";
 import { type DkimResult, tagValue } from "./results.ts";
@@ -144,7 +144,7 @@ export async function verifyHeader(
 ): Promise<SignedHeader | undefined> {
   if (isTooComplex(fields)) return undefined;
   const verifier = new HeaderVerifier({ resolver, curTime: new Date(now), rejectRsaSha1: true });
-  verifier.bodyHash = tagValue(signature.raw.slice(signature.raw.indexOf(":") + 1), "bh") ?? "";
+  verifier.bodyHash = tagValue(fieldValue(signature), "bh") ?? "";
   const others = fields.filter(({ name }) => !SIGNATURE_FIELD.test(name));
   await verifier.messageHeaders(forVerifier([signature, ...others]));
   await verifier.finalChunk();

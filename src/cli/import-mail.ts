@@ -24,15 +24,15 @@ import {
 import { importScripts } from "../import/scripts.ts";
 import { errorCode, withoutTerminalControls } from "../log/logger.ts";
 import {
+  attempt,
   currentPrivileges,
   Directory,
   type Privileges,
+  type Report,
   setUserKeepingPrivileges,
 } from "../mail-files/directory.ts";
 import { MBOX_FILE } from "../mail-files/mbox.ts";
 import { joinLevels, MAX_SUBSCRIPTIONS_BYTES, parseSubscriptions } from "../mail-files/names.ts";
-import type { Report } from "../mail-files/report.ts";
-import { attempt } from "../mail-files/report.ts";
 import { openAccountAsAdmin } from "../mailbox/account.ts";
 import { toByteString } from "../message/header.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";

@@ -19,14 +19,13 @@ import { errorCode, errorText } from "../log/logger.ts";
 import { makePrivateFolder, PRIVATE_FILE, syncFolder } from "../store/private-files.ts";
 import type { Identity } from "./process.ts";
 
-// Adds a message to a maildir. It appears in new/ whole and synced, or not at all.
-
 function uniqueName(): string {
   const host = hostname().replace(/[^\w.-]/g, "_");
   const seconds = Math.floor(Date.now() / 1000);
   return `${seconds}.P${process.pid}R${randomBytes(8).toString("hex")}.${host}`;
 }
 
+/** The message appears in new/ whole and synced, or not at all. */
 export async function addToMaildir(folder: string, content: AsyncIterable<Buffer>): Promise<void> {
   for (const name of ["tmp", "new", "cur"]) await makePrivateFolder(join(folder, name));
   const name = uniqueName();
@@ -92,8 +91,6 @@ async function takeDotLock(mbox: string, stop: AbortSignal): Promise<AsyncDispos
   };
 }
 
-// Appends a message to an mbox. After any failure the file is as long as it was before.
-
 const { O_APPEND, O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDWR } = constants;
 
 /** What lets the next From line be found, if a crash has left the last message unfinished. */
@@ -104,6 +101,7 @@ async function missingSeparator(handle: FileHandle, size: number): Promise<strin
   return buffer.toString().endsWith("\n") ? "\n" : "\n\n";
 }
 
+/** After any failure the file is as long as it was before. */
 async function appendToMbox(
   path: string,
   content: AsyncIterable<Buffer>,

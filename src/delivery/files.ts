@@ -10,9 +10,9 @@ import {
   type Delivery,
   type DeliveryResult,
   deliverToEach,
-  type LocalDependencies,
   permanent,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "./transport.ts";
 
@@ -23,7 +23,7 @@ const STATUS_OF_ERROR: Readonly<Record<string, string>> = { ENOSPC: "4.3.1", EDQ
 
 /** Returns why it failed, if it did. */
 async function write(
-  { config, store, now }: LocalDependencies,
+  { config, store, now }: TransportDependencies,
   delivery: Delivery,
   order: WriteOrder,
 ): Promise<string | undefined> {
@@ -47,7 +47,7 @@ async function write(
 
 /** Every failure is temporary: a file that cannot be written is the admin's to mend. */
 async function deliverToFile(
-  dependencies: LocalDependencies,
+  dependencies: TransportDependencies,
   delivery: Delivery,
   { format, path, user }: Omit<WriteOrder, "identity"> & { user?: string },
 ): Promise<DeliveryResult> {
@@ -69,7 +69,7 @@ function isFileName(name: string): boolean {
 }
 
 export function createFileTransport(
-  dependencies: LocalDependencies,
+  dependencies: TransportDependencies,
   { type: format, path: template, user }: SettingsOf<"maildir" | "mbox">,
 ): Transport {
   return {
@@ -89,7 +89,7 @@ export function createFileTransport(
 }
 
 /** The `/file` of aliases(5). The next hop is the path, and a maildir's ends in a slash. */
-export function createAliasFileTransport(dependencies: LocalDependencies): Transport {
+export function createAliasFileTransport(dependencies: TransportDependencies): Transport {
   return {
     deliver: (whole) =>
       deliverToEach(whole, async (delivery) => {

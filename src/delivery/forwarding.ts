@@ -5,11 +5,9 @@ import { signingGeneration } from "../authenticity/dkim-rotation.ts";
 import { forwardAddress, srsSecret } from "../authenticity/srs.ts";
 import type { Config } from "../config/schema.ts";
 import { formatAddress, parseAddress, parseAddressKey } from "../message/address.ts";
-import { parseHeader } from "../message/header.ts";
 import { FORGED_FROM } from "../policy/sending.ts";
-import { type Standing, standingOf } from "../policy/standing.ts";
+import { ownResults, type Standing, standingOf } from "../policy/standing.ts";
 import type { Router } from "../routing/router.ts";
-import type { StoreOperations } from "../store/key-value-store.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { withCleanLines } from "./smtp/content.ts";
 import {
@@ -18,14 +16,9 @@ import {
   type DeliveryResult,
   deliverInGroups,
   goesToFilter,
-  type LocalDependencies,
   type Transport,
+  type TransportDependencies,
 } from "./transport.ts";
-
-type Dependencies = LocalDependencies & {
-  readonly store: StoreOperations;
-  readonly router: Router;
-};
 
 /** The next server is asked for no receipt, which would go to a forged sender. */
 function withoutReceipts(delivery: Delivery): Delivery {
@@ -52,7 +45,7 @@ async function forwardingDomain(
 }
 
 export function withForwarding(
-  { config, store, router, now }: Dependencies,
+  { config, store, router, now }: TransportDependencies,
   smtp: Transport,
 ): Transport {
   async function returnAddress(sender: string, domain: string): Promise<string> {
@@ -63,9 +56,7 @@ export function withForwarding(
 
   /** Empty for mail that we did not check ourselves, of which we have nothing to attest. */
   async function seal(delivery: Delivery, domain: string): Promise<string> {
-    const results = parseHeader(delivery.message.trace).find(
-      ({ name }) => name === "authentication-results",
-    );
+    const results = ownResults(delivery.message);
     if (!results) return "";
     // Few verifiers of ARC know any other kind of key.
     const keys = await readDkimKeys(config(), domain, await signingGeneration(store, domain));

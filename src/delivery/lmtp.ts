@@ -16,21 +16,15 @@ import {
 } from "./smtp/session.ts";
 import { Transaction } from "./smtp/transaction.ts";
 import {
-  type Bodies,
   contentOf,
   type Delivery,
   DeliveryFailure,
   type DeliveryResult,
   LOCAL_PROBLEM,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "./transport.ts";
-
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: { readonly bodies: Bodies };
-  readonly resolver: Resolver;
-}
 
 const MAX_ADDRESSES = 5;
 
@@ -49,15 +43,13 @@ async function findEndpoints(
   }
   const { host, port } = hop;
   if (isIP(host)) return [{ host, ip: host, port }];
-  const found = await addressesOfOwnHost(host, config, resolver).catch(() => ({
-    ipv4: [],
-    ipv6: [],
-  }));
-  return [...found.ipv4, ...found.ipv6].slice(0, MAX_ADDRESSES).map((ip) => ({ host, ip, port }));
+  const found = await addressesOfOwnHost(host, config, resolver).catch(() => undefined);
+  const ips = found ? [...found.ipv4, ...found.ipv6] : [];
+  return ips.slice(0, MAX_ADDRESSES).map((ip) => ({ host, ip, port }));
 }
 
 export function createLmtpTransport(
-  { config: currentConfig, store, resolver }: Dependencies,
+  { config: currentConfig, store, resolver }: TransportDependencies,
   timeouts: Timeouts = TIMEOUTS,
 ): Transport {
   const pool = new SessionPool();

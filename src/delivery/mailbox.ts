@@ -1,21 +1,16 @@
 // Delivery to a user's mailbox. It only decides: the queue commits the filings and all else that
 // Sieve asks for, and so local delivery happens exactly once however often this runs.
 
-import type { Config } from "../config/schema.ts";
 import { asSeenBy } from "../junk/rating.ts";
 import { isAscii, parseAddress } from "../message/address.ts";
 import { joinFields, makeField } from "../message/header.ts";
 import type { MimePart } from "../message/mime.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import type { SendingPolicy } from "../policy/sending.ts";
-import type { Router } from "../routing/router.ts";
 import { Mail } from "../sieve/mail.ts";
 import type { Plan } from "../sieve/plan.ts";
-import type { AdminScriptSource } from "../sieve/scripts.ts";
 import { Sieve } from "../sieve/sieve.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
-import type { Store } from "../store/store.ts";
 import type {
   Content,
   Delivery,
@@ -24,13 +19,13 @@ import type {
   PlannedFiling,
   PlannedMail,
   Transport,
+  TransportDependencies,
 } from "./transport.ts";
-
-// Puts a Sieve plan in the terms of the queue.
 
 /** RFC 5321 §4.5.3.1.5 allows 512 for the whole reply. */
 const MAX_REASON_LENGTH = 450;
 const MAX_ERROR_LENGTH = 500;
+const NO_SUCH_USER = verdict(550, "5.1.1", "No such user here", "unknown recipient");
 
 /** Copies with the same header get the same Content, and so share one body. */
 function contentFinder(mail: Mail): (header: string) => Content {
@@ -127,6 +122,7 @@ function toMail(newMessage: Plan["newMessages"][number], account: string): Plann
   };
 }
 
+/** Puts a Sieve plan in the terms of the queue. */
 function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
   const { account } = circumstances.filing;
   const newMessages = plan.newMessages.map((newMessage) => toMail(newMessage, account));
@@ -144,15 +140,6 @@ function sieveResult(plan: Plan, circumstances: Circumstances): DeliveryResult {
   return { ...effects, trackedKeys, verdict: delivered };
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly adminScripts: AdminScriptSource;
-  readonly router: Router;
-  readonly sending: SendingPolicy;
-  readonly now: () => number;
-}
-
 /** Where the message goes without Sieve. `original` is the address that its sender used. */
 export function plainFiling(account: string, message: QueuedMessage, original: string): Filing {
   // RFC 5321 §4.4, RFC 9228 §4
@@ -165,7 +152,7 @@ export function plainFiling(account: string, message: QueuedMessage, original: s
   return { account, trace, specialUse: message.junk ? "\\Junk" : undefined };
 }
 
-export function createMailboxTransport(dependencies: Dependencies): Transport {
+export function createMailboxTransport(dependencies: TransportDependencies): Transport {
   const { router, store, sending } = dependencies;
   const sieve = new Sieve(dependencies);
 
@@ -175,9 +162,7 @@ export function createMailboxTransport(dependencies: Dependencies): Transport {
   ): Promise<DeliveryResult> {
     const address = parseAddress(recipient.address);
     const account = address && (await router.findAccount(address));
-    if (!account) {
-      return { verdict: verdict(550, "5.1.1", "No such user here", "unknown recipient") };
-    }
+    if (!account) return { verdict: NO_SUCH_USER };
 
     const seen = asSeenBy(account.name, message);
     const filing = plainFiling(account.name, seen, recipient.original);

@@ -7,7 +7,6 @@ import {
   type SettingsOf,
 } from "../config/sections/transports.ts";
 import { findClientName } from "../dns/client-lookups.ts";
-import type { Resolver } from "../dns/resolver.ts";
 import { formatAddress, parseAddress, splitDetail } from "../message/address.ts";
 import { verdict } from "../message/verdict.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
@@ -18,9 +17,9 @@ import {
   type DeliveryResult,
   deliverInGroups,
   deliverToEach,
-  type LocalDependencies,
   permanent,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "./transport.ts";
 
@@ -149,7 +148,7 @@ const BAD_SENDER = permanent("5.1.7", "The sender's name may not start with a da
 const BAD_RECIPIENT = permanent("5.1.3", "The address may not have a dash there", "option");
 
 export function createPipeTransport(
-  { config, store, resolver, now }: LocalDependencies & { readonly resolver: Resolver },
+  { config, store, resolver, now }: TransportDependencies,
   settings: SettingsOf<"pipe">,
 ): Transport {
   const { command, flags, null_sender: nullSender, max_message_size: sizeLimit } = settings;
@@ -237,17 +236,16 @@ function environment(delivery: Delivery, recipient: RecipientValues): Record<str
   );
 }
 
-export function createAliasCommandTransport({ config, store, now }: LocalDependencies): Transport {
+export function createAliasCommandTransport(dependencies: TransportDependencies): Transport {
+  const { config, store, now } = dependencies;
   return {
     deliver: (whole) =>
       deliverToEach(whole, async (delivery, recipient) => {
+        const values = recipientValues(recipient, "", config().routing.delimiters);
         const exit = await runProgram({
           command: ["/bin/sh", "-c", delivery.nextHop],
           identity: await chooseIdentity(config().delivery.alias_user, delivery.log),
-          environment: environment(
-            delivery,
-            recipientValues(recipient, "", config().routing.delimiters),
-          ),
+          environment: environment(delivery, values),
           input: localContent(store.bodies, delivery, { flags: "FROD" }, now()),
           spoolFolder: config().data_dir,
           timeoutMs: TIME_LIMIT_MS,

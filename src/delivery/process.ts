@@ -5,8 +5,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "../log/logger.ts";
 
-// Whom commands run as, and files are written as. It is never root.
-
+/** Whom commands run as, and files are written as. It is never root. */
 export interface Identity {
   readonly uid: number;
   readonly gid: number;

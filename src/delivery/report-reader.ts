@@ -5,19 +5,10 @@ import { Mutex } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import { addressKey, parseAddressKey } from "../message/address.ts";
 import { verdict } from "../message/verdict.ts";
-import type { ReportThread } from "../reports/thread.ts";
 import type { NewEntry, QueuedMessage } from "../store/queue/entries.ts";
-import type { Store } from "../store/store.ts";
-import type { Transport } from "./transport.ts";
+import type { Transport, TransportDependencies } from "./transport.ts";
 
 export const REPORT_READER = "report-reader";
-
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly reportThread: ReportThread;
-  readonly now: () => number;
-}
 
 /** RFC 7489 §7.2.1.1, RFC 8460 §3. Mail that we do not check comes from those whom we trust. */
 function isAuthenticated({ trace }: QueuedMessage): boolean {
@@ -43,7 +34,7 @@ export function withReportReader({ reports }: Config, entry: NewEntry): NewEntry
   return { ...entry, recipients: [...recipients, reader] };
 }
 
-export function createReportReader(dependencies: Dependencies): Transport {
+export function createReportReader(dependencies: TransportDependencies): Transport {
   /** One at a time, since each may take tens of megabytes. */
   const reading = new Mutex();
   return {

@@ -1,12 +1,15 @@
 // The one contract of every way out of the queue.
-import type { Config } from "../config/schema.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import type { Permit } from "../policy/sending.ts";
+import type { Permit, SendingPolicy } from "../policy/sending.ts";
+import type { ReportThread } from "../reports/thread.ts";
+import type { TransferDependencies } from "../routing/router.ts";
+import type { AdminScriptSource } from "../sieve/scripts.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { ParsedBody } from "../store/bodies/rows.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
+import type { Tally } from "../store/recorders.ts";
 import type { TrackedKey } from "../store/sieve.ts";
 
 // What a delivery asks the queue to commit along with it. These only describe: the queue writes
@@ -112,24 +115,31 @@ export function goesToFilter({ recipients }: Pick<Delivery, "recipients">): bool
   return recipients.every(({ forFilter }) => forFilter);
 }
 
+export interface TransportDependencies extends TransferDependencies {
+  readonly adminScripts: AdminScriptSource;
+  readonly reportThread: ReportThread;
+  readonly sending: SendingPolicy;
+  readonly tally: Tally;
+}
+
 export type Bodies = Pick<BodyFiles, "stream">;
 
-/** What the transports need that do not speak SMTP. */
-export interface LocalDependencies {
-  readonly config: () => Config;
-  readonly store: { readonly bodies: Bodies };
-  readonly now: () => number;
+/** A message that no client has handed to us, with nothing special about it. */
+export function plainMessage(id: string, sender: string, arrivedAt: number): QueuedMessage {
+  const encoding = { smtpUtf8: false, eightBitHeader: false, eightBit: false };
+  return { id, sender, arrivedAt, trace: "", ...encoding, internal: true, junk: false, dsn: {} };
 }
 
 /** The message as it is handed on, after `fields`, which is a byte string. */
 export async function* contentOf(
   bodies: Bodies,
-  { message, body, abandon }: Delivery,
+  { message, body, abandon }: Pick<Delivery, "message" | "body"> & { abandon?: AbortSignal },
   fields = "",
+  bodyStart = 0,
 ): AsyncGenerator<Buffer> {
   yield Buffer.from(fields + message.trace, "latin1");
-  for await (const chunk of bodies.stream(body)) {
-    abandon.throwIfAborted();
+  for await (const chunk of bodies.stream(body, bodyStart)) {
+    abandon?.throwIfAborted();
     yield chunk;
   }
 }

@@ -6,19 +6,12 @@ import {
   INTERNAL_TRANSPORTS,
   type TransportSettings,
 } from "../config/sections/transports.ts";
-import type { Resolver } from "../dns/resolver.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { formatAddress, isAscii } from "../message/address.ts";
 import { parseStructure } from "../message/mime.ts";
 import type { Verdict } from "../message/verdict.ts";
-import type { SendingPolicy } from "../policy/sending.ts";
-import type { ReportThread } from "../reports/thread.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
-import type { Router } from "../routing/router.ts";
-import type { AdminScriptSource } from "../sieve/scripts.ts";
-import type { Tally } from "../store/recorders.ts";
-import type { Store } from "../store/store.ts";
-import type { Tables } from "../tables/tables.ts";
+import type { Foundation } from "../store/store.ts";
 import { createAliasFileTransport, createFileTransport } from "./files.ts";
 import { withForwarding } from "./forwarding.ts";
 import { createLmtpTransport } from "./lmtp.ts";
@@ -31,24 +24,12 @@ import {
   ABANDONED,
   createFixedResultTransport,
   LOCAL_PROBLEM,
+  plainMessage,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "./transport.ts";
 import { createWebhookTransport } from "./webhook.ts";
-
-interface TransportDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly adminScripts: AdminScriptSource;
-  readonly reportThread: ReportThread;
-  readonly tables: Tables;
-  readonly router: Router;
-  readonly sending: SendingPolicy;
-  readonly resolver: Resolver;
-  readonly tally: Tally;
-  readonly log: Logger;
-  readonly now: () => number;
-}
 
 export interface Transports {
   /** By the name that a Route gives. Ask anew for each delivery: a reload may have changed it. */
@@ -163,50 +144,28 @@ export async function checkTransports(config: Config): Promise<void> {
 const TIME_LIMIT_MS = 60_000;
 const TOO_SLOW = temporary("4.4.2", "The next hop did not answer in time", "probe");
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly transports: Transports;
-  readonly log: Logger;
-  readonly now: () => number;
-}
-
 /** For a route by SMTP or LMTP only: any other transport would deliver. Never throws. */
 export async function probeRoute(
-  { config, transports, log, now }: Dependencies,
+  { config, transports, log, now }: Foundation & { readonly transports: Transports },
   route: Route,
 ): Promise<Verdict> {
   const address = formatAddress(route.recipient);
-  const message = {
-    id: "probe",
-    // It exists, should the other side check it in turn.
-    sender: `postmaster@${config().domains[0]}`,
-    arrivedAt: now(),
-    trace: "",
-    smtpUtf8: !isAscii(address),
-    eightBitHeader: false,
-    eightBit: false,
-    internal: false,
-    junk: false,
-    dsn: {},
-    isProbe: true,
-  };
+  // It exists, should the other side check it in turn.
+  const sender = `postmaster@${config().domains[0]}`;
+  const probe = { smtpUtf8: !isAscii(address), internal: false, isProbe: true };
   const destination = destinationOf(route);
   const data = Buffer.from("\r\n");
+  const delivery = {
+    message: { ...plainMessage("probe", sender, now()), ...probe },
+    body: { size: data.length, data, file: null, structure: JSON.stringify(parseStructure(data)) },
+    nextHop: route.nextHop,
+    recipients: [{ position: 0, address, original: address, destination, dsn: {}, attempts: 0 }],
+    log,
+    abandon: AbortSignal.timeout(TIME_LIMIT_MS),
+  };
   const results = await transports
     .get(route.transport)
-    ?.deliver({
-      message,
-      body: {
-        size: data.length,
-        data,
-        file: null,
-        structure: JSON.stringify(parseStructure(data)),
-      },
-      nextHop: route.nextHop,
-      recipients: [{ position: 0, address, original: address, destination, dsn: {}, attempts: 0 }],
-      log,
-      abandon: AbortSignal.timeout(TIME_LIMIT_MS),
-    })
+    ?.deliver(delivery)
     .catch(() => undefined);
   const [result = LOCAL_PROBLEM] = results ?? [];
   return (result === ABANDONED ? TOO_SLOW : result).verdict;

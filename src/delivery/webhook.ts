@@ -11,9 +11,9 @@ import {
   type Delivery,
   type DeliveryResult,
   deliverToEach,
-  type LocalDependencies,
   permanent,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "./transport.ts";
 
@@ -35,7 +35,7 @@ function keyOf(secret: string): Buffer {
 }
 
 export function createWebhookTransport(
-  { store, now }: LocalDependencies,
+  { store, now }: TransportDependencies,
   { url, secret, timeout }: SettingsOf<"webhook">,
 ): Transport {
   async function post(delivery: Delivery, recipient: QueuedRecipient): Promise<DeliveryResult> {

@@ -1,6 +1,5 @@
 // Reads a user's mail for the writer of each format.
-import type { Directory } from "../mail-files/directory.ts";
-import type { Report } from "../mail-files/report.ts";
+import type { Directory, Report } from "../mail-files/directory.ts";
 import type { MailAccount, Mailbox } from "../mailbox/account.ts";
 import { readAsOpened } from "../mailbox/imports.ts";
 import type { OpenMailbox } from "../mailbox/mailbox.ts";

@@ -2,7 +2,7 @@
 // messages it holds, so a run can be cut off anywhere and started again.
 
 import { systemReason } from "../config/text-file.ts";
-import type { Report } from "../mail-files/report.ts";
+import type { Report } from "../mail-files/directory.ts";
 import type { MailAccount } from "../mailbox/account.ts";
 import {
   checkMessageKeywords,
@@ -13,8 +13,7 @@ import {
   MailboxImport,
   PendingBodies,
 } from "../mailbox/imports.ts";
-import type { Flags } from "../mailbox/message.ts";
-import { defaultUidl } from "../mailbox/message.ts";
+import { defaultUidl, type Flags } from "../mailbox/message.ts";
 import { LineEndRepair } from "../message/line-ends.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
 

@@ -3,7 +3,7 @@
 import { dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
 import { errorCode } from "../log/logger.ts";
-import type { Directory, OpenFile } from "../mail-files/directory.ts";
+import { attempt, type Directory, type OpenFile, type Report } from "../mail-files/directory.ts";
 import {
   baseName,
   flagsOfName,
@@ -17,8 +17,6 @@ import {
   parseSubscriptions,
   shortKey,
 } from "../mail-files/names.ts";
-import type { Report } from "../mail-files/report.ts";
-import { attempt } from "../mail-files/report.ts";
 import { fromByteString } from "../message/header.ts";
 import { unpacked } from "./compressed.ts";
 import {

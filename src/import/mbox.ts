@@ -1,6 +1,6 @@
 // Reads mbox files, as Dovecot, Thunderbird, Apple Mail, Google Takeout and our export lay them out.
 // A file is one folder, but Takeout's has all mail, and X-Gmail-Labels says where each belongs.
-import type { Directory, OpenFile } from "../mail-files/directory.ts";
+import { attempt, type Directory, type OpenFile, type Report } from "../mail-files/directory.ts";
 import {
   dateOfFromLine,
   FromQuoting,
@@ -13,8 +13,6 @@ import {
   withoutFields,
 } from "../mail-files/mbox.ts";
 import { isUid, joinLevels, mailboxNameOf, toKeywords } from "../mail-files/names.ts";
-import type { Report } from "../mail-files/report.ts";
-import { attempt } from "../mail-files/report.ts";
 import { FLAG, type Flags } from "../mailbox/message.ts";
 import { parseHeaderDate } from "../message/dates.ts";
 import { decodeHeaderText } from "../message/decoding.ts";

@@ -2,9 +2,8 @@
 import { basename } from "node:path";
 import type { Config } from "../config/schema.ts";
 import { decodeText, systemReason } from "../config/text-file.ts";
-import type { Directory } from "../mail-files/directory.ts";
+import { attempt, type Directory } from "../mail-files/directory.ts";
 import { ACTIVE_SCRIPT, SCRIPT_SUFFIX, SCRIPTS_FOLDER } from "../mail-files/maildir.ts";
-import { attempt } from "../mail-files/report.ts";
 import { importScript } from "../mailbox/imports.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { scriptNameProblem } from "../sieve/capabilities.ts";

@@ -2,7 +2,6 @@
 import type { Account } from "../accounts/accounts.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { Config } from "../config/schema.ts";
-import type { Resolver } from "../dns/resolver.ts";
 import type { JunkFilter } from "../junk/junk-filter.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
@@ -20,14 +19,12 @@ import type { Tally } from "../store/recorders.ts";
 import type { RecipientList } from "./recipients.ts";
 
 export interface IntakeDependencies extends QueueDependencies {
-  readonly resolver: Resolver;
   readonly junk: JunkFilter;
   readonly tally: Tally;
   readonly checkers: readonly Checker[];
 }
 
-// Where a message comes from, and what its sender said before the content.
-
+/** Where a message comes from. */
 export interface Origin {
   /** Absent for `sendmail`. */
   readonly listener?: string;

@@ -5,16 +5,16 @@ import { findTransport } from "../config/sections/transports.ts";
 import { withCleanLines } from "../delivery/smtp/content.ts";
 import { isPositive, type Reply, Session, statusOf, TIMEOUTS } from "../delivery/smtp/session.ts";
 import { envelopeCommands, forwardClient } from "../delivery/smtp/transaction.ts";
-import { DeliveryFailure } from "../delivery/transport.ts";
-import type { Logger } from "../log/logger.ts";
+import { contentOf, DeliveryFailure } from "../delivery/transport.ts";
 import { withDotsStuffed } from "../message/line-ends.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import { ConnectionError } from "../net/connection.ts";
-import { connectToFilter, type DryRun, defaultAnswer } from "../policy/checker.ts";
+import { connectToFilter, defaultAnswer } from "../policy/checker.ts";
 import { asForFilter } from "../queue/filter-note.ts";
 import { destinationOf } from "../routing/resolve.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import { type NewEntry, type QueuedRecipient, transportOf } from "../store/queue/entries.ts";
+import type { Arrival } from "./arrival.ts";
 
 type BeforeQueue = NonNullable<Config["filters"]["before_queue"]>;
 
@@ -28,8 +28,8 @@ function asGiven({ recipients }: NewEntry): QueuedRecipient[] {
 async function converse(session: Session, bodies: BodyFiles, entry: NewEntry): Promise<Reply> {
   const { body } = entry;
   const message = asForFilter(entry.message, entry);
-  const trace = Buffer.from(message.trace, "latin1");
-  const commands = envelopeCommands(session, message, asGiven(entry), trace.length + body.size);
+  const size = message.trace.length + body.size;
+  const commands = envelopeCommands(session, message, asGiven(entry), size);
   await forwardClient(session, message);
   // The client has been told that each recipient is taken, so it is all of them or none.
   for (const command of [commands.mail, ...commands.rcpts]) {
@@ -42,11 +42,8 @@ async function converse(session: Session, bodies: BodyFiles, entry: NewEntry): P
     throw new ConnectionError("closed", `it answered DATA with ${toData.code}`);
   }
 
-  async function* content(): AsyncGenerator<Buffer> {
-    yield trace;
-    yield* bodies.stream(body);
-  }
-  for await (const chunk of withDotsStuffed(withCleanLines(content()))) {
+  const content = withCleanLines(contentOf(bodies, { message, body }));
+  for await (const chunk of withDotsStuffed(content)) {
     session.connection.write(chunk);
     await session.connection.drained();
   }
@@ -77,12 +74,11 @@ async function askFilter(
 
 /** Gives the verdict for the client, or if the filter has failed and may, the entry to commit. */
 export async function filterBeforeQueue(
-  config: Config,
-  bodies: BodyFiles,
+  { dependencies, checks, log }: Arrival,
   entry: NewEntry,
-  log: Logger,
-  dryRun?: DryRun,
 ): Promise<Verdict | NewEntry> {
+  const config = dependencies.config();
+  const { dryRun } = checks.peer;
   const settings = config.filters.before_queue;
   if (!settings || !isToBeFiltered(entry)) return entry;
   const rule = config.locate("filters", "before_queue");
@@ -92,7 +88,7 @@ export async function filterBeforeQueue(
     return entry;
   }
   try {
-    const reply = await askFilter(config, settings, bodies, entry);
+    const reply = await askFilter(config, settings, dependencies.store.bodies, entry);
     const text = reply.lines.map((line) => line.replace(/^\d\.\d+\.\d+ ?/, "")).join("\n");
     if (isPositive(reply)) log.info({ filter, reply: text }, "taken by the filter");
     return verdict(isPositive(reply) ? 250 : reply.code, statusOf(reply), text, rule);

@@ -4,11 +4,9 @@ import type { Findings } from "../authenticity/inbound.ts";
 import { type Results, summarizeResults } from "../authenticity/results.ts";
 import { withReportReader } from "../delivery/report-reader.ts";
 import { describeRating, ratingField } from "../junk/rating.ts";
-import type { Logger } from "../log/logger.ts";
 import { isAscii, parseAddress } from "../message/address.ts";
 import type { HeaderField } from "../message/header.ts";
 import { isSuccess, type Verdict, verdict } from "../message/verdict.ts";
-import type { Checks } from "../policy/checker.ts";
 import { readFrontResults } from "../policy/standing.ts";
 import { acceptEntry } from "../queue/accept.ts";
 import { withNote } from "../queue/filter-note.ts";
@@ -21,16 +19,6 @@ import { filterAfterQueue, filterBeforeQueue, filterByRule } from "./content-fil
 import { reviewForwards } from "./forwards.ts";
 import { protocolName, receivedField } from "./header.ts";
 import { applyActions } from "./recipients.ts";
-
-// Puts the junk score on a stranger's message, and tells the admin of it.
-
-interface Evidence {
-  readonly fields: readonly HeaderField[];
-  /** Absent for mail that is not checked, and so not scored either. */
-  readonly results?: Results;
-  readonly checks: Checks;
-  readonly log: Logger;
-}
 
 async function findAccounts(
   { router }: IntakeDependencies,
@@ -45,10 +33,12 @@ async function findAccounts(
   return names;
 }
 
+/** Puts the junk score on a stranger's message. Mail without `results` is not checked, nor scored. */
 async function rateEntry(
-  dependencies: IntakeDependencies,
+  { dependencies, checks, log }: Arrival,
   entry: NewEntry,
-  { fields, results, checks, log }: Evidence,
+  fields: readonly HeaderField[],
+  results?: Results,
 ): Promise<NewEntry> {
   const config = dependencies.config();
   if (!results || !config.junk.enabled) return entry;
@@ -81,12 +71,6 @@ async function rateEntry(
   return { ...entry, message: { ...message, ...scores } };
 }
 
-/** The message as it was given, and as it is stored. They differ if a checker has changed it. */
-interface Contents {
-  readonly given: Content;
-  readonly stored: Content;
-}
-
 /** A message that has passed every check. */
 interface CheckedMessage {
   readonly entry: NewEntry;
@@ -110,34 +94,31 @@ async function authenticate(
   const isCounted = config().reports.send_dmarc && !arrival.checks.peer.dryRun;
   const observe = (results: Results): void =>
     countForDmarc(arrival.dependencies.tally, ip, results);
-  return checkAuthenticity(
-    { ip, helo, sender: arrival.request.sender, fields, body },
-    {
-      resolver,
-      config: config(),
-      now: now(),
-      observe: isCounted ? observe : undefined,
-    },
-  );
+  const context = {
+    resolver,
+    config: config(),
+    now: now(),
+    observe: isCounted ? observe : undefined,
+  };
+  return checkAuthenticity({ ip, helo, sender: arrival.request.sender, fields, body }, context);
 }
 
+/** `stored` differs from `given` if a checker has changed the message. */
 function describe(
   arrival: Arrival,
-  { given, stored }: Contents,
+  given: Content,
+  stored: Content,
   { field, junk }: Findings,
 ): QueuedMessage {
   const { origin, sender, accepted } = arrival;
-  const { queueId } = arrival.mail;
   const { peer } = arrival.checks;
   const now = arrival.dependencies.now();
-  const { hostname } = arrival.dependencies.config();
   const smtpUtf8 = arrival.request.smtpUtf8 || ![sender, ...accepted].every(isAscii);
-  const recipient = accepted.length === 1 ? accepted.find(isAscii) : undefined;
   return {
-    id: queueId,
+    id: arrival.mail.queueId,
     sender,
     arrivedAt: now,
-    trace: field + receivedField({ origin, hostname, queueId, smtpUtf8, recipient, now }),
+    trace: field + receivedField(arrival, smtpUtf8, now),
     smtpUtf8,
     eightBitHeader: stored.eightBitHeader,
     eightBit: stored.eightBit,
@@ -148,7 +129,7 @@ function describe(
     client: origin.forwarded ?? {
       ip: origin.ip,
       helo: origin.helo,
-      protocol: protocolName({ origin, smtpUtf8 }),
+      protocol: protocolName(origin, smtpUtf8),
       port: peer.client?.connection.remotePort,
       name: peer.givenName && (peer.givenName.confirmed ?? "unknown"),
       user: origin.account?.name,
@@ -175,9 +156,7 @@ async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Ve
   const entry = filterByRule(config, routed);
   const { reinjected, byLmtp, uid } = arrival.origin;
   if (reinjected || byLmtp || uid !== undefined) return reviewForwards(arrival, entry);
-  const { bodies } = arrival.dependencies.store;
-  const { dryRun } = arrival.checks.peer;
-  const rest = await filterBeforeQueue(config, bodies, entry, arrival.log, dryRun);
+  const rest = await filterBeforeQueue(arrival, entry);
   return "code" in rest ? rest : reviewForwards(arrival, filterAfterQueue(config, rest));
 }
 
@@ -185,7 +164,7 @@ async function filter(arrival: Arrival, routed: NewEntry): Promise<NewEntry | Ve
 export async function checkEnvelope(arrival: Arrival, given: Content): Promise<NewEntry | Verdict> {
   const { dependencies, recipients, checks, log } = arrival;
   await given.writer.write(Buffer.from("\r\n"));
-  const message = describe(arrival, { given, stored: given }, NO_FINDINGS);
+  const message = describe(arrival, given, given, NO_FINDINGS);
   const plain = { message, body: await given.writer.finish() };
   const routed = await applyActions(dependencies.router, plain, recipients, checks.actions, log);
   return filter(arrival, routed);
@@ -222,14 +201,13 @@ export async function checkMessage(
   }
   const body = stored === given ? first : await stored.writer.finish();
 
-  const message = describe(arrival, { given, stored }, findings);
+  const message = describe(arrival, given, stored, findings);
   const plain = withNote({ message, body }, arrival.returned);
   // The rule that sent it to a filter is met again when `sendmail` gives it back.
   const actions = checks.actions.filter(({ type }) => type !== "filter" || !arrival.returned);
   const routed = await applyActions(dependencies.router, plain, recipients, actions, log);
   const { fields } = reviewed;
-  const { results } = findings;
-  const rated = await rateEntry(dependencies, routed, { fields, results, checks, log });
+  const rated = await rateEntry(arrival, routed, fields, findings.results);
   const entry = await filter(arrival, rated);
   if (!("code" in entry)) return { entry, writer: stored.writer, fields, findings };
   if (isSuccess(entry)) noteSent(arrival, fields);

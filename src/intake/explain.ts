@@ -6,11 +6,11 @@ import type { Config } from "../config/schema.ts";
 import { Counters } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
-import { parseHeader } from "../message/header.ts";
 import { inNetworks } from "../message/ip.ts";
 import { formatVerdict, isPermanent, isSuccess, soften, type Verdict } from "../message/verdict.ts";
 import { canonicalIp } from "../net/proxy-header.ts";
 import { Checks, type Peer } from "../policy/checker.ts";
+import { ownResults } from "../policy/standing.ts";
 import { destinationOf } from "../routing/resolve.ts";
 import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
 import { type IntakeDependencies, isOurs, type Origin, refusalFor } from "./arrival.ts";
@@ -43,7 +43,7 @@ export interface Explanation {
 /** Of which each line of a message may meet one. */
 const MAX_RULES = 2000;
 
-class DryRun {
+class TrialRun {
   readonly steps: Step[] = [];
   private stage: Step["stage"] = "connect";
   private readonly checks: Checks;
@@ -127,9 +127,7 @@ class DryRun {
     }
     last = await (content ? transaction.finish() : transaction.finishWithoutContent());
     if (!transaction.planned) return this.reply(last);
-    const results = parseHeader(transaction.planned.message.trace).find(
-      ({ name }) => name === "authentication-results",
-    );
+    const results = ownResults(transaction.planned.message);
     if (results) this.add("rule", summarizeResults(results.raw) ?? "none", "authentication");
     if (content) this.reply(last);
     return (await this.deliver(transaction.planned)) ?? (content ? last : accepted);
@@ -201,8 +199,8 @@ export async function explain(
   log: Logger,
 ): Promise<Explanation> {
   // A trial must not show in the metrics.
-  const dryRun = new DryRun({ ...dependencies, counters: new Counters() }, trial, log);
-  return { verdict: await dryRun.run(), steps: dryRun.steps };
+  const run = new TrialRun({ ...dependencies, counters: new Counters() }, trial, log);
+  return { verdict: await run.run(), steps: run.steps };
 }
 
 // What the `explain` command and its web page share.

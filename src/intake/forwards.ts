@@ -2,12 +2,11 @@
 import { findTransport } from "../config/sections/transports.ts";
 import { asSeenBy } from "../junk/rating.ts";
 import { parseAddress } from "../message/address.ts";
-import { formatVerdict, type Verdict } from "../message/verdict.ts";
+import { type Verdict, verdictFields } from "../message/verdict.ts";
 import { standingOf } from "../policy/standing.ts";
-import { heldCopy, type Stopped } from "../queue/held.ts";
+import { heldCopy, type Stopped } from "../queue/queue.ts";
 import { isFixedDestination } from "../routing/resolve.ts";
-import type { NewEntry, QueuedRecipient } from "../store/queue/entries.ts";
-import { transportOf } from "../store/queue/entries.ts";
+import { type NewEntry, type QueuedRecipient, transportOf } from "../store/queue/entries.ts";
 import type { Arrival, IntakeDependencies } from "./arrival.ts";
 
 interface Group {
@@ -84,12 +83,9 @@ export async function reviewForwards(
       continue;
     }
     for (const recipient of recipients) stopped.set(recipient, { recipient, reason: refusal });
-    const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-    arrival.log.info({ kind, to, ...reason }, "not sent");
-    arrival.checks.peer.dryRun?.note(
-      refusal.rule,
-      `not forwarded to ${to.join(", ")}: ${refusal.text}`,
-    );
+    arrival.log.info({ kind, to, ...verdictFields(refusal) }, "not sent");
+    const text = `not forwarded to ${to.join(", ")}: ${refusal.text}`;
+    arrival.checks.peer.dryRun?.note(refusal.rule, text);
   }
   await explainStanding(arrival, entry, sent);
 

@@ -2,7 +2,7 @@
 
 import { withoutForgedResults } from "../authenticity/forged-results.ts";
 import { isRatingField } from "../junk/rating.ts";
-import { formatAddressLiteral, parseAddressKey } from "../message/address.ts";
+import { formatAddressLiteral, isAscii, parseAddressKey } from "../message/address.ts";
 import { newMessageId } from "../message/compose.ts";
 import {
   fieldValues,
@@ -51,9 +51,7 @@ function completeSubmission(
   const lacks = (wanted: string): boolean => !fields.some(({ name }) => name === wanted);
   if (lacks("from")) kept.push(makeField("From", `<${author}>`));
   if (lacks("date")) kept.push(makeField("Date", formatDate(now)));
-  if (lacks("message-id")) {
-    kept.push(makeField("Message-ID", `<${newMessageId(hostname)}>`));
-  }
+  if (lacks("message-id")) kept.push(makeField("Message-ID", `<${newMessageId(hostname)}>`));
   return kept;
 }
 
@@ -87,19 +85,8 @@ export async function reviewHeader(
   return refusal ?? ambiguity ?? router.rewriter.canonicalHeader(completed);
 }
 
-/** What one Received field records. */
-interface Stamp {
-  readonly origin: Origin;
-  readonly hostname: string;
-  readonly queueId: string;
-  readonly smtpUtf8: boolean;
-  /** Named only if it is the only one: more would give away a Bcc (RFC 5321 §7.2). */
-  readonly recipient?: string;
-  readonly now: number;
-}
-
 /** RFC 3848, RFC 6531 §3.7.3 */
-export function protocolName({ origin, smtpUtf8 }: Pick<Stamp, "origin" | "smtpUtf8">): string {
+export function protocolName(origin: Origin, smtpUtf8: boolean): string {
   if (origin.byHttp) return "HTTP";
   if (!origin.extended) return "SMTP";
   const [plain, utf8] = origin.byLmtp ? ["LMTP", "UTF8LMTP"] : ["ESMTP", "UTF8SMTP"];
@@ -107,8 +94,10 @@ export function protocolName({ origin, smtpUtf8 }: Pick<Stamp, "origin" | "smtpU
 }
 
 /** The Received field of RFC 5321 §4.4, as a byte string. */
-export function receivedField(stamp: Stamp): string {
-  const { origin, hostname, queueId, recipient, now } = stamp;
+export function receivedField(arrival: Arrival, smtpUtf8: boolean, now: number): string {
+  const { origin, accepted } = arrival;
+  const { queueId } = arrival.mail;
+  const { hostname } = arrival.dependencies.config();
   if (origin.uid !== undefined) {
     const by = `by ${hostname} (Pillarbox, from userid ${origin.uid})`;
     return `Received: ${by}\r\n\tid ${queueId}; ${formatDate(now)}\r\n`;
@@ -119,7 +108,9 @@ export function receivedField(stamp: Stamp): string {
   const address = origin.ip && ` (${formatAddressLiteral(origin.ip)})`;
   const lines = [`Received: from ${helo}${address}`];
   if (origin.tls) lines.push(`(using ${origin.tls.version} with cipher ${origin.tls.cipher})`);
-  lines.push(`by ${hostname} (Pillarbox) with ${protocolName(stamp)} id ${queueId}`);
+  lines.push(`by ${hostname} (Pillarbox) with ${protocolName(origin, smtpUtf8)} id ${queueId}`);
+  // Named only if it is the only one: more would give away a Bcc (RFC 5321 §7.2).
+  const recipient = accepted.length === 1 ? accepted.find(isAscii) : undefined;
   if (recipient) lines.push(`for <${recipient}>`);
   return toByteString(`${lines.join("\r\n\t")};\r\n\t${formatDate(now)}\r\n`);
 }

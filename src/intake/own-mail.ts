@@ -1,20 +1,17 @@
 // The way in for mail that the server writes itself, such as bounces.
 import { isAscii as isAsciiBytes } from "node:buffer";
+import { plainMessage } from "../delivery/transport.ts";
 import { isAscii, parseAddress } from "../message/address.ts";
-import { newQueueId, type OwnMail } from "../queue/queue.ts";
-import type { Router } from "../routing/router.ts";
+import type { OwnMail } from "../policy/sending.ts";
+import { newQueueId } from "../queue/queue.ts";
+import type { TransferDependencies } from "../routing/router.ts";
 import type { BodyWriter } from "../store/bodies/files.ts";
 import type { NewEntry } from "../store/queue/entries.ts";
 import { RecipientList } from "./recipients.ts";
 
-interface Dependencies {
-  readonly router: Router;
-  readonly now: () => number;
-}
-
 /** The first chunk of the content must hold its header, and nothing more. */
 export async function prepareOwnMail(
-  { router, now }: Dependencies,
+  { router, now }: Pick<TransferDependencies, "router" | "now">,
   mail: OwnMail,
   writer: BodyWriter,
 ): Promise<NewEntry> {
@@ -35,21 +32,11 @@ export async function prepareOwnMail(
   }
 
   const message = {
-    id: newQueueId(now()),
-    sender: mail.sender,
-    arrivedAt: now(),
-    trace: "",
+    ...plainMessage(newQueueId(now()), mail.sender, now()),
     smtpUtf8: ![mail.sender, ...mail.recipients].every(isAscii),
     eightBitHeader: eightBitHeader ?? false,
     eightBit,
-    internal: true,
-    junk: false,
-    dsn: {},
   };
-  return {
-    message,
-    body: await writer.finish(),
-    recipients: recipients.all,
-    charge: mail.permit.charge,
-  };
+  const body = await writer.finish();
+  return { message, body, recipients: recipients.all, charge: mail.permit.charge };
 }

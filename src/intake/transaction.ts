@@ -9,7 +9,7 @@ import { noteRefusal } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { type Address, formatAddress } from "../message/address.ts";
 import type { RecipientDsn } from "../message/dsn-parameters.ts";
-import { formatVerdict, isSuccess, soften, type Verdict, verdict } from "../message/verdict.ts";
+import { isSuccess, soften, type Verdict, verdict, verdictFields } from "../message/verdict.ts";
 import { Checks } from "../policy/checker.ts";
 import { refuseIfFull } from "../policy/sending.ts";
 import { newQueueId } from "../queue/queue.ts";
@@ -231,8 +231,7 @@ export class MailTransaction implements AsyncDisposable {
     forgetActions();
     const refusal = dependencies.config().queue.soft_bounce ? soften(decided) : decided;
     const envelope = { helo: origin.helo, from: this.arrival.sender, to };
-    const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-    const fields = { ...envelope, message_id: this.content.messageId, ...reason };
+    const fields = { ...envelope, message_id: this.content.messageId, ...verdictFields(refusal) };
     noteRefusal(dependencies.counters, log, refusal.code, fields);
     return refusal;
   }

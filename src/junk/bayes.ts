@@ -3,17 +3,16 @@
 // bytes alone, and a change to them devalues what users have taught.
 
 import { setImmediate, setTimeout } from "node:timers/promises";
-import type { Config } from "../config/schema.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { findParameter } from "../message/content-fields.ts";
 import { decodeHeaderText } from "../message/decoding.ts";
 import { fieldValue, type HeaderField, parseHeader } from "../message/header.ts";
 import type { MimePart } from "../message/mime.ts";
-import { collectText, htmlToText, partText } from "../message/part-text.ts";
+import { collectText, flattenParts, htmlToText, partText } from "../message/part-text.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { ParsedBody } from "../store/bodies/rows.ts";
 import type { Counts, Knowledge } from "../store/junk.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 
 const MAX_HEADER_BYTES = 32 * 1024;
 const MAX_TEXT_BYTES = 64 * 1024;
@@ -80,11 +79,6 @@ function* textFeatures(source: string, text: string, isHtml: boolean): Generator
   }
 }
 
-function* leaves(part: MimePart): Generator<MimePart> {
-  if (!part.parts?.length) yield part;
-  for (const child of part.parts ?? []) yield* leaves(child);
-}
-
 /** 48 bits of a hash, so that rows are small and hold none of the user's words. */
 function toToken(feature: string): number {
   return Number(Bun.hash.wyhash(feature) >> 16n);
@@ -103,7 +97,8 @@ export async function readStoredTokens(bodies: BodyFiles, body: ParsedBody): Pro
   collect(headerFeatures(parseHeader(header.toString("latin1"))), MAX_HEADER_TOKENS);
 
   let bytesLeft = MAX_TEXT_BYTES;
-  for (const part of leaves(root).take(MAX_PARTS)) {
+  const leaves = flattenParts(root).filter(({ parts }) => !parts?.length);
+  for (const part of leaves.slice(0, MAX_PARTS)) {
     const { type, subtype, encoding, parameters, bodyStart, end } = part;
     const charset = findParameter(parameters, "charset")?.toLowerCase();
     collect([`type:${type}/${subtype}`, `encoding:${encoding}`, `charset:${charset}`], MAX_TOKENS);
@@ -171,17 +166,8 @@ export function bayesPoints(knowledge: Knowledge): number {
 const MAX_KEPT_TOKENS = 200_000;
 const RETRY_MS = 60_000;
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
-}
-
 /** Learns the next few lessons after this email in one commit. Gives the last one's email. */
-async function learnBatch(
-  { store, log }: Dependencies,
-  after: number,
-): Promise<number | undefined> {
+async function learnBatch({ store, log }: Foundation, after: number): Promise<number | undefined> {
   const due = await store.read("listDueLessons", after);
   const lessons = [];
   for (const { emailId, accountId, wanted, learned, ...body } of due) {
@@ -202,7 +188,7 @@ async function learnBatch(
 }
 
 /** Works off the lessons in the store, in the background. Returns the function that stops it. */
-export function startLearner(dependencies: Dependencies): () => Promise<void> {
+export function startLearner(dependencies: Foundation): () => Promise<void> {
   const { config, store, log } = dependencies;
   const stop = new AbortController();
   const { signal } = stop;

@@ -3,14 +3,13 @@
 import type { Results } from "../authenticity/results.ts";
 import { BoundedMap } from "../base/bounded-map.ts";
 import { TimeSlice } from "../base/time-slice.ts";
-import type { Config } from "../config/schema.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { type HeaderField, isAutoSubmitted } from "../message/header.ts";
 import type { NewBody } from "../store/bodies/rows.ts";
 import type { JunkRating } from "../store/queue/entries.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import { bayesPoints, MIN_LESSONS, readStoredTokens } from "./bayes.ts";
 import {
   authenticityReasons,
@@ -26,13 +25,6 @@ const MAX_TRAINED_RECIPIENTS = 100;
 /** Writing to the same person again is noted once a day, which spares the disk. */
 const NOTE_AGAIN_MS = DAY_MS;
 const MAX_NOTED = 10_000;
-
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
-  readonly now: () => number;
-}
 
 interface Candidate {
   readonly fields: readonly HeaderField[];
@@ -55,7 +47,7 @@ export class JunkFilter {
   private changes = 0;
   private readonly notedAt = new BoundedMap<string, number>(MAX_NOTED);
 
-  constructor(private readonly dependencies: Dependencies) {
+  constructor(private readonly dependencies: Foundation) {
     dependencies.store.events.subscribe("junk-filters", () => {
       this.trained = undefined;
       this.changes++;

@@ -23,6 +23,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join, resolve } from "node:path";
+import { systemReason } from "../config/text-file.ts";
 import { errorCode } from "../log/logger.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { PRIVATE_FILE, PRIVATE_FOLDER } from "../store/private-files.ts";
@@ -153,11 +154,8 @@ export class Directory implements Disposable {
     if (!privileges.isRoot) return directory;
     for (const name of toByteString(resolve(path)).split("/").filter(Boolean)) {
       using parent = directory;
-      directory = new Directory(
-        privileges,
-        parent.openNamed(name, O_DIRECTORY),
-        parent.pathOf(name),
-      );
+      const fd = parent.openNamed(name, O_DIRECTORY);
+      directory = new Directory(privileges, fd, parent.pathOf(name));
     }
     return directory;
   }
@@ -291,5 +289,27 @@ export class Directory implements Disposable {
     const { uid, gid } = this.owner;
     if (this.privileges.isRoot) this.privileges.use(() => fchownSync(fd, uid, gid));
     return fd;
+  }
+}
+
+/** How import and export tell the admin of what they meet on the way. */
+export interface Report {
+  /** Something was left behind, so the command will end as a failure. */
+  problem(text: string): void;
+  note(text: string): void;
+  progress(folder: string, done: number, total: number): void;
+}
+
+/** Reports a failure, and goes on. */
+export function attempt<Result>(
+  report: Report,
+  place: string,
+  work: () => Result,
+): Result | undefined {
+  try {
+    return work();
+  } catch (error) {
+    report.problem(`${place}: ${systemReason(error)}`);
+    return undefined;
   }
 }

@@ -2,7 +2,7 @@
 // says what a to z stand for. dovecot-uidlist gives each name, without its flags, a UID; its version
 // 1 is also Courier's.
 import { FLAG, type Flags, splitKeywords } from "../mailbox/message.ts";
-import { isUid, toKeywords } from "./names.ts";
+import { type FlagLetters, isUid, readFlagLetters, toKeywords } from "./names.ts";
 
 /** Pigeonhole keeps a user's scripts in this folder of the home, and links to the active one. */
 export const SCRIPTS_FOLDER = "sieve";
@@ -12,7 +12,7 @@ export const ACTIVE_SCRIPT = ".dovecot.sieve";
 export const MAX_KEYWORDS = 26;
 
 /** In the order of ASCII, as names must have them. */
-const LETTERS: readonly [letter: string, bit: number][] = [
+const LETTERS: FlagLetters = [
   ["D", FLAG.draft],
   ["F", FLAG.flagged],
   ["R", FLAG.answered],
@@ -41,10 +41,7 @@ export function flagsOfName(name: string, keywords: ReadonlyMap<string, string>)
   const nameOf = (letter: string): string =>
     keywords.get(letter) ?? `unknown-${letter.charCodeAt(0) - "a".charCodeAt(0)}`;
   return {
-    flags: LETTERS.reduce(
-      (bits, [letter, bit]) => (letters.includes(letter) ? bits | bit : bits),
-      0,
-    ),
+    flags: readFlagLetters(LETTERS, letters),
     keywords: toKeywords([...new Set(letters.match(/[a-z]/g))].map(nameOf)),
   };
 }

@@ -3,7 +3,7 @@
 import { FLAG, type Flags } from "../mailbox/message.ts";
 import { calendarDay } from "../message/dates.ts";
 import { firstValue, type HeaderField, startsField } from "../message/header.ts";
-import { toKeywords } from "./names.ts";
+import { type FlagLetters, readFlagLetters, toKeywords } from "./names.ts";
 
 /** In a directory of its own, a file of this name holds that folder's mail. */
 export const MBOX_FILE = "mbox";
@@ -53,7 +53,7 @@ export function formatFromLine(time: number): string {
 export const STATE_FIELD = /^(?:Content-Length|Status|X-(?:IMAP|IMAPbase|Keywords|Status|UID))$/i;
 export const MOZILLA_FIELD = /^X-Mozilla-(?:Status2?|Keys)$/i;
 
-const X_STATUS: readonly [letter: string, bit: number][] = [
+const X_STATUS: FlagLetters = [
   ["A", FLAG.answered],
   ["F", FLAG.flagged],
   ["T", FLAG.draft],
@@ -77,10 +77,7 @@ export function readStatus(fields: readonly HeaderField[]): Flags {
   const letters = firstValue(fields, "x-status") ?? "";
   const seen = firstValue(fields, "status")?.includes("R") ? FLAG.seen : 0;
   return {
-    flags: X_STATUS.reduce(
-      (bits, [letter, bit]) => (letters.includes(letter) ? bits | bit : bits),
-      seen as number,
-    ),
+    flags: seen | readFlagLetters(X_STATUS, letters),
     keywords: toKeywords(words(fields, "x-keywords")),
   };
 }

@@ -53,6 +53,13 @@ export function shortKey(identity: string): string {
   return Bun.CryptoHasher.hash("sha256", identity).toString("base64url", 0, 16);
 }
 
+/** The letter that stands for each flag in some format. */
+export type FlagLetters = readonly (readonly [letter: string, bit: number])[];
+
+export function readFlagLetters(known: FlagLetters, letters: string): number {
+  return known.reduce((bits, [letter, bit]) => (letters.includes(letter) ? bits | bit : bits), 0);
+}
+
 /** A keyword is an atom (RFC 3501 §9), so any other character becomes `_`. */
 export function toKeywords(words: readonly string[]): string {
   const atoms = words.filter(Boolean).map((word) => word.replace(/[^!-~]|[(){%*"\\\]]/g, "_"));

@@ -1,18 +1,12 @@
 // The commands of ManageSieve (RFC 5804 §2), and at the end their table.
 import type { Account, Accounts } from "../accounts/accounts.ts";
-import {
-  mayLogInWithPassword,
-  runSasl,
-  type SaslResult,
-  saslMechanisms,
-} from "../accounts/sasl.ts";
+import { mayLogInWithPassword, runSasl, SASL_FAILURES, saslMechanisms } from "../accounts/sasl.ts";
 import type { Mutex } from "../base/mutex.ts";
-import type { Config } from "../config/schema.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { type ClientConnection, TOO_MANY_FOR_USER } from "../net/service.ts";
 import { EXTENSIONS, scriptNameProblem } from "../sieve/capabilities.ts";
 import { CompileError } from "../sieve/language/problems.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import {
   formatLiteral,
   formatReply,
@@ -25,9 +19,7 @@ import {
   tooLarge,
 } from "./syntax.ts";
 
-export interface ManageSieveDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
+export interface ManageSieveDependencies extends Pick<Foundation, "config" | "store"> {
   readonly accounts: Accounts;
 }
 
@@ -67,25 +59,6 @@ export function capabilities({ accounts, client, account, config }: ManageSieveS
   return offers.map((words) => words.map((word) => formatString(toByteString(word))).join(" "));
 }
 
-function conclude(state: ManageSieveState, result: SaslResult): Reply {
-  switch (result.outcome) {
-    case "accepted":
-      if (!state.client.admitUser(result.account.name)) return no(TOO_MANY_FOR_USER, "TRYLATER");
-      state.account = result.account;
-      return ok("Logged in");
-    case "refused":
-      return no("Wrong user name or password");
-    case "unavailable":
-      return no("Temporary authentication failure", "TRYLATER");
-    case "unknown-mechanism":
-      return no("Unknown authentication mechanism");
-    case "cancelled":
-      return no("Authentication cancelled");
-    case "malformed":
-      return no("Cannot decode the response");
-  }
-}
-
 async function authenticate({ state, words }: Request): Promise<Reply> {
   const { client, accounts } = state;
   if (!mayLogInWithPassword(client.connection)) return no("Use STARTTLS first", "ENCRYPT-NEEDED");
@@ -95,7 +68,12 @@ async function authenticate({ state, words }: Request): Promise<Reply> {
     return (await readWords(client)).join(" ");
   };
   const exchange = { mechanism, initialResponse, challenge, allowsMaster: true };
-  return conclude(state, await runSasl(accounts, exchange, client));
+  const result = await runSasl(accounts, exchange, client);
+  if (result.outcome === "unavailable") return no(SASL_FAILURES.unavailable, "TRYLATER");
+  if (result.outcome !== "accepted") return no(SASL_FAILURES[result.outcome]);
+  if (!client.admitUser(result.account.name)) return no(TOO_MANY_FOR_USER, "TRYLATER");
+  state.account = result.account;
+  return ok("Logged in");
 }
 
 async function startTls({ state }: Request): Promise<Reply> {

@@ -69,8 +69,14 @@ function replyToError({ client }: ManageSieveState, error: unknown): Reply {
   throw error;
 }
 
-async function converse(state: ManageSieveState): Promise<void> {
-  const { connection } = state.client;
+export async function serve(
+  { config, store, accounts }: ManageSieveDependencies,
+  compiling: Mutex,
+  client: ClientConnection,
+): Promise<void> {
+  const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0 };
+  const state: ManageSieveState = { ...start, config, store, accounts, compiling, client };
+  const { connection } = client;
   connection.write(formatReply(ok("Pillarbox ready", capabilities(state))));
   while (!state.hasLoggedOut) {
     await connection.drained();
@@ -79,14 +85,4 @@ async function converse(state: ManageSieveState): Promise<void> {
     if (reply.status === "BYE") return;
     state.errorsInARow = reply.status === "NO" ? state.errorsInARow + 1 : 0;
   }
-}
-
-export function serve(
-  dependencies: ManageSieveDependencies,
-  compiling: Mutex,
-  client: ClientConnection,
-): Promise<void> {
-  const { config, store, accounts } = dependencies;
-  const start = { hasLoggedOut: false, commandsWithoutLogin: 0, errorsInARow: 0 };
-  return converse({ ...start, config, store, accounts, compiling, client });
 }

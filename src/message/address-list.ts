@@ -1,6 +1,6 @@
 // Addresses in header fields such as From and To (RFC 5322 §3.4, with the obsolete forms of §4.4).
 import { type Address, formatAddress, parseAddress } from "./address.ts";
-import { fieldValue, foldField, fromByteString, type HeaderField } from "./header.ts";
+import { fieldValue, fieldValues, foldField, fromByteString, type HeaderField } from "./header.ts";
 import {
   isSpecial,
   joinTokens,
@@ -150,6 +150,14 @@ export function toAddress({ local, domain, malformed }: HeaderMailbox): Address 
   return parseAddress(
     formatAddress({ local: fromByteString(local), domain: fromByteString(domain) }),
   );
+}
+
+const MAX_AUTHORS = 100;
+
+/** The valid addresses among the first `limit` mailboxes of the From fields. */
+export function authorsOf(header: readonly HeaderField[], limit = MAX_AUTHORS): Address[] {
+  const mailboxes = fieldValues(header, "from").values().flatMap(readMailboxes).take(limit);
+  return [...mailboxes].flatMap((mailbox) => toAddress(mailbox) ?? []);
 }
 
 const MAX_FIELD_LENGTH = 64 * 1024;

@@ -1,6 +1,7 @@
 // The Date field (RFC 5322 §3.3, with the obsolete forms of §4.3).
 import { joinTokens, tokenize, withoutComments } from "./tokens.ts";
 
+export const MINUTE_MS = 60_000;
 export const DAY_MS = 86_400_000;
 export const MONTHS: readonly string[] = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(
   " ",

@@ -133,10 +133,7 @@ function foldLine(line: string): string {
 function forcedCut(line: string): number {
   const head = line.slice(0, MAX_LINE_LENGTH);
   const itemEnd = Math.max(head.lastIndexOf(","), head.lastIndexOf(">"));
-  if (itemEnd > 1) return itemEnd + 1;
-  let cut = MAX_LINE_LENGTH;
-  while (cut > MAX_LINE_LENGTH - 3 && (line.charCodeAt(cut) & 0xc0) === 0x80) cut--;
-  return cut;
+  return itemEnd > 1 ? itemEnd + 1 : truncate(line, MAX_LINE_LENGTH).length;
 }
 
 /** RFC 5322 §3.3, in UTC. */

@@ -30,11 +30,7 @@ interface AddressBudget {
   bytes: number;
 }
 
-function createAddressBudget(): AddressBudget {
-  return { addresses: 6 * MAX_ADDRESSES, bytes: 256 * 1024 };
-}
-
-export function readEnvelope(fields: readonly HeaderField[], budget: AddressBudget): Envelope {
+function readEnvelope(fields: readonly HeaderField[], budget: AddressBudget): Envelope {
   const addresses = (name: string): AddressListEntry[] | undefined => {
     const entries: AddressListEntry[] = [];
     let room = Math.min(budget.addresses, MAX_ADDRESSES);
@@ -116,7 +112,7 @@ export class MimeParser {
   private root?: MimePart;
   private partCount = 0;
   private headerBudget = MAX_HEADER_BYTES;
-  private readonly addressBudget = createAddressBudget();
+  private readonly addressBudget = { addresses: 6 * MAX_ADDRESSES, bytes: 256 * 1024 };
 
   private offset = 0;
   private lineCount = 0;

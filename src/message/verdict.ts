@@ -26,6 +26,11 @@ export function formatVerdict({ code, status, text }: Verdict): string {
   return `${code} ${status} ${text}`;
 }
 
+/** As a log line shows it. */
+export function verdictFields(verdict: Verdict): { reply: string; rule: string } {
+  return { reply: formatVerdict(verdict), rule: verdict.rule };
+}
+
 /** The same refusal, but temporary. */
 export function soften<Reply extends { code: number; status?: string }>(reply: Reply): Reply {
   if (reply.code < 500) return reply;

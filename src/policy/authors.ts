@@ -7,7 +7,7 @@ import {
   parseAddress,
   parseAddressKey,
 } from "../message/address.ts";
-import { readMailboxes, toAddress } from "../message/address-list.ts";
+import { authorsOf } from "../message/address-list.ts";
 import { readAuthorField } from "../message/author-field.ts";
 import { decodeHeaderText } from "../message/decoding.ts";
 import { fieldValues, type HeaderField } from "../message/header.ts";
@@ -81,8 +81,7 @@ export function checkTrustedAuthors(
   const values = fieldValues(fields, "from");
   const atSigns = decodeHeaderText(values.join()).split("@").length - 1;
   if (atSigns < 2) return undefined;
-  const mailboxes = values.values().flatMap(readMailboxes).take(MAX_AUTHORS);
-  const authors = [...mailboxes].flatMap((mailbox) => toAddress(mailbox) ?? []);
+  const authors = authorsOf(fields, MAX_AUTHORS);
   if (!authors.some((author) => router.isHosted(author))) return undefined;
 
   const field = values.length === 1 ? readAuthorField(values[0] ?? "") : undefined;

@@ -38,7 +38,7 @@ export interface Peer {
   readonly dryRun?: DryRun;
 }
 
-export interface DryRun {
+interface DryRun {
   /** Tells the admin of a rule that was met, and what came of it. */
   note(rule: string, text: string): void;
 }

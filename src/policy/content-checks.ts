@@ -11,7 +11,6 @@ import {
   toByteString,
 } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
-import { Lookups } from "../routing/lookups.ts";
 import type { Action, Answer, Arrived, Checker, Mail, Peer } from "./checker.ts";
 import type { PolicyContext } from "./context.ts";
 import {
@@ -22,8 +21,6 @@ import {
   splitStatus,
   type TableAction,
 } from "./table-actions.ts";
-
-// Cuts a body into what header_checks(5) looks at: the fields of MIME parts, and all other lines.
 
 export interface Piece {
   /** `unchecked` is what lies beyond the limits. */
@@ -39,6 +36,7 @@ const MAX_FIELD_LENGTH = 100 * 1024;
 const CHECKED_PER_PART = 50 * 1024;
 const MAX_DEPTH = 100;
 
+/** Cuts a body into what header_checks(5) looks at: the fields of MIME parts, and all other lines. */
 export class BodyPieces {
   private readonly boundaries: string[] = [];
   private unread = "";
@@ -228,7 +226,7 @@ class Inspection {
   private async inspect({ kind, raw }: Piece): Promise<string> {
     if (this.slice.isOver) await this.slice.pass();
     const key = fromByteString(raw).replace(/\r\n$/, "").replaceAll("\r\n", "\n");
-    const found = await new Lookups(this.context).first(this.tablesFor(kind), [key]);
+    const found = await this.context.router.lookups.first(this.tablesFor(kind), [key]);
     if (!found) return raw;
     const order = readTableAction(found.value, found.rule);
     const { verb, rule } = order;

@@ -4,16 +4,14 @@ import { Pool, withDeadline } from "../base/pool.ts";
 import type { PolicyService } from "../config/restrictions.ts";
 import type { Config } from "../config/schema.ts";
 import { findTransport } from "../config/sections/transports.ts";
-import { type Resolver, withCache } from "../dns/resolver.ts";
+import { withCache } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/verdict.ts";
 import type { Connection } from "../net/connection.ts";
 import { destinationOf, type Route } from "../routing/resolve.ts";
-import type { Router } from "../routing/router.ts";
+import type { TransferDependencies } from "../routing/router.ts";
 import { KeyValueStore } from "../store/key-value-store.ts";
-import type { Store } from "../store/store.ts";
-import type { Tables } from "../tables/tables.ts";
 import { connectToFilter } from "./checker.ts";
 
 // The client side of Postfix's policy delegation protocol (SMTPD_POLICY_README).
@@ -86,9 +84,6 @@ class PolicyServices {
 
 // Whether an address can take mail, learnt by asking the server that its mail would go to.
 
-/** Goes as far as RCPT. */
-export type Probe = (route: Route) => Promise<Verdict>;
-
 /** `unverified`: no one could say. `pending`: the probe is under way. `unasked`: a dry run. */
 type Verification = "deliverable" | "undeliverable" | "unverified" | "pending" | "unasked";
 
@@ -96,12 +91,9 @@ const MAX_PROBES = 20;
 /** A server that is down, or that greylists us, is left alone for this long. */
 const UNVERIFIED_TIME_MS = 5 * 60_000;
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly router: Router;
-  readonly probe: Probe;
-  readonly log: Logger;
-  readonly now: () => number;
+interface PolicyDependencies extends TransferDependencies {
+  /** Goes as far as RCPT. */
+  readonly probe: (route: Route) => Promise<Verdict>;
 }
 
 function meaningOf(verdict: Verdict): Verification {
@@ -113,7 +105,7 @@ class Verifier {
   private readonly underWay = new Map<string, Promise<Verification>>();
 
   constructor(
-    private readonly dependencies: Dependencies,
+    private readonly dependencies: PolicyDependencies,
     private readonly results: KeyValueStore<Verification>,
   ) {}
 
@@ -152,17 +144,6 @@ class Verifier {
     this.results.setInBackground(key, result, { now: this.dependencies.now(), lifetime });
     return result;
   }
-}
-
-interface PolicyDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly tables: Tables;
-  readonly router: Router;
-  readonly resolver: Resolver;
-  readonly probe: Probe;
-  readonly log: Logger;
-  readonly now: () => number;
 }
 
 export interface PolicyContext extends PolicyDependencies {

@@ -1,13 +1,12 @@
 // The limits on mail: for each client in a minute, and for each account in a day.
 import { BoundedMap } from "../base/bounded-map.ts";
-import type { Config } from "../config/schema.ts";
+import { MINUTE_MS } from "../message/dates.ts";
 import { clientKey } from "../message/ip.ts";
 import { verdict } from "../message/verdict.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import type { Answer, Checker } from "./checker.ts";
 import type { SendingPolicy } from "./sending.ts";
 
-const MINUTE_MS = 60_000;
 const MAX_CLIENTS = 20_000;
 
 /** Counts events for each client, in minutes that start with the client's first event. */
@@ -44,13 +43,7 @@ export class Rates {
   }
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly now: () => number;
-}
-
-export function createRateChecker({ config, now }: Dependencies): Checker {
+export function createRateChecker({ config, now }: Foundation): Checker {
   const rates = { message_rate: new Rates(now), recipient_rate: new Rates(now) };
   return (peer) => {
     if (peer.dryRun || peer.trusted || peer.role === "lmtp") return undefined;
@@ -69,11 +62,10 @@ export function createRateChecker({ config, now }: Dependencies): Checker {
 }
 
 /** Puts a user's own mail to the sending policy. The limit is told at RCPT already. */
-export function createSendingChecker({
-  store,
-  sending,
-  now,
-}: Dependencies & { readonly sending: SendingPolicy }): Checker {
+export function createSendingChecker(
+  dependencies: Foundation & { sending: SendingPolicy },
+): Checker {
+  const { store, sending, now } = dependencies;
   return (peer) => {
     if (peer.role !== "submission" && !peer.account) return undefined;
     let sent = 0;

@@ -8,17 +8,17 @@
 // - Whoever gets a refusal keeps the mail or refuses it in turn, and logs the verdict.
 
 import type { Account, Accounts } from "../accounts/accounts.ts";
-import type { Config } from "../config/schema.ts";
 import { type Address, addressKey, parseAddress, parseAddressKey } from "../message/address.ts";
-import { readMailboxes, toAddress } from "../message/address-list.ts";
-import { fieldValues, type HeaderField, joinFields, makeField } from "../message/header.ts";
+import { authorsOf } from "../message/address-list.ts";
+import { type HeaderField, joinFields, makeField } from "../message/header.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Target } from "../routing/resolve.ts";
 import type { Router } from "../routing/router.ts";
+import type { BodyWriter } from "../store/bodies/files.ts";
 import type { Charge } from "../store/limits.ts";
 import { hasRoom, isLimited } from "../store/mail/quota.ts";
-import type { QueuedMessage } from "../store/queue/entries.ts";
-import type { Store } from "../store/store.ts";
+import type { NewEntry, QueuedMessage } from "../store/queue/entries.ts";
+import type { Foundation } from "../store/store.ts";
 import { checkAuthors } from "./authors.ts";
 import { standingOf } from "./standing.ts";
 
@@ -27,7 +27,7 @@ import { standingOf } from "./standing.ts";
 
 /** A refusal if none of the addresses that one recipient expanded to can take the message. */
 export async function refuseIfFull(
-  { router, store, config }: { router: Router; store: Store; config: () => Config },
+  { router, store, config }: Pick<Dependencies, "router" | "store" | "config">,
   targets: readonly Address[],
   declaredSize = 0,
 ): Promise<Verdict | undefined> {
@@ -84,18 +84,27 @@ export type Decision = Permit | Refusal;
 /** For mail that no user and no stranger causes, of which no guard has anything to ask. */
 export const SERVER_PERMIT: Permit = {};
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
+/** Mail that the server itself writes. */
+export interface OwnMail {
+  readonly permit: Permit;
+  /** Empty for the null sender. */
+  readonly sender: string;
+  readonly recipients: readonly string[];
+  /** With CRLF line ends. */
+  readonly content: AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+/** From intake/. Commits nothing, so the entry can be part of the caller's transaction. */
+export type PrepareOwnMail = (mail: OwnMail, writer: BodyWriter) => Promise<NewEntry>;
+
+interface Dependencies extends Foundation {
   readonly router: Router;
   readonly accounts: Pick<Accounts, "findEnabled">;
-  readonly now: () => number;
 }
 
 const RESENDER_FIELD = /^(?:sender|resent-from|resent-sender)$/;
 /** What a reader takes for the author's own words. */
 const CONTENT_FIELD = /^(?!x-|resent-|sender$)/;
-const MAX_AUTHORS = 100;
 
 function refuse(guard: Refusal["guard"], text: string, rule: string): Refusal {
   return { guard, refusal: verdict(550, "5.7.1", text, rule) };
@@ -115,11 +124,6 @@ function differs(
   const pick = (fields: readonly HeaderField[]): string =>
     joinFields(fields.filter(({ name }) => names.test(name)));
   return pick(one) !== pick(other);
-}
-
-function authorsOf(header: readonly HeaderField[]): Address[] {
-  const mailboxes = fieldValues(header, "from").values().flatMap(readMailboxes).take(MAX_AUTHORS);
-  return [...mailboxes].flatMap((mailbox) => toAddress(mailbox) ?? []);
 }
 
 export class SendingPolicy {
@@ -200,8 +204,9 @@ export class SendingPolicy {
     const isForward = kind === "forward" || kind === "redirect";
 
     // That server has a Junk folder of its own.
-    if (kind === "relay")
+    if (kind === "relay") {
       return (await standingOf(cause, config)).wouldAlign ? FORGED_FROM : undefined;
+    }
 
     if (cause.junk && isAnswer) return refuse("junk", "Junk is not answered", "junk");
     if (cause.junk && !(isForward && config.junk.forward) && (await this.leaves(request))) {

@@ -35,10 +35,9 @@ function parseChecks(results: string): Check[] {
   });
 }
 
-/** Ours is the last: a rule may have put fields above it. */
-function readChecks({ trace, frontResults }: QueuedMessage): Check[] {
-  const field = parseHeader(trace).findLast(({ name }) => name === "authentication-results");
-  return parseChecks(field?.raw ?? frontResults ?? "");
+/** Our Authentication-Results field. It is the last: a rule may have put others above it. */
+export function ownResults({ trace }: QueuedMessage): HeaderField | undefined {
+  return parseHeader(trace).findLast(({ name }) => name === "authentication-results");
 }
 
 /**
@@ -57,7 +56,8 @@ export function readFrontResults(fields: readonly HeaderField[]): string | undef
 }
 
 export async function standingOf(message: QueuedMessage, config: Config): Promise<Standing> {
-  const checks = message.internal ? [] : readChecks(message);
+  if (message.internal) return UNCHECKED;
+  const checks = parseChecks(ownResults(message)?.raw ?? message.frontResults ?? "");
   if (checks.length === 0) return UNCHECKED;
 
   // DMARC aligns by organizational domain (RFC 7489 §3.1). The host name is SPF's identity for
@@ -81,9 +81,8 @@ export async function standingOf(message: QueuedMessage, config: Config): Promis
   const spf = checks.find(({ method }) => method === "spf")?.result;
   // The server in front records no SPF result for what its own users send.
   const hasFailed = checks.some(({ result }) => result === "fail");
-  if (spf === undefined && !hasFailed && (isOurSender || !sender)) {
-    return UNCHECKED;
-  }
+  if (spf === undefined && !hasFailed && (isOurSender || !sender)) return UNCHECKED;
+
   let forgery: string | undefined;
   if (spf === "fail" || spf === "softfail") {
     forgery = "it fails SPF";

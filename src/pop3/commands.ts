@@ -5,6 +5,7 @@ import {
   MAX_SASL_RESPONSE,
   mayLogInWithPassword,
   runSasl,
+  SASL_FAILURES,
   type SaslResult,
   saslMechanisms,
 } from "../accounts/sasl.ts";
@@ -46,25 +47,14 @@ async function quit({ state }: Request): Promise<Reply> {
 const NEEDS_TLS = error("[AUTH] Use STLS first");
 
 async function finishLogin(state: Pop3State, result: SaslResult): Promise<Reply> {
-  switch (result.outcome) {
-    case "accepted": {
-      const { account } = result;
-      // RFC 2449 §8.1.2: the password was right, so the client does not ask for another.
-      if (!state.client.admitUser(account.name)) return error(`[IN-USE] ${TOO_MANY_FOR_USER}`);
-      state.maildrop = await Maildrop.open(await openAccount(state.dependencies, account.name));
-      return ok("Logged in");
-    }
-    case "refused":
-      return error("[AUTH] Wrong user name or password");
-    case "unavailable":
-      return error("[SYS/TEMP] Temporary authentication failure");
-    case "unknown-mechanism":
-      return error("Unknown authentication mechanism");
-    case "cancelled":
-      return error("Authentication cancelled");
-    case "malformed":
-      return error("Cannot decode the response");
-  }
+  if (result.outcome === "refused") return error(`[AUTH] ${SASL_FAILURES.refused}`);
+  if (result.outcome === "unavailable") return error(`[SYS/TEMP] ${SASL_FAILURES.unavailable}`);
+  if (result.outcome !== "accepted") return error(SASL_FAILURES[result.outcome]);
+  const { account } = result;
+  // RFC 2449 §8.1.2: the password was right, so the client does not ask for another.
+  if (!state.client.admitUser(account.name)) return error(`[IN-USE] ${TOO_MANY_FOR_USER}`);
+  state.maildrop = await Maildrop.open(await openAccount(state.dependencies, account.name));
+  return ok("Logged in");
 }
 
 /** The answer is the same for every name, so it tells nobody which ones exist. */
@@ -94,14 +84,11 @@ async function auth({ state, words }: Request): Promise<Reply> {
 
   const challenge = async (text: string): Promise<string> => {
     output.line(`+ ${text}`);
-    return (await client.connection.readLine(MAX_SASL_RESPONSE, client.stopping)).toString(
-      "latin1",
-    );
+    const line = await client.connection.readLine(MAX_SASL_RESPONSE, client.stopping);
+    return line.toString("latin1");
   };
-  return finishLogin(
-    state,
-    await runSasl(accounts, { mechanism, initialResponse, challenge }, client),
-  );
+  const exchange = { mechanism, initialResponse, challenge };
+  return finishLogin(state, await runSasl(accounts, exchange, client));
 }
 
 async function startTls({ state }: Request): Promise<Reply | undefined> {

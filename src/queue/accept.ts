@@ -8,17 +8,17 @@ import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
 import type { NewBody } from "../store/bodies/rows.ts";
 import type { Filing } from "../store/mail/filing.ts";
 import type { Applied, Effects, FollowUp, NewEntry } from "../store/queue/entries.ts";
-import { logHeld } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
-import type { QueueDependencies } from "./queue.ts";
+import { logHeld, type QueueDependencies } from "./queue.ts";
 
-// Makes what a delivery has planned ready for the commit.
-
-/** For one commit. Use it with `await using`, and commit `writers` through `commitBodies`. */
+/**
+ * Makes what a delivery has planned ready for one commit. Use it with `await using`, and commit
+ * `writers` through `commitBodies`.
+ */
 export class EffectWriter implements AsyncDisposable {
   readonly writers: BodyWriter[] = [];
   private readonly bodies = new Map<Content, NewBody>();
-  private readonly followUps: FollowUp[] = [];
+  readonly followUps: FollowUp[] = [];
   private readonly queued: { id: string; kind: string; user: string; to: readonly string[] }[] = [];
 
   constructor(private readonly dependencies: Pick<QueueDependencies, "store" | "prepareOwnMail">) {}
@@ -27,10 +27,6 @@ export class EffectWriter implements AsyncDisposable {
     const writer = this.dependencies.store.bodies.createWriter();
     this.writers.push(writer);
     return writer;
-  }
-
-  addFollowUp(followUp: FollowUp): void {
-    this.followUps.push(followUp);
   }
 
   async prepare(plans: readonly PlannedEffects[]): Promise<Effects> {
@@ -147,7 +143,7 @@ export async function acceptEntry(
   const done = new Set(outcomes.map(({ recipient }) => recipient.position));
 
   await using effects = new EffectWriter(dependencies);
-  if (entry.held) effects.addFollowUp(entry.held);
+  if (entry.held) effects.followUps.push(entry.held);
   const change = {
     ...entry,
     ...(await effects.prepare(outcomes.map(({ result }) => result))),

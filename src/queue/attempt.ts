@@ -1,4 +1,5 @@
-// One attempt at one job: route, deliver, and commit what follows from it.
+// One attempt at one job: route, deliver, and commit what follows from it. The config may have
+// changed since a message was queued, so each attempt asks the way again.
 import { setTimeout as sleep } from "node:timers/promises";
 import { REPORT_READER } from "../delivery/report-reader.ts";
 import { type DeliveryResult, goesToFilter, LOCAL_PROBLEM } from "../delivery/transport.ts";
@@ -19,19 +20,17 @@ import {
 import { EffectWriter } from "./accept.ts";
 import { Bounces } from "./bounce.ts";
 import { asForFilter } from "./filter-note.ts";
-import type { Stopped } from "./held.ts";
 import { decideOutcome, logOutcomes, type Outcome } from "./outcome.ts";
-import type { QueueDependencies } from "./queue.ts";
-
-// The config may have changed since a message was queued, so each attempt asks the way again.
+import type { QueueDependencies, Stopped } from "./queue.ts";
 
 /** For a command or file that its alias no longer has: those that it has now, else all targets. */
 async function successors(router: Router, address: Address, was: string): Promise<Target[]> {
   const expansion = await router.followAliases(address);
   if ("refusal" in expansion) return isPermanent(expansion.refusal) ? [address] : [];
   const fixed = expansion.addresses.filter(({ fixedTransport }) => fixedTransport);
-  if (fixed.some(({ fixedTransport }) => fixedTransport && destinationOf(fixedTransport) === was))
+  if (fixed.some((one) => one.fixedTransport && destinationOf(one.fixedTransport) === was)) {
     return [];
+  }
   return fixed.length > 0 ? fixed : expansion.addresses;
 }
 
@@ -221,15 +220,13 @@ export class Attempt {
 
   private settlement(): Settlement {
     const final = this.outcomes.filter(({ state }) => state !== "deferred");
-    const retired = [...final, ...this.stopped].map(({ recipient }) => ({
-      position: recipient.position,
-    }));
+    const ended = [...final, ...this.stopped].map(({ recipient }) => recipient.position);
     const deferred = this.outcomes.flatMap(({ recipient, retryAt }) =>
       retryAt === undefined ? [] : { recipient, until: retryAt },
     );
     return {
       messageId: this.job.message.id,
-      retired: [...retired, ...[...this.moved.keys()].map((position) => ({ position }))],
+      retired: [...ended, ...this.moved.keys()].map((position) => ({ position })),
       deferred,
       added: [...this.moved.values()].flat(),
     };

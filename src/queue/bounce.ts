@@ -5,34 +5,17 @@ import type { Config } from "../config/schema.ts";
 import { plainFiling } from "../delivery/mailbox.ts";
 import type { Note, PlannedEffects, PlannedFiling } from "../delivery/transport.ts";
 import { asSeenBy } from "../junk/rating.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { formatAddress, parseAddress } from "../message/address.ts";
-import { formatVerdict } from "../message/verdict.ts";
+import { verdictFields } from "../message/verdict.ts";
 import type { Permit, Refusal } from "../policy/sending.ts";
 import type { BodyWriter } from "../store/bodies/files.ts";
 import type { BodyContent } from "../store/bodies/rows.ts";
 import type { Applied, FollowUp, Job, NewEntry, QueuedMessage } from "../store/queue/entries.ts";
 import type { EffectWriter } from "./accept.ts";
-import { heldCopy, logHeld, type Stopped } from "./held.ts";
 import { type Outcome, timeWaited } from "./outcome.ts";
-import type { QueueDependencies } from "./queue.ts";
-import {
-  builtInTemplates,
-  composeReport,
-  type ReportedRecipient,
-  type ReportKind,
-  readTemplates,
-  type Templates,
-} from "./report.ts";
-
-interface OwedReport {
-  readonly kind: ReportKind;
-  readonly recipients: readonly ReportedRecipient[];
-  /** Absent: it goes to the sender. A `copy` shows the postmaster only the header. */
-  readonly postmaster?: "copy" | "instead";
-  /** The user whose script has rejected the message. */
-  readonly account?: string;
-}
+import { heldCopy, logHeld, type QueueDependencies, type Stopped } from "./queue.ts";
+import { composeReport, currentTemplates, type OwedReport, type ReportKind } from "./report.ts";
 
 function reportRecipient(config: Config, message: QueuedMessage, owed: OwedReport): string {
   if (!owed.postmaster) return message.sender;
@@ -48,15 +31,9 @@ function owedReports(
   const of = (kind: ReportKind): Outcome[] => outcomes.filter(({ report }) => report === kind);
   // A script's rejection carries its user's words, so it is that user's mail.
   const failures = Map.groupBy(of("failure"), ({ result }) => result.rejectedBy);
-  const owed: OwedReport[] = [
-    ...Array.from(failures, ([account, recipients]) => ({
-      kind: "failure" as const,
-      recipients,
-      account,
-    })),
-    { kind: "delay", recipients: of("delay") },
-    { kind: "success", recipients: of("success") },
-  ];
+  const owed: OwedReport[] = [];
+  for (const [account, recipients] of failures) owed.push({ kind: "failure", recipients, account });
+  for (const kind of ["delay", "success"] as const) owed.push({ kind, recipients: of(kind) });
 
   const failed = outcomes.filter(({ state }) => state === "failed");
   if (message.sender !== "" && classes.includes("bounce")) {
@@ -72,14 +49,6 @@ function owedReports(
   return owed.filter(({ recipients }) => recipients.length > 0);
 }
 
-/** A file that has gone bad since it was checked must not stop the reports. */
-export function currentTemplates({ config, log }: QueueDependencies): Promise<Templates> {
-  return readTemplates(config()).catch((error: unknown) => {
-    log.error({ error: errorText(error) }, "using the built-in wording for reports");
-    return builtInTemplates(config());
-  });
-}
-
 /** Commits nothing. */
 export async function prepareReport(
   dependencies: QueueDependencies,
@@ -88,22 +57,14 @@ export async function prepareReport(
   permit: Permit,
   writer: BodyWriter,
 ): Promise<NewEntry> {
-  const { config, store, prepareOwnMail, now } = dependencies;
-  const { hostname, domains, queue } = config();
-  const [domain = hostname] = domains;
-  const to = reportRecipient(config(), message, owed);
-  const waited = owed.recipients[0] ? timeWaited(owed.recipients[0].recipient, now()) : 0;
-  const report = {
-    ...owed,
-    template: (await currentTemplates(dependencies))[owed.kind],
-    hostname,
-    domain,
-    to,
-    message,
-    body,
-    now: now(),
-    retryUntil: now() + queue.lifetime - waited,
-  };
+  const { store, prepareOwnMail, log } = dependencies;
+  const config = dependencies.config();
+  const template = (await currentTemplates(config, log))[owed.kind];
+  const to = reportRecipient(config, message, owed);
+  const now = dependencies.now();
+  const waited = owed.recipients[0] ? timeWaited(owed.recipients[0].recipient, now) : 0;
+  const retryUntil = now + config.queue.lifetime - waited;
+  const report = { ...owed, config, template, to, message, body, now, retryUntil };
   const content = composeReport(report, store.bodies);
   const entry = await prepareOwnMail({ permit, sender: "", recipients: [to], content }, writer);
   const tls = message.tls === "required" ? message.tls : undefined;
@@ -176,13 +137,12 @@ export class Bounces implements PlannedEffects {
     const cause = account ? asSeenBy(account, job.message) : job.message;
     const decision = await dependencies.sending.decide({ kind, recipients: to, account, cause });
     if (decision.refusal) {
-      const reason = { reply: formatVerdict(decision.refusal), rule: decision.refusal.rule };
-      const fields = { kind, report: owed.kind, to, ...reason };
+      const fields = { kind, report: owed.kind, to, ...verdictFields(decision.refusal) };
       this.notes.push({ level: "info", message: "not sent", fields });
       return decision;
     }
     const entry = await prepareReport(dependencies, job, owed, decision, effects.newWriter());
-    effects.addFollowUp(entry);
+    effects.followUps.push(entry);
     this.reportIds.push(entry.message.id);
     return undefined;
   }
@@ -195,7 +155,7 @@ export class Bounces implements PlannedEffects {
     const account = redirector && (await router.findAccount(redirector));
     if (!account) {
       this.held = heldCopy(message, undelivered, now());
-      this.effects.addFollowUp(this.held);
+      this.effects.followUps.push(this.held);
       return;
     }
     if (!message.hasLocalCopy) this.filings.push(plainFiling(account.name, message, account.name));

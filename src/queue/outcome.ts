@@ -1,16 +1,15 @@
-// What becomes of each recipient after an attempt.
+// What becomes of each recipient after an attempt: when a failure is repeated, reported or given up
+// (RFC 5321 §4.5.4.1).
 
 import type { Config } from "../config/schema.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { type Counters, MAIL_EVENT } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
 import { wantsNotice } from "../message/dsn-parameters.ts";
-import { formatVerdict, isPermanent, isSuccess } from "../message/verdict.ts";
+import { isPermanent, isSuccess, verdictFields } from "../message/verdict.ts";
 import type { Filed } from "../store/mail/filing.ts";
 import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { ReportKind } from "./report.ts";
-
-// When a failed attempt is repeated, reported or given up (RFC 5321 §4.5.4.1).
 
 type QueueSettings = Config["queue"];
 
@@ -24,10 +23,6 @@ const JITTER = 0.2;
 export function timeWaited({ waiting }: QueuedRecipient, now: number): number {
   if (!waiting) return 0;
   return waiting.before + Math.min(Math.max(0, now - waiting.since), waiting.length);
-}
-
-function isLate(settings: QueueSettings, waited: number): boolean {
-  return settings.delay_warning > 0 && waited >= settings.delay_warning;
 }
 
 /** `attempts` includes the one that just failed. `random` is between 0 and 1. */
@@ -47,7 +42,7 @@ export interface Outcome {
 }
 
 export function decideOutcome(
-  settings: Config["queue"],
+  settings: QueueSettings,
   message: QueuedMessage,
   recipient: QueuedRecipient,
   result: DeliveryResult,
@@ -68,7 +63,8 @@ export function decideOutcome(
   }
 
   const attempts = recipient.attempts + 1;
-  const warn = !recipient.warned && owes("DELAY") && isLate(settings, waited);
+  const isLate = settings.delay_warning > 0 && waited >= settings.delay_warning;
+  const warn = !recipient.warned && owes("DELAY") && isLate;
   const waiting = {
     since: now,
     length: retryWait(settings, attempts, Math.random()),
@@ -99,8 +95,7 @@ export function logOutcomes(
     const fields = {
       to: recipient.address,
       original_to: recipient.original === recipient.address ? undefined : recipient.original,
-      reply: formatVerdict(result.verdict),
-      rule: result.verdict.rule,
+      ...verdictFields(result.verdict),
       host: result.remote?.host,
       folder: own.map(({ mailbox }) => mailbox).join(", ") || undefined,
       next_attempt: retryAt === undefined ? undefined : new Date(retryAt).toISOString(),

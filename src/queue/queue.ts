@@ -1,40 +1,21 @@
-// What the queue is built from, and the ids and names that its mail goes by.
+// What the queue is built from, the ids and names that its mail goes by, and the mail that it holds.
 
 import { randomInt } from "node:crypto";
-import type { Config } from "../config/schema.ts";
 import type { Transports } from "../delivery/transports.ts";
 import type { Counters } from "../log/counters.ts";
 import type { Logger } from "../log/logger.ts";
-import type { Permit, SendingPolicy } from "../policy/sending.ts";
-import type { Router } from "../routing/router.ts";
-import type { BodyWriter } from "../store/bodies/files.ts";
-import type { NewEntry } from "../store/queue/entries.ts";
+import type { Verdict } from "../message/verdict.ts";
+import type { PrepareOwnMail, SendingPolicy } from "../policy/sending.ts";
+import type { TransferDependencies } from "../routing/router.ts";
+import type { FollowUp, QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 import type { ListedMessage } from "../store/queue/reads.ts";
-import type { Store } from "../store/store.ts";
-import type { Tables } from "../tables/tables.ts";
+import type { Foundation, Store } from "../store/store.ts";
 
-/** Mail that the server itself writes. */
-export interface OwnMail {
-  readonly permit: Permit;
-  /** Empty for the null sender. */
-  readonly sender: string;
-  readonly recipients: readonly string[];
-  /** With CRLF line ends. */
-  readonly content: AsyncIterable<Buffer> | Iterable<Buffer>;
-}
-
-export interface QueueDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly tables: Tables;
-  readonly router: Router;
+export interface QueueDependencies extends TransferDependencies {
   readonly sending: SendingPolicy;
   readonly transports: Transports;
-  /** From intake/. Commits nothing, so the entry can be part of the caller's transaction. */
-  readonly prepareOwnMail: (mail: OwnMail, writer: BodyWriter) => Promise<NewEntry>;
+  readonly prepareOwnMail: PrepareOwnMail;
   readonly counters: Counters;
-  readonly log: Logger;
-  readonly now: () => number;
 }
 
 /** Sorts by time of arrival, and is short enough to read out. */
@@ -70,4 +51,55 @@ export async function flushQueue(store: Store, domain?: string): Promise<number>
     after = step.last;
   }
   return total;
+}
+
+// Mail that may not be sent on, and whose sender cannot be told. It waits in the queue, held.
+
+/** Tells these from mail that the admin holds. `queue list` shows it as the reason. */
+const HELD = "Held by the server: ";
+const PAGE_SIZE = 200;
+
+export interface Stopped {
+  readonly recipient: QueuedRecipient;
+  readonly reason: Verdict;
+}
+
+/** A queue entry of its own, since a hold is for a whole message. It shares the body. */
+export function heldCopy(
+  message: QueuedMessage,
+  stopped: readonly Stopped[],
+  now: number,
+): FollowUp {
+  const recipients = stopped.map(({ recipient, reason }) => {
+    const { waiting, warned, ...fresh } = recipient;
+    return { ...fresh, attempts: 0, delayReason: HELD + reason.text };
+  });
+  return { message: { ...message, id: newQueueId(now) }, recipients, hold: true };
+}
+
+/** Call after the commit. */
+export function logHeld(log: Logger, { message, recipients }: FollowUp): void {
+  const to = recipients.map(({ address }) => address);
+  const reason = recipients[0]?.delayReason?.slice(HELD.length);
+  log.warn({ to, reason, caused_id: message.id }, "held for the admin");
+}
+
+/** Strangers could otherwise fill the disk. What our own users sent is never removed. */
+export async function expireHeld(
+  { store, config, log }: Omit<Foundation, "now">,
+  ago: (age: number) => number,
+): Promise<void> {
+  const { hold_time } = config().junk;
+  if (hold_time === 0) return;
+  let after: string | undefined;
+  do {
+    const page = await store.read("listQueue", { after, limit: PAGE_SIZE, onlyHeld: true });
+    const ids = page
+      .filter(({ message }) => !message.internal && message.arrivedAt < ago(hold_time))
+      .filter(({ recipients }) => recipients.every((one) => one.delayReason?.startsWith(HELD)))
+      .map(({ message }) => message.id);
+    if (ids.length > 0) await store.write("changeQueued", { change: "deleted", ids });
+    for (const id of ids) log.info({ queue_id: id }, "held mail expired");
+    after = page.at(-1)?.message.id;
+  } while (after !== undefined);
 }

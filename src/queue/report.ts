@@ -3,6 +3,7 @@
 import type { Config } from "../config/schema.ts";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
+import { errorText, type Logger } from "../log/logger.ts";
 import { isAscii } from "../message/address.ts";
 import {
   composeMessage,
@@ -23,7 +24,7 @@ import type { QueuedMessage, QueuedRecipient } from "../store/queue/entries.ts";
 
 // The wording of reports: ours, or the admin's from a file in the format of Postfix's bounce(5).
 
-export interface Template {
+interface Template {
   /** Its address may lack a domain. */
   readonly from: string;
   readonly subject: string;
@@ -33,7 +34,7 @@ export interface Template {
 }
 
 const KINDS = ["failure", "delay", "success", "verify"] as const;
-export type Templates = Record<(typeof KINDS)[number], Template>;
+type Templates = Record<(typeof KINDS)[number], Template>;
 
 const MAX_FILE_SIZE = 256 * 1024;
 const HEADERS: Record<string, keyof Template | undefined> = {
@@ -45,7 +46,7 @@ const UNITS = { seconds: 1, minutes: 60, hours: 3600, days: 86_400, weeks: 604_8
 
 type Fail = (line: number, problem: string) => never;
 
-export function builtInTemplates({ hostname }: Config): Templates {
+function builtInTemplates({ hostname }: Config): Templates {
   const template = (subject: string, text: string): Template => ({
     from: "Mail Delivery System <MAILER-DAEMON>",
     subject,
@@ -139,25 +140,36 @@ export async function readTemplates(config: Config): Promise<Templates> {
   return templates;
 }
 
+/** A file that has gone bad since it was checked must not stop the reports. */
+export function currentTemplates(config: Config, log: Logger): Promise<Templates> {
+  return readTemplates(config).catch((error: unknown) => {
+    log.error({ error: errorText(error) }, "using the built-in wording for reports");
+    return builtInTemplates(config);
+  });
+}
+
 export type ReportKind = "failure" | "delay" | "success";
 
-export interface ReportedRecipient {
+interface ReportedRecipient {
   readonly recipient: QueuedRecipient;
   readonly result: DeliveryResult;
 }
 
-export interface Report {
+export interface OwedReport {
   readonly kind: ReportKind;
-  readonly template: Template;
-  readonly to: string;
+  readonly recipients: readonly ReportedRecipient[];
   /** It is for the postmaster: a `copy`, which has only the header, or `instead` of the sender. */
   readonly postmaster?: "copy" | "instead";
-  readonly hostname: string;
-  /** For a From field without one: one that we sign for. */
-  readonly domain: string;
+  /** The user whose script has rejected the message. */
+  readonly account?: string;
+}
+
+interface Report extends OwedReport {
+  readonly config: Config;
+  readonly template: Template;
+  readonly to: string;
   readonly message: QueuedMessage;
   readonly body: BodyContent;
-  readonly recipients: readonly ReportedRecipient[];
   readonly now: number;
   readonly retryUntil: number;
 }
@@ -221,7 +233,7 @@ function deliveryStatus(report: Report): string {
   const { dsn, id, arrivedAt } = report.message;
   const perMessage = fields([
     ["Original-Envelope-Id", dsn.envelopeId && decodeXtext(dsn.envelopeId)],
-    ["Reporting-MTA", `dns; ${report.hostname}`],
+    ["Reporting-MTA", `dns; ${report.config.hostname}`],
     ["Arrival-Date", formatDate(arrivedAt)],
     ["X-Pillarbox-Queue-ID", id],
   ]);
@@ -259,15 +271,17 @@ async function* returnedContent(
 
 /** For all mail that is worded by a template. */
 export function templateHeader(
-  report: Pick<Report, "template" | "to" | "postmaster" | "hostname" | "domain" | "now">,
+  report: Pick<Report, "template" | "to" | "postmaster" | "config" | "now">,
 ): HeaderValues {
-  const { template, domain } = report;
+  const { template, config } = report;
+  // For a From field without one: one that we sign for.
+  const [domain = config.hostname] = config.domains;
   return {
     from: parseNamedAddress(template.from, domain) ?? { address: `MAILER-DAEMON@${domain}` },
     to: [{ address: report.to }],
     subject: report.postmaster ? template.postmasterSubject : template.subject,
     date: report.now,
-    messageId: newMessageId(report.hostname),
+    messageId: newMessageId(config.hostname),
     autoSubmitted: "auto-replied",
   };
 }

@@ -1,29 +1,73 @@
 // Decides when queued mail is tried. The queue itself stays in the store: memory holds only the
 // attempts under way, so a backlog costs nothing here.
 
+import { randomBytes } from "node:crypto";
+import { hostname } from "node:os";
+import { join } from "node:path";
 import { BoundedMap } from "../base/bounded-map.ts";
 import { INTERNAL_TRANSPORTS } from "../config/sections/transports.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
 import { type Limits, limitsOf } from "../delivery/transports.ts";
 import { errorText } from "../log/logger.ts";
+import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { type Job, leaseKey, type QueuedMessage, transportOf } from "../store/queue/entries.ts";
-import type { Allowance } from "../store/queue/lease.ts";
+import { type Allowance, HEARTBEAT_MS } from "../store/queue/lease.ts";
 import { Attempt } from "./attempt.ts";
-import { QueueNode } from "./node.ts";
 import type { QueueDependencies } from "./queue.ts";
 
-const CHECK_EVERY_MS = 600_000;
+/** On SQLite there is one server, so its leases are its own to recover, and it needs no heartbeat. */
+const ONLY_NODE = "local";
+const ID_FILE = "node.id";
 
-/** Mail that was deferred by a clock that has since been set back would wait for years. */
-class ClockWatch {
-  private checkedAt = Number.POSITIVE_INFINITY;
+/** This server as one of the nodes that take work from the queue. */
+class QueueNode {
+  private name?: string;
+  private timer?: Timer;
+  private hasLeft = false;
 
-  /** Call before each look for work. */
-  async check({ store, config, now }: QueueDependencies): Promise<void> {
-    const time = now();
-    if (time >= this.checkedAt && time < this.checkedAt + CHECK_EVERY_MS) return;
-    await store.write("rescueStranded", config().queue.max_retry_delay);
-    this.checkedAt = time;
+  /** `onBeat` should look for work: a node that deferred some may be gone by the time it is due. */
+  constructor(
+    private readonly dependencies: QueueDependencies,
+    private readonly onBeat: () => void,
+  ) {}
+
+  /** The name for its leases. It is the same each run, so a restart gets them back at once. */
+  async join(): Promise<string> {
+    const { store, config, log } = this.dependencies;
+    if (!store.isShared) return ONLY_NODE;
+    if (this.name) return this.name;
+    const path = join(config().data_dir, ID_FILE);
+    const id = await readOrCreatePrivateFile(path, () => `${randomBytes(4).toString("hex")}\n`);
+    const name = `${hostname()}-${id.trim()}`;
+    await this.beat(name);
+    this.name = name;
+    log.info({ node: name }, "joined the cluster");
+    this.beatSoon(name);
+    return name;
+  }
+
+  /** Hands its leases to the others at once. If that fails, they take them when it counts as dead. */
+  async leave(): Promise<void> {
+    this.hasLeft = true;
+    clearTimeout(this.timer);
+    if (this.name) await this.dependencies.store.write("removeNode", this.name).catch(() => {});
+  }
+
+  private async beat(name: string): Promise<void> {
+    const { store, log } = this.dependencies;
+    for (const node of await store.write("recordHeartbeat", name)) {
+      log.warn({ node }, "took over from a dead node");
+    }
+  }
+
+  private beatSoon(name: string): void {
+    if (this.hasLeft) return;
+    this.timer = setTimeout(async () => {
+      await this.beat(name).then(this.onBeat, (error: unknown) => {
+        this.dependencies.log.error({ error: errorText(error) }, "cannot record the heartbeat");
+      });
+      this.beatSoon(name);
+    }, HEARTBEAT_MS);
   }
 }
 
@@ -105,6 +149,7 @@ const MAX_ATTEMPTS_AT_ONCE = 400;
 /** The clock may jump, so a long wait is taken in pieces. */
 const MAX_SLEEP_MS = 60_000;
 const STORE_RETRY_MS = 2000;
+const CHECK_CLOCK_EVERY_MS = 600_000;
 
 function allowanceOf({ concurrency, recipients }: Limits): Allowance {
   return { room: Math.min(INITIAL_CONCURRENCY, concurrency), recipients };
@@ -114,13 +159,13 @@ export class Scheduler {
   private readonly destinations = new Map<string, Destination>();
   private readonly attempts = new Map<Promise<void>, Job>();
   private readonly abandon = new AbortController();
-  private readonly clock = new ClockWatch();
   private readonly node: QueueNode;
   private unsubscribe?: () => void;
   private timer?: Timer;
   private looking?: Promise<void>;
   private lookAgain = false;
   private recovered = false;
+  private clockCheckedAt = Number.POSITIVE_INFINITY;
   private stopped = false;
 
   constructor(private readonly dependencies: QueueDependencies) {
@@ -171,7 +216,7 @@ export class Scheduler {
     const { store, config, now } = this.dependencies;
     const node = await this.node.join();
     if (!this.recovered) await this.recover(node);
-    await this.clock.check(this.dependencies);
+    await this.checkClock();
 
     const known = [...this.destinations].map(([name, destination]) => {
       const limits = limitsOf(config(), transportOf(name));
@@ -216,6 +261,15 @@ export class Scheduler {
       underWay: new Set(underWay),
     });
     this.recovered = true;
+  }
+
+  /** Mail that was deferred by a clock that has since been set back would wait for years. */
+  private async checkClock(): Promise<void> {
+    const { store, config, now } = this.dependencies;
+    const time = now();
+    if (time >= this.clockCheckedAt && time < this.clockCheckedAt + CHECK_CLOCK_EVERY_MS) return;
+    await store.write("rescueStranded", config().queue.max_retry_delay);
+    this.clockCheckedAt = time;
   }
 
   private startJob(job: Job, node: string): void {

@@ -126,8 +126,7 @@ function parseTls(json: string): ParsedReport[] {
   const policies = atMost(all(report, "policies"), MAX_POLICIES);
   const byDomain = Map.groupBy(policies, (one) => domainAt(one, "policy", "policy-domain"));
   return [...byDomain].map(([domain, results]) => {
-    const sum = (name: string): number =>
-      results.reduce((total: number, one) => total + count(one, "summary", name), 0);
+    const sessions = (name: string): number => sum(results, (one) => count(one, "summary", name));
     const failures = atMost(
       results.flatMap((one) => all(one, "failure-details")),
       MAX_LINES,
@@ -139,8 +138,8 @@ function parseTls(json: string): ParsedReport[] {
       reportId: text(report, "report-id"),
       endedAt: Date.parse(text(report, "date-range", "end-datetime")),
       details: {
-        successful: sum("total-successful-session-count"),
-        failed: sum("total-failure-session-count"),
+        successful: sessions("total-successful-session-count"),
+        failed: sessions("total-failure-session-count"),
         failures: failures.map((failure) => ({
           type: word(failure, "result-type"),
           mx: domainAt(failure, "receiving-mx-hostname"),

@@ -11,8 +11,8 @@ import { partBytes } from "../message/part-text.ts";
 import type { ParsedBody } from "../store/bodies/rows.ts";
 import { StoreError } from "../store/errors.ts";
 import type { ReceivedReport } from "../store/reports.ts";
-import type { Store } from "../store/store.ts";
-import { type ReportThread, readDocument } from "./thread.ts";
+import type { Foundation } from "../store/store.ts";
+import type { ReportThread } from "./thread.ts";
 
 const MAX_REPORT_BYTES = 10 * 1024 * 1024;
 
@@ -59,13 +59,6 @@ export async function unpack(bytes: Buffer): Promise<Buffer> {
 
 const MAX_ATTACHMENTS = 3;
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly reportThread: ReportThread;
-  readonly now: () => number;
-}
-
 function attachments(part: MimePart): MimePart[] {
   if (part.type === "multipart") return (part.parts ?? []).flatMap(attachments);
   return part.type === "application" || part.subtype === "xml" ? [part] : [];
@@ -80,7 +73,7 @@ async function readPart(
     throw new Error(`it is larger than ${MAX_REPORT_BYTES} bytes`);
   }
   const chunks = await Array.fromAsync(partBytes(part, inTimeSlices(content)));
-  return readDocument(thread, await unpack(Buffer.concat(chunks)));
+  return thread.ask({ document: await unpack(Buffer.concat(chunks)) });
 }
 
 function isOurs(config: Config, reported: string): boolean {
@@ -89,7 +82,7 @@ function isOurs(config: Config, reported: string): boolean {
 
 /** Throws only if the store fails. */
 export async function readReports(
-  { config, store, reportThread, now }: Dependencies,
+  { config, store, reportThread, now }: Foundation & { readonly reportThread: ReportThread },
   body: ParsedBody,
   log: Logger,
 ): Promise<void> {

@@ -6,7 +6,7 @@ import type { Config } from "../config/schema.ts";
 import { parseSize } from "../config/values.ts";
 import { httpsRequest } from "../dns/https-request.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
 import {
   attachmentPart,
@@ -19,16 +19,15 @@ import {
 } from "../message/compose.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { isPublicIp } from "../message/ip.ts";
-import { type Permit, SERVER_PERMIT } from "../policy/sending.ts";
-import { type BodyWriter, commitBodies } from "../store/bodies/files.ts";
+import { type PrepareOwnMail, SERVER_PERMIT } from "../policy/sending.ts";
+import { commitBodies } from "../store/bodies/files.ts";
 import { underLease } from "../store/key-value-store.ts";
-import type { NewEntry } from "../store/queue/entries.ts";
 import type { Tally } from "../store/recorders.ts";
 import type { OwedKey, ReportKind } from "../store/reports.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import type { DmarcMessageRow } from "./counts.ts";
 import { periodOf, type ReportMetadata } from "./documents.ts";
-import { type ReportThread, writeDocument } from "./thread.ts";
+import type { ReportThread } from "./thread.ts";
 
 /** Where a domain wants its reports, as its DNS says now. */
 export type Destination =
@@ -65,7 +64,7 @@ function destinationsIn(record = ""): Destination[] {
     .slice(0, MAX_DESTINATIONS);
 }
 
-/** Several records count as none. */
+/** Several records count as none (RFC 8460 §3). Throws a DnsError. */
 async function published(
   resolver: Resolver,
   name: string,
@@ -73,11 +72,6 @@ async function published(
 ): Promise<Destination[]> {
   const records = await findRecords(resolver, name, version);
   return records.length === 1 ? destinationsIn(records[0]) : [];
-}
-
-/** RFC 8460 §3. Throws a DnsError. */
-function tlsDestinations(resolver: Resolver, domain: string): Promise<Destination[]> {
-  return published(resolver, `_smtp._tls.${domain}`, "TLSRPTv1");
 }
 
 /** An address outside `organization` must have agreed (RFC 7489 §7.1). Throws a DnsError. */
@@ -139,27 +133,15 @@ function composeReportMail(report: CompressedReport, to: readonly string[], now:
   return composeMessage(header, content);
 }
 
-interface SendDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
+interface SendDependencies extends Foundation {
   readonly reportThread: ReportThread;
   readonly resolver: Resolver;
   readonly tally: Tally;
-  readonly prepareOwnMail: (
-    mail: {
-      permit: Permit;
-      sender: string;
-      recipients: readonly string[];
-      content: AsyncIterable<Buffer>;
-    },
-    writer: BodyWriter,
-  ) => Promise<NewEntry>;
+  readonly prepareOwnMail: PrepareOwnMail;
   /** In PEM, for reports that go by HTTPS. Undefined: the public authorities. */
   readonly authorities: () => Promise<string | undefined>;
   /** For tests, whose servers are on loopback. */
   readonly mayPostTo?: (ip: string) => boolean;
-  readonly log: Logger;
-  readonly now: () => number;
 }
 
 const MAX_ROWS = 5000;
@@ -189,15 +171,11 @@ async function queueMail(
   await using writer = store.bodies.createWriter();
   const content = streamMessage(composeReportMail(report, to, now()));
   // From the null sender: nobody wants to hear that a report has bounced.
-  const entry = await prepareOwnMail(
-    { permit: SERVER_PERMIT, sender: "", recipients: to, content },
-    writer,
-  );
+  const mail = { permit: SERVER_PERMIT, sender: "", recipients: to, content };
+  const entry = await prepareOwnMail(mail, writer);
   // RFC 8460 §5.3: the report of a broken policy must not be held up by that policy.
-  const message = {
-    ...entry.message,
-    tls: report.kind === "tls" ? ("optional" as const) : undefined,
-  };
+  const tls = report.kind === "tls" ? ("optional" as const) : undefined;
+  const message = { ...entry.message, tls };
   await commitBodies([writer], () => store.write("enqueue", { ...entry, message }));
   log.info({ kind: report.kind, domain: report.domain, to, id: message.id }, "report queued");
 }
@@ -238,17 +216,17 @@ async function deliver(
 }
 
 async function send(dependencies: SendDependencies, owed: OwedKey): Promise<void> {
-  const { config, store, resolver } = dependencies;
+  const { config, store, resolver, reportThread } = dependencies;
   const { kind, domain } = owed;
   const counts = await store.read("readReportCounts", { ...owed, limit: MAX_ROWS });
   const first: Partial<DmarcMessageRow> = JSON.parse(counts[0]?.details ?? "{}");
   const destinations =
     kind === "tls"
-      ? await tlsDestinations(resolver, domain)
+      ? await published(resolver, `_smtp._tls.${domain}`, "TLSRPTv1")
       : await dmarcDestinations(resolver, domain, first.organization ?? domain);
   if (destinations.length === 0) return;
   const metadata = metadataOf(config(), owed);
-  const gzip = await writeDocument(dependencies.reportThread, { kind, metadata, counts });
+  const gzip = Buffer.from(await reportThread.ask<Uint8Array>({ kind, metadata, counts }));
   await deliver(dependencies, { ...metadata, kind, gzip }, destinations);
 }
 

@@ -22,22 +22,6 @@ export function createReportThread(): ReportThread {
   return new WorkerThread("reports/worker.ts");
 }
 
-/** Empty if it is something else. Throws if it is a report that cannot be read. */
-export function readDocument(
-  thread: ReportThread,
-  document: Uint8Array,
-): Promise<ReceivedReport[]> {
-  return thread.ask({ document });
-}
-
-/** In gzip. */
-export async function writeDocument(
-  thread: ReportThread,
-  contents: ReportContents,
-): Promise<Buffer<ArrayBuffer>> {
-  return Buffer.from(await thread.ask<Uint8Array>(contents));
-}
-
 /** Of the reports whose period ended at `since` or later. Every list in it is cut at `most`. */
 export async function summarizeReports(
   thread: ReportThread,

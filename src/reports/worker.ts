@@ -4,6 +4,7 @@ import { dmarcDocument, tlsDocument } from "./documents.ts";
 import { parseReports, summarize } from "./parse.ts";
 import type { ReportContents, ReportWork } from "./thread.ts";
 
+/** Empty if it is something else. Throws if it is a report that cannot be read. */
 function read(document: Uint8Array): ReceivedReport[] {
   return parseReports(document).map((report) => ({
     ...report,
@@ -11,6 +12,7 @@ function read(document: Uint8Array): ReceivedReport[] {
   }));
 }
 
+/** In gzip. */
 function write({ kind, metadata, counts }: ReportContents): Uint8Array {
   const rows = counts.map(({ details, total }) => ({ ...JSON.parse(details), total }));
   return Bun.gzipSync(kind === "tls" ? tlsDocument(metadata, rows) : dmarcDocument(metadata, rows));

@@ -26,7 +26,7 @@ export interface Route extends TransportChoice {
 
 /** Where an expansion ends. */
 export interface Target extends Address {
-  /** The command or file of the alias at this address. Only alias-files.ts makes one. */
+  /** The command or file of the alias at this address. Only an aliases(5) file gives one. */
   readonly fixedTransport?: TransportChoice;
 }
 
@@ -65,12 +65,13 @@ function transportOfEntry(config: Config, { value, rule }: Found, domain: string
 
 /** Each method throws RoutingDeferred if a table cannot answer. */
 export class AddressResolver {
-  private readonly lookups: Lookups;
+  readonly lookups: Lookups;
 
-  constructor(private readonly dependencies: LookupDependencies) {
+  constructor(protected readonly dependencies: LookupDependencies) {
     this.lookups = new Lookups(dependencies);
   }
 
+  /** Whether the address is in one of `domains`. */
   isHosted({ local, domain }: Address): boolean {
     const { domains, hostname } = this.dependencies.config();
     // RFC 5321 §4.5.1: the server's own postmaster can always be reached.
@@ -79,6 +80,7 @@ export class AddressResolver {
     );
   }
 
+  /** Taking a stranger's mail for an address of the class `other` would be open relaying. */
   async classOf(address: Address): Promise<AddressClass> {
     if (this.isHosted(address)) return "hosted";
     const { alias_domains, alias_maps, relay_domains } = this.dependencies.config().routing;

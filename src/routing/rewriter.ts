@@ -4,15 +4,7 @@ import type { Config } from "../config/schema.ts";
 import type { TableName } from "../config/table-name.ts";
 import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { foldField, fromByteString, type HeaderField, toByteString } from "../message/header.ts";
-import {
-  completeAddress,
-  type LookupDependencies,
-  Lookups,
-  mappedAddresses,
-  misconfigured,
-} from "./lookups.ts";
-
-// Replaces addresses in header fields, and leaves every other byte as it was.
+import { completeAddress, type Lookups, mappedAddresses, misconfigured } from "./lookups.ts";
 
 type Role = "sender" | "recipient";
 type Rewrite = (address: Address, role: Role) => Promise<Address>;
@@ -67,7 +59,7 @@ function mayNeedCompleting({ name, raw }: HeaderField): boolean {
   return (SENDER_FIELD.test(name) || RECIPIENT_FIELD.test(name)) && !ONE_FULL_ADDRESS.test(raw);
 }
 
-/** Bare names are completed with `ownDomain`, and source routes dropped. */
+/** Completes bare names with `ownDomain` and drops source routes. Every other byte stays. */
 async function rewriteHeaderAddresses(
   fields: readonly HeaderField[],
   ownDomain: string | undefined,
@@ -112,21 +104,20 @@ function hasCanonicalMaps(routing: Config["routing"]): boolean {
 
 /** Each method throws RoutingDeferred if a table cannot answer. */
 export class Rewriter {
-  private readonly lookups: Lookups;
-
-  constructor(private readonly dependencies: LookupDependencies) {
-    this.lookups = new Lookups(dependencies);
-  }
+  constructor(
+    private readonly config: () => Config,
+    private readonly lookups: Lookups,
+  ) {}
 
   async canonical(address: Address, role: Role): Promise<Address> {
-    const { routing } = this.dependencies.config();
+    const { routing } = this.config();
     if (!hasCanonicalMaps(routing)) return address;
     const specific = await this.mapFully(routing[`${role}_canonical_maps`], address);
     return this.mapFully(routing.canonical_maps, specific);
   }
 
   async generic(address: Address): Promise<Address> {
-    const { routing, domains } = this.dependencies.config();
+    const { routing, domains } = this.config();
     const match = await this.lookups.address(routing.generic_maps, address);
     // Postfix carries a detail on through canonical and virtual tables only.
     return match ? mappedAddresses(address, { ...match, unmatched: "" }, domains[0])[0] : address;
@@ -134,19 +125,19 @@ export class Rewriter {
 
   /** For our own clients' mail only: a stranger's header is signed, and its bare names not ours. */
   async canonicalHeader(fields: readonly HeaderField[]): Promise<HeaderField[]> {
-    const { routing, domains } = this.dependencies.config();
+    const { routing, domains } = this.config();
     if (!hasCanonicalMaps(routing) && !fields.some(mayNeedCompleting)) return [...fields];
     return rewriteHeaderAddresses(fields, domains[0], (one, role) => this.canonical(one, role));
   }
 
   genericHeader(fields: readonly HeaderField[]): Promise<HeaderField[]> {
-    const [ownDomain] = this.dependencies.config().domains;
+    const [ownDomain] = this.config().domains;
     return rewriteHeaderAddresses(fields, ownDomain, (address) => this.generic(address));
   }
 
   /** The result is looked up again, until it stays the same. */
   private async mapFully(names: readonly TableName[], original: Address): Promise<Address> {
-    const [ownDomain] = this.dependencies.config().domains;
+    const [ownDomain] = this.config().domains;
     let address = original;
     for (let step = 0; ; step++) {
       const match = await this.lookups.address(names, address);

@@ -2,11 +2,14 @@
 import type { Account, Accounts } from "../accounts/accounts.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import { findTransport } from "../config/sections/transports.ts";
+import type { Resolver } from "../dns/resolver.ts";
 import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
+import type { Foundation } from "../store/store.ts";
+import type { Tables } from "../tables/tables.ts";
 import { Expander } from "./aliases.ts";
-import { type LookupDependencies, Lookups, RoutingDeferred } from "./lookups.ts";
+import { type LookupDependencies, RoutingDeferred } from "./lookups.ts";
 import {
   type AddressClass,
   AddressResolver,
@@ -29,6 +32,13 @@ interface Dependencies extends LookupDependencies {
   readonly log: Logger;
 }
 
+/** What policy, queue and delivery are built on. A part that needs less takes a `Pick`. */
+export interface TransferDependencies extends Foundation {
+  readonly tables: Tables;
+  readonly resolver: Resolver;
+  readonly router: Router;
+}
+
 const ROUTING_CHARACTER = /[%!@]/;
 
 /** Keeps mail in the queue, where each attempt asks the way again. */
@@ -45,25 +55,12 @@ function verdictOf(error: unknown): Verdict {
  * When a table or directory cannot answer, `route` gives the retry transport, `expand` gives a 4xx
  * refusal, and the other methods throw RoutingDeferred.
  */
-export class Router {
+export class Router extends AddressResolver {
   readonly rewriter: Rewriter;
-  private readonly lookups: Lookups;
-  private readonly addressResolver: AddressResolver;
 
-  constructor(private readonly dependencies: Dependencies) {
-    this.rewriter = new Rewriter(dependencies);
-    this.lookups = new Lookups(dependencies);
-    this.addressResolver = new AddressResolver(dependencies);
-  }
-
-  /** Whether the address is in one of `domains`. */
-  isHosted(address: Address): boolean {
-    return this.addressResolver.isHosted(address);
-  }
-
-  /** Taking a stranger's mail for an address of the class `other` would be open relaying. */
-  classOf(address: Address): Promise<AddressClass> {
-    return this.addressResolver.classOf(address);
+  constructor(protected override readonly dependencies: Dependencies) {
+    super(dependencies);
+    this.rewriter = new Rewriter(dependencies.config, this.lookups);
   }
 
   /** `sender` is empty for the null sender, and absent for a stranger, who could claim any. */
@@ -71,12 +68,8 @@ export class Router {
     if (fixedTransport) return { ...fixedTransport, recipient, class: "hosted" };
     let kind: AddressClass = "other";
     try {
-      kind = await this.addressResolver.classOf(recipient);
-      return {
-        ...(await this.addressResolver.resolve(recipient, kind, sender)),
-        recipient,
-        class: kind,
-      };
+      kind = await this.classOf(recipient);
+      return { ...(await this.resolve(recipient, kind, sender)), recipient, class: kind };
     } catch (error) {
       return { ...retryTransport(verdictOf(error)), recipient, class: kind };
     }
@@ -99,11 +92,11 @@ export class Router {
   /** `expand`, for an address that has been rewritten already. */
   async followAliases(recipient: Address): Promise<Expansion> {
     try {
-      const { lookups, addressResolver } = this;
       const findAccount = (one: Address): Promise<Account | undefined> => this.findExactly(one);
       const config = this.dependencies.config();
       const { users } = this.dependencies.accounts;
-      const expander = new Expander({ config, users, lookups, addressResolver, findAccount });
+      const { lookups } = this;
+      const expander = new Expander({ config, users, lookups, addressResolver: this, findAccount });
       const addresses = await expander.expand(recipient);
       const { rule, leadsSomewhere } = expander;
 
@@ -172,10 +165,7 @@ export class Router {
   /** What the error transport would say later, if the only target is routed there. */
   private async errorTransportRefusal([target, ...others]: Target[]): Promise<Verdict | undefined> {
     if (!target || target.fixedTransport || others.length > 0) return undefined;
-    const { transport, nextHop, rule } = await this.addressResolver.resolve(
-      target,
-      await this.classOf(target),
-    );
+    const { transport, nextHop, rule } = await this.resolve(target, await this.classOf(target));
     const settings = findTransport(this.dependencies.config().transports, transport);
     if (settings?.type !== "error") return undefined;
     const reason = nextHop || (settings.text ?? "");

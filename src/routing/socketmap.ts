@@ -1,7 +1,6 @@
 // Serves our domains, users and aliases to a Postfix in front (socketmap_table(5)).
 import { addAbortListener } from "node:events";
 import { followReturnAddress } from "../authenticity/srs.ts";
-import type { Config } from "../config/schema.ts";
 import { addressKey, formatAddress, normalizeDomain, parseAddress } from "../message/address.ts";
 import { inNetworks, isLoopback } from "../message/ip.ts";
 import { isPermanent } from "../message/verdict.ts";
@@ -10,13 +9,9 @@ import type { ClientConnection, Service } from "../net/service.ts";
 import { MAX_SOCKETMAP_BYTES } from "../tables/services.ts";
 import { RoutingDeferred } from "./lookups.ts";
 import type { Target } from "./resolve.ts";
-import type { Router } from "./router.ts";
+import type { Router, TransferDependencies } from "./router.ts";
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly router: Router;
-  readonly now: () => number;
-}
+type Dependencies = Pick<TransferDependencies, "config" | "router" | "now">;
 
 const MAX_REQUEST_BYTES = 4096;
 

@@ -6,7 +6,7 @@ import { errorText } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
 import { composeMessage, messageBytes, newMessageId, textPart } from "../message/compose.ts";
 import { DAY_MS } from "../message/dates.ts";
-import { expireHeld } from "../queue/held.ts";
+import { expireHeld } from "../queue/queue.ts";
 import type { ClockGap } from "../store/clock-gaps.ts";
 import { type AccountUsage, formatUsage, fullness, type Quota } from "../store/mail/quota.ts";
 import { reclaimSpace } from "../store/reclaim-space.ts";

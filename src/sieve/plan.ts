@@ -26,8 +26,7 @@ import { CompileError, ScriptError } from "./language/problems.ts";
 import type { Mail } from "./mail.ts";
 import type { MatchEngine } from "./matching/compare.ts";
 import { composeNotification, composeVacationReply, type NewMessage } from "./replies.ts";
-import type { ScriptHost } from "./run.ts";
-import { Run, type Script } from "./run.ts";
+import { Run, type Script, type ScriptHost } from "./run.ts";
 
 interface ScriptResult {
   readonly actions: readonly Action[];
@@ -93,15 +92,8 @@ class Planner {
   ) {
     const { trackedKeys, debugLines, failure } = result;
     const errors = failure === undefined ? [] : [failure];
-    this.plan = {
-      copies: [],
-      redirects: [],
-      newMessages: [],
-      steps: [],
-      trackedKeys,
-      errors,
-      debugLines,
-    };
+    const empty = { copies: [], redirects: [], newMessages: [], steps: [] };
+    this.plan = { ...empty, trackedKeys, errors, debugLines };
   }
 
   async make(): Promise<Plan> {

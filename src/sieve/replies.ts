@@ -179,7 +179,7 @@ const PRIORITIES: Readonly<Record<string, readonly [number, string]>> = {
 /** The notification, or why there is none. Those in `earlier` have had one, in lower case. */
 export function composeNotification(
   host: Host,
-  fields: readonly HeaderField[],
+  fields: Fields,
   { mailto, from, message, importance }: Notify,
   earlier: ReadonlySet<string>,
 ): NewMessage | string {

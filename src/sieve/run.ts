@@ -255,10 +255,8 @@ export class Run {
     };
     const values = new Map<string, string[]>();
     for (const [name, templates] of call.values) {
-      values.set(
-        name,
-        templates.map((template) => expand(name, template)),
-      );
+      const texts = templates.map((template) => expand(name, template));
+      values.set(name, texts);
     }
     return new Values(values, call);
   }

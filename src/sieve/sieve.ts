@@ -1,9 +1,8 @@
 // What Sieve would do with a message for a user. Delivery and `explain` both ask here.
 
-import type { Config } from "../config/schema.ts";
 import { parseAddress, splitDetail } from "../message/address.ts";
 import { isPermanent } from "../message/verdict.ts";
-import type { Router } from "../routing/router.ts";
+import type { Router, TransferDependencies } from "../routing/router.ts";
 import type { Store } from "../store/store.ts";
 import { type Folder, type Host, hasUse } from "./host.ts";
 import type { Mail } from "./mail.ts";
@@ -38,12 +37,8 @@ export function storedFacts(
   };
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
+interface Dependencies extends TransferDependencies {
   readonly adminScripts: AdminScriptSource;
-  readonly router: Router;
-  readonly now: () => number;
 }
 
 /** The web page's vacation reply. It runs after the active script, so it need never replace that. */

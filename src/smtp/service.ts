@@ -12,10 +12,8 @@ import { auth, etrn, greet, hello, startTls, xclient, xforward } from "./session
 import { askCheckers, isHidden, type SmtpDependencies, type SmtpRole, SmtpState } from "./state.ts";
 import { CommandError, farewell, formatReply, type Reply, reply } from "./syntax.ts";
 
-// Each verb, and the state in which it is allowed (RFC 5321 §4.1.4).
-
 /** Returns its reply rather than writing it; STARTTLS alone has none left to give. */
-export type Command = (state: SmtpState, argument: string) => Promise<Reply | undefined> | Reply;
+type Command = (state: SmtpState, argument: string) => Promise<Reply | undefined> | Reply;
 
 /** RFC 2033 §4.1: neither protocol may be taken for the other. */
 function greeting(verb: "EHLO" | "HELO" | "LHLO"): Command {
@@ -61,7 +59,8 @@ function refuseHttp(): Reply {
   return farewell(reply(521, "5.7.0", "This is a mail server"));
 }
 
-export const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
+/** Each verb, and the state in which it is allowed (RFC 5321 §4.1.4). */
+const COMMANDS: ReadonlyMap<string, Command> = new Map<string, Command>([
   ["EHLO", greeting("EHLO")],
   ["HELO", greeting("HELO")],
   ["LHLO", greeting("LHLO")],

@@ -4,6 +4,7 @@ import {
   MAX_SASL_RESPONSE,
   mayLogInWithPassword,
   runSasl,
+  SASL_FAILURES,
   saslMechanisms,
 } from "../accounts/sasl.ts";
 import { errorText } from "../log/logger.ts";
@@ -171,8 +172,7 @@ export async function startTls(state: SmtpState, argument: string): Promise<Repl
   return undefined;
 }
 
-// RFC 4954
-
+/** RFC 4954 */
 export async function auth(state: SmtpState, argument: string): Promise<Reply> {
   const { connection } = state.client;
   if (state.role !== "submission") {
@@ -200,16 +200,16 @@ export async function auth(state: SmtpState, argument: string): Promise<Reply> {
       return reply(235, "2.7.0", "Authentication successful");
     case "refused":
       if (!state.dependencies.accounts.throttle.hasFailedTooOften(state.client)) {
-        return reply(535, "5.7.8", "Wrong user name or password");
+        return reply(535, "5.7.8", SASL_FAILURES[result.outcome]);
       }
       return farewell(reply(421, "4.7.0", "Too many failed logins"));
     case "unavailable":
-      return reply(454, "4.7.0", "Temporary authentication failure");
+      return reply(454, "4.7.0", SASL_FAILURES[result.outcome]);
     case "unknown-mechanism":
-      return reply(504, "5.5.4", "Unknown authentication mechanism");
+      return reply(504, "5.5.4", SASL_FAILURES[result.outcome]);
     case "cancelled":
-      return reply(501, "5.7.0", "Authentication cancelled");
+      return reply(501, "5.7.0", SASL_FAILURES[result.outcome]);
     case "malformed":
-      return reply(501, "5.5.2", "Cannot decode the response");
+      return reply(501, "5.5.2", SASL_FAILURES[result.outcome]);
   }
 }

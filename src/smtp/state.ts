@@ -6,7 +6,7 @@ import type { MailTransaction } from "../intake/transaction.ts";
 import { noteRefusal } from "../log/counters.ts";
 import { decodeXtext } from "../message/dsn-parameters.ts";
 import { inNetworks } from "../message/ip.ts";
-import { formatVerdict, soften, type Verdict } from "../message/verdict.ts";
+import { soften, type Verdict, verdictFields } from "../message/verdict.ts";
 import { canonicalIp, parsePort } from "../net/proxy-header.ts";
 import type { ClientConnection } from "../net/service.ts";
 import { type Answered, Checks, type Peer, type Stages } from "../policy/checker.ts";
@@ -157,13 +157,12 @@ export async function askCheckers(
   if (!found) return undefined;
   forget();
   const refusal = dependencies.config().queue.soft_bounce ? soften(found) : found;
-  const reason = { reply: formatVerdict(refusal), rule: refusal.rule };
-  noteRefusal(dependencies.counters, client.log, refusal.code, { helo: greeting?.name, ...reason });
+  const fields = { helo: greeting?.name, ...verdictFields(refusal) };
+  noteRefusal(dependencies.counters, client.log, refusal.code, fields);
   return refusal;
 }
 
-// EHLO keywords that the admin hides from a listener's clients, or from some networks.
-
+/** Whether the admin hides this EHLO keyword from the listener's clients, or from some networks. */
 export function isHidden({ dependencies, client }: SmtpState, keyword: string): boolean {
   if (client.hiddenKeywords?.includes(keyword)) return true;
   const { hide_keywords: entries } = dependencies.config().smtp;

@@ -153,6 +153,11 @@ export function mayChange({ direction }: Job, side: SideName): boolean {
   return direction !== (side === "local" ? "push" : "pull");
 }
 
+/** Whether the last run, in this direction, left nothing to do in the folder. */
+export function isSettled({ direction }: Job, pair: FolderPair): boolean {
+  return pair.settledFor === direction && !pair.ignoresDeletions;
+}
+
 export function addProblem({ problems }: Job, text: string): void {
   if (problems.size < MAX_PROBLEMS) problems.add(text);
 }

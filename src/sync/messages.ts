@@ -1,7 +1,7 @@
 // Syncs the messages of one folder: compares both sides with the stored pairs, matches the rest by
 // content, merges flags and copies what is new. Deletions are only found here; round.ts applies them.
 import { copyMessages, reportUncopied } from "./copy.ts";
-import { type FolderPair, type Job, type MessagePair, mayChange } from "./job.ts";
+import { type FolderPair, isSettled, type Job, type MessagePair, mayChange } from "./job.ts";
 import { type FlagMerge, firstMerge, mergeFlags, sameFlags } from "./merge.ts";
 import { MAX_MESSAGE_BYTES } from "./remote/responses.ts";
 import {
@@ -99,8 +99,7 @@ export async function listChecked(
 ): Promise<MessagesByUid> {
   const infos = pairs.map((pair) => pair[side]);
   const { modseq } = folderPair[side];
-  const isSettled = folderPair.settledFor === job.direction && !folderPair.ignoresDeletions;
-  const lastSeen = isSettled && modseq ? { modseq, infos } : undefined;
+  const lastSeen = isSettled(job, folderPair) && modseq ? { modseq, infos } : undefined;
   const listing = await job.replicas[side].listMessages(folder, lastSeen);
   for (const info of infos) {
     const now = listing.get(info.uid);
@@ -154,23 +153,18 @@ export async function syncMessages(
 
   // What is left of a pair is matched too, since its copy may have been moved away and back.
   const hasNew = SIDES.some((side) => unmatched[side].some((info) => !brokenPairs.has(info)));
-  const matches = await matchByContent(
-    job,
-    folders,
-    hasNew ? unmatched : { local: [], remote: [] },
-  );
+  const candidates = hasNew ? unmatched : { local: [], remote: [] };
+  const matches = await matchByContent(job, folders, candidates);
   const matched = new Set(matches.pairs.flatMap(({ local, remote }) => [local, remote]));
   for (const info of matched) {
     const old = brokenPairs.get(info);
     if (old) dropped.add(old);
   }
   await job.state.dropMessagePairs(folderPair, [...dropped]);
-  if (folderPair.ignoresDeletions)
-    await job.state.saveFolderPair({
-      ...folderPair,
-      ignoresDeletions: false,
-      settledFor: undefined,
-    });
+  if (folderPair.ignoresDeletions) {
+    const unsettled = { ...folderPair, ignoresDeletions: false, settledFor: undefined };
+    await job.state.saveFolderPair(unsettled);
+  }
   await mergeFlags(job, folderPair, folders, [...merges, ...matches.pairs.map(firstMerge)]);
 
   const pending: PendingWork = {

@@ -12,6 +12,7 @@ import {
   attempt,
   type FolderLists,
   type FolderPair,
+  isSettled,
   type Job,
   type MessagePair,
   mayChange,
@@ -55,10 +56,9 @@ export async function listFolders({ replicas }: Job): Promise<FolderLists> {
 
 /** Whether the counters show no change. Without a modseq they would not show one of flags. */
 function canSkip(job: Job, pair: FolderPair, lists: FolderLists): boolean {
-  const isSettled = pair.settledFor === job.direction && !pair.ignoresDeletions;
   const isSame = (side: SideName): boolean =>
     Bun.deepEquals(lists[side].get(pair.name), pair[side]);
-  return isSettled && pair.remote.modseq !== undefined && SIDES.every(isSame);
+  return isSettled(job, pair) && pair.remote.modseq !== undefined && SIDES.every(isSame);
 }
 
 /** Whether a round would find nothing to do. */
@@ -134,8 +134,7 @@ export class Round {
     const settledFor = isDone ? job.direction : undefined;
     const next = { ...folderPair, ...folders, ignoresDeletions: false, settledFor };
     // While deletions wait, the older modseq still serves to ask for changes.
-    const keepsModseq =
-      folderPair.settledFor === job.direction && !folderPair.ignoresDeletions && !isDone;
+    const keepsModseq = isSettled(job, folderPair) && !isDone;
     if (!keepsModseq && !Bun.deepEquals(next, folderPair)) await job.state.saveFolderPair(next);
   }
 
@@ -146,11 +145,8 @@ export class Round {
     folder: FolderStatus,
   ): Promise<void> {
     const pairs = await this.job.state.listMessagePairs(folderPair);
-    const fresh = unpaired(
-      await listChecked(this.job, folderPair, side, folder, pairs),
-      pairs,
-      side,
-    );
+    const listing = await listChecked(this.job, folderPair, side, folder, pairs);
+    const fresh = unpaired(listing, pairs, side);
     if (mayChange(this.job, OPPOSITE[side])) this.noteUncopied(side, fresh);
     const ofFolder = { hasNewMail: fresh.length > 0 };
     this.deletions.push({ folderPair, origin: OPPOSITE[side], pairs, ofFolder });

@@ -2,12 +2,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Accounts } from "../accounts/accounts.ts";
 import type { DirectoryChain } from "../accounts/directories/chain.ts";
-import type { Config } from "../config/schema.ts";
 import { formatServer, type SyncPeer } from "../config/sections/sync.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation, Store } from "../store/store.ts";
 import { SyncError } from "./replica.ts";
 import { countChanges, loginOf, syncUser } from "./sync.ts";
 
@@ -26,13 +25,9 @@ async function listSyncedUsers(
   return [...names];
 }
 
-interface SchedulerDependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
+interface SchedulerDependencies extends Foundation {
   readonly resolver: Resolver;
   readonly accounts: Accounts;
-  readonly now: () => number;
 }
 
 interface UserStatus {
@@ -145,9 +140,8 @@ export class SyncScheduler {
     if (!problem || status.standsBy) status.syncedAt = startedAt;
     if (problem === status.problem) return;
     status.problem = problem;
-    if (!problem) this.log.info({ user }, "sync works again");
-    else
-      this.log.warn({ user, error: problem }, status.standsBy ? "sync stands by" : "sync failed");
+    if (!problem) return this.log.info({ user }, "sync works again");
+    this.log.warn({ user, error: problem }, status.standsBy ? "sync stands by" : "sync failed");
   }
 
   /** Returns what was left undone. */

@@ -107,3 +107,17 @@ test.each(["REDIRECT", "BCC"])("what %s sends out has a return address of ours",
   await sendMail(server.port("smtp"));
   expect((await outside.received())[0].mail).toStartWith("MAIL FROM:<SRS0=");
 });
+
+test("the seal attests our own results, not those that a rule has put above them", async () => {
+  using outside = await startMx();
+  const field = "Authentication-Results: policyd; spf=pass smtp.mailfrom=example.net";
+  await using server = await startTestServer(`
+    policy.data_restrictions = "check_client_access static:{PREPEND ${field}}"
+    ${outside.toml}
+    [aliases]
+    "away@example.org" = ["dave@far.example"]`);
+  await sendMail(server.port("smtp"), { to: "away@example.org" });
+  const [{ content }] = await outside.received();
+  expect(content).toContain(field);
+  expect(content).toMatch(/^ARC-Authentication-Results: i=1; (?!policyd)\S+;\r\n\tspf=/m);
+});

@@ -4,6 +4,7 @@ import { TIMEOUTS } from "../../src/delivery/smtp/session.ts";
 import { createSmtpTransport } from "../../src/delivery/smtp/transport.ts";
 import { createResolver } from "../../src/dns/resolver.ts";
 import { createLogger } from "../../src/log/logger.ts";
+import { Router } from "../../src/routing/router.ts";
 import type { StoreOperations } from "../../src/store/key-value-store.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { testConfig } from "../support/config.ts";
@@ -73,6 +74,7 @@ export async function startRig(options: RigOptions = {}) {
 
   const logs: string[] = [];
   const log = createLogger("debug", (line) => logs.push(line));
+  const tables = stack.use(new Tables(() => config, log.warn));
   const transport = createSmtpTransport(
     {
       config: () => config,
@@ -81,7 +83,8 @@ export async function startRig(options: RigOptions = {}) {
         write: (...call) => options.store.write(...call),
         bodies: { stream: (body) => body.stream() },
       },
-      tables: stack.use(new Tables(() => config, log.warn)),
+      tables,
+      router: new Router({ config: () => config, tables, log }),
       resolver: createResolver(() => config),
       now: Date.now,
       ...options.dependencies,

@@ -3,9 +3,7 @@
 import { formatAddress, parseAddress } from "../../message/address.ts";
 import { joinFields, parseHeader } from "../../message/header.ts";
 import { LineEndRepair } from "../../message/line-ends.ts";
-import type { LookupDependencies } from "../../routing/lookups.ts";
-import { Rewriter } from "../../routing/rewriter.ts";
-import { type Bodies, type Delivery, goesToFilter } from "../transport.ts";
+import { type Delivery, goesToFilter, type TransportDependencies } from "../transport.ts";
 
 const CR = 0x0d;
 const LF = 0x0a;
@@ -50,11 +48,10 @@ export async function* withCleanLines(source: AsyncIterable<Buffer>): AsyncGener
 // generic(5): the addresses of a message as the outside is to see them. It comes before signing.
 
 export interface Outgoing {
-  /** With its recipients in the same order. */
+  /** With its recipients in the same order. A rewritten header stands at the end of its trace. */
   readonly delivery: Delivery;
-  /** A byte string that takes the place of the first `replaces` bytes of the body. */
-  readonly header: string;
-  readonly replaces: number;
+  /** Past the stored header, if that is replaced. */
+  readonly bodyStart: number;
 }
 
 /** Intake has limited its size, and has ended it with an empty line if anything follows. */
@@ -70,14 +67,12 @@ async function readHeader(content: AsyncIterable<Buffer>): Promise<string> {
 
 /** Throws RoutingDeferred. */
 export async function rewriteForOutside(
-  dependencies: LookupDependencies,
-  bodies: Bodies,
+  dependencies: TransportDependencies,
   original: Delivery,
 ): Promise<Outgoing> {
-  const untouched = { delivery: original, header: "", replaces: 0 };
-  if (dependencies.config().routing.generic_maps.length === 0) return untouched;
-  if (goesToFilter(original)) return untouched;
-  const rewriter = new Rewriter(dependencies);
+  const hasTables = dependencies.config().routing.generic_maps.length > 0;
+  if (!hasTables || goesToFilter(original)) return { delivery: original, bodyStart: 0 };
+  const { rewriter } = dependencies.router;
   const rewrite = async (text: string): Promise<string> => {
     const address = parseAddress(text);
     return address ? formatAddress(await rewriter.generic(address)) : text;
@@ -89,8 +84,8 @@ export async function rewriteForOutside(
   );
   const delivery = { ...original, message, recipients };
   // A stranger's header stays, or their signature would break.
-  if (!message.internal) return { ...untouched, delivery };
-  const stored = await readHeader(bodies.stream(original.body));
-  const header = joinFields(await rewriter.genericHeader(parseHeader(stored)));
-  return { delivery, header, replaces: stored.length };
+  if (!message.internal) return { delivery, bodyStart: 0 };
+  const stored = await readHeader(dependencies.store.bodies.stream(original.body));
+  const trace = message.trace + joinFields(await rewriter.genericHeader(parseHeader(stored)));
+  return { delivery: { ...delivery, message: { ...message, trace } }, bodyStart: stored.length };
 }

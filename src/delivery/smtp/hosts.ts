@@ -12,20 +12,18 @@ import {
 } from "../../dns/resolver.ts";
 import { normalizeDomain, parseAddress, parseAddressLiteral } from "../../message/address.ts";
 import { verdict } from "../../message/verdict.ts";
-import { type LookupDependencies, Lookups, misconfigured } from "../../routing/lookups.ts";
-import { AddressResolver } from "../../routing/resolve.ts";
+import { misconfigured } from "../../routing/lookups.ts";
 import type { Found } from "../../tables/table.ts";
 import {
   type Delivery,
   DeliveryFailure,
   type DeliveryResult,
   permanent,
+  type TransportDependencies,
   temporary,
 } from "../transport.ts";
 import type { Login } from "./open.ts";
 import type { Endpoint } from "./session.ts";
-
-// What a next hop stands for: the MX hosts of a domain, or a relay with its login.
 
 /** A server that the admin chose, so that what is wrong with it never bounces mail. */
 export interface Relay extends RelayHost {
@@ -34,6 +32,7 @@ export interface Relay extends RelayHost {
   readonly isDefault: boolean;
 }
 
+/** What a next hop stands for: the MX hosts of a domain, or a relay with its login. */
 export interface Hop {
   /** As written. Without `relay`, a domain or an address literal. */
   readonly name: string;
@@ -69,26 +68,22 @@ export function relayKeys(name: string, { host, port, lookUpMx }: RelayHost): st
 
 /** A sender's own login goes to that sender's own relay, and to no other server. */
 async function findLogin(
-  dependencies: LookupDependencies,
+  { config, router }: TransportDependencies,
   { message, nextHop }: Delivery,
   keys: readonly string[],
 ): Promise<Login | undefined> {
-  const tables = dependencies.config().routing.relay_login_maps;
+  const tables = config().routing.relay_login_maps;
   if (tables.length === 0) return undefined;
-  const addressResolver = new AddressResolver(dependencies);
-  const isOwnRelay =
-    message.internal &&
-    nextHop === ((await addressResolver.senderRelay(message.sender))?.value ?? "");
-  const own = isOwnRelay
-    ? await addressResolver.bySender("relay_login_maps", message.sender)
-    : undefined;
-  const entry = own ?? (await new Lookups(dependencies).first(tables, keys));
+  const { internal, sender } = message;
+  const isOwnRelay = internal && nextHop === ((await router.senderRelay(sender))?.value ?? "");
+  const own = isOwnRelay ? await router.bySender("relay_login_maps", sender) : undefined;
+  const entry = own ?? (await router.lookups.first(tables, keys));
   return entry && readLogin(entry);
 }
 
 /** In the order in which they are tried. Throws RoutingDeferred. */
 export async function findHops(
-  dependencies: LookupDependencies,
+  dependencies: TransportDependencies,
   delivery: Delivery,
 ): Promise<Hop[]> {
   const config = dependencies.config();

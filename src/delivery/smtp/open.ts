@@ -16,8 +16,6 @@ import {
   type Timeouts,
 } from "./session.ts";
 
-// Starts TLS on a session, and holds it to its policy.
-
 export interface TlsPolicy {
   /** `opportunistic` is encrypted if the server can, whatever `checkCertificate` finds (RFC 7435). */
   readonly mode: "none" | "opportunistic" | "starttls" | "implicit";
@@ -137,7 +135,7 @@ export async function logIn(session: Session, login: Login, tls: TlsPolicy): Pro
   if (reply.code !== 235) throw fail(`it refused the login with ${reply.code} ${statusOf(reply)}`);
 }
 
-export interface SessionOptions {
+interface SessionOptions {
   readonly hostname: string;
   readonly tls: TlsPolicy;
   readonly login?: Login;

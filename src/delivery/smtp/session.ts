@@ -1,12 +1,12 @@
 // One connection to another server: commands, replies, and what it said that it can do.
 
 import type { Config } from "../../config/schema.ts";
+import { MINUTE_MS } from "../../message/dates.ts";
 import { verdict } from "../../message/verdict.ts";
 import { type Connection, ConnectionError } from "../../net/connection.ts";
 import { DeliveryFailure, type DeliveryResult, temporary } from "../transport.ts";
 
-// Reading another server's replies (RFC 5321 §4.2).
-
+/** RFC 5321 §4.2 */
 export interface Reply {
   readonly code: number;
   /** Without the code, and without control characters. */
@@ -43,8 +43,6 @@ export function statusOf({ code, lines }: Reply): string {
   const status = /^\d\.\d{1,3}\.\d{1,3}(?= |$)/.exec(lines[0] ?? "")?.[0];
   return status?.startsWith(replyClass) ? status : `${replyClass}.0.0`;
 }
-
-const MINUTE_MS = 60_000;
 
 /** In milliseconds. Those that RFC 5321 §4.5.3.2 names are as it says. */
 export const TIMEOUTS = {

@@ -15,8 +15,6 @@ import { DeliveryFailure, type DeliveryResult, permanent } from "../transport.ts
 import type { OutgoingContent } from "./content.ts";
 import { deferred, isPositive, type Reply, type Session, statusOf } from "./session.ts";
 
-// MAIL and RCPT, with the parameters that the server at hand understands.
-
 /** Why this server cannot be given the message for this recipient, if it cannot. */
 function findObstacle(
   { extensions, endpoint }: Session,
@@ -60,6 +58,7 @@ function rcptCommand({ address, dsn }: QueuedRecipient, withDsn: boolean, utf8: 
   return words.join(" ");
 }
 
+/** MAIL and RCPT, with the parameters that the server at hand understands. */
 export function envelopeCommands(
   { extensions }: Session,
   message: QueuedMessage,

@@ -6,18 +6,18 @@ import type { Config } from "../../config/schema.ts";
 import { errorText } from "../../log/logger.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
-import type { BodyFiles } from "../../store/bodies/files.ts";
 import { StoreError } from "../../store/errors.ts";
-import type { StoreOperations } from "../../store/key-value-store.ts";
 import type { QueuedRecipient } from "../../store/queue/entries.ts";
 import {
   ABANDONED,
+  contentOf,
   type Delivery,
   DeliveryFailure,
   type DeliveryResult,
   goesToFilter,
   LOCAL_PROBLEM,
   type Transport,
+  type TransportDependencies,
   temporary,
 } from "../transport.ts";
 import {
@@ -27,9 +27,9 @@ import {
   withCleanLines,
 } from "./content.ts";
 import { findEndpoints, findHops, type Hop } from "./hosts.ts";
-import { openSession, type SessionOptions } from "./open.ts";
+import { openSession } from "./open.ts";
 import { type StsDependencies, StsPolicies } from "./security/mta-sts.ts";
-import { type PlanDependencies, TlsPlan } from "./security/plan.ts";
+import { TlsPlan } from "./security/plan.ts";
 import {
   describeEndpoint,
   type Endpoint,
@@ -39,8 +39,6 @@ import {
   type Timeouts,
 } from "./session.ts";
 import { Transaction } from "./transaction.ts";
-
-// One delivery: from host to host, until each recipient is delivered or refused for good.
 
 /** Connections that one delivery may try. */
 const MAX_ENDPOINTS = 10;
@@ -54,6 +52,7 @@ interface DispatchDependencies {
   readonly timeouts: Timeouts;
 }
 
+/** One delivery: from host to host, until each recipient is delivered or refused for good. */
 class Dispatch {
   private readonly results = new Map<QueuedRecipient, DeliveryResult>();
   /** They have had their say, so their other addresses are not asked again. */
@@ -123,22 +122,17 @@ class Dispatch {
     return this.pending.length === 0 || this.answeringHosts.size >= MAX_ANSWERING_HOSTS;
   }
 
-  private async sessionOptions(endpoint: Endpoint, plan: TlsPlan): Promise<SessionOptions> {
-    const { config, timeouts } = this.dependencies;
-    return {
-      hostname: config.hostname,
-      tls: await plan.policyFor(endpoint),
-      login: this.hop.relay?.login,
-      refusesOwnName: !this.isRelayed,
-      timeouts,
-      log: this.delivery.log,
-      abandon: this.delivery.abandon,
-    };
-  }
-
   private async open(endpoint: Endpoint, plan: TlsPlan): Promise<Session | DeliveryResult> {
     try {
-      return await openSession(endpoint, await this.sessionOptions(endpoint, plan));
+      return await openSession(endpoint, {
+        hostname: this.dependencies.config.hostname,
+        tls: await plan.policyFor(endpoint),
+        login: this.hop.relay?.login,
+        refusesOwnName: !this.isRelayed,
+        timeouts: this.dependencies.timeouts,
+        log: this.delivery.log,
+        abandon: this.delivery.abandon,
+      });
     } catch (error) {
       if (error instanceof DeliveryFailure) return error.result;
       throw error;
@@ -208,10 +202,6 @@ class Dispatch {
   }
 }
 
-interface Dependencies extends StsDependencies, Omit<PlanDependencies, "sts"> {
-  readonly store: StoreOperations & { readonly bodies: Pick<BodyFiles, "stream"> };
-}
-
 const UNSIGNED = temporary("4.3.0", "The message could not be signed with DKIM", "DKIM signing");
 
 /** Returns at once when `signal` fires. `work` is then left to wind itself up. */
@@ -222,7 +212,7 @@ async function untilAborted(work: Promise<void>, signal: AbortSignal): Promise<v
 }
 
 export function createSmtpTransport(
-  dependencies: Dependencies,
+  dependencies: TransportDependencies & StsDependencies,
   timeouts: Timeouts = TIMEOUTS,
 ): Transport {
   const { store, now } = dependencies;
@@ -231,19 +221,14 @@ export function createSmtpTransport(
   const security = { ...dependencies, sts: new StsPolicies(dependencies) };
 
   async function prepareContent(config: Config, outgoing: Outgoing): Promise<OutgoingContent> {
-    const { delivery, header, replaces } = outgoing;
+    const { delivery, bodyStart } = outgoing;
     const { message, body, log, abandon } = delivery;
-    async function* stored(signatures: string): AsyncGenerator<Buffer> {
-      yield Buffer.from(signatures + message.trace + header, "latin1");
-      for await (const chunk of store.bodies.stream(body, replaces)) {
-        abandon.throwIfAborted();
-        yield chunk;
-      }
-    }
+    const stream = (fields: string): AsyncGenerator<Buffer> =>
+      withCleanLines(contentOf(store.bodies, delivery, fields, bodyStart));
     let signatures = "";
     try {
       if (message.internal && !goesToFilter(delivery)) {
-        signatures = await signer.sign(config, withCleanLines(stored("")), now());
+        signatures = await signer.sign(config, stream(""), now());
       }
     } catch (error) {
       // A body that cannot be read is no fault of the keys.
@@ -252,8 +237,8 @@ export function createSmtpTransport(
       throw new DeliveryFailure(UNSIGNED);
     }
     return {
-      size: signatures.length + message.trace.length + header.length + body.size - replaces,
-      stream: () => withCleanLines(stored(signatures)),
+      size: signatures.length + message.trace.length + body.size - bodyStart,
+      stream: () => stream(signatures),
     };
   }
 
@@ -262,7 +247,7 @@ export function createSmtpTransport(
     let results = (): (DeliveryResult | undefined)[] => [];
     async function send(): Promise<void> {
       const hops = await findHops(dependencies, delivery);
-      const outgoing = await rewriteForOutside(dependencies, store.bodies, delivery);
+      const outgoing = await rewriteForOutside(dependencies, delivery);
       const planTls = (hop: Hop): Promise<TlsPlan> => TlsPlan.make(security, config, hop, delivery);
       const dispatch = new Dispatch({ config, planTls, pool, timeouts }, outgoing.delivery);
       results = () => outgoing.delivery.recipients.map((one) => dispatch.resultOf(one));

@@ -133,12 +133,8 @@ class ConfigReader {
   private valueOf(written: string, path: string): string {
     if (QUOTED.test(written) || written.startsWith("<")) return unquote(written);
     const value = written.replace(/(?<=^|\s)\$(?:SET:)?(\w+)(?=\s|$)/g, (word, name: string) => {
-      for (
-        let outerSection: Section | undefined = this.current;
-        outerSection;
-        outerSection = outerSection.parent
-      ) {
-        const earlier = outerSection.lines.findLast(({ key }) => key === name);
+      for (let scope: Section | undefined = this.current; scope; scope = scope.parent) {
+        const earlier = scope.lines.findLast(({ key }) => key === name);
         if (earlier) return earlier.value;
       }
       // Debian's Dovecot starts with no protocols, and each package adds its own in such a file.

@@ -145,16 +145,12 @@ export function sqlDirectory(
   userdb?: Database,
 ): Table | undefined {
   const server = sqlServer(dovecot, passdb);
-  const password = useSetting(dovecot, passdb, "password_query", "passdb_sql_query");
+  const get = (...keys: string[]): Line | undefined => useSetting(dovecot, passdb, ...keys);
+  const password = get("password_query", "passdb_sql_query");
   if (!server || !password) return undefined;
   const user = userdb && useSetting(dovecot, userdb, "user_query", "userdb_sql_query");
   const list = useSetting(dovecot, userdb ?? passdb, "iterate_query", "userdb_sql_iterate_query");
-  const scheme = useSetting(
-    dovecot,
-    passdb,
-    "default_pass_scheme",
-    "passdb_default_password_scheme",
-  );
+  const scheme = get("default_pass_scheme", "passdb_default_password_scheme");
   return {
     ...server,
     password_query: templateOf(passdb, password.value),

@@ -1,9 +1,9 @@
 // The listeners of IMAP, POP3 and ManageSieve, and their certificates.
-import { isIP } from "node:net";
 import type { Table } from "../../config/toml/keys.ts";
 import {
   carryListeners,
   defaultSetting,
+  ipOrBlock,
   isYes,
   type Listener,
   readListFile,
@@ -25,27 +25,9 @@ import {
 
 /** Dovecot's listeners of each protocol, with their ports: in plain text, and with implicit TLS. */
 const PROTOCOLS = [
-  {
-    protocol: "imap",
-    service: "imap-login",
-    plain: "imap",
-    secure: "imaps",
-    ports: { imap: 143, imaps: 993 },
-  },
-  {
-    protocol: "pop3",
-    service: "pop3-login",
-    plain: "pop3",
-    secure: "pop3s",
-    ports: { pop3: 110, pop3s: 995 },
-  },
-  {
-    protocol: "sieve",
-    service: "managesieve-login",
-    plain: "managesieve",
-    secure: "",
-    ports: { sieve: 4190 },
-  },
+  { protocol: "imap", plain: "imap", secure: "imaps", ports: { imap: 143, imaps: 993 } },
+  { protocol: "pop3", plain: "pop3", secure: "pop3s", ports: { pop3: 110, pop3s: 995 } },
+  { protocol: "sieve", plain: "managesieve", secure: "", ports: { sieve: 4190 } },
 ];
 
 function hostsOf({ plan }: DovecotInstallation, from: Setting): string[] {
@@ -54,8 +36,7 @@ function hostsOf({ plan }: DovecotInstallation, from: Setting): string[] {
       .replace(/^\[(.*)\]$/, "$1")
       .replace(/^\*$/, "0.0.0.0")
       .replace(/^localhost$/, "127.0.0.1");
-    if (!isIP(host)) plan.block(from, `Write the IP address of ${host} in its place.`);
-    return isIP(host) ? [host] : [];
+    return ipOrBlock(plan, from, host);
   });
   return hosts.includes("0.0.0.0") && hosts.includes("::") ? [""] : hosts;
 }
@@ -67,10 +48,8 @@ async function clientCertificate(
 ): Promise<Table | undefined> {
   const { plan } = dovecot;
   const get = (...keys: string[]): Line | undefined => findFor(dovecot, protocol, ...keys);
-  const [demand, naming] = [
-    get("auth_ssl_require_client_cert"),
-    get("auth_ssl_username_from_cert"),
-  ];
+  const demand = get("auth_ssl_require_client_cert");
+  const naming = get("auth_ssl_username_from_cert");
   const request = get("ssl_verify_client_cert", "ssl_server_request_client_cert");
   const from = [demand, request].find(isYes);
   if (!from) return undefined;
@@ -140,18 +119,17 @@ export async function carryDovecotListeners(dovecot: DovecotInstallation): Promi
   }
   const listen = find(root, "listen") ?? defaultSetting("listen", "*, ::");
   const listeners: Listener[] = [];
-  for (const { protocol, service, plain, secure, ports } of PROTOCOLS) {
+  for (const { protocol, plain, secure, ports } of PROTOCOLS) {
     if (!enabled.includes(protocol)) continue;
-    const [outerSection] = sectionsOf(root, "service", service);
-    const written = sectionsOf(outerSection, "inet_listener");
+    const service = `${plain}-login`;
+    const [serviceSection] = sectionsOf(root, "service", service);
+    const written = sectionsOf(serviceSection, "inet_listener");
     const usualPorts = new Map(Object.entries(ports));
     for (const name of new Set([...usualPorts.keys(), ...written.map(({ label }) => label)])) {
       const own = written.find(({ label }) => label === name);
-      const [portLine, tls, address] = [
-        find(own, "port", "inet_listener_port"),
-        find(own, "ssl"),
-        find(own, "address", "listen") ?? find(outerSection, "listen"),
-      ];
+      const portLine = find(own, "port", "inet_listener_port");
+      const tls = find(own, "ssl");
+      const address = find(own, "address", "listen") ?? find(serviceSection, "listen");
       const port = Number(portLine?.value ?? usualPorts.get(name) ?? 0);
       const kind = (tls ? isYes(tls) : name === secure) ? secure : plain;
       plan.markUsed(`listen.${kind}`, portLine, tls, address);
@@ -167,13 +145,8 @@ export async function carryDovecotListeners(dovecot: DovecotInstallation): Promi
       }
       if (!address?.value) plan.markUsed("listen", listen);
       const hosts = hostsOf(dovecot, address?.value ? address : listen);
-      listeners.push({
-        from,
-        kind,
-        hosts,
-        port,
-        options: await optionsOf(dovecot, protocol, `listen.${kind}`, own),
-      });
+      const options = await optionsOf(dovecot, protocol, `listen.${kind}`, own);
+      listeners.push({ from, kind, hosts, port, options });
     }
   }
   carryListeners(plan, listeners);

@@ -131,15 +131,6 @@ function flagOf({ section }: Database, name: string): Line | undefined {
   return isYes(line) ? line : undefined;
 }
 
-function leaveOut(
-  { plan }: DovecotInstallation,
-  { from, section }: Database,
-  status: "unsupported" | "not-needed",
-  note: string,
-): void {
-  for (const setting of new Set([from, ...allLines(section)])) plan.report(setting, status, note);
-}
-
 function reportUserdbs(
   dovecot: DovecotInstallation,
   userdbs: Database[],
@@ -179,12 +170,8 @@ export async function carryUsers(dovecot: DovecotInstallation): Promise<Table[]>
   let hasUnpaired = false;
   for (const passdb of passdbs) {
     if (flagOf(passdb, "master")) {
-      leaveOut(
-        dovecot,
-        passdb,
-        "unsupported",
-        "Nobody can log in as another, unless you name them in login.master_users.",
-      );
+      const note = "Nobody can log in as another, unless you name them in login.master_users.";
+      for (const line of [passdb.from, ...allLines(passdb.section)]) plan.unsupported(line, note);
       continue;
     }
     const denies = flagOf(passdb, "deny");
@@ -230,12 +217,8 @@ export async function carryNames(
   const { plan, root } = dovecot;
   const own = findFor(dovecot, "lmtp", "hostname");
   const host = normalizeDomain(own?.value || hostname()) ?? "localhost";
-  plan.carry(
-    own ?? defaultSetting("hostname"),
-    "hostname",
-    host.includes(".") ? host : `${host}.localdomain`,
-    "guess",
-  );
+  const qualified = host.includes(".") ? host : `${host}.localdomain`;
+  plan.carry(own ?? defaultSetting("hostname"), "hostname", qualified, "guess");
 
   const realm = find(root, "auth_default_realm", "auth_default_domain");
   if (realm?.value) plan.carry(realm, "login.default_realm", realm.value);
@@ -245,12 +228,7 @@ export async function carryNames(
   const from = defaultSetting("domains");
   if (given.length > 0) plan.carry(from, "domains", given, "add");
   else {
-    plan.carry(
-      from,
-      "domains",
-      domains.length > 0 ? domains : [host.includes(".") ? host : `${host}.localdomain`],
-      "guess",
-    );
+    plan.carry(from, "domains", domains.length > 0 ? domains : [qualified], "guess");
     plan.carriedOver(
       from,
       "Dovecot has no list of them. Unless the config had one, it is a guess until `import postfix` or --domain.",

@@ -7,7 +7,7 @@ import { normalizeDomain } from "../../message/address.ts";
 import { SqlClient, type SqlSource } from "../../tables/sql-client.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { readListFile, readSettingsFile, type Setting, unique, words } from "../settings/plan.ts";
-import { matchList, type PostfixInstallation, TEXT_TABLE, tableOf } from "./installation.ts";
+import { matchList, type PostfixInstallation, TEXT_TABLE, tableOf } from "./config.ts";
 
 const NAME = '[\\w.`"]+';
 const VALUE = "(?:'[\\w -]*'|\\w+)";
@@ -120,12 +120,8 @@ export async function carryDomains(
   given: readonly string[],
 ): Promise<string[]> {
   const { plan, main } = postfix;
-  plan.carry(
-    main.get("myhostname"),
-    "hostname",
-    main.text("myhostname"),
-    main.written("myhostname") ? "set" : "offer",
-  );
+  const mode = main.written("myhostname") ? "set" : "offer";
+  plan.carry(main.get("myhostname"), "hostname", main.text("myhostname"), mode);
   const [destination, virtual] = [main.get("mydestination"), main.get("virtual_mailbox_domains")];
   const origin = await originOf(postfix);
   const rank = (domain: string): number =>

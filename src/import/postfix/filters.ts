@@ -2,8 +2,7 @@
 import { listItems, splitBracedList, unbrace } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import { type Setting, unique } from "../settings/plan.ts";
-import type { Parameters } from "./config.ts";
-import { type PostfixInstallation, socketAddress, tablesOf } from "./installation.ts";
+import { type Parameters, type PostfixInstallation, socketAddress, tablesOf } from "./config.ts";
 import type { OpenDkim } from "./opendkim.ts";
 
 const MILTER_OPTIONS = ["default_action", "connect_timeout", "command_timeout", "content_timeout"];

@@ -1,10 +1,9 @@
 // Plans the import of Postfix's settings, topic by topic, and reports those that no topic took.
 import { dirname, join } from "node:path";
 import { carryListeners, type Plan, reportUnmapped, type UnmappedRule } from "../settings/plan.ts";
-import { Parameters, readServices } from "./config.ts";
+import { Parameters, type PostfixInstallation, readServices } from "./config.ts";
 import { carryDomains } from "./domains.ts";
 import { carryFilters, carryMilters } from "./filters.ts";
-import type { PostfixInstallation } from "./installation.ts";
 import { carryLimits } from "./limits.ts";
 import { carryTrustedNetworks, excludesTls12, findListeners } from "./listeners.ts";
 import { carryKeys, findOpenDkim } from "./opendkim.ts";

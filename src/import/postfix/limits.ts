@@ -1,6 +1,6 @@
 // Sizes, rates, times and postscreen.
 import { applyMappings, type Mapping, words } from "../settings/plan.ts";
-import { matchList, type PostfixInstallation } from "./installation.ts";
+import { matchList, type PostfixInstallation } from "./config.ts";
 
 /** Postfix has a unit for each time that is written without one. */
 function time(unit: string): (value: string) => string {
@@ -98,12 +98,8 @@ export async function carryLimits(postfix: PostfixInstallation): Promise<void> {
   const { plan, main } = postfix;
   const size = main.get("message_size_limit");
   const bytes = Number(size.value);
-  plan.carry(
-    size,
-    "smtp.max_message_size",
-    bytes === 0 || bytes > 2 ** 31 ? "2GB" : bytes,
-    main.written(size.name) ? "set" : "offer",
-  );
+  const mode = main.written(size.name) ? "set" : "offer";
+  plan.carry(size, "smtp.max_message_size", bytes === 0 || bytes > 2 ** 31 ? "2GB" : bytes, mode);
   applyMappings(plan, MAPPINGS, (name) => main.written(name));
   carryRates(postfix);
   await carryPostscreen(postfix);

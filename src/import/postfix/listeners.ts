@@ -1,11 +1,16 @@
 // The services of master.cf that take mail, and the networks that may relay through them. Whatever
 // Postfix is not certain to trust is left out.
-import { isIP, isIPv6 } from "node:net";
+import { isIPv6 } from "node:net";
 import type { Table } from "../../config/toml/keys.ts";
 import { isLoopback, parseNetwork } from "../../message/ip.ts";
-import { type Plan, type Setting, unique, words } from "../settings/plan.ts";
-import type { Parameters, Service } from "./config.ts";
-import { matchList, type PostfixInstallation, type SmtpdListener } from "./installation.ts";
+import { ipOrBlock, type Plan, type Setting, unique, words } from "../settings/plan.ts";
+import {
+  matchList,
+  type Parameters,
+  type PostfixInstallation,
+  type Service,
+  type SmtpdListener,
+} from "./config.ts";
 
 const PORTS = new Map(
   Object.entries({ smtp: 25, submission: 587, submissions: 465, smtps: 465, ssmtp: 465 }),
@@ -41,8 +46,7 @@ function hostsOf(plan: Plan, main: Parameters, names: string, from: Setting): st
     if (host === "localhost" || host === "loopback-only") {
       return [...(hasV4 ? ["127.0.0.1"] : []), ...(hasV6 ? ["::1"] : [])];
     }
-    if (!isIP(host)) plan.block(from, `Write the IP address of ${host} in its place.`);
-    return isIP(host) ? [host] : [];
+    return ipOrBlock(plan, from, host);
   });
 }
 
@@ -144,23 +148,20 @@ export function findListeners(
 }
 
 async function networksOf(postfix: PostfixInstallation, setting: Setting): Promise<string[]> {
+  const { plan } = postfix;
   const networks: string[] = [];
   for (const item of await matchList(postfix, setting)) {
     if (item.startsWith("!")) {
       const note =
         "Stricter: there are no exceptions, so all from the first ! on is left out. List those networks without it.";
-      postfix.plan.unsupported(setting, note);
+      plan.unsupported(setting, note);
       break;
     }
     const network = item.replace(/[[\]]/g, "");
     // Debian's default has loopback once more, in a form that no client has here.
     if (network === "::ffff:127.0.0.0/104") continue;
     if (parseNetwork(network)) networks.push(network);
-    else
-      postfix.plan.unsupported(
-        setting,
-        "Stricter: names and tables are left out. List their networks.",
-      );
+    else plan.unsupported(setting, "Stricter: names and tables are left out. List their networks.");
   }
   return networks;
 }

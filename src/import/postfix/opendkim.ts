@@ -44,12 +44,12 @@ export async function findOpenDkim(
   const get = (name: string): Setting | undefined =>
     settings.findLast((one) => one.name.toLowerCase() === name.toLowerCase());
   // Without a Socket line it is given on the command line, and is usually this one.
-  const parameters = endpointOf(get("Socket")?.value ?? "inet:8891");
+  const endpoint = endpointOf(get("Socket")?.value ?? "inet:8891");
   return {
     settings,
     get,
     path: (written) => locateFile(written, dirname(resolve(found)), "/etc"),
-    listensOn: (address) => endpointOf(address) === parameters || address.includes("opendkim"),
+    listensOn: (address) => endpointOf(address) === endpoint || address.includes("opendkim"),
   };
 }
 
@@ -109,13 +109,8 @@ async function carryTables(
 }
 
 export async function carryKeys(plan: Plan, dkim: OpenDkim): Promise<void> {
-  const [keys, signers, domains, selector, file] = [
-    "KeyTable",
-    "SigningTable",
-    "Domain",
-    "Selector",
-    "KeyFile",
-  ].map(dkim.get);
+  const [keys, signers] = ["KeyTable", "SigningTable"].map(dkim.get);
+  const [domains, selector, file] = ["Domain", "Selector", "KeyFile"].map(dkim.get);
   try {
     if (keys && signers) await carryTables(plan, dkim, keys, signers);
     else if (domains && selector && file) {

@@ -3,13 +3,13 @@
 import { isBuiltIn } from "../../config/restrictions.ts";
 import { listItems } from "../../config/table-name.ts";
 import { isYes, type Setting, unique, words } from "../settings/plan.ts";
-import type { Parameters } from "./config.ts";
 import {
+  type Parameters,
   type PostfixInstallation,
   type SmtpdListener,
   socketAddress,
   tableOf,
-} from "./installation.ts";
+} from "./config.ts";
 
 const STAGES = ["client", "helo", "sender", "relay", "recipient", "data", "end_of_data", "etrn"];
 const LOGIN = "permit_sasl_authenticated";

@@ -3,14 +3,14 @@ import { existsSync } from "node:fs";
 import { listItems } from "../../config/table-name.ts";
 import type { Table } from "../../config/toml/keys.ts";
 import { isYes, readListFile, words } from "../settings/plan.ts";
-import type { Service } from "./config.ts";
 import {
   matchList,
   type PostfixInstallation,
+  type Service,
   TEXT_TABLE,
   tableOf,
   tablesOf,
-} from "./installation.ts";
+} from "./config.ts";
 
 const TABLES = {
   canonical_maps: "canonical_maps",
@@ -42,12 +42,6 @@ async function checkAliasRights(
       plan.block(from, `Whoever can write an :include: list could name ${kind} in it.`);
     }
   }
-}
-
-function checkForwardFiles({ plan, main }: PostfixInstallation): void {
-  const from = main.get("forward_path");
-  const note = "Users' .forward files are not read. Say what they do in [aliases], or in Sieve.";
-  if (from.value) plan.unsupported(from, note);
 }
 
 async function carryAliasFiles(
@@ -107,7 +101,9 @@ export async function carryRouting(
   else plan.carry(main.get("recipient_delimiter"), "routing.delimiters", "", "offer");
   carryAliases(postfix, local);
   await carryAliasFiles(postfix, local.length > 0);
-  if (local.length > 0) checkForwardFiles(postfix);
+  const forwards = main.get("forward_path");
+  const note = "Users' .forward files are not read. Say what they do in [aliases], or in Sieve.";
+  if (local.length > 0 && forwards.value) plan.unsupported(forwards, note);
 
   for (const [name, key] of Object.entries(TABLES)) {
     const from = main.get(name);

@@ -2,8 +2,13 @@
 import { listItems } from "../../config/table-name.ts";
 import { logicalLines } from "../../tables/text-file.ts";
 import { isYes, readListFile, type Setting, words } from "../settings/plan.ts";
-import type { Parameters } from "./config.ts";
-import { type PostfixInstallation, TEXT_TABLE, tableOf, tablesOf } from "./installation.ts";
+import {
+  type Parameters,
+  type PostfixInstallation,
+  TEXT_TABLE,
+  tableOf,
+  tablesOf,
+} from "./config.ts";
 
 const LEVELS = new Map(
   Object.entries({
@@ -93,12 +98,8 @@ function carryOutgoing(postfix: PostfixInstallation): void {
 }
 
 export async function carryTls(postfix: PostfixInstallation): Promise<void> {
-  for (const parameters of [
-    postfix.main,
-    ...postfix.listeners.map(({ parameters }) => parameters),
-  ]) {
-    carryCertificate(postfix, parameters);
-  }
+  carryCertificate(postfix, postfix.main);
+  for (const { parameters } of postfix.listeners) carryCertificate(postfix, parameters);
   await carryNamedCertificates(postfix);
   carryOutgoing(postfix);
 }

@@ -59,13 +59,8 @@ function addCertificate(text: string, plan: Plan, change: Change): string {
   if (main === cert) return text;
   if (main === undefined) return setKey(setKey(text, ["tls", "cert"], cert), ["tls", "key"], key);
   plan.carriedOver(change.from, "tls.cert is another, so this one is chosen by name (SNI).");
-  const extra: Change = {
-    ...change,
-    key: ["tls", "certificates"],
-    value: [{ cert, key }],
-    mode: "add",
-  };
-  return applyChange(text, plan, extra, false);
+  const extra = { key: ["tls", "certificates"], value: [{ cert, key }], mode: "add" } as const;
+  return applyChange(text, plan, { ...change, ...extra }, false);
 }
 
 function applyChange(text: string, plan: Plan, change: Change, overwrite: boolean): string {

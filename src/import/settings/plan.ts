@@ -2,7 +2,7 @@
 // with the helpers that Postfix's and Dovecot's settings share. No note repeats a value of the old
 // config, other than a name or an address: any might be a secret.
 import { existsSync } from "node:fs";
-import { isIPv6 } from "node:net";
+import { isIP, isIPv6 } from "node:net";
 import { join, resolve } from "node:path";
 import { readTextFile } from "../../config/text-file.ts";
 import type { Table } from "../../config/toml/keys.ts";
@@ -67,14 +67,8 @@ export class Plan {
   }
 
   report(setting: Setting, status: Status, note?: string): ReportEntry {
-    const { name, place } = setting;
-    const entry = this.bySetting.get(setting) ?? {
-      setting: name,
-      place,
-      status,
-      keys: [],
-      notes: [],
-    };
+    const fresh = { setting: setting.name, place: setting.place, status, keys: [], notes: [] };
+    const entry: ReportEntry = this.bySetting.get(setting) ?? fresh;
     this.bySetting.set(setting, entry);
     if (STATUSES.indexOf(status) > STATUSES.indexOf(entry.status)) entry.status = status;
     if (note && !entry.notes.includes(note)) entry.notes.push(note);
@@ -184,6 +178,13 @@ export interface Listener {
   readonly hosts: readonly string[];
   readonly port: number;
   readonly options: Table;
+}
+
+/** Empty for a host name, which no listener can have here. */
+export function ipOrBlock(plan: Plan, from: Setting, host: string): string[] {
+  if (isIP(host)) return [host];
+  plan.block(from, `Write the IP address of ${host} in its place.`);
+  return [];
 }
 
 export function carryListeners(plan: Plan, listeners: readonly Listener[]): void {

@@ -3,6 +3,7 @@
 
 import { hostname as machineName } from "node:os";
 import type { Config } from "../../config/schema.ts";
+import { plainMessage } from "../../delivery/transport.ts";
 import type { Logger } from "../../log/logger.ts";
 import { type Address, formatAddress, isAscii, parseAddress } from "../../message/address.ts";
 import { formatMailbox, qualifyField } from "../../message/address-list.ts";
@@ -18,9 +19,9 @@ import {
 } from "../../message/verdict.ts";
 import { SERVER_PERMIT } from "../../policy/sending.ts";
 import { acceptEntry } from "../../queue/accept.ts";
-import { currentTemplates, prepareReport } from "../../queue/bounce.ts";
+import { prepareReport } from "../../queue/bounce.ts";
 import type { QueueDependencies } from "../../queue/queue.ts";
-import { templateHeader } from "../../queue/report.ts";
+import { currentTemplates, templateHeader } from "../../queue/report.ts";
 import { destinationOf } from "../../routing/resolve.ts";
 import { type BodyWriter, commitBodies } from "../../store/bodies/files.ts";
 import type { NewEntry, Receipt } from "../../store/queue/entries.ts";
@@ -98,7 +99,7 @@ class Completion {
 /** There is no other copy, so as much comes back as a report ever returns. */
 const MAX_RETURNED = 10 * 1024 * 1024;
 
-export interface Refused {
+interface Refused {
   readonly position: number;
   readonly address: string;
   readonly verdict: Verdict;
@@ -130,15 +131,9 @@ async function returnRefused(
   const data = Buffer.concat(await Array.fromAsync(dropped.content(MAX_RETURNED)));
   const eightBit = data.some((byte) => byte > 0x7f);
   const message = {
-    id,
-    sender: sender ? formatAddress(sender) : "",
-    arrivedAt: now(),
-    trace: "",
-    smtpUtf8: false,
+    ...plainMessage(id, sender ? formatAddress(sender) : "", now()),
     eightBitHeader: eightBit,
     eightBit,
-    internal: true,
-    junk: false,
     dsn: { ret: dropped.size > MAX_RETURNED ? "HDRS" : ret, envelopeId },
   } as const;
   const recipients = refused.map(({ position, address, verdict }) => ({
@@ -169,33 +164,21 @@ async function describeRoutes({ router }: QueueDependencies, address: Address): 
 /** For `sendmail -bv`. No other server is asked. */
 async function reportRoutes(
   dependencies: QueueDependencies,
-  { receipt, to, addresses }: { receipt: Receipt; to: Address; addresses: readonly Address[] },
+  { receipt, to, addresses }: { receipt: Receipt; to: string; addresses: readonly Address[] },
   log: Logger,
 ): Promise<void> {
-  const { config, prepareOwnMail, now } = dependencies;
-  const { hostname, domains } = config();
-  const template = (await currentTemplates(dependencies)).verify;
+  const config = dependencies.config();
+  const template = (await currentTemplates(config, dependencies.log)).verify;
   const paragraphs = [template.text];
   for (const address of addresses) {
     const routes = await describeRoutes(dependencies, address);
     paragraphs.push([`<${formatAddress(address)}>`, ...routes].join("\n    "));
   }
-  const domain = domains[0] ?? hostname;
-  const header = templateHeader({
-    template,
-    to: formatAddress(to),
-    hostname,
-    domain,
-    now: now(),
-  });
+  const header = templateHeader({ config, template, to, now: dependencies.now() });
   const text = textPart(paragraphs.join("\n\n"), { allowsEightBit: true });
   const content = streamMessage(composeMessage(header, text));
-  await send(dependencies, receipt, log, (writer) =>
-    prepareOwnMail(
-      { permit: SERVER_PERMIT, sender: "", recipients: [formatAddress(to)], content },
-      writer,
-    ),
-  );
+  const mail = { permit: SERVER_PERMIT, sender: "", recipients: [to], content };
+  await send(dependencies, receipt, log, (writer) => dependencies.prepareOwnMail(mail, writer));
 }
 
 interface Recipient {
@@ -260,7 +243,7 @@ export async function submitDropped(
     const to = sender ?? completion.address(envelope.login);
     const receipt = { file: name, positions: recipients.map(({ position }) => position) };
     const addresses = recipients.flatMap(({ parsed }) => parsed ?? []);
-    if (to) await reportRoutes(dependencies, { receipt, to, addresses }, log);
+    if (to) await reportRoutes(dependencies, { receipt, to: formatAddress(to), addresses }, log);
     return true;
   }
 

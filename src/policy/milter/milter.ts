@@ -12,9 +12,8 @@ import { type Address, formatAddress } from "../../message/address.ts";
 import { toByteString } from "../../message/header.ts";
 import { type Verdict, verdict } from "../../message/verdict.ts";
 import { ConnectionError } from "../../net/connection.ts";
-import type { Router } from "../../routing/router.ts";
+import type { TransferDependencies } from "../../routing/router.ts";
 import type { BodyWriter } from "../../store/bodies/files.ts";
-import type { Store } from "../../store/store.ts";
 import {
   type Answer,
   type Arrived,
@@ -35,10 +34,8 @@ import {
   WANTS_REFUSED_RECIPIENTS,
 } from "./protocol.ts";
 
-interface MilterDependencies {
+interface MilterDependencies extends Pick<TransferDependencies, "store" | "router"> {
   readonly config: Config;
-  readonly store: Store;
-  readonly router: Router;
   readonly clientName: () => Promise<ClientName>;
 }
 
@@ -249,13 +246,6 @@ class Milter implements Stages {
   }
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly router: Router;
-  readonly resolver: Resolver;
-}
-
 const SOURCES = { mx: "smtp", submission: "submission", lmtp: "lmtp", drop: "sendmail" };
 
 function nameOf(resolver: Resolver, { role, ip, givenName }: Peer): Promise<ClientName> {
@@ -264,7 +254,7 @@ function nameOf(resolver: Resolver, { role, ip, givenName }: Peer): Promise<Clie
 }
 
 /** Stages for each milter, so that each sees the message as the one before has left it. */
-export function createMilterChecker(dependencies: Dependencies): Checker {
+export function createMilterChecker(dependencies: TransferDependencies): Checker {
   return (peer) => {
     const config = dependencies.config();
     let name: Promise<ClientName> | undefined;

@@ -1,12 +1,10 @@
-// The milter protocol: its packets, and a connection that speaks it.
+// The milter protocol, version 6, with the numbers of libmilter's mfdef.h. A packet is a length of
+// four bytes, a letter, and data. Text is held as byte strings.
 import type { Config } from "../../config/schema.ts";
 import type { MilterSettings } from "../../config/sections/smtp.ts";
 import { fromByteString, toByteString } from "../../message/header.ts";
 import type { Connection } from "../../net/connection.ts";
 import { connectToFilter } from "../checker.ts";
-
-// The milter protocol's packets: a length of four bytes, a letter, and data. Version 6, with the
-// numbers of libmilter's mfdef.h. Text is held as byte strings.
 
 /** By name, without braces. */
 export type Macros = Readonly<Record<string, string | number | undefined>>;
@@ -182,8 +180,6 @@ export function parseReply({ letter, data }: Packet): MilterReply {
   if (!type) throw new MilterError(`it sent the unknown reply ${JSON.stringify(letter)}`);
   return { change: { type, text: fromByteString(text), parameters } };
 }
-
-// One connection to a milter, on the terms that it has asked for.
 
 /** However often it reports progress: by then the client has given up (RFC 5321 §4.5.3.2.6). */
 const MAX_WAIT_MS = 600_000;

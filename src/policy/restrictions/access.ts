@@ -8,7 +8,6 @@ import type {
 } from "../../config/restrictions.ts";
 import { type Resolver, resolveAddresses } from "../../dns/resolver.ts";
 import { type Address, formatAddress, parseAddressLiteral } from "../../message/address.ts";
-import { Lookups } from "../../routing/lookups.ts";
 import type { Found } from "../../tables/table.ts";
 import { splitStatus, type TableAction } from "../table-actions.ts";
 import {
@@ -21,8 +20,7 @@ import {
   type Question,
 } from "./question.ts";
 
-// The actions of access(5) that refuse.
-
+/** The actions of access(5) that refuse. */
 const REFUSALS = new Map<string, [code: number, Objection["effect"], usualText: string]>([
   ["REJECT", [554, "reject", "Access denied"]],
   ["DEFER", [450, "reject", "Access denied"]],
@@ -71,7 +69,7 @@ function ipKeys(ip: string): string[] {
 }
 
 function addressKeys({ context }: Question, address: Address): string[] {
-  const { base } = new Lookups(context).split(address);
+  const { base } = context.router.lookups.split(address);
   const whole = [address, base].map(formatAddress);
   const locals = whole.map((text) => text.slice(0, -address.domain.length));
   return [...whole, ...nameKeys(address.domain), ...locals];
@@ -137,7 +135,7 @@ export async function lookUpAccess(
   subject: AccessSubject,
   { table, hosts }: AccessRestriction,
 ): Promise<Found | undefined> {
-  const lookups = new Lookups(question.context);
+  const { lookups } = question.context.router;
   const searches = hosts
     ? hostKeys(question, subject as Subject, hosts)
     : ownKeys(question, subject, table.type !== "cidr");

@@ -116,10 +116,8 @@ class RestrictionStages implements Stages {
     const { Evaluation } = await import("./evaluation.ts");
     const log = facts.mail?.log ?? peer.log;
     const clientName = (): Promise<ClientName> => this.clientName();
-    const evaluation = new Evaluation(
-      { ...facts, context, peer, log, spokeEarly, clientName },
-      earlier,
-    );
+    const question = { ...facts, context, peer, log, spokeEarly, clientName };
+    const evaluation = new Evaluation(question, earlier);
     const refusal = await evaluation.run(lists);
     return { refusal, actions: evaluation.actions, deferIfPermit: evaluation.deferIfPermit };
   }

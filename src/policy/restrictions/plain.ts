@@ -22,8 +22,6 @@ import {
   object,
 } from "./question.ts";
 
-// Restrictions on whether an address exists, and whose it is.
-
 export async function rejectRelaying(asked: Asked, code: 454 | 554): Promise<Outcome> {
   if (await isOwnDestination(asked)) return undefined;
   const status = code === 554 ? "5.7.1" : "4.7.1";

@@ -2,7 +2,7 @@
 // `virustest` (RFC 5235), and `duplicate` (RFC 7352).
 import { version } from "../../../package.json";
 import type { ScannerSettings } from "../../config/sections/mailboxes.ts";
-import { DAY_MS, parseHeaderDate, timeOfDay } from "../../message/dates.ts";
+import { DAY_MS, MINUTE_MS, parseHeaderDate, timeOfDay } from "../../message/dates.ts";
 import {
   fieldValue,
   firstValue,
@@ -18,7 +18,6 @@ import { checkMatch, MATCH_TAGS, Matcher } from "../matching/match.ts";
 import { type Definitions, KEYS, NUMBER, type Parameter, type Run, STRING } from "../run.ts";
 import { FIELD_NAME, INDEX_TAGS, pickFields, readableValue } from "./header.ts";
 
-const MINUTE_MS = 60_000;
 /** The Modified Julian Day of 1970-01-01. */
 const JULIAN_EPOCH = 40_587;
 const ZONE: Parameter = { kind: "string", group: "zone" };

@@ -293,11 +293,8 @@ export async function compile(name: string, source: string, dialect = STANDARD):
   const commands = await compiler.block(nodes);
   const { extensions, includes } = compiler.scope;
   if (extensions.has("extracttext") && !extensions.has("foreverypart")) {
-    compiler.problems.push({
-      line: 1,
-      column: 0,
-      text: 'extracttext needs require "foreverypart";',
-    });
+    const text = 'extracttext needs require "foreverypart";';
+    compiler.problems.push({ line: 1, column: 0, text });
   }
   if (compiler.problems.length > 0) throw new CompileError(name, source, compiler.problems);
   return { name, extensions, commands, includes };

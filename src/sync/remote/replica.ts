@@ -57,10 +57,10 @@ export class RemoteReplica implements Replica {
   }
 
   static async open(client: ImapClient): Promise<RemoteReplica> {
-    const side = new RemoteReplica(client);
+    const replica = new RemoteReplica(client);
     if (client.has("QRESYNC")) await client.run(["ENABLE QRESYNC"]);
-    await side.folders.readNamespaces();
-    return side;
+    await replica.folders.readNamespaces();
+    return replica;
   }
 
   async listFolders(): Promise<Map<string, FolderStatus>> {

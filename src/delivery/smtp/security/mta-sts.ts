@@ -1,15 +1,15 @@
 // MTA-STS (RFC 8461), as a sender.
-import type { Config } from "../../../config/schema.ts";
+
+import { BoundedMap } from "../../../base/bounded-map.ts";
 import { httpsRequest } from "../../../dns/https-request.ts";
-import type { Resolver } from "../../../dns/resolver.ts";
 import { errorText, type Logger } from "../../../log/logger.ts";
 import { normalizeDomain } from "../../../message/address.ts";
 import { DAY_MS } from "../../../message/dates.ts";
-import { KeyValueStore, type StoreOperations } from "../../../store/key-value-store.ts";
+import type { TransferDependencies } from "../../../routing/router.ts";
+import { KeyValueStore } from "../../../store/key-value-store.ts";
 import { readTlsFiles } from "./tls-policy.ts";
 
-// The record and the policy file of MTA-STS (RFC 8461 §3.1, §3.2).
-
+/** §3.2 */
 export interface StsPolicy {
   readonly mode: "enforce" | "testing" | "none";
   readonly mx: readonly string[];
@@ -19,7 +19,7 @@ export interface StsPolicy {
 
 const MAX_AGE = 31_557_600;
 
-/** The id in the domain's one record. */
+/** The id in the domain's one record (§3.1). */
 function parseStsRecord(records: readonly string[][]): string | undefined {
   const ours = records.map((parts) => parts.join("")).filter((text) => /^v=STSv1\s*;/.test(text));
   return ours.length === 1 ? /;\s*id=([^;\s]{1,64})\s*(?:;|$)/.exec(ours[0] ?? "")?.[1] : undefined;
@@ -60,11 +60,7 @@ export function allowsHost({ mx }: StsPolicy, host: string): boolean {
 // Finds the MTA-STS policy of a domain (RFC 8461 §3.3, §5.1). A policy is kept in the store for as
 // long as it says, so that whoever blocks the lookup or the fetch gains nothing, restart or not.
 
-export interface StsDependencies {
-  readonly config: () => Config;
-  readonly store: StoreOperations;
-  readonly resolver: Resolver;
-  readonly now: () => number;
+export interface StsDependencies extends Omit<TransferDependencies, "tables" | "router"> {
   /** For tests. The RFC allows only 443. */
   readonly policyServer?: { readonly port: number; readonly timeoutMs?: number };
 }
@@ -75,11 +71,13 @@ export interface StsResult {
   readonly failure?: string;
 }
 
-interface Kept {
+interface StoredPolicy {
   readonly id: string;
   readonly fetchedAt: number;
   readonly policy: StsPolicy;
 }
+
+type RecentResult = { readonly at: number; readonly result: Promise<StsResult> };
 
 /** Also the least time between two fetches that fail (§3.3). */
 const LOOK_AGAIN_MS = 5 * 60_000;
@@ -93,8 +91,8 @@ function failureType(error: unknown): string {
 }
 
 export class StsPolicies {
-  private readonly recent = new Map<string, { at: number; result: Promise<StsResult> }>();
-  private readonly policies: KeyValueStore<Kept>;
+  private readonly recent = new BoundedMap<string, RecentResult>(MAX_REMEMBERED);
+  private readonly policies: KeyValueStore<StoredPolicy>;
 
   constructor(private readonly dependencies: StsDependencies) {
     this.policies = new KeyValueStore(dependencies.store, "mta-sts");
@@ -103,23 +101,20 @@ export class StsPolicies {
   /** Throws only if the store cannot say what it has. */
   find(domain: string, log: Logger): Promise<StsResult> {
     const now = this.dependencies.now();
-    const known = this.recent.get(domain);
+    const known = this.recent.peek(domain);
     if (known && Math.abs(now - known.at) < LOOK_AGAIN_MS) return known.result;
 
     const result = this.look(domain, now, log);
     result.catch(() => this.recent.delete(domain));
-    this.recent.delete(domain);
     this.recent.set(domain, { at: now, result });
-    const [oldest = ""] = this.recent.keys();
-    if (this.recent.size > MAX_REMEMBERED) this.recent.delete(oldest);
     return result;
   }
 
   private async look(domain: string, now: number, log: Logger): Promise<StsResult> {
-    const [kept, announced] = await Promise.all([this.policies.get(domain), this.findId(domain)]);
-    const age = now - (kept?.fetchedAt ?? 0);
-    const lifetime = (kept?.policy.maxAge ?? 0) * 1000;
-    const valid = age < lifetime ? kept : undefined;
+    const [stored, announced] = await Promise.all([this.policies.get(domain), this.findId(domain)]);
+    const age = now - (stored?.fetchedAt ?? 0);
+    const lifetime = (stored?.policy.maxAge ?? 0) * 1000;
+    const valid = age < lifetime ? stored : undefined;
     const id = announced ?? valid?.id;
     // §10.2: fetched again well before it runs out, so that one outage does not end it.
     const isFresh = id === valid?.id && age < Math.min(DAY_MS, lifetime / 2);

@@ -7,9 +7,12 @@ import type { Config } from "../../../config/schema.ts";
 import { type Answer, DnsError, type Records, type Resolver } from "../../../dns/resolver.ts";
 import { resolveValidated } from "../../../dns/validated.ts";
 import type { AppliedPolicy, TlsSessionRow } from "../../../reports/counts.ts";
-import type { LookupDependencies } from "../../../routing/lookups.ts";
-import type { Tally } from "../../../store/recorders.ts";
-import { type Delivery, DeliveryFailure, temporary } from "../../transport.ts";
+import {
+  type Delivery,
+  DeliveryFailure,
+  type TransportDependencies,
+  temporary,
+} from "../../transport.ts";
 import type { Hop, Relay } from "../hosts.ts";
 import { refuseHost, type TlsPolicy } from "../open.ts";
 import type { Endpoint } from "../session.ts";
@@ -32,11 +35,8 @@ import {
   isUsable,
 } from "./verify.ts";
 
-export interface PlanDependencies extends LookupDependencies {
-  readonly resolver: Resolver;
+interface PlanDependencies extends TransportDependencies {
   readonly sts: StsPolicies;
-  readonly tally: Pick<Tally, "count">;
-  readonly now: () => number;
 }
 
 const NOT_LISTED: CertificateProblem = {
@@ -64,13 +64,8 @@ export class TlsPlan {
     hop: Hop,
     delivery: Delivery,
   ): Promise<TlsPlan> {
-    const plan = new TlsPlan(
-      dependencies,
-      config,
-      hop,
-      delivery,
-      await findEntry(dependencies, hop),
-    );
+    const entry = await findEntry(dependencies, hop);
+    const plan = new TlsPlan(dependencies, config, hop, delivery, entry);
     const isAsked = plan.isRequired || (config.delivery.mta_sts && plan.heedsDomain);
     if (isAsked && plan.isDomain) plan.sts = await dependencies.sts.find(hop.name, delivery.log);
     return plan;
@@ -78,12 +73,8 @@ export class TlsPlan {
 
   /** A session serves only deliveries whose plan has the same key. */
   get key(): string {
-    return JSON.stringify([
-      this.entry,
-      this.sts.policy,
-      this.delivery.message.tls,
-      this.isRequired,
-    ]);
+    const { entry, sts, delivery, isRequired } = this;
+    return JSON.stringify([entry, sts.policy, delivery.message.tls, isRequired]);
   }
 
   /** For finding the hosts. DANE must know whether the very answer that named them was signed. */
@@ -246,7 +237,7 @@ export class TlsPlan {
   }
 
   /** Whether a forged MX record could not have led us to this host unnoticed. */
-  private isVouchedFor(host: string): boolean {
+  private isAuthenticMx(host: string): boolean {
     const { entry, sts } = this;
     const isPinned = entry?.level === "fingerprint" || entry?.level === "secure";
     if (isPinned && !entry.match.includes("hostname")) return true;
@@ -261,7 +252,7 @@ export class TlsPlan {
     const checkCertificate = policy.mode === "opportunistic" ? undefined : policy.checkCertificate;
     if (!this.isRequired) return { ...policy, mode, checkCertificate };
 
-    if (this.isDomain && !this.isVouchedFor(endpoint.host)) {
+    if (this.isDomain && !this.isAuthenticMx(endpoint.host)) {
       const problem = "is named by an MX record that neither DNSSEC nor MTA-STS vouches for";
       throw refuseHost(endpoint, problem, "REQUIRETLS");
     }

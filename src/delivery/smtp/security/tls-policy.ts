@@ -4,7 +4,7 @@ import { readCertificates, readKeyPair } from "../../../certificates/pem.ts";
 import type { Config } from "../../../config/schema.ts";
 import { errorText } from "../../../log/logger.ts";
 import { type LookupDependencies, Lookups, misconfigured } from "../../../routing/lookups.ts";
-import type { Found } from "../../../tables/table.ts";
+import { domainKeys, type Found } from "../../../tables/table.ts";
 import { type Hop, type Relay, relayKeys } from "../hosts.ts";
 import type { TlsPolicy } from "../open.ts";
 import { byAuthority, byFingerprint, DIGESTS } from "./verify.ts";
@@ -71,8 +71,7 @@ export function parseEntry({ value, rule }: Pick<Found, "value" | "rule">): Entr
 }
 
 function keysOf({ name, relay }: Hop): string[] {
-  const labels = (relay?.host ?? name).split(".");
-  const parents = labels.slice(1).map((_, index) => `.${labels.slice(index + 1).join(".")}`);
+  const [, ...parents] = domainKeys(relay?.host ?? name);
   return [...(relay ? relayKeys(name, relay) : [name]), ...parents];
 }
 
@@ -120,8 +119,6 @@ export async function readTlsFiles(config: Config): Promise<TlsFiles> {
     identity: pair && { cert: pair.cert, key: pair.key },
   };
 }
-
-// What the admin's own settings ask of a connection.
 
 /** A login is never sent unverified, whatever `relay_tls` says. */
 function relayMode({ delivery }: Config, { isDefault, port, login }: Relay): TlsPolicy["mode"] {

@@ -6,8 +6,6 @@ import type { Config } from "../../../config/schema.ts";
 import { resolveValidated, type Tlsa } from "../../../dns/validated.ts";
 import type { PeerCertificates } from "../../../net/tls-session.ts";
 
-// What a server's certificate must prove.
-
 export interface CertificateProblem {
   /** A result type of RFC 8460 §4.3. */
   readonly type: string;
