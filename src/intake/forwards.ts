@@ -17,17 +17,18 @@ interface Group {
 
 const SENDERS = { srs: "an SRS sender", null: "the null sender", unchanged: "its own sender" };
 
-/** How it would leave by SMTP, if it would. */
+/** How it would leave by SMTP, if it would. Throws RoutingDeferred, so that doubt refuses nothing for good. */
 async function kindOf(
-  { sending, config }: IntakeDependencies,
+  { router, config }: IntakeDependencies,
   { address, destination, forFilter }: QueuedRecipient,
 ): Promise<"forward" | "relay" | undefined> {
   // What goes to a content filter is asked about when it has come back.
   if (destination === "mailbox:" || forFilter || isFixedDestination(destination)) return undefined;
   const target = parseAddress(address);
-  if (target && (await sending.isOutside(target))) return "forward";
+  if (target && (await router.classOf(target)) === "other") return "forward";
   const type = findTransport(config().transports, transportOf(destination))?.type;
-  return type === "smtp" ? "relay" : undefined;
+  // What waits now may go by SMTP later.
+  return type === "smtp" || type === "retry" ? "relay" : undefined;
 }
 
 /** Those that leave, in groups that share their kind and the address that the sender used. */

@@ -166,7 +166,7 @@ export class SendingPolicy {
   }
 
   /** Whether an address, after aliases, is someone else's server's. In doubt it is. */
-  async isOutside(target: Target): Promise<boolean> {
+  private async isOutside(target: Target): Promise<boolean> {
     return (await this.dependencies.router.route(target)).class === "other";
   }
 

@@ -220,6 +220,15 @@ test("mail by LMTP has the standing that the server in front gave it", async () 
   expect(senders).toEqual([CAROL, "SRS0"]);
 });
 
+test("a forged From is refused for a relay domain whose route must wait", async () => {
+  await using rig = await startRig(
+    'routing.relay_domains = ["backup.example"]\nrouting.transport_maps = "inline:{backup.example=retry:}"',
+  );
+  const to = "erin@backup.example";
+  expect(await rig.send({ to, from: BOB, content: letter(BOB) })).toStartWith("550 5.7.1");
+  expect(await rig.send({ to })).toStartWith("250");
+});
+
 test("a redirect to a full mailbox stays with its user", async () => {
   await using rig = await startRig(
     `users."${BOB}" = { password = "${PASSWORD_HASH}", quota_messages = 1 }`,
