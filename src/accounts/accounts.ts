@@ -4,12 +4,12 @@ import { userNamedBy } from "../certificates/client-certificates.ts";
 import { checkAliases } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import type { Counters } from "../log/counters.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
 import { inNetworks } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
 import type { Quota } from "../store/mail/quota.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import { Bans } from "./bans.ts";
 import {
   type Evidence,
@@ -65,14 +65,6 @@ type Check =
   | { readonly verdict: "wrong"; readonly cause: Cause }
   | { readonly verdict: "undecided" };
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly counters: Counters;
-  readonly log: Logger;
-  readonly now: () => number;
-}
-
 /** The user whom the client's certificate names, if the listener trusts it. */
 export function certifiedUser({
   clientCertificate,
@@ -102,7 +94,7 @@ export class Accounts {
   private readonly unsubscribe: () => void;
   private chain?: DirectoryChain;
 
-  constructor(private readonly dependencies: Dependencies) {
+  constructor(private readonly dependencies: Foundation & { readonly counters: Counters }) {
     const { config, store, log, now } = dependencies;
     const readUsers = () => store.read("readUsers", undefined);
     this.users = new Users(config, readUsers, () => {

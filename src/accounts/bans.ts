@@ -1,9 +1,11 @@
 // Who is shut out. The store has the list. A server's copy follows it, so that asking costs no read,
 // and so it also sees the bans that are added and removed by hand.
 
+import { SharedTask } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import type { Counters } from "../log/counters.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
+import { DAY_MS } from "../message/dates.ts";
 import {
   clientKey,
   inNetworks,
@@ -14,7 +16,7 @@ import {
 } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
 import { type Ban, MAX_BANS } from "../store/limits.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation, Store } from "../store/store.ts";
 
 /** Such as `192.0.2.1`, `192.0.2.0/24` or `2001:db8::/64`. Bits past the prefix are dropped. */
 export function formatNetwork({ family, bits, prefixLength }: Network): string {
@@ -84,32 +86,24 @@ class BanList {
   }
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly counters: Counters;
-  readonly log: Logger;
-  readonly now: () => number;
-}
-
 export class Bans {
   private stored = new BanList();
   /** In force at once, and also if the store cannot write. */
   private readonly unsaved = new BanList();
   /** Open connections that have not logged in. */
   private readonly unauthenticated = new Set<ClientConnection>();
-  private loading: Promise<void> = Promise.resolve();
-  private isLoadWaiting = false;
+  private readonly loading = new SharedTask(() => this.load());
 
-  constructor(private readonly dependencies: Dependencies) {}
+  constructor(private readonly dependencies: Foundation & { readonly counters: Counters }) {}
 
   /** Reads the list and follows its changes. Gives the function that stops that. */
   async follow(): Promise<() => Promise<void>> {
-    const unsubscribe = this.dependencies.store.events.subscribe("bans", () => void this.load());
-    await this.load();
+    const { events } = this.dependencies.store;
+    const unsubscribe = events.subscribe("bans", () => void this.loading.run());
+    await this.loading.run();
     return () => {
       unsubscribe();
-      return this.loading;
+      return this.loading.settled();
     };
   }
 
@@ -155,28 +149,22 @@ export class Bans {
     this.dismissBanned();
     try {
       await store.write("saveBan", ban);
-      await this.load();
+      await this.loading.run();
       this.unsaved.delete(network);
     } catch (error) {
       log.error({ error: errorText(error) }, "the store failed");
     }
   }
 
-  /** Reads run in turn, and those that are asked for meanwhile share the next. Never throws. */
-  private load(): Promise<void> {
-    if (this.isLoadWaiting) return this.loading;
+  /** Never throws. */
+  private async load(): Promise<void> {
     const { store, log, now } = this.dependencies;
-    this.isLoadWaiting = true;
-    this.loading = this.loading.then(async () => {
-      this.isLoadWaiting = false;
-      try {
-        this.stored = new BanList(await store.read("listBans", now()));
-        this.dismissBanned();
-      } catch (error) {
-        log.error({ error: errorText(error) }, "cannot read the bans");
-      }
-    });
-    return this.loading;
+    try {
+      this.stored = new BanList(await store.read("listBans", now()));
+      this.dismissBanned();
+    } catch (error) {
+      log.error({ error: errorText(error) }, "cannot read the bans");
+    }
   }
 
   private dismissBanned(): void {
@@ -189,7 +177,7 @@ export class Bans {
 }
 
 const MAX_REASON_LENGTH = 200;
-const MAX_TIME_MS = 3650 * 86_400_000;
+const MAX_TIME_MS = 3650 * DAY_MS;
 
 /** The admin can mend it, and the message says how. */
 export class BanError extends Error {}

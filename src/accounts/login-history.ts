@@ -4,9 +4,10 @@
 
 import { createHmac, randomBytes } from "node:crypto";
 import { BoundedMap } from "../base/bounded-map.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
+import { DAY_MS } from "../message/dates.ts";
 import { KeyValueStore } from "../store/key-value-store.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation, Store } from "../store/store.ts";
 
 /** Past this, the count that changed longest ago is forgotten. */
 const MAX_COUNTS = 30_000;
@@ -82,15 +83,9 @@ export class FailedLogins {
   }
 }
 
-const KNOWN_MS = 30 * 86_400_000;
-const RENEW_AFTER_MS = 86_400_000;
+const KNOWN_MS = 30 * DAY_MS;
+const RENEW_AFTER_MS = DAY_MS;
 const MAX_COPIED = 10_000;
-
-interface Dependencies {
-  readonly store: Store;
-  readonly log: Logger;
-  readonly now: () => number;
-}
 
 function keyOf(client: string, account?: string): string {
   return account === undefined ? client : `${client} ${account}`;
@@ -105,7 +100,7 @@ export class KnownClients {
   private readonly stored: KeyValueStore<string>;
   private readonly savedAt = new BoundedMap<string, number>(MAX_COPIED);
 
-  constructor(private readonly dependencies: Dependencies) {
+  constructor(private readonly dependencies: Omit<Foundation, "config">) {
     this.stored = new KeyValueStore(dependencies.store, "logged-in", dependencies.log);
   }
 

@@ -1,8 +1,8 @@
 // The connections that are logged in, so that they can be ended when their right to be has gone.
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../log/logger.ts";
 import { addressKey } from "../message/address.ts";
 import type { ClientConnection } from "../net/service.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import type { Evidence } from "./credentials.ts";
 import type { DirectoryChain, Identity } from "./directories/chain.ts";
 import { DirectoryError } from "./directories/directory.ts";
@@ -15,10 +15,8 @@ export interface Session extends Evidence {
   readonly isMaster?: boolean;
 }
 
-interface Dependencies {
+interface Dependencies extends Pick<Foundation, "store" | "log"> {
   readonly directories: () => DirectoryChain;
-  readonly store: Store;
-  readonly log: Logger;
 }
 
 /** Files and databases change without a reload. */

@@ -6,11 +6,9 @@
 // - Nothing here knows whether a name exists.
 import { setTimeout as sleep } from "node:timers/promises";
 import { Mutex } from "../base/mutex.ts";
-import type { Config } from "../config/schema.ts";
-import type { Logger } from "../log/logger.ts";
 import { clientKey } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import type { Bans } from "./bans.ts";
 import { FailedLogins, KnownClients } from "./login-history.ts";
 
@@ -66,13 +64,6 @@ interface Keys {
   readonly queue: string;
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
-  readonly now: () => number;
-}
-
 export class LoginThrottle {
   private readonly failures: FailedLogins;
   private readonly known: KnownClients;
@@ -80,7 +71,7 @@ export class LoginThrottle {
   private readonly refusals = new WeakMap<ClientConnection, number>();
 
   constructor(
-    private readonly dependencies: Dependencies,
+    private readonly dependencies: Foundation,
     private readonly bans: Bans,
   ) {
     this.failures = new FailedLogins(dependencies.now, () => dependencies.config().bans.findtime);

@@ -6,7 +6,7 @@
 //   replaced.
 // - Answers come from a copy that follows the store, so neither mail nor a login costs a read.
 import { createHash } from "node:crypto";
-import { Mutex } from "../base/mutex.ts";
+import { SharedTask } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import type { UserSettings } from "../config/sections/users.ts";
 import { parseStoredPassword } from "../config/stored-password.ts";
@@ -58,8 +58,14 @@ export class Users {
   private comparedWith?: Config;
   /** Why the copy may be out of date. */
   private problem?: string = "it has not been read";
-  private readonly reading = new Mutex();
-  private nextRead?: Promise<void>;
+  private readonly reading = new SharedTask(async () => {
+    try {
+      await this.adopt(await this.readStore());
+      this.problem = undefined;
+    } catch (error) {
+      this.problem = errorText(error);
+    }
+  });
   private scram?: { readonly config: Config; readonly isAllowed: boolean };
 
   constructor(
@@ -70,16 +76,7 @@ export class Users {
 
   /** Reads the store anew. Calls that come during a read share the next one. Never throws. */
   load(): Promise<void> {
-    this.nextRead ??= this.reading.take(async () => {
-      this.nextRead = undefined;
-      try {
-        await this.adopt(await this.readStore());
-        this.problem = undefined;
-      } catch (error) {
-        this.problem = errorText(error);
-      }
-    });
-    return this.nextRead;
+    return this.reading.run();
   }
 
   /** Throws a DirectoryError unless the copy is up to date. Await it before the methods that do not wait. */

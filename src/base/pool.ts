@@ -1,4 +1,5 @@
-// A few connections to one service, made when they are needed. Each has one user at a time.
+// What is opened when it is needed: a few connections to one service, each with one user at a time,
+// or one resource that all share.
 
 export interface PoolOptions<Link> {
   /** One for each server. They are tried in turn, from the last that worked. */
@@ -161,5 +162,48 @@ export class Pool<Link> {
     };
     const entry = { link, timer: setTimeout(expire, IDLE_MS).unref() };
     this.idle.push(entry);
+  }
+}
+
+/** Something that many share: opened on first use, and closed once the last use is over. */
+export class OnDemand<Resource extends { close?(): Promise<void> }> {
+  /** Present once it is open. */
+  opened?: Resource;
+  /** Uses that are under way. */
+  uses = 0;
+  private opening?: Promise<Resource>;
+  private isClosed = false;
+
+  constructor(private readonly open: () => Promise<Resource>) {}
+
+  /** After a failure, the next use tries again. */
+  async load(): Promise<Resource> {
+    this.opening ??= this.open();
+    try {
+      this.opened = await this.opening;
+      return this.opened;
+    } catch (error) {
+      this.opening = undefined;
+      throw error;
+    }
+  }
+
+  /** After `close` it opens again, for this use alone: someone may have held it across a reload. */
+  async use<Value>(work: (resource: Resource) => Promise<Value> | Value): Promise<Value> {
+    this.uses++;
+    try {
+      return await work(await this.load());
+    } finally {
+      this.uses--;
+      if (this.isClosed) await this.close();
+    }
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    if (this.uses > 0) return;
+    const { opening } = this;
+    this.opening = undefined;
+    await opening?.then((resource) => resource.close?.()).catch(() => {});
   }
 }

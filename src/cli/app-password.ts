@@ -2,10 +2,15 @@
 
 import { createAppPassword, isDeviceName, ScramSecrets } from "../accounts/credentials.ts";
 import { accountName } from "../accounts/directories/directory.ts";
-import { loadConfig } from "../config/load.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { openAllDirectories, requireUser, withStore, withStoreMade } from "./data-folder.ts";
-import { jsonLine, print, tell } from "./output.ts";
+import { type Command, CommandError } from "./command.ts";
+import {
+  loadGivenConfig,
+  openAllDirectories,
+  requireUser,
+  withStore,
+  withStoreMade,
+} from "./data-folder.ts";
+import { print, printResult, tell } from "./output.ts";
 
 export const appPasswordAddCommand: Command = {
   summary: "Make a password for one of a user's devices",
@@ -17,7 +22,7 @@ export const appPasswordAddCommand: Command = {
     if (!isDeviceName(device)) {
       throw new CommandError("dataError", "expected a name of 1 to 64 characters for the device");
     }
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     await using directories = openAllDirectories(config);
     const user = await requireUser(directories, address);
 
@@ -39,13 +44,13 @@ export const appPasswordListCommand: Command = {
   example: "pillarbox app-password list alice@example.org",
   async run(invocation): Promise<void> {
     const [wanted] = invocation.operands;
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const name = wanted && (accountName(wanted, config) ?? wanted);
     const passwords = await withStore(config, (store) => store.read("listAppPasswords", name));
     for (const { account: user, device, createdAt } of passwords ?? []) {
       const created = new Date(createdAt).toISOString();
       const text = `${user}  ${created.slice(0, 10)}  ${device}`;
-      await print(invocation.flags.has("--json") ? jsonLine({ user, device, created }) : text);
+      await printResult(invocation, { user, device, created }, text);
     }
   },
 };
@@ -56,7 +61,7 @@ export const appPasswordRemoveCommand: Command = {
   example: "pillarbox app-password remove alice@example.org phone",
   async run(invocation): Promise<void> {
     const [address = "", device = ""] = invocation.operands;
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const account = accountName(address, config) ?? address;
     const removed = await withStore(config, (store) =>
       store.write("removeAppPasswords", { account, device }),

@@ -8,7 +8,7 @@ import { Archive, type Manifest, writeWhole } from "../backup/archive.ts";
 import { makeBackup } from "../backup/make.ts";
 import { clearStaging, holdsMail, renewIdentifiers, stage, swapIn } from "../backup/restore.ts";
 import { verifyStore } from "../backup/verify.ts";
-import { loadConfig, namedFiles } from "../config/load.ts";
+import { namedFiles } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { decodeText, encodeLike } from "../config/text-file.ts";
 import { setKey } from "../config/toml/edit.ts";
@@ -21,8 +21,8 @@ import { migrateFolder } from "../store/migrations/runner.ts";
 import { findRunningServer, LOCK_FILE, lockDataFolder } from "../store/server-lock.ts";
 import { findCorruption } from "../store/sqlite/frozen.ts";
 import { DATABASE_FILE, Store } from "../store/store.ts";
-import { type Command, CommandError, configPath, type Invocation, namedConfig } from "./command.ts";
-import { becomeOwnerOf, withStore } from "./data-folder.ts";
+import { type Command, CommandError, type Invocation, namedConfig } from "./command.ts";
+import { becomeOwnerOf, loadGivenConfig, withStore } from "./data-folder.ts";
 import { counted, jsonLine, print, showMigration, showProgress } from "./output.ts";
 
 function refusePostgres(config: Config): void {
@@ -61,7 +61,7 @@ export const verifyCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each problem, and nothing else" } },
   example: "pillarbox verify",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const asJson = invocation.flags.has("--json");
     becomeOwnerOf(config.data_dir);
     const database = join(config.data_dir, DATABASE_FILE);
@@ -100,7 +100,7 @@ export const backupCommand: Command = {
   operands: ["DIR"],
   example: "pillarbox backup /mnt/usb/pillarbox",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     refusePostgres(config);
     const folder = resolve(invocation.operands[0] ?? "");
     using meter = showProgress();

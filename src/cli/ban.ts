@@ -1,24 +1,12 @@
 // The `ban` commands.
 import { addBan, type BanView, removeBan, showBans } from "../accounts/bans.ts";
-import { loadConfig } from "../config/load.ts";
-import type { Config } from "../config/schema.ts";
-import type { Store } from "../store/store.ts";
-import { type Command, configPath, type Invocation } from "./command.ts";
-import { readTimeFlag, withStore, withStoreMade } from "./data-folder.ts";
-import { jsonLine, print, tell } from "./output.ts";
+import type { Command } from "./command.ts";
+import { loadGivenConfig, readTimeFlag, withStore, withStoreMade } from "./data-folder.ts";
+import { print, printResult, tell } from "./output.ts";
 
 function describeBan({ network, expires, reason }: BanView): string {
   const end = expires ? `${expires.slice(0, 19)}Z` : "removed";
   return `${network}  until ${end}  ${reason}`.trimEnd();
-}
-
-/** Makes the store if there is none, so that a ban can be in place before the first start. */
-async function changeBans<Result>(
-  invocation: Invocation,
-  change: (store: Store, config: Config) => Promise<Result>,
-): Promise<Result> {
-  const config = await loadConfig(configPath(invocation));
-  return withStoreMade(config, (store) => change(store, config));
 }
 
 export const banListCommand: Command = {
@@ -26,10 +14,10 @@ export const banListCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each ban" } },
   example: "pillarbox ban list",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const bans = await withStore(config, (store) => showBans(store, Date.now()));
     for (const ban of bans ?? []) {
-      await print(invocation.flags.has("--json") ? jsonLine(ban) : describeBan(ban));
+      await printResult(invocation, ban, describeBan(ban));
     }
   },
 };
@@ -49,9 +37,9 @@ export const banAddCommand: Command = {
       time: readTimeFlag(invocation, "--for"),
       reason: invocation.flags.get("--reason"),
     };
-    const ban = await changeBans(invocation, (store, config) =>
-      addBan(store, config, request, Date.now()),
-    );
+    const config = await loadGivenConfig(invocation);
+    // The store is made if need be, so that a ban can be in place before the first start.
+    const ban = await withStoreMade(config, (store) => addBan(store, config, request, Date.now()));
     await print(`Banned ${describeBan(ban)}`);
   },
 };
@@ -61,7 +49,7 @@ export const banRemoveCommand: Command = {
   operands: ["NETWORK"],
   example: "pillarbox ban remove 192.0.2.7",
   async run(invocation): Promise<void> {
-    const { network, within } = await changeBans(invocation, (store) =>
+    const { network, within } = await withStoreMade(await loadGivenConfig(invocation), (store) =>
       removeBan(store, invocation.operands[0] ?? "", Date.now()),
     );
     await print(`Removed the ban on ${network}.`);

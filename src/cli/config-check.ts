@@ -5,7 +5,7 @@ import { checkDirectories } from "../accounts/directories/chain.ts";
 import { checkDkimKeys } from "../authenticity/dkim-keys.ts";
 import { readClientAuthorities } from "../certificates/client-certificates.ts";
 import { checkCertificateFiles } from "../certificates/server-certificate.ts";
-import { checkAliases, loadConfig } from "../config/load.ts";
+import { checkAliases } from "../config/load.ts";
 import { hasPlace } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { systemReason } from "../config/text-file.ts";
@@ -17,8 +17,8 @@ import { checkAcme } from "../server/certificates.ts";
 import { checkSyncFiles } from "../server/syncing.ts";
 import { readAdminScripts } from "../sieve/scripts.ts";
 import { Tables } from "../tables/tables.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { nearestExisting, readStoredUsers } from "./data-folder.ts";
+import { type Command, CommandError } from "./command.ts";
+import { loadGivenConfig, nearestExisting, readStoredUsers } from "./data-folder.ts";
 import { counted, print, tell } from "./output.ts";
 
 async function checkDataFolder({ data_dir }: Config): Promise<void> {
@@ -82,7 +82,7 @@ export const configCheckCommand: Command = {
   details: "It creates nothing and opens no port.",
   example: "pillarbox config check -c /etc/pillarbox/config.toml",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const problems = await findProblems(config);
     if (problems.length > 0) throw new CommandError("config", problems.join("\n"));
 

@@ -16,11 +16,18 @@ import {
   shapeOf,
 } from "../config/shapes.ts";
 import { formatValue, removeKey, setKey } from "../config/toml/edit.ts";
-import { formatKey, isTable, type Key, startsWith, valueAt } from "../config/toml/keys.ts";
+import {
+  formatKey,
+  isTable,
+  type Key,
+  startsWith,
+  type Table,
+  valueAt,
+} from "../config/toml/keys.ts";
 import { withoutTerminalControls } from "../log/logger.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
+import { type Command, CommandError, configPath, type Invocation } from "./command.ts";
 import { readPassword } from "./input.ts";
-import { jsonLine, print } from "./output.ts";
+import { jsonLine, print, printResult } from "./output.ts";
 
 export const SETTINGS = shapeOf(configSchema);
 
@@ -82,6 +89,12 @@ function settingJson({ key, value = null, changed }: Setting): string {
   return jsonLine({ key: formatKey(key), value, changed });
 }
 
+function shownSettings({ flags }: Invocation, document: Table): Setting[] {
+  const settings = settingsInEffect(SETTINGS, document);
+  if (flags.has("--secrets")) return settings;
+  return settings.map((one) => ({ ...one, value: hideSecrets(one.value, one.key) }));
+}
+
 export const configShowCommand: Command = {
   summary: "Print the settings that are in effect",
   flags: {
@@ -97,11 +110,9 @@ export const configShowCommand: Command = {
       throw new CommandError("usage", "expected --changed or --defaults, not both");
     }
     const document = flags.has("--defaults") ? {} : await readDocument(configPath(invocation));
-    const settings = settingsInEffect(SETTINGS, document)
-      .filter(({ changed }) => changed || !flags.has("--changed"))
-      .map((one) =>
-        flags.has("--secrets") ? one : { ...one, value: hideSecrets(one.value, one.key) },
-      );
+    const settings = shownSettings(invocation, document).filter(
+      ({ changed }) => changed || !flags.has("--changed"),
+    );
     await print(settings.map(flags.has("--json") ? settingJson : settingLine).join("\n"));
   },
 };
@@ -118,17 +129,11 @@ export const configGetCommand: Command = {
   async run(invocation): Promise<void> {
     const { operands, flags } = invocation;
     const key = parseKey(operands[0] ?? "");
-    const settings = settingsInEffect(SETTINGS, await readDocument(configPath(invocation))).map(
-      (one) => (flags.has("--secrets") ? one : { ...one, value: hideSecrets(one.value, one.key) }),
-    );
+    const settings = shownSettings(invocation, await readDocument(configPath(invocation)));
     const below = settings.filter((one) => one.key.length > key.length && startsWith(one.key, key));
     if (below.length > 0) {
       const pairs = below.map((one) => [formatKey(one.key.slice(key.length)), one.value ?? null]);
-      return print(
-        flags.has("--json")
-          ? jsonLine(Object.fromEntries(pairs))
-          : below.map(settingLine).join("\n"),
-      );
+      return printResult(invocation, Object.fromEntries(pairs), below.map(settingLine).join("\n"));
     }
 
     const holder = settings.find((one) => startsWith(key, one.key) && one.value !== undefined);

@@ -22,6 +22,10 @@ import type { StoredUsers } from "../store/users.ts";
 import { CommandError, configPath, type Invocation } from "./command.ts";
 import { showMigration } from "./output.ts";
 
+export function loadGivenConfig(invocation: Invocation): Promise<Config> {
+  return loadConfig(configPath(invocation));
+}
+
 /** The folder itself, or the one that it would be made in. */
 export function nearestExisting(path: string): string {
   return existsSync(path) ? path : nearestExisting(dirname(path));
@@ -107,7 +111,7 @@ export async function withAccount<Result>(
   use: (account: string, parts: Parts) => Promise<Result>,
   setUser?: (uid: number) => void,
 ): Promise<Result> {
-  const config = await loadConfig(configPath(invocation));
+  const config = await loadGivenConfig(invocation);
   const { createParts } = await import("../server/parts.ts");
   async function useStore(store: Store): Promise<Result> {
     const log = createLogger("error", (line) => void process.stderr.write(line));

@@ -11,15 +11,14 @@ import { beginRotation, signingGeneration } from "../authenticity/dkim-rotation.
 import { type WantedRecord, wantedRecords, zoneLine } from "../authenticity/dns-records.ts";
 import { acmeNames, renewNow } from "../certificates/acme/renewal.ts";
 import { validity } from "../certificates/pem.ts";
-import { loadConfig } from "../config/load.ts";
 import { didYouMean } from "../config/problems.ts";
 import { errorText } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { acmeDependencies } from "../server/certificates.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";
 import type { Store } from "../store/store.ts";
-import { type Command, CommandError, configPath, flagValues, type Invocation } from "./command.ts";
-import { withKeys, withStore } from "./data-folder.ts";
+import { type Command, CommandError, flagValues, type Invocation } from "./command.ts";
+import { loadGivenConfig, withKeys, withStore } from "./data-folder.ts";
 import { jsonLine, print, tell } from "./output.ts";
 
 export function ipFlags(invocation: Invocation): string[] {
@@ -67,14 +66,12 @@ export const dnsCommand: Command = {
   },
   example: "pillarbox dns --zone",
   async run(invocation): Promise<void> {
-    const {
-      flags,
-      operands: [typed],
-    } = invocation;
+    const { flags } = invocation;
+    const [typed] = invocation.operands;
     if (flags.has("--zone") && flags.has("--json")) {
       throw new CommandError("usage", "expected --zone or --json, not both");
     }
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const domains = typed === undefined ? config.domains : [knownDomain(config.domains, typed)];
     const records = await withKeys(config, () =>
       wantedRecords({ ...config, domains }, ipFlags(invocation)),
@@ -96,7 +93,7 @@ export const dkimShowCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each record" } },
   example: "pillarbox dkim show example.org",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const [typed] = invocation.operands;
     const all = signingDomains(config);
     const domains = typed === undefined ? all : [knownDomain(all, typed)];
@@ -114,7 +111,7 @@ export const dkimRotateCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each record" } },
   example: "pillarbox dkim rotate example.org",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const domain = knownDomain(config.domains, invocation.operands[0] ?? "");
     const isAdmins = hasAdminKeys(config, domain);
     const rotate = async (store: Store): Promise<DkimRecord[]> => {
@@ -139,13 +136,20 @@ export const acmeRenewCommand: Command = {
     "Without webroot or dns_hook, the server must be running to answer the challenge.",
   example: "pillarbox acme renew",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const { acme } = config;
     if (!acme) throw new CommandError("config", `${config.file} has no [acme] table`);
     const leaf = await withStore(config, async (store) => {
-      const surroundings = { store, now: Date.now, signal: new AbortController().signal };
-      const pair = await renewNow(acmeDependencies(config, acme, surroundings)).catch(
-        (error: unknown) => Promise.reject(new CommandError("unavailable", errorText(error))),
+      const { signal } = new AbortController();
+      const dependencies = acmeDependencies({
+        config,
+        settings: acme,
+        store,
+        now: Date.now,
+        signal,
+      });
+      const pair = await renewNow(dependencies).catch((error: unknown) =>
+        Promise.reject(new CommandError("unavailable", errorText(error))),
       );
       if (!pair) throw new CommandError("temporary", "an order is already under way");
       return pair.leaf;

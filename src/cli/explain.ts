@@ -2,7 +2,6 @@
 import { mkdtemp, open, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { systemReason } from "../config/text-file.ts";
 import {
@@ -29,8 +28,8 @@ import {
 import { formatVerdict } from "../message/verdict.ts";
 import { createParts } from "../server/parts.ts";
 import { Store } from "../store/store.ts";
-import { type Command, CommandError, configPath, flagValues, type Invocation } from "./command.ts";
-import { withStore } from "./data-folder.ts";
+import { type Command, CommandError, flagValues, type Invocation } from "./command.ts";
+import { loadGivenConfig, withStore } from "./data-folder.ts";
 import { jsonLine, print, tell } from "./output.ts";
 
 interface Request extends Pick<Trial, "sender" | "recipients" | "content"> {
@@ -141,7 +140,7 @@ export const explainCommand: Command = {
     "pillarbox explain --client 192.0.2.1 --helo mx.example.net --from bob@example.net --to alice@example.org",
   async run(invocation): Promise<void> {
     const request = await readRequest(invocation);
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const { steps, verdict } =
       (await withStore(config, (store) => explainWith(config, store, request))) ??
       (await explainWithEmptyStore(config, request));

@@ -1,5 +1,4 @@
 // `import` and `export` of a user's mail, as a Maildir or as mbox files.
-
 import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { systemReason } from "../config/text-file.ts";
@@ -40,7 +39,7 @@ import type { Parts } from "../server/parts.ts";
 import { StoreRefusal } from "../store/errors.ts";
 import { type Command, CommandError, type Invocation } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
-import { counted, jsonLine, print, tell } from "./output.ts";
+import { counted, printResult, tell } from "./output.ts";
 
 interface Move extends ImportContext {
   readonly parts: Parts;
@@ -83,9 +82,7 @@ async function moveMail(
   let privileges = currentPrivileges();
   // A reader that has seen enough, such as `head`, must not end the move half way.
   const show = (result: object, text: string): Promise<void> =>
-    print(invocation.flags.has("--json") ? jsonLine(result) : withoutTerminalControls(text)).catch(
-      () => {},
-    );
+    printResult(invocation, result, withoutTerminalControls(text)).catch(() => {});
   await withAccount(
     invocation,
     invocation.operands[0] ?? "",

@@ -27,7 +27,7 @@ import {
   usualConfig,
 } from "./command.ts";
 import { findProblems } from "./config-check.ts";
-import { jsonLine, print } from "./output.ts";
+import { printResult } from "./output.ts";
 
 const IMPORT_FLAGS: Readonly<Record<string, Flag>> = {
   "--domain": { help: "A hosted domain; may be repeated", value: "DOMAIN" },
@@ -93,7 +93,7 @@ async function importSettings(
 
   const report: SettingsReport = { config: path, written, settings: plan.entries, problems };
   const lines = formatReport(report).map(withoutTerminalControls);
-  await print(flags.has("--json") ? jsonLine(report) : lines.join("\n"));
+  await printResult(invocation, report, lines.join("\n"));
   if (plan.isBlocked) throw new QuietExit(EXIT.config);
   if (problems.length > 0) throw new QuietExit(EXIT.failure);
 }

@@ -1,6 +1,7 @@
 // `init`: the first config.
 import { existsSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { hashPassword } from "../accounts/passwords.ts";
 import { wantedRecords } from "../authenticity/dns-records.ts";
 import { parseConfig } from "../config/load.ts";
 import { quote } from "../config/toml/keys.ts";
@@ -11,7 +12,7 @@ import { readOrCreatePrivateFile } from "../store/private-files.ts";
 import { type Command, CommandError, type Invocation, namedConfig } from "./command.ts";
 import { becomeOwnerOf } from "./data-folder.ts";
 import { dnsTable, ipFlags } from "./dns.ts";
-import { PASSWORD_HELP, readPasswordHash } from "./input.ts";
+import { PASSWORD_HELP, readPassword } from "./input.ts";
 import { print, tell } from "./output.ts";
 
 const SYSTEM_DATA = "/var/lib/pillarbox";
@@ -123,7 +124,8 @@ export const initCommand: Command = {
     const addresses = ipFlags(invocation);
     const answers = await interview(invocation);
     const dataDir = path === SYSTEM_CONFIG ? SYSTEM_DATA : "data";
-    const text = configText({ ...answers, dataDir, password: await readPasswordHash() });
+    const password = await hashPassword(await readPassword());
+    const text = configText({ ...answers, dataDir, password });
     const config = parseConfig(text, path);
 
     await makeOpenFolder(dirname(path));

@@ -1,5 +1,6 @@
 // Text and passwords from standard input or the terminal, and `hash-password`.
 import { hashForScram, hashPassword, MAX_PASSWORD_BYTES } from "../accounts/passwords.ts";
+import { readAtMost } from "../base/byte-queue.ts";
 import { decodeText } from "../config/text-file.ts";
 import { errorText } from "../log/logger.ts";
 import { type Command, CommandError } from "./command.ts";
@@ -7,17 +8,12 @@ import { print } from "./output.ts";
 
 /** All of it, however an editor saved it. */
 export async function readInputText(maxBytes: number): Promise<string> {
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of Bun.stdin.stream()) {
-    size += chunk.length;
-    if (size > maxBytes) {
-      throw new CommandError("dataError", `standard input is over the limit of ${maxBytes} bytes`);
-    }
-    chunks.push(chunk);
+  const bytes = await readAtMost(Bun.stdin.stream(), maxBytes);
+  if (!bytes) {
+    throw new CommandError("dataError", `standard input is over the limit of ${maxBytes} bytes`);
   }
   try {
-    return decodeText(Buffer.concat(chunks), "standard input").text;
+    return decodeText(bytes, "standard input").text;
   } catch (error) {
     throw new CommandError("dataError", errorText(error));
   }
@@ -83,17 +79,13 @@ export async function readPassword({ twice = true } = {}): Promise<string> {
   return password;
 }
 
-/** Gets a new password from the user, and returns its hash. */
-export async function readPasswordHash(hash = hashPassword): Promise<string> {
-  return hash(await readPassword());
-}
-
 export const hashPasswordCommand: Command = {
   summary: "Print a password's hash, for the config",
   details: PASSWORD_HELP,
   flags: { "--scram": { help: "A SCRAM-SHA-256 secret, in place of an Argon2id hash" } },
   example: "pillarbox hash-password < password.txt",
   async run({ flags }): Promise<void> {
-    await print(await readPasswordHash(flags.has("--scram") ? hashForScram : undefined));
+    const hash = flags.has("--scram") ? hashForScram : hashPassword;
+    await print(await hash(await readPassword()));
   },
 };

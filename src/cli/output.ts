@@ -3,6 +3,7 @@
 import type { Progress } from "../backup/verify.ts";
 import { FORMAT_VERSION } from "../store/format.ts";
 import type { MigrationObserver } from "../store/migrations/runner.ts";
+import type { Invocation } from "./command.ts";
 
 function writeLine(stream: NodeJS.WriteStream, text: string): Promise<void> {
   // The callback gets the error; without a listener it would also end the process.
@@ -28,6 +29,11 @@ export function jsonLine(value: unknown): string {
     /[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g,
     (control) => `\\u${control.charCodeAt(0).toString(16).padStart(4, "0")}`,
   );
+}
+
+/** One result: as a line of JSON with `--json`, and else as `text`. */
+export function printResult({ flags }: Invocation, fields: unknown, text: string): Promise<void> {
+  return print(flags.has("--json") ? jsonLine(fields) : text);
 }
 
 export function columns(rows: readonly (readonly [string, string])[]): string {

@@ -1,7 +1,6 @@
 // The `queue` commands. Listings have the formats of Postfix's `mailq` and `postqueue -j`, so that
 // scripts for those keep working.
 import { readdir } from "node:fs/promises";
-import { loadConfig } from "../config/load.ts";
 import { DROPPED_NAME, dropFolderFor } from "../intake/drop/folder.ts";
 import { withoutTerminalControls } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
@@ -10,8 +9,8 @@ import type { ChangeResult, QueueChange } from "../store/queue/control.ts";
 import type { ListedMessage, ListedRecipient } from "../store/queue/reads.ts";
 import { findRunningServer } from "../store/server-lock.ts";
 import type { Store } from "../store/store.ts";
-import { type Command, CommandError, configPath, type Invocation } from "./command.ts";
-import { withStore } from "./data-folder.ts";
+import { type Command, CommandError, type Invocation } from "./command.ts";
+import { loadGivenConfig, withStore } from "./data-folder.ts";
 import { readInputText } from "./input.ts";
 import { counted, jsonLine, print, tell } from "./output.ts";
 
@@ -82,7 +81,7 @@ export const queueListCommand: Command = {
     const asJson = invocation.flags.has("--json");
     let messages = 0;
     let bytes = 0;
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     await withStore(config, async (store) => {
       for await (const page of queuePages(store)) {
         if (messages === 0 && !asJson) await print(MAILQ_HEADING);
@@ -145,7 +144,7 @@ export const queueShowCommand: Command = {
   example: "pillarbox queue show 0MJDK3Z9A1B2C3D4 --raw > message.eml",
   async run(invocation): Promise<void> {
     const id = queueId(invocation.operands[0] ?? "");
-    const found = await withStore(await loadConfig(configPath(invocation)), async (store) => {
+    const found = await withStore(await loadGivenConfig(invocation), async (store) => {
       const queued = await store.read("readQueued", id);
       if (!queued) return false;
       if (!invocation.flags.has("--raw")) await print(describeEnvelope(queued));
@@ -197,7 +196,7 @@ function remarkOn(change: QueueChange, { found, changed, active }: ChangeResult)
 }
 
 async function changeQueue(change: QueueChange, invocation: Invocation): Promise<void> {
-  const config = await loadConfig(configPath(invocation));
+  const config = await loadGivenConfig(invocation);
   const words = invocation.operands;
   const isAll = words.includes("ALL");
   // Asked before root becomes the data folder's owner.
@@ -276,7 +275,7 @@ export const queueFlushCommand: Command = {
     const domain = site && normalizeDomain(site.replace(/^@/, ""));
     if (site && !domain) throw new CommandError("usage", `${site} is not a domain name`);
 
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const recipients = await withStore(config, (store) => flushQueue(store, domain || undefined));
     if (!recipients) return print("No mail is waiting for a later attempt.");
     const when = (await findRunningServer(config.data_dir)) ? "now" : "when the server starts";

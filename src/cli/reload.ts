@@ -3,7 +3,6 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { openDirectories } from "../accounts/directories/chain.ts";
-import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { errorText } from "../log/logger.ts";
@@ -11,8 +10,8 @@ import { readReloadResult } from "../server/notify.ts";
 import { answerKind, type ConnectionRequest, type OpenConnection } from "../store/logins.ts";
 import { findRunningServer } from "../store/server-lock.ts";
 import { DATABASE_FILE, type Store } from "../store/store.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { becomeOwnerOf, withStore } from "./data-folder.ts";
+import { type Command, CommandError } from "./command.ts";
+import { becomeOwnerOf, loadGivenConfig, withStore } from "./data-folder.ts";
 import { print, tell } from "./output.ts";
 
 const WAIT_MS = 30_000;
@@ -90,7 +89,7 @@ export const reloadCommand: Command = {
   details: "It waits for the outcome. No connection is dropped.",
   example: "pillarbox reload",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     if (!(await reloadAndWait(config))) {
       throw new CommandError("unavailable", `no server is running on ${config.data_dir}`);
     }

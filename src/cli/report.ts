@@ -1,11 +1,10 @@
 // `report summary`, of the DMARC and TLS reports that we received.
-import { loadConfig } from "../config/load.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { DomainSummary, Source } from "../reports/parse.ts";
 import { createReportThread, summarizeReports } from "../reports/thread.ts";
-import { type Command, configPath } from "./command.ts";
-import { readTimeFlag, withStore } from "./data-folder.ts";
+import type { Command } from "./command.ts";
+import { loadGivenConfig, readTimeFlag, withStore } from "./data-folder.ts";
 import { columns, counted, jsonLine, print, tell } from "./output.ts";
 
 const MAX_SHOWN = 20;
@@ -42,7 +41,7 @@ export const reportSummaryCommand: Command = {
   example: "pillarbox report summary example.org --since 7d",
   async run(invocation): Promise<void> {
     const since = Date.now() - (readTimeFlag(invocation, "--since") ?? 30 * DAY_MS);
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const [typed] = invocation.operands;
     const all =
       (await withStore(config, (store) => summarizeReports(createReportThread(), store, since))) ??

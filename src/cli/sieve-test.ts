@@ -1,6 +1,7 @@
 // `sieve test`: tries a script on a message. With -e it files for real, and shows outgoing mail in
 // place of sending it.
 import { hostname } from "node:os";
+import { readAtMost } from "../base/byte-queue.ts";
 import { sieveSection } from "../config/sections/mailboxes.ts";
 import { decodeText, systemReason } from "../config/text-file.ts";
 import { filingsOf } from "../delivery/mailbox.ts";
@@ -23,7 +24,7 @@ import { storedFacts } from "../sieve/sieve.ts";
 import { commitBodies } from "../store/bodies/files.ts";
 import { type Command, CommandError, flagValues, type Invocation } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
-import { jsonLine, print, tell } from "./output.ts";
+import { print, printResult, tell } from "./output.ts";
 import { EXTENSIONS_FLAG, ScriptFiles } from "./sieve-check.ts";
 
 const MAX_MAIL_BYTES = 256 * 1024 * 1024;
@@ -31,16 +32,10 @@ const MAX_MAIL_BYTES = 256 * 1024 * 1024;
 /** `-` is standard input. */
 async function readMail(path: string): Promise<Mail> {
   const file = path === "-" ? Bun.stdin : Bun.file(path);
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  let saved: Buffer;
+  let saved: Buffer | undefined;
   try {
-    for await (const chunk of file.stream()) {
-      size += chunk.length;
-      if (size > MAX_MAIL_BYTES) throw new Error(`it is larger than ${MAX_MAIL_BYTES} bytes`);
-      chunks.push(chunk);
-    }
-    saved = Buffer.concat(chunks);
+    saved = await readAtMost(file.stream(), MAX_MAIL_BYTES);
+    if (!saved) throw new Error(`it is larger than ${MAX_MAIL_BYTES} bytes`);
     // Mail is bytes, so only a file that an editor saved as UTF-16, or with bare CRs, is converted.
     if (saved.subarray(0, 4).includes(0) || !saved.includes("\n")) {
       saved = Buffer.from(decodeText(saved, path).text);
@@ -175,12 +170,10 @@ async function realHost(
   };
 }
 
-async function report({ flags }: Invocation, plan: Plan): Promise<void> {
+async function report(invocation: Invocation, plan: Plan): Promise<void> {
   for (const line of plan.debugLines) await tell(printable(line));
   for (const { action, text, rule } of plan.steps) {
-    await print(
-      flags.has("--json") ? jsonLine({ action, text, rule }) : printable(`${text}  (${rule})`),
-    );
+    await printResult(invocation, { action, text, rule }, printable(`${text}  (${rule})`));
   }
 }
 

@@ -1,7 +1,7 @@
 import { withoutTerminalControls } from "../log/logger.ts";
 import { type Command, CommandError } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
-import { jsonLine, print, tell } from "./output.ts";
+import { print, printResult, tell } from "./output.ts";
 
 export const sievePutCommand: Command = {
   summary: "Store a Sieve script for a user",
@@ -70,7 +70,7 @@ export const sieveListCommand: Command = {
     );
     for (const { name, active } of scripts) {
       const line = withoutTerminalControls(name) + (active ? " (active)" : "");
-      await print(invocation.flags.has("--json") ? jsonLine({ name, active }) : line);
+      await printResult(invocation, { name, active }, line);
     }
   },
 };

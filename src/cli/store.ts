@@ -1,12 +1,17 @@
 // Upkeep of the whole store: `store move`, `store purge` and `search rebuild`.
-import { loadConfig } from "../config/load.ts";
 import { indexBatch } from "../mailbox/search/indexer.ts";
 import { MoveError } from "../store/move.ts";
 import { reclaimSpace } from "../store/reclaim-space.ts";
 import { findRunningServer, lockDataFolder } from "../store/server-lock.ts";
 import type { Store } from "../store/store.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { becomeOwnerOf, migrateIfDue, readTimeFlag, withStore } from "./data-folder.ts";
+import { type Command, CommandError } from "./command.ts";
+import {
+  becomeOwnerOf,
+  loadGivenConfig,
+  migrateIfDue,
+  readTimeFlag,
+  withStore,
+} from "./data-folder.ts";
 import { counted, print, tell } from "./output.ts";
 
 const NEXT_STEP = {
@@ -25,7 +30,7 @@ export const storeMoveCommand: Command = {
     if (to !== "postgres" && to !== "sqlite") {
       throw new CommandError("usage", "say where to: --to postgres or --to sqlite");
     }
-    const { data_dir, store } = await loadConfig(configPath(invocation));
+    const { data_dir, store } = await loadGivenConfig(invocation);
     if (!store.url) throw new CommandError("config", "name the database in store.url first");
     becomeOwnerOf(data_dir);
     if (await findRunningServer(data_dir)) {
@@ -60,7 +65,7 @@ export const storePurgeCommand: Command = {
     if (age === undefined) {
       throw new CommandError("usage", "say what to purge: --older-than 1d, or 0 for all of it");
     }
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     await withStore(config, (store) => reclaimSpace(store, Date.now() - age, Date.now()));
     await print("The expunged mail is purged.");
   },
@@ -87,7 +92,7 @@ export const searchRebuildCommand: Command = {
   summary: "Make the search index again from the mail",
   example: "pillarbox search rebuild",
   async run(invocation): Promise<void> {
-    const count = await withStore(await loadConfig(configPath(invocation)), rebuild);
+    const count = await withStore(await loadGivenConfig(invocation), rebuild);
     await print(`Indexed ${counted(count ?? 0, "message")}.`);
   },
 };

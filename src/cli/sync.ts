@@ -1,7 +1,8 @@
 import { resolve } from "node:path";
-import { formatServer, type SyncPeer, syncPeer } from "../config/sections/sync.ts";
+import { type SyncPeer, syncPeer } from "../config/sections/sync.ts";
 import { DnsError } from "../dns/resolver.ts";
 import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { formatHostAndPort } from "../message/ip.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";
 import type { ChangeCounts } from "../sync/job.ts";
@@ -11,7 +12,7 @@ import { loginOf, type SyncResult, syncUser } from "../sync/sync.ts";
 import { type Command, CommandError, type Invocation } from "./command.ts";
 import { withAccount } from "./data-folder.ts";
 import { readPassword } from "./input.ts";
-import { counted, jsonLine, print, showProgress, tell } from "./output.ts";
+import { counted, printResult, showProgress, tell } from "./output.ts";
 
 const EXITS = {
   failed: "unavailable",
@@ -115,11 +116,11 @@ export const syncCommand: Command = {
         const master = flags.get("--master-user");
         const login = loginOf(peer, account) ?? { user, password, master };
         const result = await runOnce(parts, account, peer, login);
-        const server = formatServer(peer.url);
+        const server = formatHostAndPort(peer.url);
         for (const problem of result.problems) await say(problem);
         problems += result.problems.length;
         const text = `Here: ${describe(result.local)}. On ${server}: ${describe(result.remote)}.`;
-        await print(flags.has("--json") ? jsonLine({ user: account, server, ...result }) : text);
+        await printResult(invocation, { user: account, server, ...result }, text);
       }
     });
     if (problems === 0) return;

@@ -1,10 +1,15 @@
 // The `token` commands, for the HTTP API.
 
-import { loadConfig } from "../config/load.ts";
 import { createToken, SCOPES } from "../http/tokens.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { openAllDirectories, requireUser, withStore, withStoreMade } from "./data-folder.ts";
-import { jsonLine, print, tell } from "./output.ts";
+import { type Command, CommandError } from "./command.ts";
+import {
+  loadGivenConfig,
+  openAllDirectories,
+  requireUser,
+  withStore,
+  withStoreMade,
+} from "./data-folder.ts";
+import { print, printResult, tell } from "./output.ts";
 
 export const tokenAddCommand: Command = {
   summary: "Make a token for the HTTP API or /metrics",
@@ -29,7 +34,7 @@ export const tokenAddCommand: Command = {
     if ((scope === "send") !== (address !== undefined)) {
       throw new CommandError("usage", "--scope send and --user go together");
     }
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     await using directories = openAllDirectories(config);
     const account =
       address === undefined ? undefined : (await requireUser(directories, address)).name;
@@ -46,12 +51,12 @@ export const tokenListCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each token" } },
   example: "pillarbox token list",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const tokens = await withStore(config, (store) => store.read("listTokens", undefined));
     for (const { name, scope, account: user, createdAt } of tokens ?? []) {
       const created = new Date(createdAt).toISOString();
       const text = `${name}  ${created.slice(0, 10)}  ${scope}${user ? ` as ${user}` : ""}`;
-      await print(invocation.flags.has("--json") ? jsonLine({ name, scope, user, created }) : text);
+      await printResult(invocation, { name, scope, user, created }, text);
     }
   },
 };
@@ -62,7 +67,7 @@ export const tokenRemoveCommand: Command = {
   example: "pillarbox token remove shop",
   async run(invocation): Promise<void> {
     const [name = ""] = invocation.operands;
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const removed = await withStore(config, (store) => store.write("removeToken", name));
     if (!removed) throw new CommandError("dataError", `there is no token named ${name}`);
     await print(`Revoked the token ${name}.`);

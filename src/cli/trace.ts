@@ -1,10 +1,9 @@
 // `trace`: the history of a message.
 
-import { loadConfig } from "../config/load.ts";
 import { formatLogValue, withoutTerminalControls } from "../log/logger.ts";
 import { findStories, type Story } from "../queue/trace.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
-import { withStore } from "./data-folder.ts";
+import { type Command, CommandError } from "./command.ts";
+import { loadGivenConfig, withStore } from "./data-folder.ts";
 import { jsonLine, print } from "./output.ts";
 
 const DEFAULT_LIMIT = 20;
@@ -55,7 +54,7 @@ export const traceCommand: Command = {
     if (!Number.isInteger(limit) || limit < 1 || limit > MAX_LIMIT) {
       throw new CommandError("usage", `--limit takes a number from 1 to ${MAX_LIMIT}`);
     }
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const stories = await withStore(config, (store) => findStories(store, term, limit));
     if (!stories?.length) {
       const causes = "it never reached this server, or its history has expired";

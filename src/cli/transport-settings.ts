@@ -13,7 +13,6 @@ import { formatValue } from "../config/toml/edit.ts";
 import { isTable, type Table } from "../config/toml/keys.ts";
 import { logicalLines } from "../tables/text-file.ts";
 import { CommandError, type Flag, type Invocation } from "./command.ts";
-import { print } from "./output.ts";
 
 /** By name, with their values as the file has them. */
 export type Declared = ReadonlyMap<string, Table>;
@@ -62,22 +61,10 @@ export function withoutSecrets(settings: Table): Table {
   return hideSecrets(settings, []) as Table;
 }
 
-/** Gives a webhook a secret if it has none. `announce` shows one that was made. */
-export function createSecretMaker(): {
-  complete(settings: Table): Table;
-  announce(): Promise<void>;
-} {
-  let made: string | undefined;
-  return {
-    complete(settings) {
-      if (settings.type !== "webhook" || "secret" in settings) return settings;
-      made = `whsec_${randomBytes(32).toString("base64")}`;
-      return { ...settings, secret: made };
-    },
-    async announce() {
-      if (made) await print(`Its requests are signed with the secret ${made}`);
-    },
-  };
+/** For a webhook that has none. */
+export function newSecretFor(settings: Table): { secret?: string } {
+  if (settings.type !== "webhook" || "secret" in settings) return {};
+  return { secret: `whsec_${randomBytes(32).toString("base64")}` };
 }
 
 /** The setting that the target stands for. */

@@ -9,14 +9,15 @@ import { formatValue, removeKey, setKey } from "../config/toml/edit.ts";
 import type { Table } from "../config/toml/keys.ts";
 import { ownCommand } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
-import { type Command, CommandError, configPath } from "./command.ts";
+import { type Command, CommandError, configPath, type Invocation } from "./command.ts";
 import { readInputText } from "./input.ts";
 import { columns, counted, jsonLine, print } from "./output.ts";
 import {
-  createSecretMaker,
+  type Declared,
   declaredIn,
   findUses,
   formatLine,
+  newSecretFor,
   parseDefinition,
   readDeclared,
   requireTransport,
@@ -67,6 +68,24 @@ export const transportShowCommand: Command = {
   },
 };
 
+/** `settingsFrom` is given the transports as they are. `verb` says what was done. */
+async function putTransport(
+  invocation: Invocation,
+  verb: string,
+  settingsFrom: (known: Declared) => Table,
+): Promise<void> {
+  const [name = ""] = invocation.operands;
+  let made: { secret?: string } = {};
+  const config = await changeConfig(configPath(invocation), (text, document) => {
+    const settings = settingsFrom(withBuiltIn(declaredIn(document)));
+    made = newSecretFor(settings);
+    return setKey(text, ["transports", name], { ...settings, ...made });
+  });
+  await print(`${verb} ${name}.`);
+  if (made.secret) await print(`Its requests are signed with the secret ${made.secret}`);
+  await reloadAfterChange(config);
+}
+
 export const transportAddCommand: Command = {
   summary: "Add a transport to the config",
   details: 'Other settings may follow the target in braces, as in { timeout = "1m" }.',
@@ -75,21 +94,12 @@ export const transportAddCommand: Command = {
   example: "pillarbox transport add store lmtp:store.example.org:24",
   async run(invocation): Promise<void> {
     const [name = "", definition = ""] = invocation.operands;
-    const secrets = createSecretMaker();
-    const settings = secrets.complete({
-      ...parseDefinition(definition),
-      ...settingsOfFlags(invocation),
-    });
-    const config = await changeConfig(configPath(invocation), (text, document) => {
-      if (!withBuiltIn(declaredIn(document)).has(name)) {
-        return setKey(text, ["transports", name], settings);
-      }
+    const settings = { ...parseDefinition(definition), ...settingsOfFlags(invocation) };
+    await putTransport(invocation, "Added", (known) => {
+      if (!known.has(name)) return settings;
       const advice = "`pillarbox transport edit` changes one";
       throw new CommandError("dataError", `${name} is already a transport; ${advice}`);
     });
-    await print(`Added ${name}.`);
-    await secrets.announce();
-    await reloadAfterChange(config);
   },
 };
 
@@ -110,22 +120,14 @@ export const transportEditCommand: Command = {
     if (Object.keys(changes).length === 0) {
       throw new CommandError("usage", "expected TYPE:TARGET or a flag; --help lists them");
     }
-    const secrets = createSecretMaker();
-    const config = await changeConfig(configPath(invocation), (text, document) => {
-      const old = requireTransport(withBuiltIn(declaredIn(document)), name);
+    await putTransport(invocation, "Changed", (known) => {
+      const old = requireTransport(known, name);
       const keepsType = (changes.type ?? old.type) === old.type;
       const kept = Object.entries(old).filter(
         ([key]) => keepsType || SETTINGS_OF_EVERY_TYPE.includes(key),
       );
-      return setKey(
-        text,
-        ["transports", name],
-        secrets.complete({ ...Object.fromEntries(kept), ...changes }),
-      );
+      return { ...Object.fromEntries(kept), ...changes };
     });
-    await print(`Changed ${name}.`);
-    await secrets.announce();
-    await reloadAfterChange(config);
   },
 };
 

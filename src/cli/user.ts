@@ -11,6 +11,7 @@ import { parseAddressKey } from "../message/address.ts";
 import { formatUsage, fullness, isLimited } from "../store/mail/quota.ts";
 import { type Command, CommandError, configPath, type Flag, type Invocation } from "./command.ts";
 import {
+  loadGivenConfig,
   openAllDirectories,
   readStoredUsers,
   readTimeFlag,
@@ -19,7 +20,7 @@ import {
   withStoreMade,
 } from "./data-folder.ts";
 import { PASSWORD_HELP, readPassword } from "./input.ts";
-import { counted, jsonLine, print, tell } from "./output.ts";
+import { counted, jsonLine, print, printResult, tell } from "./output.ts";
 
 const ACCESS_FLAGS: Readonly<Record<string, Flag>> = {
   "--revoke": { help: "Revoke what is listed. Scripts are switched off, and queued mail is held" },
@@ -120,7 +121,7 @@ export const userListCommand: Command = {
   flags: { "--json": { help: "A line of JSON for each user" } },
   example: "pillarbox user list --json",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     // A store that is away is reported after the other users.
     const reading = readStoredUsers(config);
     const stored = await reading.catch(() => NO_STORED_USERS);
@@ -128,7 +129,7 @@ export const userListCommand: Command = {
     for (const user of await directories.list()) {
       const source = directories.users.sourceOf(user) ?? "directory";
       const text = source === "store" ? `${user}  (store)` : user;
-      await print(invocation.flags.has("--json") ? jsonLine({ user, source }) : text);
+      await printResult(invocation, { user, source }, text);
     }
     await reading;
   },
@@ -154,12 +155,9 @@ export const userAccessCommand: Command = {
   example: "pillarbox user access alice@example.org --revoke",
   async run(invocation): Promise<void> {
     const { reviewAccess } = await import("./access/review.ts");
-    const config = await loadConfig(configPath(invocation));
-    await reviewAccess(
-      invocation,
-      config,
-      await findForReview(config, invocation.operands[0] ?? ""),
-    );
+    const config = await loadGivenConfig(invocation);
+    const user = await findForReview(config, invocation.operands[0] ?? "");
+    await reviewAccess(invocation, config, user);
   },
 };
 
@@ -201,7 +199,7 @@ export const userPasswdCommand: Command = {
       return changeConfigPassword(invocation, await change(() => readPassword()));
 
     const { reviewAccess } = await import("./access/review.ts");
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     if (source === "store") {
       // It is in force at once, so it is set only after the logins that it ends have been listed.
       const password = await readPassword();
@@ -244,7 +242,7 @@ export const userQuotaCommand: Command = {
   example: "pillarbox user quota alice@example.org",
   async run(invocation): Promise<void> {
     const [wanted] = invocation.operands;
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     let storedUsers = NO_STORED_USERS;
     await using directories = openDirectories(config, async () => storedUsers);
     // Before the store is opened, which gives up root.
@@ -288,7 +286,7 @@ export const userUndeleteCommand: Command = {
     const since = age === undefined ? 0 : Date.now() - age;
     const folder = flags.get("--folder")?.replace(/^inbox$/i, "INBOX");
     const isDryRun = flags.has("--dry-run");
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const name = parseAddressKey(address) ?? "";
 
     const counts = await withStore(config, async (store) => {
@@ -302,7 +300,7 @@ export const userUndeleteCommand: Command = {
     const verb = isDryRun ? "Would restore" : "Restored";
     for (const [folder, messages] of counts) {
       const text = `${verb} ${counted(messages, "message")} to ${withoutTerminalControls(folder)}.`;
-      await print(flags.has("--json") ? jsonLine({ folder, messages }) : text);
+      await printResult(invocation, { folder, messages }, text);
     }
   },
 };

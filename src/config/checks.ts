@@ -227,7 +227,7 @@ class AddressCheck {
       this.nextSteps(written).map((to) => ({ from, to })),
     );
     const stepsTo = Map.groupBy(steps, ({ to }) => to);
-    // Walks back from where mail ends. A Set's iterator also connections what is added meanwhile.
+    // Walks back from where mail ends. A Set's iterator also visits what is added meanwhile.
     const arriving = new Set([""]);
     for (const name of arriving) {
       for (const { from } of stepsTo.get(name) ?? []) arriving.add(from);

@@ -3,25 +3,19 @@ import { existsSync } from "node:fs";
 import { readdir, stat } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { addressProblems, listenerProblems, parseName, shapeProblems } from "./checks.ts";
-import type { PlacedProblem, Problem } from "./problems.ts";
-import { ConfigError } from "./problems.ts";
+import { ConfigError, type PlacedProblem, type Problem } from "./problems.ts";
 import { type Config, configSchema, type Settings } from "./schema.ts";
 import { fillInSecrets } from "./secrets.ts";
 import { findTableNames } from "./table-name.ts";
 import { readTextFile } from "./text-file.ts";
-import type { Key, Table } from "./toml/keys.ts";
-import { isTable } from "./toml/keys.ts";
-import { lineFinder } from "./toml/outline.ts";
+import { isTable, type Key, type Table } from "./toml/keys.ts";
+import { type LineFinder, lineFinder } from "./toml/outline.ts";
 import { readToml } from "./toml/read.ts";
 
 /** Room for some 50,000 users. */
 export const MAX_CONFIG_BYTES = 8 * 1024 * 1024;
 
-function toConfig(
-  settings: Settings,
-  file: string,
-  lineOf: (key: Key) => number | undefined,
-): Config {
+function toConfig(settings: Settings, file: string, lineOf: LineFinder): Config {
   const resolvePath = (relative: string): string => resolve(dirname(file), relative);
   const locate = (...key: Key): string => [basename(file), lineOf(key)].filter(Boolean).join(":");
   const users = Object.entries(settings.users).map(

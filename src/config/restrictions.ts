@@ -109,7 +109,7 @@ function parsePolicyService(text: string): PolicyService {
   return service;
 }
 
-const PLAIN = [
+export const PLAIN_NAMES = [
   "permit",
   "reject",
   "defer",
@@ -144,7 +144,7 @@ const PLAIN = [
   "reject_unauthenticated_sender_login_mismatch",
 ] as const;
 
-export type PlainName = (typeof PLAIN)[number];
+export type PlainName = (typeof PLAIN_NAMES)[number];
 
 const OLD_NAMES = new Map([
   ["reject_unknown_client", "reject_unknown_client_hostname"],
@@ -202,16 +202,14 @@ export type Restriction =
       | DnsListRestriction
     ));
 
-export const PLAIN_NAMES: readonly string[] = PLAIN;
-
 export function isBuiltIn(name: string): boolean {
   const others = ["warn_if_reject", "check_policy_service", ...OLD_NAMES.keys()];
-  return [...PLAIN, ...others].includes(name) || ACCESS.test(name) || DNS_LIST.test(name);
+  return [...PLAIN_NAMES, ...others].includes(name) || ACCESS.test(name) || DNS_LIST.test(name);
 }
 
 function parseOne(word: string, next: () => string): Restriction {
   const name = OLD_NAMES.get(word.toLowerCase()) ?? word.toLowerCase();
-  const plain = PLAIN.find((known) => known === name);
+  const plain = PLAIN_NAMES.find((known) => known === name);
   if (plain) return { kind: "plain", name: plain };
   if (NOT_OFFERED.has(name)) throw new Error(`${name} is not offered: ${NOT_OFFERED.get(name)}`);
   if (name === "warn_if_reject") return { kind: "warn", name };

@@ -77,7 +77,3 @@ export function parseStoreUrl(text: string): StoreUrl {
     ...parseOptions(query),
   };
 }
-
-export function formatDatabaseHost({ host, port }: DatabaseHost): string {
-  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
-}

@@ -28,6 +28,11 @@ export function choice<const Word extends string>(...words: Word[]): z.ZodType<W
   return parsed(expected, (text) => words.find((word) => word === text.toLowerCase()));
 }
 
+/** A table, for which its address alone may stand. */
+export function addressOrTable<Table extends z.ZodType>(table: Table): z.ZodType<z.output<Table>> {
+  return z.preprocess((value) => (typeof value === "string" ? { address: value } : value), table);
+}
+
 /** A list, for which a single value may stand. */
 export function listOf<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
   // A missing list is reported as a missing item, whose message says what kind is expected.

@@ -1,6 +1,7 @@
 // A request to an address that a stranger's DNS gave us. The name goes through our resolver, the
 // certificate must be valid for it, no redirect is followed, and size and time are bounded.
 import { isIPv6 } from "node:net";
+import { readAtMost } from "../base/byte-queue.ts";
 import { errorCode, errorText } from "../log/logger.ts";
 import { type Resolver, resolveAddresses } from "./resolver.ts";
 
@@ -71,12 +72,7 @@ export async function httpsRequest(
 
 /** The body of another server's HTTP response. Throws if it is larger than `maxBytes`. */
 export async function readResponseText({ body }: Response, maxBytes: number): Promise<string> {
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of body ?? []) {
-    size += chunk.length;
-    if (size > maxBytes) throw new Error(`the answer is larger than ${maxBytes} bytes`);
-    chunks.push(chunk);
-  }
-  return new TextDecoder().decode(Buffer.concat(chunks));
+  const bytes = await readAtMost(body, maxBytes);
+  if (!bytes) throw new Error(`the answer is larger than ${maxBytes} bytes`);
+  return new TextDecoder().decode(bytes);
 }

@@ -4,6 +4,7 @@ import { lookup, Resolver as NodeResolver } from "node:dns/promises";
 import { BoundedMap } from "../base/bounded-map.ts";
 import type { Config } from "../config/schema.ts";
 import { errorCode, errorText } from "../log/logger.ts";
+import { formatHostAndPort } from "../message/ip.ts";
 
 export interface Records {
   A: string;
@@ -40,13 +41,7 @@ const TRIES = 2;
 
 function connect(servers: Config["dns"]["servers"]): NodeResolver {
   const client = new NodeResolver({ timeout: QUERY_TIMEOUT_MS, tries: TRIES });
-  if (servers?.length) {
-    client.setServers(
-      servers.map(({ host, port }) =>
-        host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`,
-      ),
-    );
-  }
+  if (servers?.length) client.setServers(servers.map(formatHostAndPort));
   return client;
 }
 

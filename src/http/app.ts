@@ -21,7 +21,7 @@ export type Mount = readonly [paths: RegExp, load: () => Promise<{ createRoutes:
 /** The first that matches answers. Any other path goes to the public routes. */
 const MOUNTS: readonly Mount[] = [
   [/^\/metrics$/, () => import("./metrics/routes.ts")],
-  [/^\/(?:mail|autodiscover|\.well-known\/autoconfig)\//i, () => import("./autoconfig/routes.ts")],
+  [/^\/(?:mail|autodiscover|\.well-known\/autoconfig)\//i, () => import("./autoconfig.ts")],
   [/^\/api(?:\/|$)/, () => import("./api/routes.ts")],
   [/^\/(?!\.well-known\/|health$)/, () => import("./web/routes.ts")],
 ];

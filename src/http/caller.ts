@@ -5,6 +5,7 @@ import type { Config } from "../config/schema.ts";
 import type { Logger } from "../log/logger.ts";
 import { inNetworks, isLoopback, plainIp } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";
+import type { Foundation } from "../store/store.ts";
 import type { Exchange } from "./exchange.ts";
 
 /** A request, and the connection that it came by. */
@@ -16,9 +17,7 @@ export interface IncomingRequest {
 }
 
 /** A route finds it in `context.env`. */
-export interface Caller {
-  readonly client: ClientConnection;
-  readonly exchange: Exchange;
+export interface Caller extends Pick<IncomingRequest, "client" | "exchange"> {
   readonly ip: string;
   /** The client itself speaks TLS, to us or to one of `http.proxy_networks`. */
   readonly secure: boolean;
@@ -61,7 +60,7 @@ function forwardedIp({ headers }: Request, { http }: Config): string {
 
 export function identifyCaller(
   incoming: IncomingRequest,
-  { config, log }: { readonly config: () => Config; readonly log: Logger },
+  { config, log }: Pick<Foundation, "config" | "log">,
 ): Caller {
   const { client, exchange } = incoming;
   const { request } = exchange;

@@ -1,10 +1,10 @@
 // The requests that run under their route's own limits: uploads, downloads, event streams and
 // WebSockets. Each rests on a login, and ends with that login or with a ban of its client.
 import type { Bans } from "../accounts/bans.ts";
-import type { Config } from "../config/schema.ts";
+import { SharedTask } from "../base/mutex.ts";
 import { errorText } from "../log/logger.ts";
 import { clientKey, inNetworks, isLoopback } from "../message/ip.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 import { asClientConnection, type Caller, UNKNOWN_IP } from "./caller.ts";
 import { refuse } from "./exchange.ts";
 
@@ -15,9 +15,7 @@ export interface Login {
   isValid(): Promise<boolean>;
 }
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
+interface Dependencies extends Pick<Foundation, "config" | "store"> {
   readonly bans: Bans;
 }
 
@@ -35,8 +33,9 @@ const BANNED = "Your address is banned, try again later.";
 export class LongRequests {
   private readonly open = new Set<LongRequest>();
   private watching?: DisposableStack;
-  private isReviewing = false;
-  private isReviewDue = false;
+  private readonly reviewing = new SharedTask(async () => {
+    await Promise.all(Array.from(this.open, (request) => this.reviewOne(request)));
+  });
 
   constructor(private readonly dependencies: Dependencies) {}
 
@@ -63,15 +62,8 @@ export class LongRequests {
   }
 
   /** Ends the requests whose login is no longer valid. Call it after a reload. Never throws. */
-  async review(): Promise<void> {
-    this.isReviewDue = true;
-    if (this.isReviewing) return;
-    this.isReviewing = true;
-    while (this.isReviewDue) {
-      this.isReviewDue = false;
-      await Promise.all(Array.from(this.open, (request) => this.reviewOne(request)));
-    }
-    this.isReviewing = false;
+  review(): Promise<void> {
+    return this.reviewing.run();
   }
 
   private checkLimits({ caller: { ip }, login, client }: LongRequest): void {

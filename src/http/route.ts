@@ -5,6 +5,7 @@ import type { ContentfulStatusCode } from "hono/utils/http-status";
 import { BanError } from "../accounts/bans.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
+import type { ListenAddress } from "../net/sockets.ts";
 import type { ReportThread } from "../reports/thread.ts";
 import type { SmtpDependencies } from "../smtp/state.ts";
 import { StoreError, StoreRefusal } from "../store/errors.ts";
@@ -27,9 +28,9 @@ export type HealthChecks = Record<
   }
 >;
 
-interface Listening {
+export interface BoundListener {
   readonly name: ListenerName;
-  readonly address: { readonly host: string; readonly port: number };
+  readonly address: ListenAddress;
   /** Open connections. */
   readonly clientCount: number;
 }
@@ -38,7 +39,7 @@ export type App = Hono<{ Bindings: Caller }>;
 
 export interface HttpDependencies extends SmtpDependencies {
   readonly checkHealth: () => Promise<HealthChecks>;
-  readonly listening: () => readonly Listening[];
+  readonly listening: () => readonly BoundListener[];
   readonly traffic: Traffic;
   readonly reportThread: ReportThread;
   readonly longRequests: LongRequests;

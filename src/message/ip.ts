@@ -15,6 +15,10 @@ export function plainIp(ip: string): string {
   return ip.replace(/^::ffff:(?=\d+\.)/i, "").replace(/%.*/, "");
 }
 
+export function formatHostAndPort({ host, port }: { host: string; port: number }): string {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
 function ipv4Number(ip: string): number {
   return ip.split(".").reduce((sum, part) => sum * 256 + Number(part), 0);
 }

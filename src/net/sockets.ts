@@ -1,6 +1,7 @@
 // Connecting and listening, by TCP or a Unix socket. Both give a Connection.
 import { chmodSync, existsSync, lstatSync, readFileSync, rmSync } from "node:fs";
 import { errorCode, errorText } from "../log/logger.ts";
+import { formatHostAndPort } from "../message/ip.ts";
 import { Connection, ConnectionError } from "./connection.ts";
 
 /** An IP address and port, or the path of a Unix socket. Names are resolved by dns/, not here. */
@@ -82,8 +83,7 @@ export interface ListeningSocket {
 }
 
 export function formatListenAddress({ host, port, path }: ListenAddress): string {
-  if (path) return `unix:${path}`;
-  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+  return path ? `unix:${path}` : formatHostAndPort({ host, port });
 }
 
 /** Binds `host`, or for an empty one both IP versions, or IPv4 alone on a machine without IPv6. */

@@ -4,9 +4,13 @@ import { followReturnAddress } from "../authenticity/srs.ts";
 import { addressKey, formatAddress, normalizeDomain, parseAddress } from "../message/address.ts";
 import { inNetworks, isLoopback } from "../message/ip.ts";
 import { isPermanent } from "../message/verdict.ts";
-import { NetstringError, netstring, readNetstring } from "../net/netstring.ts";
 import type { ClientConnection, Service } from "../net/service.ts";
-import { MAX_SOCKETMAP_BYTES } from "../tables/services.ts";
+import {
+  MAX_SOCKETMAP_BYTES,
+  NetstringError,
+  netstring,
+  readNetstring,
+} from "../tables/services.ts";
 import { RoutingDeferred } from "./lookups.ts";
 import type { Target } from "./resolve.ts";
 import type { Router, TransferDependencies } from "./router.ts";

@@ -4,10 +4,8 @@ import type { AcmeDependencies } from "../certificates/acme/challenges.ts";
 import { readCertificates } from "../certificates/pem.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
-import type { AcmeSettings } from "../config/sections/tls.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
 import { errorText } from "../log/logger.ts";
-import type { StoreOperations } from "../store/key-value-store.ts";
 import type { Parts } from "./parts.ts";
 
 const HOOK_TIMEOUT_MS = 5 * 60_000;
@@ -26,11 +24,8 @@ export async function checkAcme(config: Config): Promise<void> {
   if (program) findProgram(config, program);
 }
 
-export function acmeDependencies(
-  config: Config,
-  settings: AcmeSettings,
-  { store, now, signal }: { store: StoreOperations; now: () => number; signal: AbortSignal },
-): AcmeDependencies {
+export function acmeDependencies(given: Omit<AcmeDependencies, "runHook">): AcmeDependencies {
+  const { config, signal } = given;
   async function runHook([program = "", ...rest]: readonly string[]): Promise<void> {
     const { exitCode, timedOut, output } = await runProgram({
       command: [findProgram(config, program), ...rest],
@@ -43,7 +38,7 @@ export function acmeDependencies(
     if (exitCode === 0) return;
     throw new Error(`dns_hook ${timedOut ? "timed out" : `ended with ${exitCode}`}: ${output}`);
   }
-  return { config, settings, store, now, signal, runHook };
+  return { ...given, runHook };
 }
 
 const LOOK_MS = 5000;

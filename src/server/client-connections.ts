@@ -1,5 +1,6 @@
 // The life of each client connection, whatever its protocol.
 import type { Bans } from "../accounts/bans.ts";
+import { SharedTask } from "../base/mutex.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
 import { errorText, type Logger } from "../log/logger.ts";
@@ -40,12 +41,6 @@ interface RunningConnection {
   readonly ended: Promise<void>;
 }
 
-interface UserConnection {
-  readonly client: ClientConnection;
-  readonly user: string;
-  readonly listener: string;
-}
-
 /** A dismissed client that is in the middle of a command has this long to finish it. */
 const DISMISSAL_GRACE_MS = 2000;
 const MAX_LINGERING = 200;
@@ -56,8 +51,9 @@ function logRefusal(log: Logger, { setting, rule, isRepeat }: ConnectionRefusal)
 }
 
 export class ClientConnections {
+  /** The user of each that has logged in and is not closed yet. */
+  readonly users = new Map<ClientConnection, string>();
   private readonly open = new Map<Connection, RunningConnection>();
-  private readonly users = new Map<ClientConnection, UserConnection>();
   private failedHandshakes = 0;
   private lingering = 0;
 
@@ -76,11 +72,6 @@ export class ClientConnections {
       this.open.delete(connection);
     });
     this.open.set(connection, { stop, ended });
-  }
-
-  /** Those that have logged in and are not closed yet. */
-  get loggedIn(): UserConnection[] {
-    return [...this.users.values()];
   }
 
   /** Asks every connection to end, and cuts off those that outlast `graceMs`. */
@@ -135,7 +126,7 @@ export class ClientConnections {
         if (!slot) return false;
         const refusal = this.limiter.assign(slot, user);
         if (!refusal) {
-          this.users.set(client, { client, user, listener: listener.name });
+          this.users.set(client, user);
           return true;
         }
         logRefusal(log.child({ user }), refusal);
@@ -220,7 +211,6 @@ export async function answerConnectionRequests(
 ): Promise<() => void> {
   // Those from before the start are about connections that are gone.
   let seen = new Map(await store.read("listValues", REQUEST_KIND));
-  let looking = Promise.resolve();
   let isStopped = false;
 
   function warn(error: unknown): void {
@@ -232,20 +222,16 @@ export async function answerConnectionRequests(
     await accounts.users.load();
     await accounts.users.ready();
     // A master's connection belongs to the master too, not only to the user whom it acts as.
-    const own = clients.loggedIn.filter(
-      ({ client, user }) =>
-        user === account || accounts.sessionOf(client)?.identity.name === account,
+    const own = [...clients.users.keys()].filter((client) =>
+      [clients.users.get(client), accounts.sessionOf(client)?.identity.name].includes(account),
     );
-    const listed = own.map(({ client, listener }) => ({
-      listener,
-      ip: client.connection.remoteIp,
-    }));
+    const listed = own.map(({ listener, connection }) => ({ listener, ip: connection.remoteIp }));
     if (end) {
-      for (const { client } of own.filter(({ client }) => !client.stopping.aborted)) {
+      for (const client of own.filter(({ stopping }) => !stopping.aborted)) {
         client.log.info({ user: account }, "logged out by a command");
         client.dismiss("The account has changed, log in again");
       }
-      await Promise.all(own.map(({ client }) => client.ended));
+      await Promise.all(own.map(({ ended }) => ended));
     }
     const answers = new KeyValueStore<OpenConnection[]>(store, answerKind(id));
     await answers.set(crypto.randomUUID(), listed, { expiresAt: now() + REQUEST_LIFETIME_MS });
@@ -259,9 +245,8 @@ export async function answerConnectionRequests(
     seen = requests;
   }
 
-  const unsubscribe = store.events.subscribe("connection-requests", () => {
-    looking = looking.then(look).catch(warn);
-  });
+  const looking = new SharedTask(() => look().catch(warn));
+  const unsubscribe = store.events.subscribe("connection-requests", () => void looking.run());
   return () => {
     isStopped = true;
     unsubscribe();

@@ -1,13 +1,9 @@
+import { withDeadline } from "../base/pool.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
-import type { Config } from "../config/schema.ts";
 import type { HealthChecks } from "../http/route.ts";
-import type { Logger } from "../log/logger.ts";
-import type { Store } from "../store/store.ts";
+import type { Foundation } from "../store/store.ts";
 
-interface Dependencies {
-  readonly config: () => Config;
-  readonly store: Store;
-  readonly log: Logger;
+interface Dependencies extends Foundation {
   /** The names of the listeners that are not accepting. */
   readonly downListeners: () => string[];
   readonly certificate: () => ServerCertificate;
@@ -36,11 +32,7 @@ export function createHealthCheck(dependencies: Dependencies): () => Promise<Hea
 
   function storeProblem(): Promise<string | undefined> {
     probe ??= probeStore();
-    const pending = probe;
-    return new Promise((resolve) => {
-      const timer = setTimeout(resolve, STORE_TIMEOUT_MS, "does not answer");
-      void pending.then(resolve).finally(() => clearTimeout(timer));
-    });
+    return withDeadline(probe, STORE_TIMEOUT_MS).catch(() => "does not answer");
   }
 
   async function diskProblem(): Promise<string | undefined> {

@@ -12,10 +12,9 @@ import { type AccountUsage, formatUsage, fullness, type Quota } from "../store/m
 import { reclaimSpace } from "../store/reclaim-space.ts";
 import type { Parts } from "./parts.ts";
 
-const FIRST_RUN_MS = 60_000;
 /** RFC 8620 §5.2 */
 const CHANGES_KEEP_MS = 30 * DAY_MS;
-const INTERVAL_MS = 3_600_000;
+const HOUR_MS = 3_600_000;
 
 /** Gives the store the folders that the config names, unless it has them. Never throws. */
 export async function applyDefaultFolders({ store, config, log }: Parts): Promise<void> {
@@ -56,7 +55,7 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   const gaps = await store.read("listClockGaps", undefined);
   const ago = (age: number): number => timeAgo(now, age, gaps);
   // For an hour after a jump the sweep goes by the old time, or a new file would look abandoned.
-  await reclaimSpace(store, ago(config().mailboxes.undelete_time), ago(INTERVAL_MS) + INTERVAL_MS);
+  await reclaimSpace(store, ago(config().mailboxes.undelete_time), ago(HOUR_MS) + HOUR_MS);
   await expireFolders(parts, ago);
   await expireHeld(parts, ago);
   while (await store.write("expireChanges", ago(CHANGES_KEEP_MS)));
@@ -64,27 +63,6 @@ export async function keepHouse(parts: Parts, now = parts.now()): Promise<void> 
   await store.write("expireValues", { now });
   await applyDefaultFolders(parts);
   await sendQuotaWarnings(parts);
-}
-
-/** Returns the function that stops it. */
-export function startHousekeeping(parts: Parts): () => void {
-  const clock = new JumpRecorder(parts);
-  const stopWatchingQuotas = watchQuotas(parts);
-  let stopped = false;
-  const run = async (): Promise<void> => {
-    try {
-      await keepHouse(parts, await clock.read());
-    } catch (error) {
-      if (!stopped) parts.log.error({ error: errorText(error) }, "housekeeping failed");
-    }
-    if (!stopped) timer = setTimeout(run, INTERVAL_MS);
-  };
-  let timer = setTimeout(run, FIRST_RUN_MS);
-  return () => {
-    stopped = true;
-    stopWatchingQuotas();
-    clearTimeout(timer);
-  };
 }
 
 /** Less than this is drift, or its correction. */
@@ -182,7 +160,7 @@ export async function sendQuotaWarnings(parts: Parts, changedSince = 0): Promise
 }
 
 /** Returns the function that stops it. What a crash makes it miss, housekeeping makes up for. */
-function watchQuotas(parts: Parts): () => void {
+export function watchQuotas(parts: Parts): () => void {
   let lastLook = parts.now();
   let timer: Timer | undefined;
   let looks = Promise.resolve();

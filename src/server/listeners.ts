@@ -1,6 +1,7 @@
 // Keeps the listening sockets in step with `[listen]`.
 import type { Config } from "../config/schema.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
+import type { BoundListener } from "../http/route.ts";
 import { errorCode, errorText, type Logger } from "../log/logger.ts";
 import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/sockets.ts";
 import type { Listener } from "./client-connections.ts";
@@ -14,12 +15,6 @@ export interface ConfiguredListener extends Listener {
   readonly rule: string;
   /** Absent while it is down. */
   socket?: ListeningSocket;
-}
-
-export interface BoundListener {
-  readonly name: ListenerName;
-  readonly address: ListenAddress;
-  readonly clientCount: number;
 }
 
 const REBIND_MS = 2000;

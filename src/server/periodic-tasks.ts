@@ -1,27 +1,33 @@
-// What keeps certificates, keys and reports up to date. With nothing to do, it writes nothing.
+// What the server does by the clock: certificates, keys, reports and housekeeping. With nothing to
+// do, it writes nothing.
 
 import { advanceRotations } from "../authenticity/dkim-rotation.ts";
+import { withDeadline } from "../base/pool.ts";
 import { renewIfDue } from "../certificates/acme/renewal.ts";
 import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { errorText } from "../log/logger.ts";
 import { acmeDependencies } from "./certificates.ts";
+import { JumpRecorder, keepHouse } from "./housekeeping.ts";
 import type { Parts } from "./parts.ts";
 
 const MINUTE_MS = 60_000;
 
 interface Task {
-  readonly firstMs: number;
-  readonly everyMs: number;
+  /** In minutes: the wait before the first run, and that between two. */
+  readonly first: number;
+  readonly every: number;
   /** What the log says if it fails. */
   readonly failure: string;
   run(parts: Parts, signal: AbortSignal): Promise<void>;
 }
 
 export async function renewCertificate(parts: Parts, signal: AbortSignal): Promise<void> {
+  const { store, now } = parts;
   const config = parts.config();
-  if (!config.acme) return;
-  const pair = await renewIfDue(acmeDependencies(config, config.acme, { ...parts, signal }));
-  if (pair) parts.store.events.publish("certificates");
+  const settings = config.acme;
+  if (!settings) return;
+  const pair = await renewIfDue(acmeDependencies({ config, settings, store, now, signal }));
+  if (pair) store.events.publish("certificates");
 }
 
 export async function attendToReports(parts: Parts, signal: AbortSignal): Promise<void> {
@@ -33,21 +39,16 @@ export async function attendToReports(parts: Parts, signal: AbortSignal): Promis
   await sendOwedReports({ ...parts, authorities }, signal);
 }
 
-const TASKS: readonly Task[] = [
-  { firstMs: 0, everyMs: MINUTE_MS, failure: "cannot get a certificate", run: renewCertificate },
-  {
-    firstMs: MINUTE_MS,
-    everyMs: 10 * MINUTE_MS,
-    failure: "cannot rotate DKIM keys",
-    run: advanceRotations,
-  },
-  {
-    firstMs: 5 * MINUTE_MS,
-    everyMs: 60 * MINUTE_MS,
-    failure: "cannot attend to reports",
-    run: attendToReports,
-  },
-];
+function createTasks(parts: Parts): Task[] {
+  const clock = new JumpRecorder(parts);
+  const runHousekeeping = async (): Promise<void> => keepHouse(parts, await clock.read());
+  return [
+    { first: 0, every: 1, failure: "cannot get a certificate", run: renewCertificate },
+    { first: 1, every: 10, failure: "cannot rotate DKIM keys", run: advanceRotations },
+    { first: 1, every: 60, failure: "housekeeping failed", run: runHousekeeping },
+    { first: 5, every: 60, failure: "cannot attend to reports", run: attendToReports },
+  ];
+}
 
 /** An order that is cut off has this long to give its lease back. */
 const STOP_WAIT_MS = 2000;
@@ -63,20 +64,17 @@ export function startPeriodicTasks(parts: Parts): () => Promise<void> {
     await task.run(parts, signal).catch((error: unknown) => {
       if (!signal.aborted) parts.log.error({ error: errorText(error) }, task.failure);
     });
-    if (!signal.aborted) schedule(task, task.everyMs);
+    if (!signal.aborted) schedule(task, task.every);
   }
-  function schedule(task: Task, ms: number): void {
-    timers.set(
-      task,
-      setTimeout(() => running.set(task, run(task)), ms),
-    );
+  function schedule(task: Task, minutes: number): void {
+    const timer = setTimeout(() => running.set(task, run(task)), minutes * MINUTE_MS);
+    timers.set(task, timer);
   }
-  for (const task of TASKS) schedule(task, task.firstMs);
+  for (const task of createTasks(parts)) schedule(task, task.first);
 
   return async () => {
     stopping.abort();
     for (const timer of timers.values()) clearTimeout(timer);
-    const patience = new Promise((resolve) => setTimeout(resolve, STOP_WAIT_MS).unref());
-    await Promise.race([Promise.all(running.values()), patience]);
+    await withDeadline(Promise.all(running.values()), STOP_WAIT_MS).catch(() => {});
   };
 }

@@ -87,12 +87,6 @@ async function groupsOf(user: string): Promise<number[]> {
     .map(([, , gid]) => Number(gid));
 }
 
-async function findServiceUser(config: Config, user: string): Promise<Identity> {
-  return findIdentity(user).catch((error: unknown) => {
-    throw new Error(`${config.locate("user")}: user: ${errorText(error)}`);
-  });
-}
-
 /** For good, and in every thread. */
 export async function becomeUser(user: string, { uid, gid }: Identity): Promise<void> {
   process.setgroups?.([gid, ...(await groupsOf(user.replace(/:.*/, "")))]);
@@ -119,7 +113,9 @@ export async function dropPrivileges(
 ): Promise<number> {
   const { user } = config;
   if (user === undefined || !isRoot()) return 0;
-  const identity = await findServiceUser(config, user);
+  const identity = await findIdentity(user).catch((error: unknown) => {
+    throw new Error(`${config.locate("user")}: user: ${errorText(error)}`);
+  });
   bind();
   await giveDataFolder(config, identity);
   // The server works without a drop folder, and says so when it finds none.

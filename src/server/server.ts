@@ -9,6 +9,7 @@ import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { createHttpHandler, type Mount } from "../http/app.ts";
 import { LongRequests } from "../http/long-requests.ts";
 import { Traffic } from "../http/metrics/traffic.ts";
+import type { BoundListener } from "../http/route.ts";
 import { HttpService, type RelayTimeouts } from "../http/service.ts";
 import { SessionReview } from "../http/web/session-review.ts";
 import { createImapService } from "../imap/service.ts";
@@ -40,8 +41,8 @@ import {
   type Protocol,
 } from "./client-connections.ts";
 import { createHealthCheck } from "./health.ts";
-import { applyDefaultFolders, startHousekeeping } from "./housekeeping.ts";
-import { type BoundListener, type ConfiguredListener, Listeners } from "./listeners.ts";
+import { applyDefaultFolders, watchQuotas } from "./housekeeping.ts";
+import { type ConfiguredListener, Listeners } from "./listeners.ts";
 import { createParts, type Parts } from "./parts.ts";
 import { startPeriodicTasks } from "./periodic-tasks.ts";
 import { dropPrivileges } from "./privileges.ts";
@@ -205,7 +206,7 @@ export async function startServer(options: ServerOptions): Promise<Server> {
   const pickup = new Pickup(parts);
   undo.defer(() => pickup.stop());
   await pickup.start();
-  undo.defer(startHousekeeping(parts));
+  undo.defer(watchQuotas(parts));
   undo.defer(startIndexer(parts));
   undo.defer(startLearner(parts));
   undo.defer(startPeriodicTasks(parts));

@@ -2,10 +2,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Accounts } from "../accounts/accounts.ts";
 import type { DirectoryChain } from "../accounts/directories/chain.ts";
-import { formatServer, type SyncPeer } from "../config/sections/sync.ts";
+import type { SyncPeer } from "../config/sections/sync.ts";
 import type { Resolver } from "../dns/resolver.ts";
 import { errorText, type Logger } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
+import { formatHostAndPort } from "../message/ip.ts";
 import type { Foundation, Store } from "../store/store.ts";
 import { SyncError } from "./replica.ts";
 import { countChanges, loginOf, syncUser } from "./sync.ts";
@@ -59,7 +60,7 @@ export class SyncScheduler {
     private readonly dependencies: SchedulerDependencies,
     readonly peer: SyncPeer,
   ) {
-    this.log = dependencies.log.child({ server: formatServer(peer.url) });
+    this.log = dependencies.log.child({ server: formatHostAndPort(peer.url) });
     this.listedAt = dependencies.now();
     this.loop = this.runUntilStopped();
   }

@@ -1,8 +1,9 @@
 // One run of sync, for one user.
 
-import { formatServer, type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
+import { type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
 import { errorText } from "../log/logger.ts";
 import { openAccountAsAdmin } from "../mailbox/account.ts";
+import { formatHostAndPort } from "../message/ip.ts";
 import { ConnectionError } from "../net/connection.ts";
 import type { Store } from "../store/store.ts";
 import { SYNC_KINDS } from "../store/sync/state.ts";
@@ -118,7 +119,7 @@ async function run(request: SyncRequest, abort: (reason: Error) => void): Promis
     replicas: { local: new LocalReplica(mail), remote: await RemoteReplica.open(client) },
     state: new SyncState(store, {
       accountId: mail.id,
-      peer: `${formatServer(peer.url)} ${login.user}`,
+      peer: `${formatHostAndPort(peer.url)} ${login.user}`,
     }),
     changes: { local: noChanges(), remote: noChanges() },
     problems: new Set(),

@@ -34,12 +34,16 @@ export function readEntries(
   return entries;
 }
 
-export const openTextFile: OpenBackend = async (file, context) => {
-  const entries = await watchFile(file, context, (lines) =>
-    readEntries(lines, KEY_AND_VALUE, context.warn),
-  );
-  return { find: async (key) => (await entries()).get(foldKey(key)) ?? NOT_FOUND };
-};
+function fileOpener(entry: RegExp): OpenBackend {
+  return async (file, context) => {
+    const entries = await watchFile(file, context, (lines) =>
+      readEntries(lines, entry, context.warn),
+    );
+    return { find: async (key) => (await entries()).get(foldKey(key)) ?? NOT_FOUND };
+  };
+}
+
+export const openTextFile = fileOpener(KEY_AND_VALUE);
 
 export const openInline: OpenBackend = async (source, { name }) => {
   const expected = "expected inline:{key=value, { key = value with blanks }}";
@@ -60,12 +64,7 @@ export const openStatic: OpenBackend = async (source, { name }) => {
 
 const NAME_AND_TARGETS = /^"?((?<=")[^"]+(?=")|[^\s":]+)"?\s*:\s*(.+)$/s;
 
-export const openAliasFile: OpenBackend = async (file, context) => {
-  const entries = await watchFile(file, context, (lines) =>
-    readEntries(lines, NAME_AND_TARGETS, context.warn),
-  );
-  return { find: async (name) => (await entries()).get(foldKey(name)) ?? NOT_FOUND };
-};
+export const openAliasFile = fileOpener(NAME_AND_TARGETS);
 
 /** Gives all its targets, whatever the key. */
 export const openIncludeFile: OpenBackend = async (file, context) => {

@@ -163,14 +163,9 @@ async function searchOn(
 
 /** On the same connection, since another server may have the values in another order. */
 async function completed(client: Client, { dn, attributes }: LdapEntry): Promise<LdapEntry> {
-  async function readMore(description: string): Promise<Attributes | undefined> {
-    const found = await searchOn(client, {
-      base: dn,
-      scope: "base",
-      filter: ANY_ENTRY,
-      attributes: [description],
-    });
-    return found?.[0]?.attributes;
+  async function readMore(name: string): Promise<Attributes | undefined> {
+    const search: LdapSearch = { base: dn, scope: "base", filter: ANY_ENTRY, attributes: [name] };
+    return (await searchOn(client, search))?.[0]?.attributes;
   }
   return { dn, attributes: await joinRanges(attributes, readMore) };
 }

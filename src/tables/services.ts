@@ -1,4 +1,5 @@
 // Tables that another program serves: socketmap_table(5), tcp_table(5), and HTTP.
+
 import { Pool } from "../base/pool.ts";
 import type { Config } from "../config/schema.ts";
 import { parseHostAndPort } from "../config/values.ts";
@@ -6,9 +7,30 @@ import { readResponseText } from "../dns/https-request.ts";
 import { errorCode } from "../log/logger.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import type { Connection } from "../net/connection.ts";
-import { netstring, readNetstring } from "../net/netstring.ts";
 import { connect, type Peer } from "../net/sockets.ts";
 import { found, type Lookup, NOT_FOUND, type OpenBackend } from "./table.ts";
+
+export class NetstringError extends Error {}
+
+/** Such as `5:hello,`. */
+export function netstring(text: string): Buffer {
+  return Buffer.from(`${Buffer.byteLength(text)}:${text},`);
+}
+
+export async function readNetstring(connection: Connection, maxLength: number): Promise<string> {
+  let digits = "";
+  for (;;) {
+    const character = (await connection.readExactly(1)).toString("latin1");
+    if (character === ":" && digits) break;
+    digits += character;
+    if (!/^\d{1,9}$/.test(digits)) throw new NetstringError("expected a netstring");
+  }
+  const length = Number(digits);
+  if (length > maxLength) throw new NetstringError(`a netstring is over ${maxLength} bytes long`);
+  const bytes = await connection.readExactly(length + 1);
+  if (bytes.toString("latin1", length) !== ",") throw new NetstringError("expected a netstring");
+  return bytes.toString("utf8", 0, length);
+}
 
 export const MAX_SOCKETMAP_BYTES = 100_000;
 const MAX_TCP_REPLY_BYTES = 4096;

@@ -1,5 +1,6 @@
 // Opens tables by name. All users of one config snapshot share each table and its connections.
 
+import { OnDemand } from "../base/pool.ts";
 import { hasPlace } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { findTableNames, type TableName, type TableType } from "../config/table-name.ts";
@@ -14,91 +15,50 @@ import {
 } from "./key-value.ts";
 import { openCidr } from "./rules.ts";
 import { openSocketmap, openTcp, openUrl } from "./services.ts";
-import type { SqlEngine } from "./sql-client.ts";
 import type { Backend, BackendContext, Lookup, OpenBackend, Table } from "./table.ts";
 
-interface TypeOfTable {
-  readonly isPattern: boolean;
-  /** Libraries are loaded only for the types in use. */
-  load(): Promise<OpenBackend> | OpenBackend;
-}
-
-const textFile: TypeOfTable = { isPattern: false, load: () => openTextFile };
-
-function sql(engine: SqlEngine): TypeOfTable {
-  return {
-    isPattern: false,
-    load: async () => (await import("./sql.ts")).sqlOpener(engine),
-  };
-}
-
-export const TYPES: Record<TableType, TypeOfTable> = {
-  texthash: textFile,
-  hash: textFile,
-  btree: textFile,
-  lmdb: textFile,
-  cdb: textFile,
-  aliases: { isPattern: false, load: () => openAliasFile },
-  include: { isPattern: false, load: () => openIncludeFile },
-  inline: { isPattern: false, load: () => openInline },
-  static: { isPattern: false, load: () => openStatic },
-  cidr: { isPattern: true, load: () => openCidr },
-  regexp: { isPattern: true, load: async () => (await import("./regexp.ts")).openRegexp },
-  pcre: { isPattern: true, load: async () => (await import("./regexp.ts")).openPcre },
-  sqlite: sql("sqlite"),
-  pgsql: sql("postgres"),
-  mysql: sql("mysql"),
-  ldap: { isPattern: false, load: async () => (await import("./ldap.ts")).openLdap },
-  socketmap: { isPattern: true, load: () => openSocketmap },
-  tcp: { isPattern: true, load: () => openTcp },
-  url: { isPattern: false, load: () => openUrl },
+/** Libraries are loaded only for the types in use. */
+const OPENERS: Record<TableType, () => Promise<OpenBackend> | OpenBackend> = {
+  texthash: () => openTextFile,
+  hash: () => openTextFile,
+  btree: () => openTextFile,
+  lmdb: () => openTextFile,
+  cdb: () => openTextFile,
+  aliases: () => openAliasFile,
+  include: () => openIncludeFile,
+  inline: () => openInline,
+  static: () => openStatic,
+  cidr: () => openCidr,
+  regexp: async () => (await import("./regexp.ts")).openRegexp,
+  pcre: async () => (await import("./regexp.ts")).openPcre,
+  sqlite: async () => (await import("./sql.ts")).sqlOpener("sqlite"),
+  pgsql: async () => (await import("./sql.ts")).sqlOpener("postgres"),
+  mysql: async () => (await import("./sql.ts")).sqlOpener("mysql"),
+  ldap: async () => (await import("./ldap.ts")).openLdap,
+  socketmap: () => openSocketmap,
+  tcp: () => openTcp,
+  url: () => openUrl,
 };
 
-/** One table for all who name it: opened on first use, and closed once its lookups are done. */
-class SharedTable implements Table {
+const PATTERN_TYPES: readonly TableType[] = ["cidr", "regexp", "pcre", "socketmap", "tcp"];
+
+/** One table for all who name it. */
+class SharedTable extends OnDemand<Backend> implements Table {
   readonly name: string;
-  private backend?: Promise<Backend>;
-  private readonly running = new Set<Promise<Lookup>>();
-  private closed = false;
+  readonly isPattern: boolean;
 
   constructor(
-    readonly isPattern: boolean,
+    { type, source }: TableName,
     private readonly context: BackendContext,
-    private readonly open: () => Promise<Backend>,
   ) {
+    super(async () => (await OPENERS[type]())(source, context));
     this.name = context.name;
-  }
-
-  /** Throws what is wrong with the table. After a failure, the next use tries again. */
-  load(): Promise<Backend> {
-    this.backend ??= this.open().catch((error: unknown) => {
-      this.backend = undefined;
-      throw error;
-    });
-    return this.backend;
+    this.isPattern = PATTERN_TYPES.includes(type);
   }
 
   async lookup(key: string): Promise<Lookup> {
-    const result = this.find(key);
-    this.running.add(result);
-    await result;
-    this.running.delete(result);
-    // Someone kept the table across a reload, and it has opened again for them.
-    if (this.closed && this.running.size === 0) await this.close();
-    return result;
-  }
-
-  async close(): Promise<void> {
-    this.closed = true;
-    const { backend } = this;
-    this.backend = undefined;
-    await Promise.all(this.running);
-    await backend?.then((open) => open.close?.()).catch(() => {});
-  }
-
-  private async find(key: string): Promise<Lookup> {
     try {
-      return await (await this.load()).find(key);
+      return await this.use((backend) => backend.find(key));
     } catch (error) {
       const reason = errorText(error);
       this.context.warn(`${this.name} cannot answer: ${reason}`);
@@ -181,9 +141,8 @@ export class Tables implements AsyncDisposable {
   private share({ config, byName }: OpenTables, name: TableName): SharedTable {
     let table = byName.get(String(name));
     if (!table) {
-      const { isPattern, load } = TYPES[name.type];
       const context = { config, name: nameForLogs(name), tables: this, warn: this.warn };
-      table = new SharedTable(isPattern, context, async () => (await load())(name.source, context));
+      table = new SharedTable(name, context);
       byName.set(String(name), table);
     }
     return table;

@@ -6,14 +6,14 @@
 // - Only names in our domains are asked for: a query may ignore the domain.
 
 import { BoundedMap } from "../../base/bounded-map.ts";
+import { OnDemand } from "../../base/pool.ts";
 import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { errorText } from "../../log/logger.ts";
 import type { AccountUsage, Quota, Usage } from "../../store/mail/quota.ts";
 import type { StoredUsers } from "../../store/users.ts";
-import type { UserSource } from "../users.ts";
-import { NO_STORED_USERS, Users } from "../users.ts";
+import { NO_STORED_USERS, type UserSource, Users } from "../users.ts";
 import {
   type Directory,
   type DirectoryContext,
@@ -50,52 +50,22 @@ async function openDirectory(
 /** More questions than this at once are put off, so that a slow directory cannot fill memory. */
 const MAX_QUESTIONS = 500;
 
-/** One directory of the config: opened on first use, and closed once its questions are answered. */
-export class Source {
-  /** Present once it is open. */
-  directory?: Directory;
-  private opening?: Promise<Directory>;
-  private questions = 0;
-  private retired = false;
-
+/** One directory of the config. */
+class Source extends OnDemand<Directory> {
   constructor(
     /** `file:line` */
     readonly rule: string,
-    private readonly open: () => Promise<Directory>,
-  ) {}
-
-  /** Throws what is wrong with the settings or their files. The next use tries again. */
-  async load(): Promise<Directory> {
-    this.opening ??= this.open();
-    try {
-      this.directory = await this.opening;
-      return this.directory;
-    } catch (error) {
-      this.opening = undefined;
-      throw error;
-    }
+    open: () => Promise<Directory>,
+  ) {
+    super(open);
   }
 
   /** Throws only DirectoryErrors. */
   async ask<Answer>(question: (directory: Directory) => Promise<Answer> | Answer): Promise<Answer> {
-    if (this.questions >= MAX_QUESTIONS) throw new DirectoryError(this.rule, "it is too busy");
-    this.questions++;
-    try {
-      return await question(await this.load());
-    } catch (error) {
+    if (this.uses >= MAX_QUESTIONS) throw new DirectoryError(this.rule, "it is too busy");
+    return this.use(question).catch((error: unknown) => {
       throw new DirectoryError(this.rule, errorText(error));
-    } finally {
-      this.questions--;
-      if (this.retired) await this.close();
-    }
-  }
-
-  async close(): Promise<void> {
-    this.retired = true;
-    if (this.questions > 0) return;
-    const { opening } = this;
-    this.opening = undefined;
-    await opening?.then((directory) => directory.close?.()).catch(() => {});
+    });
   }
 }
 
@@ -175,9 +145,7 @@ export class DirectoryChain {
   }
 
   allowsScram(): boolean {
-    return (
-      this.users.allowsScram() && this.sources.every(({ directory }) => directory?.allowsScram?.())
-    );
+    return this.users.allowsScram() && this.sources.every(({ opened }) => opened?.allowsScram?.());
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -210,12 +178,12 @@ export class DirectoryChain {
         return { ...entry, disabled: true };
       }
       owner ??= entry;
-      if (!owner || !(entry || source.directory?.onlyVerifies)) continue;
+      if (!owner || !(entry || source.opened?.onlyVerifies)) continue;
 
       const { secret, disabled = false, networks } = entry ?? {};
       const identity = { ...owner, secret, disabled, networks: owner.networks ?? networks };
       if (disabled || secret !== undefined) return identity;
-      if (!source.directory?.verify) continue;
+      if (!source.opened?.verify) continue;
       const verify = async (password: string, ip: string): Promise<boolean> =>
         (await source.ask((one) => one.verify?.(name, password, ip))) === true;
       return { ...identity, verify };

@@ -3,6 +3,7 @@
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { parseStoredPassword } from "../../config/stored-password.ts";
 import { errorText } from "../../log/logger.ts";
+import { DAY_MS } from "../../message/dates.ts";
 import { type Line, lineError, watchText } from "../../tables/text-file.ts";
 import { worksWithScram } from "../passwords.ts";
 import { accountName, type Directory, type DirectoryContext, type Entry } from "./directory.ts";
@@ -98,7 +99,6 @@ export async function openPasswdFile(
 }
 
 const NOBODY_UID = 65_534;
-const DAY_MS = 86_400_000;
 
 type Records = Map<string, string[]>;
 

@@ -4,6 +4,7 @@ import { access, constants } from "node:fs/promises";
 import type { Config } from "../../config/schema.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { systemReason } from "../../config/text-file.ts";
+import { formatHostAndPort } from "../../message/ip.ts";
 import {
   parseSqlTemplate,
   SqlClient,
@@ -70,7 +71,7 @@ async function parseConnect(connect: string, engine: Engine, config: Config): Pr
     if (host.startsWith("/")) {
       return { ...login, path: engine === "postgres" ? `${host}/.s.PGSQL.${port}` : host };
     }
-    const address = `${host.includes(":") ? `[${host}]` : host}:${port}`;
+    const address = formatHostAndPort({ host, port });
     const url = `${engine}://${address}/${sslMode ? `?sslmode=${sslMode}` : ""}`;
     return { ...login, url, ...(ca && { tls: { ca } }) };
   });

@@ -10,12 +10,12 @@ import {
   findAppPasswords,
   findInConfig,
   findQueuedMail,
+  findScripts,
   findShares,
   findTokens,
   findWebSessions,
   type Subject,
 } from "./access.ts";
-import { findScripts } from "./scripts.ts";
 
 /** The ways in come first, so that nothing new is made behind our back. */
 const FINDERS = [
@@ -66,17 +66,9 @@ class Review {
 
     const revoked = end && !this.isIncomplete;
     for (const row of this.found) if (row.kind === "connection") this.add({ ...row, revoked });
-    for (const [name, alike] of Map.groupBy(
-      connections,
-      ({ listener, ip }) => `${listener} from ${ip}`,
-    )) {
-      this.add({
-        kind: "connection",
-        name,
-        detail: `${alike.length} open`,
-        revocable: true,
-        revoked,
-      });
+    const byName = Map.groupBy(connections, ({ listener, ip }) => `${listener} from ${ip}`);
+    for (const [name, { length }] of byName) {
+      this.add({ kind: "connection", name, detail: `${length} open`, revocable: true, revoked });
     }
   }
 }

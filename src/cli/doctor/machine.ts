@@ -41,37 +41,33 @@ async function askIfSynchronised(): Promise<string> {
   return (await Bun.spawn(command, { stderr: "ignore", timeout: 5000 }).stdout.text()).trim();
 }
 
-export async function checkClock({ data_dir }: Config): Promise<Finding[]> {
+export async function checkClock({ data_dir }: Config): Promise<Finding> {
   const say = findingsOf("clock");
   const fix = "sudo timedatectl set-ntp true";
   const written = await stat(join(data_dir, DATABASE_FILE)).catch(() => undefined);
   if (written && written.mtimeMs > Date.now() + CLOCK_SLACK_MS) {
-    return [
-      say.failed(`it is behind: mail was last stored at ${written.mtime.toISOString()}`, fix),
-    ];
+    return say.failed(`it is behind: mail was last stored at ${written.mtime.toISOString()}`, fix);
   }
   const answer = await askIfSynchronised();
-  if (answer === "yes") return [say.ok("it is set from the network")];
+  if (answer === "yes") return say.ok("it is set from the network");
   if (answer === "no") {
-    return [
-      say.warning("it is not set from the network; signatures and certificates need it", fix),
-    ];
+    return say.warning("it is not set from the network; signatures and certificates need it", fix);
   }
-  return [say.skipped(`timedatectl does not say if it is right: ${new Date().toISOString()}`)];
+  return say.skipped(`timedatectl does not say if it is right: ${new Date().toISOString()}`);
 }
 
-export async function checkDisk({ data_dir, store }: Config): Promise<Finding[]> {
+export async function checkDisk({ data_dir, store }: Config): Promise<Finding> {
   const say = findingsOf("disk");
   const { bavail, bsize, type } = await statfs(nearestExisting(data_dir));
   const unfit = UNFIT_FILE_SYSTEMS.get(type);
   if (unfit) {
-    return [say.failed(`${data_dir} is on ${unfit}`, "move data_dir to a local disk with ext4")];
+    return say.failed(`${data_dir} is on ${unfit}`, "move data_dir to a local disk with ext4");
   }
   const free = bavail * bsize;
   const detail = `${(free / 2 ** 30).toFixed(1)} GB free for ${data_dir}`;
   const fix = "make room; `pillarbox store purge --older-than 1d` frees deleted mail";
-  if (free < store.min_free_space) return [say.failed(`${detail}, so new mail is deferred`, fix)];
-  return [free < COMFORTABLE_BYTES ? say.warning(detail, fix) : say.ok(detail)];
+  if (free < store.min_free_space) return say.failed(`${detail}, so new mail is deferred`, fix);
+  return free < COMFORTABLE_BYTES ? say.warning(detail, fix) : say.ok(detail);
 }
 
 /** The first that is not `uid`'s. Body files are too many to look at, but their folders are not. */
@@ -115,17 +111,13 @@ export async function checkPermissions({ file, data_dir, user }: Config): Promis
   }
   const foreign = owner && data && owner.uid !== 0 && (await findForeignFile(data_dir, owner.uid));
   if (foreign) {
-    findings.push(
-      say.failed(
-        `${foreign} is not the server's`,
-        `chown -R ${owner.uid}:${owner.gid} ${data_dir}`,
-      ),
-    );
+    const fix = `chown -R ${owner.uid}:${owner.gid} ${data_dir}`;
+    findings.push(say.failed(`${foreign} is not the server's`, fix));
   }
   return findings.length > 0 ? findings : [say.ok("the config and the mail are private")];
 }
 
-export async function checkCertificate(config: Config, store: Store): Promise<Finding[]> {
+export async function checkCertificate(config: Config, store: Store): Promise<Finding> {
   const say = findingsOf("certificate");
   const certificates = await ServerCertificate.load(config, { store, now: Date.now });
   const { leaf } = certificates.choose(config.hostname);
@@ -133,17 +125,17 @@ export async function checkCertificate(config: Config, store: Store): Promise<Fi
   const renew = config.acme
     ? "let port 80 reach the http listener; the log says what the authority answered"
     : `renew the files that [tls] names, for ${config.hostname}`;
-  if (problem) return [say.failed(`a certificate has ${problem}`, renew)];
-  if (warning) return [say.warning(warning, renew)];
+  if (problem) return say.failed(`a certificate has ${problem}`, renew);
+  if (warning) return say.warning(warning, renew);
   if (leaf.issuer === leaf.subject) {
     const fix =
       "forward port 80, then: pillarbox config set listen.http :80 acme.agree_to_terms true";
-    return [say.warning("it is self-signed, so mail programs will warn", fix)];
+    return say.warning("it is self-signed, so mail programs will warn", fix);
   }
   if (!leaf.checkHost(config.hostname)) {
-    return [say.failed(`it is not for ${config.hostname}`, renew)];
+    return say.failed(`it is not for ${config.hostname}`, renew);
   }
-  return [say.ok(`for ${config.hostname}, until ${leaf.validTo}`)];
+  return say.ok(`for ${config.hostname}, until ${leaf.validTo}`);
 }
 
 const FIX = "name the proxy in http.proxy_networks and have it set X-Forwarded-For";

@@ -2,7 +2,6 @@
 
 import { statSync } from "node:fs";
 import { networkInterfaces } from "node:os";
-import { loadConfig } from "../../config/load.ts";
 import type { Config } from "../../config/schema.ts";
 import { parseRelayHost, type RelayHost } from "../../config/sections/delivery.ts";
 import { findIdentity } from "../../delivery/process.ts";
@@ -11,11 +10,11 @@ import { errorText, withoutTerminalControls } from "../../log/logger.ts";
 import { parseAddress } from "../../message/address.ts";
 import { becomeUser, isRoot } from "../../server/privileges.ts";
 import { findRunningServer } from "../../store/server-lock.ts";
-import { type Command, CommandError, configPath, type Invocation } from "../command.ts";
-import { becomeOwnerOf, withStore } from "../data-folder.ts";
+import { type Command, CommandError, type Invocation } from "../command.ts";
+import { becomeOwnerOf, loadGivenConfig, withStore } from "../data-folder.ts";
 import { ipFlags } from "../dns.ts";
 import { readPassword } from "../input.ts";
-import { counted, jsonLine, print } from "../output.ts";
+import { counted, printResult } from "../output.ts";
 import { type Finding, findingsOf, greeting, type NetworkContext } from "./checks.ts";
 import {
   checkCertificate,
@@ -28,6 +27,8 @@ import {
 } from "./machine.ts";
 import { checkDns, checkNat, checkOutbound, checkReverseDns } from "./network.ts";
 import { checkListeners, checkRoundTrip, type Login } from "./round-trip.ts";
+
+type Check = () => Promise<Finding | Finding[] | undefined>;
 
 function findingText({ status, check, detail, fix }: Finding): string {
   const label = status === "failed" ? "FAILED" : status;
@@ -60,14 +61,10 @@ async function becomeServersUser({ user, data_dir }: Config): Promise<void> {
 
 async function checkServer(config: Config, login: Login | undefined): Promise<Finding[]> {
   if (!(await findRunningServer(config.data_dir))) {
-    return [
-      findingsOf("server").failed(
-        "it is not running",
-        "sudo systemctl start pillarbox, or: pillarbox serve",
-      ),
-    ];
+    const fix = "sudo systemctl start pillarbox, or: pillarbox serve";
+    return [findingsOf("server").failed("it is not running", fix)];
   }
-  return [...(await checkListeners(config)), ...(await checkRoundTrip(config, login))];
+  return [...(await checkListeners(config)), await checkRoundTrip(config, login)];
 }
 
 function networkContext(config: Config): NetworkContext {
@@ -96,22 +93,22 @@ export const doctorCommand: Command = {
   },
   example: "pillarbox doctor --user alice@example.org",
   async run(invocation): Promise<void> {
-    const config = await loadConfig(configPath(invocation));
+    const config = await loadGivenConfig(invocation);
     const [addresses, probe] = [ipFlags(invocation), probeFlag(invocation)];
     const login = await userFlag(invocation);
     const context = networkContext(config);
     let failures = 0;
-    async function run(name: string, check: () => Promise<Finding[] | undefined>): Promise<void> {
+    async function run(name: string, check: Check): Promise<void> {
       const findings = await check().catch((error: unknown) => {
         const fix =
           error instanceof DnsError
             ? "check the network, and dns.servers"
             : "mend what this names, and try again as root";
-        return [findingsOf(name).failed(errorText(error), fix)];
+        return findingsOf(name).failed(errorText(error), fix);
       });
-      for (const finding of findings ?? []) {
+      for (const finding of [findings ?? []].flat()) {
         if (finding.status === "failed") failures++;
-        await print(invocation.flags.has("--json") ? jsonLine(finding) : findingText(finding));
+        await printResult(invocation, finding, findingText(finding));
       }
     }
 

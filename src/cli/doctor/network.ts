@@ -105,12 +105,8 @@ export async function checkNat(
   const say = findingsOf("nat");
   const hidden = given.find((ip) => !isPublic(ip));
   if (hidden) {
-    return [
-      say.failed(
-        `${hidden} is no public address: the router is behind carrier NAT, or a second router`,
-        CARRIER_FIX,
-      ),
-    ];
+    const problem = `${hidden} is no public address: the router is behind carrier NAT, or a second router`;
+    return [say.failed(problem, CARRIER_FIX)];
   }
   const published = await addressesOf(context, context.config.hostname);
   if (published.length === 0) return [say.skipped(`${context.config.hostname} has no address`)];
@@ -131,24 +127,17 @@ async function endpointsOf(
 }
 
 /** Reads a greeting and hangs up. It calls only the relay, or the `probe` that the admin names. */
-export async function checkOutbound(
-  context: NetworkContext,
-  probe?: RelayHost,
-): Promise<Finding[]> {
+export async function checkOutbound(context: NetworkContext, probe?: RelayHost): Promise<Finding> {
   const { relay_host, relay_tls } = context.config.delivery;
   const target = probe ?? relay_host;
   const say = findingsOf(probe || !relay_host ? "port-25" : "relay");
   if (!target) {
-    return [
-      say.skipped(
-        "no server was named to try",
-        "pillarbox doctor --probe DOMAIN, with a domain that you write to",
-      ),
-    ];
+    const advice = "pillarbox doctor --probe DOMAIN, with a domain that you write to";
+    return say.skipped("no server was named to try", advice);
   }
   const endpoints = await endpointsOf(context, target);
   if (endpoints.length === 0) {
-    return [say.failed(`${target.host} has no address`, "check its spelling")];
+    return say.failed(`${target.host} has no address`, "check its spelling");
   }
 
   const implicitTls = !probe && (relay_tls ?? (target.port === 465 && "implicit")) === "implicit";
@@ -156,12 +145,12 @@ export async function checkOutbound(
   let problem = "";
   for (const ip of endpoints) {
     const greeting = await context.greeting(ip, target.port, implicitTls).catch(errorText);
-    if (greeting.startsWith("220")) return [say.ok(`${place} answers`)];
+    if (greeting.startsWith("220")) return say.ok(`${place} answers`);
     problem = `${place} does not take mail from here: ${greeting}`;
   }
   if (!probe) {
-    return [say.failed(problem, "check delivery.relay_host; most relays use port 587 or 465")];
+    return say.failed(problem, "check delivery.relay_host; most relays use port 587 or 465");
   }
-  if (relay_host) return [say.ok(`${problem}; the relay does not need it`)];
-  return [say.failed(problem, `ask your provider to open port 25; or: ${USE_A_RELAY}`)];
+  if (relay_host) return say.ok(`${problem}; the relay does not need it`);
+  return say.failed(problem, `ask your provider to open port 25; or: ${USE_A_RELAY}`);
 }

@@ -52,10 +52,10 @@ async function checkListener(
   config: Config,
   name: ListenerName,
   expected: RegExp,
-): Promise<Finding[]> {
+): Promise<Finding | undefined> {
   const say = findingsOf("listener");
   const address = addressOf(config, name);
-  if (!address) return [];
+  if (!address) return undefined;
   const place = `${name} on ${formatListenAddress(address)}`;
   try {
     await using dialog = await call(config, name);
@@ -66,16 +66,12 @@ async function checkListener(
     const distrust =
       name === "imaps" && config.tls.cert && dialog.connection.tls?.certificateProblem;
     if (distrust) {
-      return [
-        say.warning(
-          `${place} is not trusted: ${distrust}`,
-          "tls.cert must hold the whole chain, as fullchain.pem does",
-        ),
-      ];
+      const fix = "tls.cert must hold the whole chain, as fullchain.pem does";
+      return say.warning(`${place} is not trusted: ${distrust}`, fix);
     }
-    return [say.ok(place)];
+    return say.ok(place);
   } catch (error) {
-    return [say.failed(`${place}: ${errorText(error)}`, SEE_THE_LOG)];
+    return say.failed(`${place}: ${errorText(error)}`, SEE_THE_LOG);
   }
 }
 
@@ -83,7 +79,7 @@ export async function checkListeners(config: Config): Promise<Finding[]> {
   const checks = Object.entries(GREETINGS).map(([name, expected]) =>
     checkListener(config, name as ListenerName, expected),
   );
-  return (await Promise.all(checks)).flat();
+  return (await Promise.all(checks)).filter((finding) => finding !== undefined);
 }
 
 async function submit(
@@ -130,38 +126,33 @@ async function isInInbox(
   return false;
 }
 
-export async function checkRoundTrip(config: Config, login: Login | undefined): Promise<Finding[]> {
+export async function checkRoundTrip(config: Config, login: Login | undefined): Promise<Finding> {
   const say = findingsOf("round-trip");
   if (!login) {
-    return [
-      say.skipped(
-        "no user was named",
-        "pillarbox doctor --user ADDRESS sends that user a mail and looks for it",
-      ),
-    ];
+    const advice = "pillarbox doctor --user ADDRESS sends that user a mail and looks for it";
+    return say.skipped("no user was named", advice);
   }
   const listenerFor = (secure: ListenerName, plain: ListenerName): ListenerName | undefined => {
     if (addressOf(config, secure)) return secure;
     return isLoopback(addressOf(config, plain)?.host ?? "") ? plain : undefined;
   };
-  const [submission, imap] = [
-    listenerFor("submissions", "submission"),
-    listenerFor("imaps", "imap"),
-  ];
-  if (!submission || !imap) return [say.skipped("it needs the listeners submissions and imaps")];
+  const submission = listenerFor("submissions", "submission");
+  const imap = listenerFor("imaps", "imap");
+  if (!submission || !imap) return say.skipped("it needs the listeners submissions and imaps");
 
   const plain = Buffer.from(`\0${login.user}\0${login.password}`).toString("base64");
   const id = newMessageId(config.hostname);
   try {
     await submit(config, submission, login, plain, id);
     if (await isInInbox(config, imap, plain, id)) {
-      return [say.ok(`a mail went in by ${submission} and came out by ${imap}`)];
+      return say.ok(`a mail went in by ${submission} and came out by ${imap}`);
     }
-    return [say.failed("the mail was taken, but is not in INBOX", `pillarbox trace ${id}`)];
+    return say.failed("the mail was taken, but is not in INBOX", `pillarbox trace ${id}`);
   } catch (error) {
     const isLogin = errorText(error).startsWith("535");
-    return [
-      say.failed(errorText(error), isLogin ? `pillarbox user passwd ${login.user}` : SEE_THE_LOG),
-    ];
+    return say.failed(
+      errorText(error),
+      isLogin ? `pillarbox user passwd ${login.user}` : SEE_THE_LOG,
+    );
   }
 }

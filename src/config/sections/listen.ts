@@ -3,6 +3,7 @@ import { isIP } from "node:net";
 import { z } from "zod";
 import { type Network, parseNetwork } from "../../message/ip.ts";
 import {
+  addressOrTable,
   choice,
   count,
   flag,
@@ -117,10 +118,6 @@ const implicitTls = {
 
 export type ListenerSettings = z.output<typeof submissionListener>;
 
-function asTable(value: unknown): unknown {
-  return typeof value === "string" ? { address: value } : value;
-}
-
 /** For the listeners that take only some of the settings. */
 function withTheRest(some: Pick<ListenerSettings, keyof typeof place>): ListenerSettings {
   return { session_tickets: true, min_tls_version: "1.2", require_tls: false, ...some };
@@ -144,7 +141,7 @@ const httpsListener = z.strictObject({ ...place, ...tls }).transform(withTheRest
 function listenersOf<Listener extends z.ZodType>(
   listener: Listener,
 ): z.ZodOptional<z.ZodType<z.output<Listener>[]>> {
-  return listOf(z.preprocess(asTable, listener)).optional();
+  return listOf(addressOrTable(listener)).optional();
 }
 
 const listeners = listenersOf(mailListener);

@@ -150,7 +150,8 @@ function checkList(policy: Policy, key: string[], list: RestrictionList, complai
   }
 }
 
-function checkPolicy(policy: Policy, complain: Complain): void {
+function checkPolicy(policy: Policy, context: z.RefinementCtx): void {
+  const complain: Complain = (path, message) => context.addIssue({ code: "custom", path, message });
   for (const name of LIST_NAMES) {
     checkList(policy, [`${name}_restrictions`], policy[`${name}_restrictions`], complain);
   }
@@ -164,8 +165,4 @@ function checkPolicy(policy: Policy, complain: Complain): void {
   }
 }
 
-export const policySection = shape
-  .superRefine((policy, context) =>
-    checkPolicy(policy, (path, message) => context.addIssue({ code: "custom", path, message })),
-  )
-  .prefault({});
+export const policySection = shape.superRefine(checkPolicy).prefault({});

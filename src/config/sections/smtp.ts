@@ -2,6 +2,7 @@
 import { z } from "zod";
 import { parseAddressKey } from "../../message/address.ts";
 import {
+  addressOrTable,
   choice,
   count,
   duration,
@@ -122,17 +123,15 @@ const destination = parsed('a transport and next hop such as "smtp:[127.0.0.1]:1
   return transport ? { transport: transport.toLowerCase(), nextHop } : undefined;
 });
 
+const beforeQueue = z.strictObject({
+  address: address.describe("Where the filter listens."),
+  default_action: defaultAction,
+  timeout: duration("10ms", "10m").prefault("100s").describe("For each of its replies."),
+});
+
 export const filtersSection = z
   .strictObject({
-    before_queue: z
-      .preprocess(
-        (value) => (typeof value === "string" ? { address: value } : value),
-        z.strictObject({
-          address: address.describe("Where the filter listens."),
-          default_action: defaultAction,
-          timeout: duration("10ms", "10m").prefault("100s").describe("For each of its replies."),
-        }),
-      )
+    before_queue: addressOrTable(beforeQueue)
       .optional()
       .describe("An SMTP filter that is given each message while the client waits."),
     after_queue: destination

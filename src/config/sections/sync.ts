@@ -1,11 +1,18 @@
 import { isIP } from "node:net";
 import { z } from "zod";
 import { normalizeDomain, parseAddressKey } from "../../message/address.ts";
-import { choice, count, duration, listOf, parsed, parseHostAndPort, path } from "../values.ts";
+import {
+  choice,
+  count,
+  duration,
+  type HostAndPort,
+  listOf,
+  parsed,
+  parseHostAndPort,
+  path,
+} from "../values.ts";
 
-export interface ImapUrl {
-  readonly host: string;
-  readonly port: number;
+export interface ImapUrl extends HostAndPort {
   readonly implicitTls: boolean;
 }
 
@@ -16,10 +23,6 @@ function parseImapUrl(text: string): ImapUrl | undefined {
   if (!address?.port) return undefined;
   const host = isIP(address.host) ? address.host : normalizeDomain(address.host);
   return host ? { host, port: address.port, implicitTls: Boolean(secure) } : undefined;
-}
-
-export function formatServer({ host, port }: ImapUrl): string {
-  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
 const loginText = z

@@ -143,7 +143,9 @@ export function outline(text: string): Entry[] {
 }
 
 /** Gives the line of a key, or of the nearest table around it that the text has. */
-export function lineFinder(text: string): (key: Key) => number | undefined {
+export type LineFinder = (key: Key) => number | undefined;
+
+export function lineFinder(text: string): LineFinder {
   const lines = new Map<string, number>();
   for (const { key, line } of outline(text)) {
     lines.set(formatKey(key), line);

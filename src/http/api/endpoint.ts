@@ -3,11 +3,11 @@
 import type { Context } from "hono";
 import { z } from "zod";
 import { version } from "../../../package.json";
+import { readAtMost } from "../../base/byte-queue.ts";
 import type { Logger } from "../../log/logger.ts";
 import type { StoredToken } from "../../store/logins.ts";
 import type { Caller } from "../caller.ts";
-import type { RoutePolicy } from "../exchange.ts";
-import { refuse } from "../exchange.ts";
+import { type RoutePolicy, refuse } from "../exchange.ts";
 import type { HttpDependencies } from "../route.ts";
 import type { Scope } from "../tokens.ts";
 
@@ -52,12 +52,8 @@ export function readQuery<Schema extends z.ZodObject>(
 ): z.output<Schema> {
   const given = Object.entries(context.req.queries());
   // A name that is repeated is a list.
-  return validate(
-    schema,
-    Object.fromEntries(
-      given.map(([name, values]) => [name, values.length > 1 ? values : values[0]]),
-    ),
-  );
+  const pairs = given.map(([name, values]) => [name, values.length > 1 ? values : values[0]]);
+  return validate(schema, Object.fromEntries(pairs));
 }
 
 const MAX_JSON_BYTES = 10 * 1024 * 1024;
@@ -66,18 +62,11 @@ export async function readJson<Schema extends z.ZodType>(
   { context }: Call,
   schema: Schema,
 ): Promise<z.output<Schema>> {
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of context.req.raw.body ?? []) {
-    size += chunk.length;
-    if (size > MAX_JSON_BYTES) {
-      throw refuse(413, "JSON may have 10MB. Send more as message/rfc822.");
-    }
-    chunks.push(chunk);
-  }
+  const bytes = await readAtMost(context.req.raw.body, MAX_JSON_BYTES);
+  if (!bytes) throw refuse(413, "JSON may have 10MB. Send more as message/rfc822.");
   let value: unknown;
   try {
-    value = JSON.parse(new TextDecoder("utf-8", { fatal: true }).decode(Buffer.concat(chunks)));
+    value = JSON.parse(new TextDecoder("utf-8", { fatal: true }).decode(bytes));
   } catch {
     throw refuse(400, "The body is not JSON in UTF-8.");
   }

@@ -29,7 +29,7 @@ import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../../messa
 import { Checks } from "../../policy/checker.ts";
 import { refuse } from "../exchange.ts";
 import { findToken } from "../tokens.ts";
-import { type Call, type Endpoint, endpoint, readJson, readQuery } from "./endpoint.ts";
+import { type Call, endpoint, readJson, readQuery } from "./endpoint.ts";
 
 const UPLOAD_TIMEOUT_MS = 3_600_000;
 const RAW_TYPE = "message/rfc822";
@@ -142,7 +142,7 @@ async function findSender({ accounts, token, context }: Call): Promise<Account> 
   return { name: user.name, quota: user.quota };
 }
 
-export interface Submission {
+interface Submission {
   readonly sender: Address;
   readonly recipients: readonly Address[];
   readonly size?: number;
@@ -196,11 +196,7 @@ async function writeContent(transaction: MailTransaction, { content }: Submissio
 }
 
 /** Gives the queue id once the message is on disk. If one recipient is refused, none gets it. */
-export async function submit(
-  call: Call,
-  account: Account,
-  submission: Submission,
-): Promise<string> {
+async function submit(call: Call, account: Account, submission: Submission): Promise<string> {
   const { ip, client } = call.context.env;
   const { tls } = client.connection;
   const log = call.log.child({ user: account.name });
@@ -241,7 +237,7 @@ export async function submit(
   return transaction.queueId;
 }
 
-const send = endpoint({
+export const sendEndpoint = endpoint({
   name: "sendMessage",
   method: "post",
   path: "/messages",
@@ -262,5 +258,3 @@ const send = endpoint({
     return { queue_id: await submit(call, account, submission) };
   },
 });
-
-export const messageEndpoints: Endpoint[] = [send];

@@ -3,7 +3,7 @@
 import { Hono } from "hono";
 import { readStatus } from "../admin.ts";
 import type { Caller } from "../caller.ts";
-import { answerInText, type HttpDependencies } from "../route.ts";
+import { type App, answerInText, type HttpDependencies } from "../route.ts";
 import { allows, findToken } from "../tokens.ts";
 
 type Samples = number | undefined | [label: string, values: Readonly<Record<string, number>>];
@@ -69,7 +69,7 @@ async function formatMetrics(dependencies: HttpDependencies): Promise<string> {
   ].join("");
 }
 
-export function createRoutes(dependencies: HttpDependencies): Hono<{ Bindings: Caller }> {
+export function createRoutes(dependencies: HttpDependencies): App {
   return new Hono<{ Bindings: Caller }>()
     .get("/metrics", async (context) => {
       if (!context.env.local) {

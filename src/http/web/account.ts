@@ -2,7 +2,7 @@
 import { html } from "hono/html";
 import { createAppPassword, isDeviceName } from "../../accounts/credentials.ts";
 import { AWAY_SCRIPT } from "../../sieve/sieve.ts";
-import { bestServers, type MailServer, mailServers } from "../autoconfig/servers.ts";
+import { bestServers, type MailServer, mailServers } from "../autoconfig.ts";
 import { refuse } from "../exchange.ts";
 import {
   badge,

@@ -1,13 +1,98 @@
+// Logging in to the page: sessions, their cookie and the form. A session outlasts its connection,
+// and the store has only digests, so every node can check it.
+import { createHmac } from "node:crypto";
 import { type Context, Hono } from "hono";
 import { deleteCookie, getCookie, setCookie } from "hono/cookie";
 import { html } from "hono/html";
 import type { CookieOptions } from "hono/utils/cookie";
+import type { Credentials, LoginResult } from "../../accounts/accounts.ts";
 import type { Hold } from "../../accounts/throttle.ts";
-import { type Caller, isPrivate, UNKNOWN_IP } from "../caller.ts";
+import { inNetworks } from "../../message/ip.ts";
+import type { StoredSession } from "../../store/logins.ts";
+import { asClientConnection, type Caller, isPrivate, UNKNOWN_IP } from "../caller.ts";
 import type { App, HttpDependencies } from "../route.ts";
+import { digestOf, newSecret } from "../tokens.ts";
 import { barePage } from "./layout.ts";
-import { type Html, notice } from "./page.ts";
-import { openSession } from "./sessions.ts";
+import { type Html, notice, type User } from "./page.ts";
+import { fingerprintOf, isAdminSession } from "./session-review.ts";
+
+const LIFETIME_MS = 12 * 3_600_000;
+/** Where a directory checks passwords itself, nothing shows that one was changed. */
+const UNWATCHED_LIFETIME_MS = 3_600_000;
+
+/** Keyed by the cookie, so that the store's copy tells nothing of the password. */
+function derive(cookie: string, purpose: string): string {
+  return createHmac("sha256", cookie).update(purpose).digest("base64url");
+}
+
+function sealOf(cookie: string, secret = ""): string {
+  return derive(cookie, `password ${secret}`);
+}
+
+/** Gives the cookie, or how the login ended without one. */
+async function openSession(
+  dependencies: HttpDependencies,
+  credentials: Credentials,
+  caller: Caller,
+): Promise<{ cookie: string } | LoginResult> {
+  const { accounts, store, config, now } = dependencies;
+  const client = asClientConnection(caller);
+  const result = await accounts.logIn(credentials, client);
+  const session = accounts.sessionOf(client);
+  if (!session) return result;
+
+  const { name, identity, appPasswordId = null, password } = session;
+  const cookie = newSecret();
+  const isAdmin = isAdminSession(config(), { account: identity.name, appPasswordId });
+  await store.write("addWebSession", {
+    digest: digestOf(cookie),
+    account: identity.name,
+    loginName: name,
+    seal: sealOf(cookie, identity.secret),
+    appPasswordId,
+    expiresAt: now() + (password === undefined ? LIFETIME_MS : UNWATCHED_LIFETIME_MS),
+    basis: { fingerprint: await fingerprintOf(identity), isAdmin },
+  });
+  // A review that ran while this login was under way has not seen it. This one ends it if need be.
+  await findUser(dependencies, cookie, caller);
+  return { cookie };
+}
+
+export function closeSession({ store }: HttpDependencies, cookie: string): Promise<void> {
+  return store.write("removeWebSession", digestOf(cookie));
+}
+
+async function isRevoked({ store }: HttpDependencies, session: StoredSession): Promise<boolean> {
+  if (session.appPasswordId === null) return false;
+  const kept = await store.read("listAppPasswords", session.account);
+  return !kept.some(({ id }) => id === session.appPasswordId);
+}
+
+/** Looks at the account anew for each request, so that a change counts at once. */
+export async function findUser(
+  dependencies: HttpDependencies,
+  cookie: string,
+  { ip }: Caller,
+): Promise<User | undefined> {
+  const { accounts, store, config, now } = dependencies;
+  const session = await store.read("readWebSession", digestOf(cookie));
+  if (!session || session.expiresAt <= now()) return undefined;
+  const identity = await accounts.directories.identify(session.loginName);
+  const holds =
+    identity?.name === session.account &&
+    !identity.disabled &&
+    sealOf(cookie, identity.secret) === session.seal;
+  if (!holds || (await isRevoked(dependencies, session))) {
+    await closeSession(dependencies, cookie);
+    return undefined;
+  }
+  if (identity.networks && !inNetworks(ip, identity.networks)) return undefined;
+
+  const { name, quota } = identity;
+  const byAppPassword = session.appPasswordId !== null;
+  const isAdmin = isAdminSession(config(), session);
+  return { name, quota, isAdmin, byAppPassword, csrf: derive(cookie, "csrf") };
+}
 
 export type WebContext = Context<{ Bindings: Caller }>;
 

@@ -1,6 +1,7 @@
 // What a page is, and the pieces that pages are made of. The `html` template escapes every value, so
 // whatever strangers wrote stays text.
 import { html } from "hono/html";
+import type { Account } from "../../accounts/accounts.ts";
 import { type Logger, withoutTerminalControls } from "../../log/logger.ts";
 import {
   formatUsage,
@@ -10,9 +11,15 @@ import {
   type Usage,
 } from "../../store/mail/quota.ts";
 import type { HttpDependencies } from "../route.ts";
-import type { User } from "./sessions.ts";
 
 export type Html = ReturnType<typeof html>;
+
+export interface User extends Account {
+  readonly isAdmin: boolean;
+  readonly byAppPassword: boolean;
+  /** Every form carries it. Another site cannot know it. */
+  readonly csrf: string;
+}
 
 export interface PageRequest extends HttpDependencies {
   readonly user: User;

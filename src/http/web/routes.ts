@@ -1,19 +1,18 @@
 // The web page: forms and links, and no script at all.
 
-import { timingSafeEqual } from "node:crypto";
 import { Hono } from "hono";
 import { html } from "hono/html";
 import type { ContentfulStatusCode } from "hono/utils/http-status";
+import { isSameSecret } from "../../accounts/passwords.ts";
 import { refuse } from "../exchange.ts";
-import type { App } from "../route.ts";
 import {
+  type App,
   describeFailure,
   type HttpDependencies,
   isFromAnotherSite,
   PAGE_POLICY,
   policy,
 } from "../route.ts";
-import { digestOf } from "../tokens.ts";
 import { passwordsPage, settingsPage, vacationPage } from "./account.ts";
 import { bansPage, usersPage } from "./admin/access.ts";
 import { dnsPage, reportsPage } from "./admin/domains.ts";
@@ -21,9 +20,15 @@ import { explainPage } from "./admin/explain.ts";
 import { queuePage, tracePage } from "./admin/mail.ts";
 import { overviewPage } from "./admin/overview.ts";
 import { ASSETS, errorPage, fullPage, type Menu } from "./layout.ts";
-import { forgetCookie, loginRoutes, readCookie, type WebContext } from "./login.ts";
+import {
+  closeSession,
+  findUser,
+  forgetCookie,
+  loginRoutes,
+  readCookie,
+  type WebContext,
+} from "./login.ts";
 import { type Html, notice, type Page, type PageRequest } from "./page.ts";
-import { closeSession, findUser } from "./sessions.ts";
 
 const ADMIN_PAGES = [
   overviewPage,
@@ -38,10 +43,7 @@ const ADMIN_PAGES = [
 const ACCOUNT_PAGES = [settingsPage, passwordsPage, vacationPage];
 const USER_MENU: Menu = { "My mail": ACCOUNT_PAGES };
 const ADMIN_MENU: Menu = { Server: ADMIN_PAGES, ...USER_MENU };
-
-function isSame(one: string, other: string): boolean {
-  return timingSafeEqual(Buffer.from(digestOf(one)), Buffer.from(digestOf(other)));
-}
+const ADMINS_ONLY = "This page is for users in http.admins who log in with their own password.";
 
 async function readRequest(
   dependencies: HttpDependencies,
@@ -54,7 +56,7 @@ async function readRequest(
   // After the body, or a request that is sent slowly would outlast its session.
   const user = await findUser(dependencies, cookie, context.env);
   if (!user) return undefined;
-  if (isPost && !isSame(fields.get("csrf") ?? "", user.csrf)) {
+  if (isPost && !isSameSecret(fields.get("csrf") ?? "", user.csrf)) {
     throw refuse(403, "This form is from an earlier login. Load the page again.");
   }
   const query = new URL(context.req.url).searchParams;
@@ -96,13 +98,8 @@ export function createRoutes(dependencies: HttpDependencies): App {
   }
   for (const page of [...ADMIN_PAGES, ...ACCOUNT_PAGES]) {
     const show = forUsers((context, request) => {
-      if (!ADMIN_PAGES.includes(page) || request.user.isAdmin) {
-        return answer(context, request, page);
-      }
-      throw refuse(
-        403,
-        "This page is for users in http.admins who log in with their own password.",
-      );
+      if (ADMIN_PAGES.includes(page) && !request.user.isAdmin) throw refuse(403, ADMINS_ONLY);
+      return answer(context, request, page);
     });
     app.on(page.act ? ["GET", "POST"] : ["GET"], page.path, show);
   }

@@ -1,9 +1,8 @@
 // Removes the web sessions whose account has changed, without waiting for their cookies to come
 // back: by then the change may have been undone.
-import { pbkdf2 } from "node:crypto";
-import { promisify } from "node:util";
 import type { DirectoryChain } from "../../accounts/directories/chain.ts";
 import type { Entry } from "../../accounts/directories/directory.ts";
+import { deriveKey } from "../../accounts/passwords.ts";
 import type { Config } from "../../config/schema.ts";
 import { errorText, type Logger } from "../../log/logger.ts";
 import { addressKey } from "../../message/address.ts";
@@ -19,7 +18,7 @@ const FINGERPRINT_ITERATIONS = 100_000;
 /** Slow to compute, because a directory's secret may be the password itself. */
 export async function fingerprintOf({ name, secret = "" }: Entry): Promise<string> {
   const salt = `web session ${name}`;
-  const key = await promisify(pbkdf2)(secret, salt, FINGERPRINT_ITERATIONS, 16, "sha256");
+  const key = await deriveKey(secret, salt, FINGERPRINT_ITERATIONS, 16, "sha256");
   return key.toString("base64url");
 }
 

@@ -1,8 +1,9 @@
 // One connection to PostgreSQL. Once it is lost it stays lost: a transaction must never go on in a
 // new session.
 import { readFile } from "node:fs/promises";
-import { type DatabaseHost, formatDatabaseHost, type StoreUrl } from "../../config/store-url.ts";
+import type { DatabaseHost, StoreUrl } from "../../config/store-url.ts";
 import { errorText } from "../../log/logger.ts";
+import { formatHostAndPort } from "../../message/ip.ts";
 import { StoreError } from "../errors.ts";
 import type { SqlValue } from "../sql.ts";
 
@@ -35,7 +36,7 @@ async function optionsFor(url: StoreUrl, { host, port }: DatabaseHost): Promise<
   const ca = url.sslRootCert && (await readFile(url.sslRootCert, "utf8"));
   const place = host.startsWith("/")
     ? { path: `${host}/.s.PGSQL.${port}`, url: "postgres://localhost?sslmode=disable" }
-    : { url: `postgres://${formatDatabaseHost({ host, port })}?sslmode=${url.sslMode}` };
+    : { url: `postgres://${formatHostAndPort({ host, port })}?sslmode=${url.sslMode}` };
   return {
     adapter: "postgres",
     ...place,
@@ -145,7 +146,7 @@ export class Primary {
       try {
         return await this.connectTo(host);
       } catch (error) {
-        problems.push(`${formatDatabaseHost(host)}: ${errorText(error)}`);
+        problems.push(`${formatHostAndPort(host)}: ${errorText(error)}`);
       }
     }
     const error = new StoreError("unavailable", `cannot use PostgreSQL at ${problems.join("; ")}`);

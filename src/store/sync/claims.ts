@@ -1,7 +1,8 @@
 // How two servers that are each told to sync with the other find that out. Each has an id, and
 // claims the ids of those that it syncs a user with. IMAP's ID command shows both.
 import type { Config } from "../../config/schema.ts";
-import { formatServer, type ImapUrl, userOfPeer } from "../../config/sections/sync.ts";
+import { type ImapUrl, userOfPeer } from "../../config/sections/sync.ts";
+import { formatHostAndPort } from "../../message/ip.ts";
 import type { ValueKey } from "../key-values.ts";
 import type { Store } from "../store.ts";
 
@@ -20,7 +21,7 @@ export async function ownSyncId(store: Store, config: Config): Promise<string> {
 }
 
 export function claimKey(account: string, url: ImapUrl): ValueKey {
-  return { kind: "sync-claim", key: formatServer(url), owner: account };
+  return { kind: "sync-claim", key: formatHostAndPort(url), owner: account };
 }
 
 /** The fields for ID. A claim counts only while the config still asks for that sync. */

@@ -1,17 +1,50 @@
-// The same settings for three families of mail programs. The routes are public, so no answer depends
-// on whether a user exists.
-
+// What a mail program should connect to, in the formats of Thunderbird, Outlook and Apple. The
+// routes are public, so no answer depends on whether a user exists.
 import { createHash } from "node:crypto";
 import { Hono } from "hono";
-import {
-  type Address,
-  formatAddress,
-  normalizeDomain,
-  parseAddress,
-} from "../../message/address.ts";
-import type { Caller } from "../caller.ts";
-import { answerInText, type HttpDependencies, PAGE_POLICY, policy } from "../route.ts";
-import { bestServers, type MailServer, mailServers } from "./servers.ts";
+import type { ListenerName } from "../config/sections/listen.ts";
+import { type Address, formatAddress, normalizeDomain, parseAddress } from "../message/address.ts";
+import { isLoopback } from "../message/ip.ts";
+import type { Caller } from "./caller.ts";
+import { type App, answerInText, type HttpDependencies, PAGE_POLICY, policy } from "./route.ts";
+
+export interface MailServer {
+  readonly protocol: "imap" | "pop3" | "smtp" | "managesieve";
+  readonly host: string;
+  readonly port: number;
+  /** TLS comes first, rather than by STARTTLS. */
+  readonly implicitTls: boolean;
+}
+
+/** The best first (RFC 8314 §3). */
+const OFFERS: readonly [ListenerName, MailServer["protocol"], implicitTls: boolean][] = [
+  ["imaps", "imap", true],
+  ["imap", "imap", false],
+  ["pop3s", "pop3", true],
+  ["pop3", "pop3", false],
+  ["submissions", "smtp", true],
+  ["submission", "smtp", false],
+  ["managesieve", "managesieve", false],
+];
+
+export function mailServers({ listening, config }: HttpDependencies): MailServer[] {
+  const bound = listening();
+  const offered = bound.filter(({ name }) => OFFERS.some(([offer]) => offer === name));
+  const reachable = offered.filter(({ address }) => !isLoopback(address.host));
+  // A server that is all on loopback is on trial, and its clients are there too.
+  const candidates = reachable.length > 0 ? reachable : offered;
+  return OFFERS.flatMap(([listener, protocol, implicitTls]) => {
+    const port = candidates.find(({ name }) => name === listener)?.address.port;
+    return port === undefined ? [] : { protocol, host: config().hostname, port, implicitTls };
+  });
+}
+
+/** One for each protocol. */
+export function bestServers(servers: readonly MailServer[]): MailServer[] {
+  return [...Map.groupBy(servers, ({ protocol }) => protocol).values()].flatMap(
+    ([best]) => best ?? [],
+  );
+}
 
 const DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n';
 const OUTLOOK_SCHEMAS = "http://schemas.microsoft.com/exchange/autodiscover";
@@ -156,7 +189,7 @@ function addressInRequest(xml: string): string {
   );
 }
 
-export function createRoutes(dependencies: HttpDependencies): Hono<{ Bindings: Caller }> {
+export function createRoutes(dependencies: HttpDependencies): App {
   const { config, router } = dependencies;
   const ownAddress = (text = ""): Address | undefined => {
     // In a query, a + that was not escaped reads as a space.
