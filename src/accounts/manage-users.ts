@@ -50,6 +50,8 @@ export interface UserSources {
   config(): Promise<Config>;
   /** Must leave the config file writable, which `withStore` need not. */
   readUsers(config: Config): Promise<StoredUsers>;
+  /** Comes before an edit of the file that the store must follow. Throws if it cannot migrate. */
+  migrateStore?(config: Config): Promise<void>;
   /** May pass over `use` if there is no store, unless `create` is set. */
   withStore(config: Config, use: (store: Store) => Promise<void>, create: boolean): Promise<void>;
 }
@@ -161,16 +163,19 @@ export class UserManager {
     return { name, source, config };
   }
 
-  /** By the admin. A new password also ends one that the user has set. */
-  async change(address: string, change: UserChange): Promise<ChangedUser> {
+  /**
+   * By the admin. A new password also ends one that the user has set. `needsStore` says that the
+   * caller goes on to change the store.
+   */
+  async change(address: string, change: UserChange, needsStore = false): Promise<ChangedUser> {
     const name = nameOf(address);
     const settings = parseSettings(change);
     const source = await this.requireSource(address);
     if (source === "config") {
       const command = `user ${change.password ? "passwd" : "edit"} ${name}`;
-      const config = await this.editUser(command, change, (document) =>
-        requireKey(document, address),
-      );
+      const check = needsStore ? this.sources.migrateStore : undefined;
+      const keyIn = (document: Table): Key => requireKey(document, address);
+      const config = await this.editUser(command, change, keyIn, check);
       return { name, source, config };
     }
 
@@ -325,6 +330,7 @@ export class UserManager {
     if (after.aliasProblems) {
       refuseToBreakAliases(after, nameOf(address), await this.loadUsers(after));
     }
+    await this.sources.migrateStore?.(after);
     return changeConfig(path, remove);
   }
 }

@@ -10,7 +10,7 @@ import { loadConfig } from "../config/load.ts";
 import { didYouMean } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { parseDuration } from "../config/values.ts";
-import { createLogger } from "../log/logger.ts";
+import { createLogger, errorText } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
 import type { Parts } from "../server/parts.ts";
 import { StoreError } from "../store/errors.ts";
@@ -60,6 +60,60 @@ export async function migrateIfDue(place: StorePlace): Promise<void> {
   await migrateStore(place, observer);
 }
 
+/** SQLite's file is there, or PostgreSQL is named. */
+export function hasStore({ data_dir, store }: Config): boolean {
+  if (store.url) return true;
+  return statSync(join(data_dir, DATABASE_FILE), { throwIfNoEntry: false }) !== undefined;
+}
+
+/** As the folder's owner. A migration is one way, so work that can do without the store asks first. */
+export function awaitsMigration({ data_dir, store }: Config): Promise<boolean> {
+  becomeOwnerOf(data_dir);
+  return hasEarlierFormat({ dataDir: data_dir, url: store.url });
+}
+
+/** As the folder's owner, for work that must not migrate the store. */
+export async function refuseToMigrate(config: Config): Promise<void> {
+  if (!(await awaitsMigration(config))) return;
+  const problem = "the store has the format of an earlier release, and is left as it is";
+  throw new StoreError("unavailable", `${problem}; starting this release's server migrates it`);
+}
+
+/** As the folder's owner. Returns why a migration that is due has failed, or else "". */
+export async function tryToMigrate(place: StorePlace): Promise<string> {
+  becomeOwnerOf(place.dataDir);
+  // A store that is away is reported by whatever opens it.
+  if (!(await hasEarlierFormat(place).catch(() => false))) return "";
+  return migrateIfDue(place).then(() => "", errorText);
+}
+
+/** Root stays root, to edit the config or read a directory's files. So it asks another process. */
+async function spawnFor<Errors extends "pipe" | "inherit">(
+  place: StorePlace,
+  flag: string,
+  stderr: Errors,
+): Promise<Bun.Subprocess<Buffer, "pipe", Errors>> {
+  const { ownCommand } = await import("../delivery/process.ts");
+  // Not on the command line, since the URL holds a password.
+  const stdin = Buffer.from(JSON.stringify(place));
+  return Bun.spawn(ownCommand(flag), { env: {}, stdin, stderr });
+}
+
+/** For a change to both the config and the store, which must not stop halfway. Root stays root. */
+export async function migrateBeforeChange(config: Config): Promise<void> {
+  if (!hasStore(config)) return;
+  const place = { dataDir: config.data_dir, url: config.store.url };
+  let problem: string;
+  if (findOwner(config.data_dir)) {
+    const child = await spawnFor(place, "--migrate-store", "inherit");
+    problem = (await child.stdout.text()).trim();
+    if ((await child.exited) !== 0) problem ||= "the store's migration did not finish";
+  } else {
+    problem = await tryToMigrate(place);
+  }
+  if (problem) throw new StoreError("unavailable", `nothing was changed: ${problem}`);
+}
+
 /** As the folder's owner. Makes the store if there is none. */
 export async function withStoreMade<Result>(
   { data_dir, store: { url } }: Config,
@@ -95,7 +149,7 @@ export async function withKeys<Result>(
 ): Promise<Result> {
   becomeOwnerOf(config.data_dir);
   // Opening the store also refuses a newer one, whose keys may not be where we would make ours.
-  if (config.store.url || existsSync(join(config.data_dir, DATABASE_FILE))) {
+  if (config.store.url || (hasStore(config) && !(await awaitsMigration(config)))) {
     await withStore(config, async (store) => {
       // It is run again below, in case another node's keys came first.
       if (store.isShared) await withSharedKeys(config.data_dir, store, use);
@@ -135,17 +189,13 @@ export async function readUsersAt(place: StorePlace): Promise<StoredUsers> {
   return store.read("readUsers", undefined).finally(() => store.close());
 }
 
-/** Root stays root, to edit the config or read a directory's files. So it asks another process. */
-export async function readStoredUsers({ data_dir, store }: Config): Promise<StoredUsers> {
-  const place = { dataDir: data_dir, url: store.url };
-  const hasStore = store.url || statSync(join(data_dir, DATABASE_FILE), { throwIfNoEntry: false });
-  if (!hasStore) return NO_STORED_USERS;
-  if (!findOwner(data_dir)) return readUsersAt(place);
+/** Root stays root. */
+export async function readStoredUsers(config: Config): Promise<StoredUsers> {
+  if (!hasStore(config)) return NO_STORED_USERS;
+  const place = { dataDir: config.data_dir, url: config.store.url };
+  if (!findOwner(config.data_dir)) return readUsersAt(place);
 
-  const { ownCommand } = await import("../delivery/process.ts");
-  // Not on the command line, since the URL holds a password.
-  const stdin = Buffer.from(JSON.stringify(place));
-  const child = Bun.spawn(ownCommand("--read-users"), { env: {}, stdin, stderr: "pipe" });
+  const child = await spawnFor(place, "--read-users", "pipe");
   const [output, errors] = await Promise.all([child.stdout.text(), child.stderr.text()]);
   if ((await child.exited) === 0) return JSON.parse(output) as StoredUsers;
   throw new StoreError("unavailable", errors.trim().replace(/^pillarbox: /, ""));

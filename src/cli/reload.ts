@@ -1,5 +1,4 @@
 // How a command reaches a running server: `reload`, and requests through the store.
-
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { openDirectories } from "../accounts/directories/chain.ts";
@@ -11,7 +10,7 @@ import { answerKind, type ConnectionRequest, type OpenConnection } from "../stor
 import { findRunningServer } from "../store/server-lock.ts";
 import { DATABASE_FILE, type Store } from "../store/store.ts";
 import { type Command, CommandError } from "./command.ts";
-import { becomeOwnerOf, loadGivenConfig, withStore } from "./data-folder.ts";
+import { awaitsMigration, becomeOwnerOf, loadGivenConfig, withStore } from "./data-folder.ts";
 import { print, tell } from "./output.ts";
 
 const WAIT_MS = 30_000;
@@ -41,6 +40,7 @@ async function reloadAndWait({ data_dir }: Config): Promise<boolean> {
 /** A stopped server would never see a change that is undone before it starts. */
 async function reviewLogins(config: Config): Promise<void> {
   if (config.store.url || !existsSync(join(config.data_dir, DATABASE_FILE))) return;
+  if (await awaitsMigration(config)) return;
   await withStore(config, async (store) => {
     await using directories = openDirectories(config, () => store.read("readUsers", undefined));
     await directories.users.dropReplacedPasswords(store);

@@ -172,8 +172,15 @@ async function printStoredUsers(): Promise<void> {
   await print(JSON.stringify(await readUsersAt(await Bun.stdin.json())));
 }
 
+/** For `migrateBeforeChange`, likewise. */
+async function printMigrationProblem(): Promise<void> {
+  const { tryToMigrate } = await import("./data-folder.ts");
+  await print(await tryToMigrate(await Bun.stdin.json()));
+}
+
 async function dispatch(words: readonly string[]): Promise<void> {
   if (words[0] === "--read-users") return printStoredUsers();
+  if (words[0] === "--migrate-store") return printMigrationProblem();
   const { operands, flags } = parseArguments(words);
   if (flags.has("--version")) return print(`pillarbox ${version}`);
   if (operands[0] === "help") return dispatch(["--help", ...operands.slice(1)]);

@@ -11,10 +11,13 @@ import { parseAddressKey } from "../message/address.ts";
 import { formatUsage, fullness, isLimited } from "../store/mail/quota.ts";
 import { type Command, CommandError, configPath, type Flag, type Invocation } from "./command.ts";
 import {
+  awaitsMigration,
   loadGivenConfig,
+  migrateBeforeChange,
   openAllDirectories,
   readStoredUsers,
   readTimeFlag,
+  refuseToMigrate,
   requireUser,
   withStore,
   withStoreMade,
@@ -41,6 +44,7 @@ async function manageUsers(invocation: Invocation): Promise<UserManager> {
     configFile,
     config: () => loadConfig(configFile),
     readUsers: readStoredUsers,
+    migrateStore: migrateBeforeChange,
     withStore: (config, use, create) => (create ? withStoreMade : withStore)(config, use),
   });
 }
@@ -82,7 +86,8 @@ export const userAddCommand: Command = {
     const user = { ...quotaOfFlags(invocation), password: () => readPassword() };
     const added = await (await manageUsers(invocation)).add(address, source, user);
     await print(`Added ${address}${source === "store" ? " to the store" : ""}.`);
-    await putInForce(added);
+    const { printInherited } = await import("./access/review.ts");
+    await putInForce(added).finally(() => printInherited(added.config, added.name));
   },
 };
 
@@ -128,8 +133,11 @@ export const userListCommand: Command = {
     await using directories = openDirectories(config, async () => stored);
     for (const user of await directories.list()) {
       const source = directories.users.sourceOf(user) ?? "directory";
-      const text = source === "store" ? `${user}  (store)` : user;
-      await printResult(invocation, { user, source }, text);
+      // A directory would have to be asked about each of its users.
+      const disabled = (await directories.users.find(user))?.disabled ?? null;
+      const remarks = [source === "store" && "store", disabled && "disabled"].filter(Boolean);
+      const text = remarks.length > 0 ? `${user}  (${remarks.join(", ")})` : user;
+      await printResult(invocation, { user, source, disabled }, text);
     }
     await reading;
   },
@@ -170,6 +178,7 @@ async function changeConfigPassword(invocation: Invocation, changed: ChangedUser
     return reloading;
   };
   try {
+    if (!invocation.flags.has("--revoke")) await refuseToMigrate(changed.config);
     await reviewAccess(invocation, changed.config, changed, () => reload().catch(() => {}));
   } catch (error) {
     if (invocation.flags.has("--revoke")) throw error;
@@ -190,7 +199,7 @@ export const userPasswdCommand: Command = {
     const [address = ""] = operands;
     const manager = await manageUsers(invocation);
     const change = async (password: () => Promise<string>): Promise<ChangedUser> => {
-      const changed = await manager.change(address, { password });
+      const changed = await manager.change(address, { password }, flags.has("--revoke"));
       await (flags.has("--json") ? tell : print)(`Changed the password of ${address}.`);
       return changed;
     };
@@ -214,7 +223,9 @@ export const userPasswdCommand: Command = {
     if (user.passwordRemark !== IN_DIRECTORY) {
       throw new CommandError("noUser", `there is no user ${address}; did you mean ${user.name}?`);
     }
-    await reviewAccess(invocation, config, user);
+    if (flags.has("--revoke") || !(await awaitsMigration(config))) {
+      await reviewAccess(invocation, config, user);
+    }
     const unchanged = `the password of ${user.name} is kept in a directory, and was not changed`;
     if (!flags.has("--revoke")) throw new CommandError("noUser", unchanged);
     await tell(`Note: ${unchanged}.`);
@@ -229,7 +240,7 @@ export const userRemoveCommand: Command = {
     const [address = ""] = invocation.operands;
     await (await manageUsers(invocation)).remove(address, async (removed) => {
       await print(`Removed ${address}. The mail is kept in ${removed.config.data_dir}:`);
-      await print("a user added with this address gets it back.");
+      await print("a user added with this address gets it back, with its scripts and shares.");
       await putInForce(removed);
     });
   },
@@ -289,6 +300,7 @@ export const userUndeleteCommand: Command = {
     const config = await loadGivenConfig(invocation);
     const name = parseAddressKey(address) ?? "";
 
+    if (isDryRun) await refuseToMigrate(config);
     const counts = await withStore(config, async (store) => {
       const account = await findAccountAsAdmin(store, name);
       return account?.undelete({ since, folder }, isDryRun);

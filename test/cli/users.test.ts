@@ -1,7 +1,9 @@
 import { expect, test } from "bun:test";
 import { chmodSync, chownSync, mkdirSync, readdirSync, statSync } from "node:fs";
 import { parse } from "smol-toml";
+import { Store } from "../../src/store/store.ts";
 import { setOwnPassword } from "../accounts/support.ts";
+import { copyFixture } from "../fixtures/site.ts";
 import { PASSWORD_HASH, testConfig } from "../support/config.ts";
 import { onPostgres } from "../support/engine.ts";
 import { tryLogin } from "../support/logins.ts";
@@ -34,6 +36,54 @@ test("add, passwd and remove reach a running server, and keep the rest of the fi
   await reloads(3);
   expect(await works("second")).toBe(false);
   expect(here.text()).toBe(before);
+});
+
+test("user list marks the disabled", async () => {
+  using here = site();
+  await here.run("user edit bob@example.org --disable");
+  await here.run("user add carol@example.org --store", "secret");
+  await here.run("user edit carol@example.org --disable");
+  expect((await here.run("user list")).stdout).toBe(
+    "alice@example.org\nbob@example.org  (disabled)\ncarol@example.org  (store, disabled)\n",
+  );
+  const listed = jsonLines((await here.run("user list --json")).stdout);
+  expect(listed.map(({ disabled }) => disabled)).toEqual([false, true, true]);
+});
+
+test("user add says what an earlier user of the address has left", async () => {
+  using site = await copyFixture("format-2");
+  const address = "leaver@example.org";
+  expect(await site.run("user add fresh@example.org", "secret")).toBe("Added fresh@example.org.");
+  await site.run(`user add ${address}`, "secret");
+  const store = await Store.open(site.join("data"), Date.now);
+  await using _closing = { [Symbol.asyncDispose]: () => store.close() };
+  async function activate(script: string) {
+    const source = Buffer.from(script);
+    await store.write("putScript", { account: address, name: "old", source, maxScripts: 9 });
+    await store.write("activateScript", { account: address, name: "old" });
+  }
+  async function shareInbox(owner: string, grantee: string) {
+    const accountId = await store.read("findAccountId", owner);
+    const { id } = await store.read("findMailbox", { accountId, name: "INBOX" });
+    await store.write("changeRights", { mailboxId: id, grantee, rights: "lr", mode: "add" });
+  }
+  async function addAgain() {
+    expect(await site.run(`user remove ${address}`)).toContain("scripts and shares");
+    return site.run(`user add ${address}`, "secret");
+  }
+
+  await activate('redirect "away@example.net";');
+  await shareInbox(address, "bob@example.org");
+  const printed = await addAgain();
+  expect(printed).toContain(`pillarbox user access ${address} --revoke`);
+  expect(printed).toContain("old: redirect away@example.net");
+  expect(printed).toContain("INBOX: with bob@example.org, rights lr");
+
+  await activate("discard;");
+  await shareInbox("bob@example.org", address);
+  const again = await addAgain();
+  expect(again).toContain(`old: active, until \`pillarbox sieve activate ${address} --none\``);
+  expect(again).toContain("Shared/bob@example.org/INBOX: rights lr");
 });
 
 test("commands at once lose nothing", async () => {
@@ -129,7 +179,7 @@ test("listings, edits and checks know both kinds of user", async () => {
       succeed(here, line),
     ),
   );
-  expect(list).toBe(`alice@example.org\nbob@example.org\n${CAROL}  (store)\n`);
+  expect(list).toBe(`alice@example.org\nbob@example.org  (disabled)\n${CAROL}  (store)\n`);
   expect(jsonLines(json).map(({ source }) => source)).toEqual(["config", "config", "store"]);
   expect(jsonLines(quota).slice(1)).toMatchObject([
     { quota: 2048 },

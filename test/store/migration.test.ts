@@ -1,6 +1,14 @@
 // Migrating format 1 on SQLite. test/fixtures has what must hold afterwards, and test/interop has PostgreSQL.
 import { expect, test } from "bun:test";
-import { closeSync, openSync, readFileSync, rmSync, writeFileSync, writeSync } from "node:fs";
+import {
+  chmodSync,
+  closeSync,
+  openSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+  writeSync,
+} from "node:fs";
 import { FORMAT_VERSION } from "../../src/store/format.ts";
 import { lockAsServer, lockDataFolder, tryLockFile } from "../../src/store/server-lock.ts";
 import { Store } from "../../src/store/store.ts";
@@ -9,7 +17,7 @@ import { PILLARBOX, runPillarbox } from "../support/process.ts";
 import { beginMigration, type Format1, killMigration, openFormat1 } from "./format-1.ts";
 
 function attempt(site: Format1, line: string) {
-  return runPillarbox([...line.split(" "), "-c", site.configPath]);
+  return runPillarbox([...line.split(" "), "-c", site.configPath], { input: "a new password" });
 }
 
 async function openMigrated(site: Format1) {
@@ -53,7 +61,7 @@ test("a command waits for another process's migration, and takes over if that on
   expect([await child.exited, await site.format()]).toEqual([0, FORMAT_VERSION]);
 });
 
-test("beside a server of the earlier release, only sendmail and backup work", async () => {
+test("beside a server of the earlier release, the store is refused, but sendmail and backup work", async () => {
   using site = await openFormat1();
   const before = await site.digest();
   using running = new DisposableStack();
@@ -66,6 +74,62 @@ test("beside a server of the earlier release, only sendmail and backup work", as
   await site.run(`sendmail -f ${ALICE} ${BOB}`, letter("meanwhile"));
   await site.run("backup copy");
   expect(JSON.parse(readFileSync(site.join("copy/backup.json"), "utf8")).format).toBe(1);
+  expect(await site.digest()).toEqual(before);
+});
+
+const CHANGES_TO_BOTH = [`user remove ${BOB}`, `user passwd ${ALICE} --revoke`];
+
+// Root asks another process where the folder is someone else's.
+const OWNERS = process.getuid() === 0 ? ["the caller", "another user"] : ["the caller"];
+
+test.each(OWNERS)(
+  "a change to config and store is whole or none, in a folder of %s",
+  async (owner) => {
+    using site = await openFormat1();
+    const state = async () => [readFileSync(site.configPath, "utf8"), await site.digest()];
+    const before = await state();
+    using running = new DisposableStack();
+    running.defer(await lockAsServer(site.join("data")));
+    const giveAway = () => {
+      if (owner === "the caller") return;
+      chmodSync(site.path, 0o755);
+      expect(Bun.spawnSync(["chown", "-R", "65534:65534", site.join("data")]).success).toBe(true);
+    };
+    giveAway();
+    const stderr = expect.stringMatching(/nothing was changed.*restart it with this release/);
+    for (const line of CHANGES_TO_BOTH) {
+      expect(await attempt(site, line)).toMatchObject({ code: 69, stdout: "", stderr });
+    }
+    expect(await state()).toEqual(before);
+
+    running.dispose();
+    for (const line of CHANGES_TO_BOTH)
+      expect(await attempt(site, line)).toMatchObject({ code: 0 });
+    expect(await site.format()).toBe(FORMAT_VERSION);
+    expect(readFileSync(site.configPath, "utf8")).not.toContain(BOB);
+    expect(before[1].app_passwords.rows).toBeGreaterThan(0);
+    expect(await site.query("SELECT id FROM app_passwords")).toEqual([]);
+  },
+);
+
+test("commands that can do without the store do not migrate it, and a dry run refuses", async () => {
+  using site = await openFormat1();
+  const before = await site.digest();
+  const lines = [
+    "dns",
+    "dkim show",
+    "config set smtp.max_message_size 20MB",
+    "user add new@example.org",
+    `user edit ${BOB} --disable`,
+    `user passwd ${ALICE}`,
+    "user list",
+  ];
+  for (const line of lines) expect([line, (await attempt(site, line)).code]).toEqual([line, 0]);
+  const stderr = expect.stringContaining("is left as it is");
+  expect(await attempt(site, `user undelete ${ALICE} --dry-run`)).toMatchObject({
+    code: 69,
+    stderr,
+  });
   expect(await site.digest()).toEqual(before);
 });
 

@@ -98,6 +98,20 @@ export async function findShares({ store, account }: Subject): Promise<Access[]>
   }));
 }
 
+/** Other users' folders that are shared with this very address. Only their owners can end that. */
+export async function findSharesWith({ store, account }: Subject): Promise<Access[]> {
+  const accountId = (await store.read("findAccountId", account)) ?? 0;
+  const found: Access[] = [];
+  const usable = await store.read("listUsableMailboxes", { accountId, account });
+  for (const { id, name, path } of usable) {
+    if (path === name) continue;
+    const grant = (await store.read("listGrants", id)).find(({ grantee }) => grantee === account);
+    if (!grant) continue;
+    found.push({ kind: "share", name: path, detail: `rights ${grant.rights}, set by its owner` });
+  }
+  return found;
+}
+
 export async function findQueuedMail({ store, account }: Subject): Promise<Access[]> {
   const found: Access[] = [];
   const by = process.getuid?.();
@@ -219,6 +233,15 @@ async function setAside({ store, account, config }: Subject, name: string): Prom
 }
 
 /** Those that run and can send mail, by themselves or through what they include. */
+/** Whatever it does: one that sends nothing may still discard mail. */
+export async function findActiveScript({ store, account }: Subject): Promise<Access[]> {
+  const detail = `active, until \`pillarbox sieve activate ${account} --none\``;
+  const scripts = await store.read("listScripts", account);
+  return scripts
+    .filter(({ active }) => active)
+    .map(({ name }) => ({ kind: "sieve_script", name, detail }));
+}
+
 export async function findScripts(subject: Subject): Promise<Access[]> {
   const { config, store, account } = subject;
   const own = await store.read("listScripts", account);

@@ -1,17 +1,20 @@
-// What `user access` and `user passwd` share: finding, revoking and printing.
+// What `user access`, `user passwd` and `user add` share: finding, revoking and printing.
 import type { Config } from "../../config/schema.ts";
+import { errorText } from "../../log/logger.ts";
 import { StoreRefusal } from "../../store/errors.ts";
 import { CommandError, type Invocation } from "../command.ts";
-import { withStore } from "../data-folder.ts";
+import { hasStore, refuseToMigrate, withStore } from "../data-folder.ts";
 import { counted, jsonLine, print, tell } from "../output.ts";
 import { askServers } from "../reload.ts";
 import {
   type Access,
+  findActiveScript,
   findAppPasswords,
   findInConfig,
   findQueuedMail,
   findScripts,
   findShares,
+  findSharesWith,
   findTokens,
   findWebSessions,
   type Subject,
@@ -100,6 +103,23 @@ async function printRows(account: string, rows: readonly Row[]): Promise<void> {
   if (held > 0) {
     await print(`${counted(held, "message")} on hold: see \`queue release\` and \`queue delete\`.`);
   }
+}
+
+/** What an earlier user of the address has left in force. The user is added whatever fails here. */
+export async function printInherited(config: Config, account: string): Promise<void> {
+  const review = new Review();
+  try {
+    if (!hasStore(config)) return;
+    await refuseToMigrate(config);
+    // A script that sends mail is found twice, and the later row holds.
+    const finders = [findActiveScript, ...FINDERS, findSharesWith];
+    await withStore(config, (store) => review.sweep({ config, store, account }, finders, false));
+  } catch (error) {
+    return tell(`Cannot list what an earlier user of this address has left: ${errorText(error)}`);
+  }
+  if (review.found.length === 0) return;
+  await print("This address was in use before, and the new user inherits the following.");
+  await printRows(account, review.found);
 }
 
 /** With `applyPassword`, which puts a new password in force, logins end even without `--revoke`. */
