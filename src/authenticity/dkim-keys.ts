@@ -108,8 +108,8 @@ export async function usableGeneration(
   domain: string,
   wanted: number,
 ): Promise<number> {
-  const kept = await listGenerations(config, domain);
-  return kept.includes(wanted) ? wanted : (kept[0] ?? wanted);
+  const generationsOnDisk = await listGenerations(config, domain);
+  return generationsOnDisk.includes(wanted) ? wanted : (generationsOnDisk[0] ?? wanted);
 }
 
 export function hasAdminKeys(config: Config, domain: string): boolean {
@@ -191,8 +191,8 @@ export async function ownDkimRecords(
 async function recordsOf(config: Config, domain: string): Promise<DkimRecord[]> {
   const files = adminFiles(config, domain);
   if (files.length > 0) return (await Promise.all(files.map(loadKey))).map(toRecord);
-  const kept = await listGenerations(config, domain);
-  const generations = kept.length > 0 ? kept : [FIRST_GENERATION];
+  const generationsOnDisk = await listGenerations(config, domain);
+  const generations = generationsOnDisk.length > 0 ? generationsOnDisk : [FIRST_GENERATION];
   return (await Promise.all(generations.map((one) => ownDkimRecords(config, domain, one)))).flat();
 }
 

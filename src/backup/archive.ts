@@ -122,8 +122,8 @@ export class Archive {
     const names: string[] = [];
     for await (const block of blocks) {
       const name = digest(block);
-      const kept = await readFile(this.blockPath(name)).catch(() => undefined);
-      if (!kept?.equals(block)) {
+      const existing = await readFile(this.blockPath(name)).catch(() => undefined);
+      if (!existing?.equals(block)) {
         this.writtenBytes += await writeWhole(this.blockPath(name), [block]);
       }
       names.push(name);

@@ -79,17 +79,17 @@ class Backup {
         throw new BackupError("the database is damaged; run `pillarbox verify`");
       }
       const target = this.archive.bodies.pathOf(body.file);
-      const kept = await stat(target).catch(() => undefined);
+      const existing = await stat(target).catch(() => undefined);
       try {
         await using source = await this.openOwn(this.bodies.pathOf(body.file));
         // A file never changes, so one of the two is damaged. A good copy must not be replaced.
-        const differs = kept && kept.size !== (await source.stat()).size;
-        if (!kept || (differs && !(await findBodyProblem(this.bodies, body)))) {
+        const differs = existing && existing.size !== (await source.stat()).size;
+        if (!existing || (differs && !(await findBodyProblem(this.bodies, body)))) {
           this.archive.writtenBytes += await writeWhole(target, blocksOf(source));
         }
       } catch (error) {
         if (errorCode(error) !== "ENOENT") throw error;
-        if (!kept) missing.push(body.file);
+        if (!existing) missing.push(body.file);
       }
       this.plan.progress("copying large messages", ++done, total);
     }

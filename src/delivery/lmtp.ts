@@ -94,8 +94,8 @@ export function createLmtpTransport(
     const config = currentConfig();
     const { recipients } = delivery;
     try {
-      const kept = pool.take(delivery.nextHop, config);
-      let transaction = kept && (await transact(config, kept, delivery));
+      const pooled = pool.take(delivery.nextHop, config);
+      let transaction = pooled && (await transact(config, pooled, delivery));
       // The server may have closed a kept session a moment ago.
       if (!transaction?.wasBegun) {
         transaction = await transact(config, await open(config, delivery), delivery);

@@ -105,11 +105,11 @@ async function spool(folder: string, input: AsyncIterable<Buffer>): Promise<File
 async function readStart(stream: ReadableStream<Uint8Array>, stop: AbortSignal): Promise<string> {
   const reader = stream.getReader();
   using _ = addAbortListener(stop, () => void reader.cancel().catch(() => {}));
-  let kept = Buffer.alloc(0);
+  let output = Buffer.alloc(0);
   for (;;) {
     const { value } = await reader.read().catch(() => ({ value: undefined }));
-    if (!value) return kept.toString("utf8", 0, MAX_OUTPUT_BYTES);
-    if (kept.length < MAX_OUTPUT_BYTES) kept = Buffer.concat([kept, value]);
+    if (!value) return output.toString("utf8", 0, MAX_OUTPUT_BYTES);
+    if (output.length < MAX_OUTPUT_BYTES) output = Buffer.concat([output, value]);
     // Endless output must not starve the event loop.
     else await sleep(0);
   }

@@ -69,8 +69,8 @@ export class Listeners {
     // Only what stands in the way goes first, so that a failure can be undone.
     this.close((key, { port }) => !wanted.has(key) && addedPorts.has(port));
     for (const [key, listener] of wanted) {
-      const kept = this.current.get(key);
-      if (kept) kept.settings = listener.settings;
+      const existing = this.current.get(key);
+      if (existing) existing.settings = listener.settings;
       else this.current.set(key, listener);
     }
     for (const [, listener] of added) this.bindFirst(listener);

@@ -18,8 +18,8 @@ async function newKey(): Promise<string> {
 
 async function accountKey({ store, settings }: AcmeDependencies): Promise<string> {
   const accountKeys = new KeyValueStore<string>(store, "acme-account");
-  const kept = await accountKeys.get(settings.directory_url);
-  if (kept) return kept;
+  const stored = await accountKeys.get(settings.directory_url);
+  if (stored) return stored;
   const key = await newKey();
   await accountKeys.set(settings.directory_url, key);
   return key;

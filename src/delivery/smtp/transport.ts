@@ -87,8 +87,8 @@ class Dispatch {
     const plan = await planTls(this.hop);
     this.poolKey = JSON.stringify(this.hop) + plan.key;
     this.delivery.abandon.throwIfAborted();
-    const kept = pool.take(this.poolKey, config);
-    if (kept) await this.use(kept, content);
+    const pooled = pool.take(this.poolKey, config);
+    if (pooled) await this.use(pooled, content);
     if (this.isOver) return;
 
     let tried = 0;

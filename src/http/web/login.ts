@@ -64,8 +64,8 @@ export function closeSession({ store }: HttpDependencies, cookie: string): Promi
 
 async function isRevoked({ store }: HttpDependencies, session: StoredSession): Promise<boolean> {
   if (session.appPasswordId === null) return false;
-  const kept = await store.read("listAppPasswords", session.account);
-  return !kept.some(({ id }) => id === session.appPasswordId);
+  const appPasswords = await store.read("listAppPasswords", session.account);
+  return !appPasswords.some(({ id }) => id === session.appPasswordId);
 }
 
 /** Looks at the account anew for each request, so that a change counts at once. */
