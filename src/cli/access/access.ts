@@ -232,7 +232,6 @@ async function setAside({ store, account, config }: Subject, name: string): Prom
   await store.write("renameScript", { account, name, newName });
 }
 
-/** Those that run and can send mail, by themselves or through what they include. */
 /** Whatever it does: one that sends nothing may still discard mail. */
 export async function findActiveScript({ store, account }: Subject): Promise<Access[]> {
   const detail = `active, until \`pillarbox sieve activate ${account} --none\``;
@@ -242,6 +241,7 @@ export async function findActiveScript({ store, account }: Subject): Promise<Acc
     .map(({ name }) => ({ kind: "sieve_script", name, detail }));
 }
 
+/** Those that run and can send mail, by themselves or through what they include. */
 export async function findScripts(subject: Subject): Promise<Access[]> {
   const { config, store, account } = subject;
   const own = await store.read("listScripts", account);
