@@ -89,7 +89,7 @@ test.each(OWNERS)(
     const state = async () => [readFileSync(site.configPath, "utf8"), await site.digest()];
     const before = await state();
     using running = new DisposableStack();
-    running.defer(await lockAsServer(site.join("data")));
+    running.defer(await lockDataFolder(site.join("data")));
     const giveAway = () => {
       if (owner === "the caller") return;
       chmodSync(site.path, 0o755);
