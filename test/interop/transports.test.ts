@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { chownSync, readFileSync, writeFileSync } from "node:fs";
 import { deskConfig, openFolder } from "../delivery/targets.ts";
-import { startDns } from "../support/dns.ts";
+import { OWN_SPF, startDns } from "../support/dns.ts";
 import { readMailbox, waitForMail } from "../support/mailbox.ts";
 import { startMx } from "../support/mx.ts";
 import { PILLARBOX, runPillarbox } from "../support/process.ts";
@@ -118,7 +118,7 @@ test.each(["unix", "inet"])("Postfix hands us mail by LMTP over %s", async (kind
 });
 
 test("python3-dkim verifies the seals of two forwarders in a row", async () => {
-  using dns = await startDns();
+  using dns = await startDns({ ...OWN_SPF });
   using mx = await startMx();
   await using second = await startPillarbox(
     `hostname = "mail.second.example"\ndomains = ["second.example", "example.org"]
