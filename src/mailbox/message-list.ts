@@ -86,13 +86,6 @@ export interface MessageSet {
   readonly selection: Selection;
 }
 
-/** The messages with these UIDs, in any order. Those that do not exist are passed over when used. */
-export function withUids(uids: Iterable<number>): MessageSet {
-  const list = new MessageList();
-  list.append(Uint32Array.from(new Set(uids)).sort());
-  return list.subset();
-}
-
 /**
  * The messages of a mailbox as one reader knows them, numbered from 1 in the order of their UIDs. It
  * takes four bytes for each.
@@ -183,6 +176,7 @@ export class MessageList {
     return selection;
   }
 
+  /** They span the gaps in the list, where no message is. */
   toUidRanges(selection: Selection): Range[] {
     return selection.map(([first, last]) => [this.uidOf(first), this.uidOf(last)]);
   }
@@ -216,4 +210,18 @@ export class MessageList {
     }
     return low;
   }
+}
+
+/** Some messages of a mailbox. Others may lie in its gaps, so no range may span one. */
+class PartialList extends MessageList {
+  override toUidRanges(selection: Selection): Range[] {
+    return toRanges(this.uidsOf(selection));
+  }
+}
+
+/** The messages with these UIDs, in any order. Those that do not exist are passed over when used. */
+export function withUids(uids: Iterable<number>): MessageSet {
+  const list = new PartialList();
+  list.append(Uint32Array.from(new Set(uids)).sort());
+  return list.subset();
 }

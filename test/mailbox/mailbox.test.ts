@@ -351,3 +351,22 @@ test("two uploads that each fit the quota cannot pass it together", async () => 
   await add(people.team, large);
   expect(await outcome(append.commit())).toBe("over-quota");
 });
+
+test("what is done to messages that are named by UID leaves those between them alone", async () => {
+  await using people = await openAccounts();
+  const { alice } = people;
+  const archive = await alice.openMailbox("Archive");
+  const inbox = await alice.openMailbox("INBOX");
+  for (let count = 0; count < 5; count++) await add(inbox, NOTE);
+  const uidsIn = async (path: string) => (await flagsIn(alice, path)).map(([uid]) => uid);
+
+  await inbox.setFlags(withUids([1, 3]), SEEN);
+  const flags = (await flagsIn(alice, "INBOX")).map(([, bits]) => bits);
+  expect(flags).toEqual([FLAG.seen, 0, FLAG.seen, 0, 0]);
+  await inbox.copy(withUids([1, 5]), archive);
+  expect(await uidsIn("Archive")).toEqual([1, 2]);
+  await inbox.move(withUids([3, 5]), archive);
+  expect(await uidsIn("INBOX")).toEqual([1, 2, 4]);
+  await inbox.remove(withUids([1, 4]));
+  expect(await uidsIn("INBOX")).toEqual([2]);
+});

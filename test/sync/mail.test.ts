@@ -401,3 +401,16 @@ test("nothing is expunged while a folder cannot be read", async () => {
   pair.line.mend();
   expect(await settle(pair)).toMatchObject({ INBOX: ["b"], Archive: ["a"] });
 });
+
+test.each(["local", "remote"])(
+  "what is done on the %s side spares the mail between",
+  async (side) => {
+    await using pair = await nextPair();
+    await add(pair[side], "INBOX", "a", "b", "c", "d", "e");
+    await settle(pair);
+    for (const name of ["a", "e"]) await expunge(pair[side], "INBOX", name);
+    for (const name of ["b", "d"])
+      await onMail(pair[side], "INBOX", name, "STORE # +FLAGS (\\Seen)");
+    expect((await settle(pair)).INBOX).toEqual(["b \\Seen", "c", "d \\Seen"]);
+  },
+);
