@@ -12,17 +12,24 @@ function absent(code: "ENODATA" | "ENOTFOUND"): Error {
   return Object.assign(new Error(code), { code });
 }
 
-/** Answers for the DKIM keys that we hold. Other names go to `fallback`, or do not exist. */
-export function withOwnKeys(config: Config, fallback?: Lookup): Lookup {
+/**
+ * Answers for the DKIM keys that we hold, where `dns` has none or fails. What is published comes
+ * first, since a second server for our domain may sign under the same selector.
+ */
+export function withOwnKeys(config: Config, dns?: Lookup): Lookup {
   const records = new Map<string, Promise<string | undefined>>();
   return async (name, type) => {
-    // A key that cannot be read is reported when we sign, and the DNS may still have it.
-    const reading = records.get(name) ?? findDkimRecord(config, name).catch(() => undefined);
-    records.set(name, reading);
-    const record = await reading;
-    if (record) return [[record]];
-    if (!fallback) throw absent("ENOTFOUND");
-    return fallback(name, type);
+    try {
+      if (!dns) throw absent("ENOTFOUND");
+      return await dns(name, type);
+    } catch (error) {
+      // A key that cannot be read is reported when we sign.
+      const reading = records.get(name) ?? findDkimRecord(config, name).catch(() => undefined);
+      records.set(name, reading);
+      const record = await reading;
+      if (!record) throw error;
+      return [[record]];
+    }
   };
 }
 
