@@ -11,9 +11,9 @@ const QUIET = { waiting() {}, began() {}, progress() {}, ended() {} };
 
 /** All that UIDs, UIDVALIDITY, modseqs, EMAILIDs, MAILBOXIDs and UIDLs come from. */
 const IDENTIFIERS = [
-  ...["mailboxes", "messages", "expunged", "emails"].map(
-    (table) => `* FROM ${table} ORDER BY 1, 2`,
-  ),
+  ...["mailboxes", "expunged", "emails"].map((table) => `* FROM ${table} ORDER BY 1, 2`),
+  `mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id
+    FROM messages ORDER BY 1, 2`,
   "* FROM sqlite_sequence WHERE name IN ('mailboxes', 'emails') ORDER BY 1",
   "id, name, last_uid_validity, used_bytes, used_messages FROM accounts ORDER BY 1",
 ];

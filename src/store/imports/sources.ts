@@ -229,7 +229,8 @@ async function replaceMailbox(
   stage: Mailbox,
 ): Promise<void> {
   const modseq = nextModseq(stage);
-  const move = "UPDATE messages SET mailbox_id = ?, modseq = ? WHERE mailbox_id = ?";
+  const move =
+    "UPDATE messages SET mailbox_id = ?, modseq = ?, out_of_order = 1 WHERE mailbox_id = ?";
   await transaction.run(move, stage.id, modseq, old.id);
   for (const table of ["grants", "metadata", "import_sources"]) {
     const statement = `UPDATE ${table} SET mailbox_id = ? WHERE mailbox_id = ?`;

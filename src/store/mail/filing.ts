@@ -76,8 +76,8 @@ export async function insertPlacement(
 ): Promise<void> {
   await transaction.run(
     `INSERT INTO messages
-       (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id)
-     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+       (mailbox_id, uid, modseq, flags, keywords, size, received_at, saved_at, email_id, out_of_order)
+     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
     mailbox.id,
     uid,
     nextModseq(mailbox),
@@ -87,6 +87,8 @@ export async function insertPlacement(
     receivedAt ?? transaction.now,
     transaction.now,
     emailId,
+    // An import fills in the UIDs that it has reserved, in any order.
+    Number(uid < mailbox.uidNext),
   );
 }
 
@@ -213,8 +215,8 @@ export async function copyMessages(transaction: Transaction, copying: Copying): 
     );
     await transaction.run(
       `INSERT INTO messages
-         (mailbox_id, uid, modseq, saved_at, flags, keywords, size, received_at, email_id)
-       SELECT ?, ? + ROW_NUMBER() OVER (ORDER BY uid), ?, ?,
+         (mailbox_id, uid, modseq, saved_at, out_of_order, flags, keywords, size, received_at, email_id)
+       SELECT ?, ? + ROW_NUMBER() OVER (ORDER BY uid), ?, ?, 0,
          flags & ?, ${dropsKeywords ? "''" : "keywords"}, size, received_at, email_id ${source}`,
       targetId,
       target.uidNext + sourceUids.length - 1,

@@ -75,7 +75,7 @@ async function saveChangedRows(
     if (nextRowModseq === modseq && nextFlags === flags && nextKeywords === keywords) continue;
     checkMessageKeywords(keywords);
     await transaction.run(
-      `UPDATE messages SET modseq = ?, flags = ?, keywords = ?
+      `UPDATE messages SET modseq = ?, out_of_order = 1, flags = ?, keywords = ?
        WHERE mailbox_id = ? AND uid BETWEEN ? AND ?`,
       modseq,
       flags,

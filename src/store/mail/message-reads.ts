@@ -194,6 +194,14 @@ export interface MailboxChanges {
   readonly expunged?: Uint32Array;
 }
 
+/** Those that came after the modseq all stand behind the last message that is not newer than it. */
+const CHANGED = `SELECT uid, modseq FROM messages
+    WHERE mailbox_id = ? AND modseq > ? AND out_of_order = 1
+  UNION ALL SELECT uid, modseq FROM messages
+    WHERE mailbox_id = ? AND out_of_order = 0 AND uid < ? AND uid > COALESCE((SELECT uid FROM messages
+      WHERE mailbox_id = ? AND modseq <= ? AND uid < ? ORDER BY uid DESC LIMIT 1), 0)`;
+const EXPUNGED = "SELECT uid, modseq FROM expunged WHERE mailbox_id = ? AND modseq > ?";
+
 /** Undefined if the mailbox was deleted. */
 export async function readChanges(
   snapshot: Snapshot,
@@ -203,23 +211,19 @@ export async function readChanges(
   if (!mailbox) return undefined;
   const known = new Set(knownModseqs);
   // The UID is compared here: in the query it could make the planner walk the whole mailbox.
-  const since = async (table: string, after: number): Promise<Uint32Array | undefined> => {
-    const query = `SELECT uid, modseq FROM ${table} WHERE mailbox_id = ? AND modseq > ? LIMIT ?`;
-    const rows = await snapshot.values<[number, number]>(
-      query,
-      mailboxId,
-      after,
-      MAX_LISTED_CHANGES,
-    );
+  const list = async (query: string, ...parameters: number[]): Promise<Uint32Array | undefined> => {
+    const limited = `${query} LIMIT ${MAX_LISTED_CHANGES}`;
+    const rows = await snapshot.values<[number, number]>(limited, ...parameters);
     if (rows.length === MAX_LISTED_CHANGES) return undefined;
     const unknown = rows.filter(([uid, modseq]) => uid < uidNext && !known.has(modseq));
     return Uint32Array.from(unknown, (row) => row[0]).sort();
   };
+  const since = [mailboxId, changedAfter];
+  const isPurged = expungedAfter < mailbox.purgedModseq;
   return {
     mailbox,
-    changed: await since("messages", changedAfter),
-    expunged:
-      expungedAfter < mailbox.purgedModseq ? undefined : await since("expunged", expungedAfter),
+    changed: await list(CHANGED, ...since, mailboxId, uidNext, ...since, uidNext),
+    expunged: isPurged ? undefined : await list(EXPUNGED, mailboxId, expungedAfter),
   };
 }
 

@@ -107,9 +107,12 @@ export const mailTables: string[] = [
     received_at INTEGER NOT NULL,
     saved_at INTEGER NOT NULL,
     email_id INTEGER NOT NULL REFERENCES emails,
+    out_of_order INTEGER NOT NULL DEFAULT 1,
     PRIMARY KEY (mailbox_id, uid)
   ) WITHOUT ROWID`,
-  "CREATE INDEX messages_by_modseq ON messages (mailbox_id, modseq)",
+  // `out_of_order` is 0 only if no higher UID has a lower modseq, as with a new message. `readChanges`
+  // finds those without this index, so a delivery writes a page less.
+  "CREATE INDEX messages_by_modseq ON messages (mailbox_id, modseq) WHERE out_of_order = 1",
   "CREATE INDEX messages_by_email ON messages (email_id)",
   // Messages that were removed, with the modseq of their removal. Their mailbox may be gone too.
   `CREATE TABLE expunged (

@@ -59,7 +59,9 @@ export class SqliteDriver implements Transaction {
     let prepared = this.prepared.get(statement);
     if (!prepared) {
       if (this.prepared.size >= MAX_PREPARED) this.forgetPrepared();
-      prepared = this.database.prepare<unknown, SqlValue[]>(statement);
+      // SQLite plans for the value of a bare `LIMIT ?`, and so would compile it anew for each run.
+      const text = statement.replaceAll("LIMIT ?", "LIMIT 0 + ?");
+      prepared = this.database.prepare<unknown, SqlValue[]>(text);
       this.prepared.set(statement, prepared);
     }
     return prepared;

@@ -1,5 +1,5 @@
 // Format 2 of mail: a change log, grants by account id, and each email's accounts, threads and keys.
-// `emails`, `messages`, `expunged` and `mailboxes` are only read, so no UID, modseq or id can change.
+// No row of `emails`, `messages`, `expunged` or `mailboxes` is written, so UIDs, modseqs and ids stay.
 
 // What it writes is derived. A format that changes `account_emails` moves this call to its own step.
 import { deriveEmailKeys } from "../../mail/emails.ts";
@@ -51,7 +51,7 @@ const CHANGES = `CREATE TABLE changes (
 
 export const mail: Step = {
   name: "mail",
-  bytesPerRow: { emails: 450, grants: 100 },
+  bytesPerRow: { emails: 450, messages: 20, grants: 100 },
   async run(migration) {
     await migration.replaceTable(
       "grants",
@@ -66,6 +66,9 @@ export const mail: Step = {
       "CREATE INDEX grants_by_grantee ON grants (grantee)",
       "ALTER TABLE accounts ADD COLUMN state INTEGER NOT NULL DEFAULT 0",
       "ALTER TABLE accounts ADD COLUMN last_change_id INTEGER NOT NULL DEFAULT 0",
+      "ALTER TABLE messages ADD COLUMN out_of_order INTEGER NOT NULL DEFAULT 1",
+      "DROP INDEX messages_by_modseq",
+      "CREATE INDEX messages_by_modseq ON messages (mailbox_id, modseq) WHERE out_of_order = 1",
       CHANGES,
       ACCOUNT_EMAILS,
       `CREATE INDEX account_emails_by_own_key ON account_emails (own_key, account_id)
