@@ -38,9 +38,12 @@ export class ExclusiveSqlite implements ExclusiveStore {
   readonly engine = "sqlite";
   readonly sql: SqliteDriver;
   readonly files: FileStorage;
+  /** SQLite's log will stay beside the file, as it does not after a move. */
+  private readonly keepsLog: boolean;
 
   /** `folder` must have a store. Foreign keys are off, so that a table can be replaced. */
-  constructor(folder: string) {
+  constructor(folder: string, { keepsLog = false } = {}) {
+    this.keepsLog = keepsLog;
     const database = new Database(join(folder, DATABASE_FILE), { readwrite: true });
     this.sql = new SqliteDriver(database);
     this.sql.now = Date.now();
@@ -66,11 +69,12 @@ export class ExclusiveSqlite implements ExclusiveStore {
   }
 
   async lastId(table: string): Promise<number> {
-    const row = await this.sql.get<{ id: number | null }>(
-      `SELECT COALESCE((SELECT seq FROM sqlite_sequence WHERE name = ?), MAX(id)) AS id FROM ${table}`,
+    // SQLite keeps `seq` up to date only for a table with AUTOINCREMENT.
+    const [ids = []] = await this.sql.values<(number | null)[]>(
+      `SELECT (SELECT seq FROM sqlite_sequence WHERE name = ?), MAX(id) FROM ${table}`,
       table,
     );
-    return row?.id ?? 0;
+    return Math.max(0, ...ids.map((id) => id ?? 0));
   }
 
   async setLastId(table: string, id: number): Promise<void> {
@@ -80,8 +84,10 @@ export class ExclusiveSqlite implements ExclusiveStore {
 
   async commit(): Promise<void> {
     await this.sql.run("COMMIT");
-    // So that the one file is the whole database. Where that fails, the log still has the commit.
-    await this.sql.all("PRAGMA wal_checkpoint(TRUNCATE)").catch(() => {});
+    // So that the one file is the whole database. Where that fails, only the log has the commit.
+    await this.sql.all("PRAGMA wal_checkpoint(TRUNCATE)").catch((error: unknown) => {
+      if (!this.keepsLog) throw error;
+    });
   }
 
   [Symbol.dispose](): void {

@@ -121,7 +121,7 @@ function boundWait(observer: MigrationObserver): () => void {
 
 /** For a folder that no one else knows of, such as that of a restore. It takes no lock. */
 export async function migrateFolder(folder: string, observer: MigrationObserver): Promise<void> {
-  using store = new ExclusiveSqlite(folder);
+  using store = new ExclusiveSqlite(folder, { keepsLog: true });
   await runSteps(store, observer, folder);
 }
 
