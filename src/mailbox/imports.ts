@@ -28,10 +28,14 @@ export class PendingBodies implements AsyncDisposable {
 
   constructor(private readonly account: MailAccount) {}
 
+  /** One that fails is dropped at once: a batch of those could otherwise fill the disk. */
   async write(chunks: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<PendingBody> {
-    const writer = this.writers.use(this.account.user.store.bodies.createWriter());
+    await using unfinished = new AsyncDisposableStack();
+    const writer = unfinished.use(this.account.user.store.bodies.createWriter());
     for await (const chunk of chunks) await writer.write(chunk);
-    return { writer, body: await writer.finish() };
+    const body = await writer.finish();
+    this.writers.use(unfinished.move());
+    return { writer, body };
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,8 +1,11 @@
 // The mailbox layer by itself, as a face that checks nothing would use it.
 import { expect, spyOn, test } from "bun:test";
+import { randomBytes } from "node:crypto";
+import { existsSync } from "node:fs";
 import { ALL_RIGHTS } from "../../src/mailbox/access.ts";
 import { type MailAccount, openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { Append, appendMessage } from "../../src/mailbox/append.ts";
+import { appendPending, PendingBodies } from "../../src/mailbox/imports.ts";
 import type { OpenMailbox } from "../../src/mailbox/mailbox.ts";
 import { FLAG } from "../../src/mailbox/message.ts";
 import { withUids } from "../../src/mailbox/message-list.ts";
@@ -369,4 +372,27 @@ test("what is done to messages that are named by UID leaves those between them a
   expect(await uidsIn("INBOX")).toEqual([1, 2, 4]);
   await inbox.remove(withUids([1, 4]));
   expect(await uidsIn("INBOX")).toEqual([2]);
+});
+
+test("a body whose source fails leaves the disk at once, and the others of its batch stay", async () => {
+  await using people = await openAccounts();
+  const files = people.alice.user.store.bodies;
+  const large = Buffer.from(NOTE + randomBytes(100_000).toString("hex"));
+  await using bodies = new PendingBodies(people.alice);
+  const whole = await bodies.write([large]);
+
+  let partial = "";
+  function* cutShort() {
+    yield large;
+    partial = [...files.unfinished].at(-1);
+    expect(existsSync(files.pathOf(partial))).toBe(true);
+    throw new Error("it is damaged");
+  }
+  await expect(bodies.write(cutShort())).rejects.toThrow("it is damaged");
+  expect(existsSync(files.pathOf(partial))).toBe(false);
+  expect([...files.unfinished]).toEqual([whole.body.file]);
+
+  const uid = await appendPending(people.team, whole, { flags: 0, keywords: "", receivedAt: 0 });
+  const message = await people.team.get(uid);
+  expect(Buffer.concat(await Array.fromAsync(message.stream(message.whole)))).toEqual(large);
 });
