@@ -33,7 +33,7 @@ export interface StoredMessage extends Flags {
 export async function openMailboxes(account: MailAccount): Promise<OpenMailbox<Mailbox>[]> {
   const mailboxes: OpenMailbox<Mailbox>[] = [];
   for (const { name } of await account.listOwnMailboxes()) {
-    const mailbox = await account.findMailbox(name);
+    const mailbox = await account.findOwnMailbox(name);
     if (mailbox) mailboxes.push(mailbox);
   }
   return mailboxes.sort((one, other) => (one.path < other.path ? -1 : 1));

@@ -109,14 +109,17 @@ export class MailAccount {
     return (await this.listUsable()).filter(({ rights }) => rights.includes("l"));
   }
 
+  /** For a name from `listOwnMailboxes`: that of a default folder can look like a shared path. */
+  async findOwnMailbox(name: string): Promise<OpenMailbox<Mailbox> | undefined> {
+    const own = await this.user.store.read("findMailbox", { accountId: this.id, name });
+    return own && new OpenMailbox(this.user, { ...own, rights: ALL_RIGHTS }, name);
+  }
+
   /** Undefined too for a mailbox that the user may not know of. */
   async findMailbox(path: string): Promise<OpenMailbox<Mailbox> | undefined> {
     const { user } = this;
     const shared = parseSharedName(path);
-    if (!shared) {
-      const own = await user.store.read("findMailbox", { accountId: this.id, name: path });
-      return own && new OpenMailbox(user, { ...own, rights: ALL_RIGHTS }, path);
-    }
+    if (!shared) return this.findOwnMailbox(path);
     const state = await user.store.read("findSharedMailbox", { ...shared, account: this.name });
     if (!state || !hasAnyRight(state.rights, REVEALING_RIGHTS)) return undefined;
     return new OpenMailbox(user, state, path);

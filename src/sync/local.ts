@@ -25,6 +25,12 @@ function toStoredFlags(names: string): Flags {
   return { flags, keywords: keywords.join(" ") };
 }
 
+/** The user may have the right to put a folder there, but it would not be theirs. */
+function refuseSharedName(name: string): void {
+  if (!parseSharedName(name)) return;
+  throw new StepRefusal(`${SHARED_PREFIX} and an address name another user's mailbox`);
+}
+
 export class LocalReplica implements Replica {
   /** By identity, since a name may pass to another mailbox during a run. */
   private readonly mailboxes = new WeakMap<FolderStatus, OpenMailbox>();
@@ -43,15 +49,13 @@ export class LocalReplica implements Replica {
   }
 
   async createFolder(name: string): Promise<void> {
-    // The user may have the right to make one there, but it would not be theirs.
-    if (parseSharedName(name)) {
-      throw new StepRefusal(`${SHARED_PREFIX} and an address name another user's mailbox`);
-    }
+    refuseSharedName(name);
     await this.account.createMailbox(name);
   }
 
-  renameFolder({ name }: FolderStatus, newName: string): Promise<void> {
-    return this.account.renameMailbox(name, newName);
+  async renameFolder({ name }: FolderStatus, newName: string): Promise<void> {
+    refuseSharedName(newName);
+    await this.account.renameMailbox(name, newName);
   }
 
   deleteIfEmpty(folder: FolderStatus): Promise<boolean> {
@@ -72,7 +76,7 @@ export class LocalReplica implements Replica {
     const list = new MessageList();
     await mailbox.extendList(list, ALL_UIDS);
     const listing = await readListing(mailbox, list.subset());
-    const now = await this.account.findMailbox(folder.name);
+    const now = await this.account.findOwnMailbox(folder.name);
     if (now?.id !== mailbox.id) throw new StepRefusal("it was renamed or deleted meanwhile");
     return listing;
   }

@@ -2,6 +2,7 @@
 import { expect, spyOn, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
+import { openMailboxes } from "../../src/export/exporter.ts";
 import { ALL_RIGHTS } from "../../src/mailbox/access.ts";
 import { type MailAccount, openAccountAsAdmin } from "../../src/mailbox/account.ts";
 import { Append, appendMessage } from "../../src/mailbox/append.ts";
@@ -20,6 +21,7 @@ import {
 import { sortMessages } from "../../src/mailbox/sort.ts";
 import { threadMessages } from "../../src/mailbox/threads.ts";
 import { AccountWatcher, WakeQueue } from "../../src/mailbox/watch.ts";
+import { LocalReplica } from "../../src/sync/local.ts";
 import { queryStore } from "../support/engine.ts";
 import { add, openAccounts, outcome, TEAM } from "../support/mail-account.ts";
 
@@ -395,4 +397,25 @@ test("a body whose source fails leaves the disk at once, and the others of its b
   const uid = await appendPending(people.team, whole, { flags: 0, keywords: "", receivedAt: 0 });
   const message = await people.team.get(uid);
   expect(Buffer.concat(await Array.fromAsync(message.stream(message.whole)))).toEqual(large);
+});
+
+test("export and sync take a default folder with a shared name as the user's own", async () => {
+  await using people = await openAccounts(`[folders."${TEAM}"]`);
+  const { alice, bob, team } = people;
+  const own = (await bob.listOwnMailboxes()).find(({ name }) => name === TEAM);
+  await add(bob.openListed(own), NOTE);
+  const exportedIds = async () => (await openMailboxes(bob)).map(({ id }) => id);
+  expect(await exportedIds()).toContain(own.id);
+
+  await people.grant(ALL_RIGHTS);
+  await people.grant(ALL_RIGHTS, await alice.openMailbox("Archive"));
+  expect(await exportedIds()).toContain(own.id);
+  expect(await exportedIds()).not.toContain(team.id);
+
+  const replica = new LocalReplica(bob);
+  const folder = (await replica.listFolders()).get(TEAM);
+  expect([...(await replica.listMessages(folder)).keys()]).toEqual([1]);
+  const renaming = replica.renameFolder(folder, "Shared/alice@example.org/Archive/Team");
+  await expect(renaming).rejects.toThrow("another user's mailbox");
+  expect((await alice.openMailbox("Team")).id).toBe(team.id);
 });
