@@ -187,8 +187,9 @@ onSqlite("a damaged database fails verify, and does not replace a good backup", 
     server.folder.join("data"),
     "SELECT rootpage FROM sqlite_schema WHERE name = 'messages'",
   );
+  const [size] = query(server.folder.join("data"), "PRAGMA page_size");
   const path = server.folder.join("data/pillarbox.db");
-  writeFileSync(path, readFileSync(path).fill(7, (page - 1) * 4096, page * 4096));
+  writeFileSync(path, readFileSync(path).fill(7, (page - 1) * size, page * size));
   expect(await run("verify")).toMatchObject({
     code: 1,
     stdout: expect.stringMatching(/^database: /),
