@@ -1,10 +1,10 @@
 // Who has a mailbox here, and the rules that hold for every login, whatever its proof.
 
+import { errorText } from "../base/errors.ts";
 import { userNamedBy } from "../certificates/client-certificates.ts";
 import { checkAliases } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import type { Counters } from "../log/counters.ts";
-import { errorText } from "../log/logger.ts";
 import { type Address, addressKey } from "../message/address.ts";
 import { inNetworks } from "../message/ip.ts";
 import type { ClientConnection } from "../net/service.ts";

@@ -1,10 +1,10 @@
 // Who is shut out. The store has the list. A server's copy follows it, so that asking costs no read,
 // and so it also sees the bans that are added and removed by hand.
 
+import { errorText } from "../base/errors.ts";
 import { SharedTask } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import type { Counters } from "../log/counters.ts";
-import { errorText } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import {
   clientKey,

@@ -4,7 +4,7 @@
 
 import { createHmac, randomBytes } from "node:crypto";
 import { BoundedMap } from "../base/bounded-map.ts";
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { KeyValueStore } from "../store/key-value-store.ts";
 import type { Foundation, Store } from "../store/store.ts";

@@ -1,5 +1,5 @@
 // The connections that are logged in, so that they can be ended when their right to be has gone.
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { addressKey } from "../message/address.ts";
 import type { ClientConnection } from "../net/service.ts";
 import type { Foundation } from "../store/store.ts";

@@ -6,11 +6,11 @@
 //   replaced.
 // - Answers come from a copy that follows the store, so neither mail nor a login costs a read.
 import { createHash } from "node:crypto";
+import { errorText } from "../base/errors.ts";
 import { SharedTask } from "../base/mutex.ts";
 import type { Config } from "../config/schema.ts";
 import type { UserSettings } from "../config/sections/users.ts";
 import { parseStoredPassword } from "../config/stored-password.ts";
-import { errorText } from "../log/logger.ts";
 import type { Store } from "../store/store.ts";
 import type { OwnPassword, StoredUser, StoredUsers } from "../store/users.ts";
 import { DirectoryError, type Entry, isHosted } from "./directories/directory.ts";

@@ -5,9 +5,9 @@ import { createPublicKey, generateKeyPair, type KeyObject } from "node:crypto";
 import { readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { promisify } from "node:util";
+import { errorCode, errorText } from "../base/errors.ts";
 import { readPrivateKey } from "../certificates/pem.ts";
 import type { Config } from "../config/schema.ts";
-import { errorCode, errorText } from "../log/logger.ts";
 import { readOrCreatePrivateFile } from "../store/private-files.ts";
 
 type DkimAlgorithm = "rsa" | "ed25519";

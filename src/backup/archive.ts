@@ -6,7 +6,7 @@
 import { type FileHandle, open, readdir, readFile, rename, rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { z } from "zod";
-import { errorCode, errorText } from "../log/logger.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import { BodyFiles } from "../store/bodies/files.ts";
 import { refuseNewerFormat } from "../store/format.ts";
 import {

@@ -1,7 +1,7 @@
 // Makes a backup, or brings one up to date, while mail flows.
 import { chmod, constants, type FileHandle, lchown, open, readdir, stat } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
-import { errorCode } from "../log/logger.ts";
+import { errorCode } from "../base/errors.ts";
 import { BodyFiles } from "../store/bodies/files.ts";
 import {
   makePrivateFolder,

@@ -1,5 +1,5 @@
 // Looks for damage, beside a running server or without one. It mends nothing.
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import type { BodyFiles } from "../store/bodies/files.ts";
 import type { Damage, StoredBody } from "../store/damage.ts";
 import type { Store } from "../store/store.ts";

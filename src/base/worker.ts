@@ -1,5 +1,5 @@
 // Both ends of a Worker that answers requests one at a time, in order.
-import { errorText } from "../log/logger.ts";
+import { errorText } from "./errors.ts";
 
 type Reply = { readonly result: unknown } | { readonly error: string };
 

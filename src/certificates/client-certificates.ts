@@ -1,8 +1,8 @@
 // The authorities that listeners trust for their clients, and what a client's certificate says.
 import type { X509Certificate } from "node:crypto";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import type { ClientCertificateSettings } from "../config/sections/listen.ts";
-import { errorText } from "../log/logger.ts";
 import { readAuthorities } from "./pem.ts";
 
 const WITHOUT_LOGINS = ["smtp", "lmtp", "http", "https"];

@@ -1,7 +1,7 @@
 // Certificates and keys in PEM files, however an editor or a web form has saved them.
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
+import { errorText } from "../base/errors.ts";
 import { readTextFile } from "../config/text-file.ts";
-import { errorText } from "../log/logger.ts";
 
 export class CertificateError extends Error {}
 

@@ -3,6 +3,7 @@
 import { access, constants, stat } from "node:fs/promises";
 import { checkDirectories } from "../accounts/directories/chain.ts";
 import { checkDkimKeys } from "../authenticity/dkim-keys.ts";
+import { errorText } from "../base/errors.ts";
 import { readClientAuthorities } from "../certificates/client-certificates.ts";
 import { checkCertificateFiles } from "../certificates/server-certificate.ts";
 import { checkAliases } from "../config/load.ts";
@@ -11,7 +12,6 @@ import type { Config } from "../config/schema.ts";
 import { systemReason } from "../config/text-file.ts";
 import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
 import { checkTransports } from "../delivery/transports.ts";
-import { errorText } from "../log/logger.ts";
 import { readTemplates } from "../queue/report.ts";
 import { checkAcme } from "../server/certificates.ts";
 import { checkSyncFiles } from "../server/syncing.ts";

@@ -2,15 +2,15 @@
 
 import { existsSync, lstatSync, readdirSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import type { DirectoryChain } from "../accounts/directories/chain.ts";
-import { openDirectories } from "../accounts/directories/chain.ts";
+import { type DirectoryChain, openDirectories } from "../accounts/directories/chain.ts";
 import { accountName, type Entry } from "../accounts/directories/directory.ts";
 import { NO_STORED_USERS } from "../accounts/users.ts";
+import { errorText } from "../base/errors.ts";
 import { loadConfig } from "../config/load.ts";
 import { didYouMean } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { parseDuration } from "../config/values.ts";
-import { createLogger, errorText } from "../log/logger.ts";
+import { createLogger } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
 import type { Parts } from "../server/parts.ts";
 import { StoreError } from "../store/errors.ts";

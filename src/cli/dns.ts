@@ -9,10 +9,10 @@ import {
 } from "../authenticity/dkim-keys.ts";
 import { beginRotation, signingGeneration } from "../authenticity/dkim-rotation.ts";
 import { type WantedRecord, wantedRecords, zoneLine } from "../authenticity/dns-records.ts";
+import { errorText } from "../base/errors.ts";
 import { acmeNames, renewNow } from "../certificates/acme/renewal.ts";
 import { validity } from "../certificates/pem.ts";
 import { didYouMean } from "../config/problems.ts";
-import { errorText } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import { acmeDependencies } from "../server/certificates.ts";
 import { withSharedKeys } from "../store/shared-keys.ts";

@@ -2,6 +2,7 @@
 import { mkdtemp, open, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { systemReason } from "../config/text-file.ts";
 import {
@@ -13,12 +14,7 @@ import {
   type Trial,
   trialClient,
 } from "../intake/explain.ts";
-import {
-  createLogger,
-  errorText,
-  formatForTerminal,
-  withoutTerminalControls,
-} from "../log/logger.ts";
+import { createLogger, formatForTerminal, withoutTerminalControls } from "../log/logger.ts";
 import {
   type Address,
   formatAddress,

@@ -1,6 +1,7 @@
 // `import` and `export` of a user's mail, as a Maildir or as mbox files.
 import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
+import { errorCode } from "../base/errors.ts";
 import { systemReason } from "../config/text-file.ts";
 import { type Exporter, openMailboxes } from "../export/exporter.ts";
 import { maildirExporter } from "../export/maildir.ts";
@@ -21,7 +22,7 @@ import {
   readMbox,
 } from "../import/mbox.ts";
 import { importScripts } from "../import/scripts.ts";
-import { errorCode, withoutTerminalControls } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import {
   attempt,
   currentPrivileges,

@@ -3,6 +3,7 @@ import { existsSync } from "node:fs";
 import { chmod, mkdir, stat, writeFile } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { parse } from "smol-toml";
+import { errorText } from "../base/errors.ts";
 import { changeConfig } from "../config/change.ts";
 import { MAX_CONFIG_BYTES, parseConfig } from "../config/load.ts";
 import { ConfigError } from "../config/problems.ts";
@@ -13,7 +14,7 @@ import { planDovecot } from "../import/dovecot/import.ts";
 import { planPostfix } from "../import/postfix/import.ts";
 import { formatReport, mergePlan, type SettingsReport } from "../import/settings/merge.ts";
 import { Plan } from "../import/settings/plan.ts";
-import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import { normalizeDomain } from "../message/address.ts";
 import {
   type Command,

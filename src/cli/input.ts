@@ -1,8 +1,8 @@
 // Text and passwords from standard input or the terminal, and `hash-password`.
 import { hashForScram, hashPassword, MAX_PASSWORD_BYTES } from "../accounts/passwords.ts";
 import { readAtMost } from "../base/byte-queue.ts";
+import { errorText } from "../base/errors.ts";
 import { decodeText } from "../config/text-file.ts";
-import { errorText } from "../log/logger.ts";
 import { type Command, CommandError } from "./command.ts";
 import { print } from "./output.ts";
 

@@ -2,9 +2,9 @@
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { openDirectories } from "../accounts/directories/chain.ts";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { SessionReview } from "../http/web/session-review.ts";
-import { errorText } from "../log/logger.ts";
 import { readReloadResult } from "../server/notify.ts";
 import { answerKind, type ConnectionRequest, type OpenConnection } from "../store/logins.ts";
 import { findRunningServer } from "../store/server-lock.ts";

@@ -2,10 +2,11 @@
 import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { hashPassword } from "../accounts/passwords.ts";
+import { errorText } from "../base/errors.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
 import type { BoundListener } from "../http/route.ts";
-import { errorText, type Log, openLog } from "../log/logger.ts";
+import { type Log, openLog } from "../log/logger.ts";
 import { isLoopback } from "../message/ip.ts";
 import { formatListenAddress } from "../net/sockets.ts";
 import { reportToSystemd, writeReloadResult } from "../server/notify.ts";

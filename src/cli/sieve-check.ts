@@ -1,7 +1,7 @@
 // `sieve check`, and scripts as files. It needs no config.
 import { existsSync } from "node:fs";
 import { dirname, join, normalize } from "node:path";
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { toByteString } from "../message/header.ts";
 import { EXTENSIONS } from "../sieve/capabilities.ts";
 import { checkIncludes } from "../sieve/commands/control.ts";

@@ -1,7 +1,8 @@
 import { resolve } from "node:path";
+import { errorText } from "../base/errors.ts";
 import { type SyncPeer, syncPeer } from "../config/sections/sync.ts";
 import { DnsError } from "../dns/resolver.ts";
-import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import { formatHostAndPort } from "../message/ip.ts";
 import { applyDefaultFolders } from "../server/housekeeping.ts";
 import type { Parts } from "../server/parts.ts";

@@ -1,8 +1,9 @@
 // `table query`, as `postmap -q`.
 
+import { errorText } from "../base/errors.ts";
 import { loadConfig } from "../config/load.ts";
 import { EXPECTED_TABLE, parseTableName } from "../config/table-name.ts";
-import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import type { Found } from "../tables/table.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Command, CommandError, configPath, EXIT, QuietExit } from "./command.ts";

@@ -1,5 +1,6 @@
 // The `transport` commands.
 
+import { errorText } from "../base/errors.ts";
 import { changeConfig } from "../config/change.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
@@ -8,7 +9,6 @@ import { readTextFile } from "../config/text-file.ts";
 import { formatValue, removeKey, setKey } from "../config/toml/edit.ts";
 import type { Table } from "../config/toml/keys.ts";
 import { ownCommand } from "../delivery/process.ts";
-import { errorText } from "../log/logger.ts";
 import { type Command, CommandError, configPath, type Invocation } from "./command.ts";
 import { readInputText } from "./input.ts";
 import { columns, counted, jsonLine, print } from "./output.ts";

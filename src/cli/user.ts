@@ -3,9 +3,10 @@
 import { listUserUsage, openDirectories } from "../accounts/directories/chain.ts";
 import type { ChangedUser, UserChange, UserManager } from "../accounts/manage-users.ts";
 import { NO_STORED_USERS } from "../accounts/users.ts";
+import { errorText } from "../base/errors.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/schema.ts";
-import { errorText, withoutTerminalControls } from "../log/logger.ts";
+import { withoutTerminalControls } from "../log/logger.ts";
 import { findAccountAsAdmin } from "../mailbox/account.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { formatUsage, fullness, isLimited } from "../store/mail/quota.ts";

@@ -15,7 +15,7 @@ import {
 import { hostname } from "node:os";
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { errorCode, errorText } from "../log/logger.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import { makePrivateFolder, PRIVATE_FILE, syncFolder } from "../store/private-files.ts";
 import type { Identity } from "./process.ts";
 

@@ -1,6 +1,7 @@
 // Delivery to maildirs and mbox files, in the form that virtual(8) and local(8) write.
+
+import { errorCode, errorText } from "../base/errors.ts";
 import type { SettingsOf } from "../config/sections/transports.ts";
-import { errorCode, errorText } from "../log/logger.ts";
 import { verdict } from "../message/verdict.ts";
 import { addToMaildir, type WriteOrder } from "./file-writer.ts";
 import { localContent } from "./local-format.ts";

@@ -1,5 +1,6 @@
 // The one contract of every way out of the queue.
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
+import type { Logger } from "../log/logger.ts";
 import { type Verdict, verdict } from "../message/verdict.ts";
 import type { Permit, SendingPolicy } from "../policy/sending.ts";
 import type { ReportThread } from "../reports/thread.ts";

@@ -1,12 +1,12 @@
 // Finds a transport by its name, in the config as it is now.
 
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import {
   findTransport,
   INTERNAL_TRANSPORTS,
   type TransportSettings,
 } from "../config/sections/transports.ts";
-import { errorText } from "../log/logger.ts";
 import { formatAddress, isAscii } from "../message/address.ts";
 import { parseStructure } from "../message/mime.ts";
 import type { Verdict } from "../message/verdict.ts";

@@ -1,8 +1,8 @@
 // Delivery by HTTP: a POST of the message for each recipient, signed as Standard Webhooks has it.
 // The envelope travels in the message's first fields, where the signature covers it.
 import { createHmac } from "node:crypto";
+import { errorCode } from "../base/errors.ts";
 import type { SettingsOf } from "../config/sections/transports.ts";
-import { errorCode } from "../log/logger.ts";
 import { verdict } from "../message/verdict.ts";
 import type { QueuedRecipient } from "../store/queue/entries.ts";
 import { deliveryFields } from "./local-format.ts";

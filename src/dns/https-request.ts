@@ -2,7 +2,7 @@
 // certificate must be valid for it, no redirect is followed, and size and time are bounded.
 import { isIPv6 } from "node:net";
 import { readAtMost } from "../base/byte-queue.ts";
-import { errorCode, errorText } from "../log/logger.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import { type Resolver, resolveAddresses } from "./resolver.ts";
 
 interface HttpsRequest {

@@ -2,8 +2,8 @@
 
 import { lookup, Resolver as NodeResolver } from "node:dns/promises";
 import { BoundedMap } from "../base/bounded-map.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
-import { errorCode, errorText } from "../log/logger.ts";
 import { formatHostAndPort } from "../message/ip.ts";
 
 export interface Records {

@@ -5,9 +5,9 @@ import { randomInt } from "node:crypto";
 import { createSocket } from "node:dgram";
 import { getServers } from "node:dns";
 import type { DecodedPacket, Answer as ResourceRecord } from "dns-packet";
+import { errorCode, errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { type HostAndPort, parseHostAndPort } from "../config/values.ts";
-import { errorCode, errorText } from "../log/logger.ts";
 import { connect } from "../net/sockets.ts";
 import { DnsError, type Records } from "./resolver.ts";
 

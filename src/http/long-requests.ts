@@ -1,8 +1,8 @@
 // The requests that run under their route's own limits: uploads, downloads, event streams and
 // WebSockets. Each rests on a login, and ends with that login or with a ban of its client.
 import type { Bans } from "../accounts/bans.ts";
+import { errorText } from "../base/errors.ts";
 import { SharedTask } from "../base/mutex.ts";
-import { errorText } from "../log/logger.ts";
 import { clientKey, inNetworks, isLoopback } from "../message/ip.ts";
 import type { Foundation } from "../store/store.ts";
 import { asClientConnection, type Caller, UNKNOWN_IP } from "./caller.ts";

@@ -1,8 +1,8 @@
 // Reads a Maildir, which Dovecot may still be serving, and renaming files in. Maildir++ has the folder
 // .Work.Plans beside cur/, and the fs layout has Work/Plans.
 import { dirname, resolve } from "node:path";
+import { errorCode } from "../base/errors.ts";
 import { systemReason } from "../config/text-file.ts";
-import { errorCode } from "../log/logger.ts";
 import { attempt, type Directory, type OpenFile, type Report } from "../mail-files/directory.ts";
 import {
   baseName,

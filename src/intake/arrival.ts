@@ -1,9 +1,10 @@
 // What intake knows of a message on its way in, and the refusals that its steps share.
 import type { Account } from "../accounts/accounts.ts";
 import { DirectoryError } from "../accounts/directories/directory.ts";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import type { JunkFilter } from "../junk/junk-filter.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import type { Address } from "../message/address.ts";
 import type { MessageDsn } from "../message/dsn-parameters.ts";
 import { firstValue, type HeaderField } from "../message/header.ts";

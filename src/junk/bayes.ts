@@ -3,7 +3,7 @@
 // bytes alone, and a change to them devalues what users have taught.
 
 import { setImmediate, setTimeout } from "node:timers/promises";
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { findParameter } from "../message/content-fields.ts";
 import { decodeHeaderText } from "../message/decoding.ts";
 import { fieldValue, type HeaderField, parseHeader } from "../message/header.ts";

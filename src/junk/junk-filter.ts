@@ -2,8 +2,8 @@
 
 import type { Results } from "../authenticity/results.ts";
 import { BoundedMap } from "../base/bounded-map.ts";
+import { errorText } from "../base/errors.ts";
 import { TimeSlice } from "../base/time-slice.ts";
-import { errorText } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { DAY_MS } from "../message/dates.ts";
 import { type HeaderField, isAutoSubmitted } from "../message/header.ts";

@@ -63,16 +63,6 @@ export function openLog({ level, format }: LogSettings): Log {
   return { logger, setFormat, flush };
 }
 
-export function errorText(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}
-
-/** The `code` of a system error, such as `ENOSPC`. */
-export function errorCode(error: unknown): string | undefined {
-  const code = (error as { code?: unknown } | null | undefined)?.code;
-  return typeof code === "string" ? code : undefined;
-}
-
 const LEVEL_START = '{"level":"'.length;
 
 interface TappedLog {

@@ -23,8 +23,8 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join, resolve } from "node:path";
+import { errorCode } from "../base/errors.ts";
 import { systemReason } from "../config/text-file.ts";
-import { errorCode } from "../log/logger.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import { PRIVATE_FILE, PRIVATE_FOLDER } from "../store/private-files.ts";
 

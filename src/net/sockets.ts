@@ -1,6 +1,6 @@
 // Connecting and listening, by TCP or a Unix socket. Both give a Connection.
 import { chmodSync, existsSync, lstatSync, readFileSync, rmSync } from "node:fs";
-import { errorCode, errorText } from "../log/logger.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import { formatHostAndPort } from "../message/ip.ts";
 import { Connection, ConnectionError } from "./connection.ts";
 

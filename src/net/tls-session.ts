@@ -1,7 +1,7 @@
 // What a finished TLS handshake says about the peer.
 import { createHash, X509Certificate } from "node:crypto";
 import type { PeerChain, Socket } from "bun";
-import { errorCode } from "../log/logger.ts";
+import { errorCode } from "../base/errors.ts";
 
 export interface TlsSession {
   readonly version: string;

@@ -1,11 +1,12 @@
 // What the checkers of [policy] share: policy services, address verification and caches.
 
+import { errorText } from "../base/errors.ts";
 import { Pool, withDeadline } from "../base/pool.ts";
 import type { PolicyService } from "../config/restrictions.ts";
 import type { Config } from "../config/schema.ts";
 import { findTransport } from "../config/sections/transports.ts";
 import { withCache } from "../dns/resolver.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { type Address, addressKey, formatAddress } from "../message/address.ts";
 import { formatVerdict, isPermanent, isSuccess, type Verdict } from "../message/verdict.ts";
 import type { Connection } from "../net/connection.ts";

@@ -1,9 +1,10 @@
 // One attempt at one job: route, deliver, and commit what follows from it. The config may have
 // changed since a message was queued, so each attempt asks the way again.
 import { setTimeout as sleep } from "node:timers/promises";
+import { errorText } from "../base/errors.ts";
 import { REPORT_READER } from "../delivery/report-reader.ts";
 import { type DeliveryResult, goesToFilter, LOCAL_PROBLEM } from "../delivery/transport.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { type Address, addressKey, formatAddress, parseAddress } from "../message/address.ts";
 import { formatVerdict, isPermanent } from "../message/verdict.ts";
 import { destinationOf, isFixedDestination, type Target } from "../routing/resolve.ts";

@@ -1,9 +1,10 @@
 // Delivery status notifications (RFC 3464; RFC 6533 where an address goes beyond ASCII).
 
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
 import type { DeliveryResult } from "../delivery/transport.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { isAscii } from "../message/address.ts";
 import {
   composeMessage,

@@ -3,9 +3,10 @@
 import { promisify } from "node:util";
 import { gunzip, inflateRaw } from "node:zlib";
 import { signingDomains } from "../authenticity/dkim-keys.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 import { inTimeSlices } from "../base/time-slice.ts";
 import type { Config } from "../config/schema.ts";
-import { errorCode, errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import type { MimePart } from "../message/mime.ts";
 import { partBytes } from "../message/part-text.ts";
 import type { ParsedBody } from "../store/bodies/rows.ts";

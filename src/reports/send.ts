@@ -2,11 +2,11 @@
 // queued, so a crash in between sends it twice, under one id.
 
 import { tagValue } from "../authenticity/results.ts";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { parseSize } from "../config/values.ts";
 import { httpsRequest } from "../dns/https-request.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import { errorText } from "../log/logger.ts";
 import { type Address, formatAddress, parseAddress } from "../message/address.ts";
 import {
   attachmentPart,

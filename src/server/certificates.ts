@@ -1,11 +1,11 @@
 // Gives ACME what it needs from the rest of the server, and follows certificates that change.
 import { dirname } from "node:path";
+import { errorText } from "../base/errors.ts";
 import type { AcmeDependencies } from "../certificates/acme/challenges.ts";
 import { readCertificates } from "../certificates/pem.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { Config } from "../config/schema.ts";
 import { COMMAND_PATH, runProgram } from "../delivery/process.ts";
-import { errorText } from "../log/logger.ts";
 import type { Parts } from "./parts.ts";
 
 const HOOK_TIMEOUT_MS = 5 * 60_000;

@@ -1,9 +1,10 @@
 // The life of each client connection, whatever its protocol.
 import type { Bans } from "../accounts/bans.ts";
+import { errorText } from "../base/errors.ts";
 import { SharedTask } from "../base/mutex.ts";
 import type { ServerCertificate } from "../certificates/server-certificate.ts";
 import type { ListenerSettings } from "../config/sections/listen.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { inNetworks } from "../message/ip.ts";
 import { type Connection, ConnectionError } from "../net/connection.ts";
 import { type Addresses, readProxyHeader } from "../net/proxy-header.ts";

@@ -1,8 +1,8 @@
 // The hourly housekeeping: expiry, reclaiming space and quota warnings. Time that the clock skipped
 // does not count as age, so that nothing is deleted early.
 
+import { errorText } from "../base/errors.ts";
 import { resolveFolders } from "../config/sections/mailboxes.ts";
-import { errorText } from "../log/logger.ts";
 import { parseAddress } from "../message/address.ts";
 import { composeMessage, messageBytes, newMessageId, textPart } from "../message/compose.ts";
 import { DAY_MS } from "../message/dates.ts";

@@ -1,8 +1,10 @@
 // Keeps the listening sockets in step with `[listen]`.
+
+import { errorCode, errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import type { ListenerName } from "../config/sections/listen.ts";
 import type { BoundListener } from "../http/route.ts";
-import { errorCode, errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { formatListenAddress, type ListenAddress, type ListeningSocket } from "../net/sockets.ts";
 import type { Listener } from "./client-connections.ts";
 

@@ -2,7 +2,8 @@
 // command how its reload went, since a signal carries no answer.
 import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
+import type { Logger } from "../log/logger.ts";
 import { PRIVATE_FILE } from "../store/private-files.ts";
 
 const AF_UNIX = 1;

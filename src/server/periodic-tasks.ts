@@ -2,10 +2,10 @@
 // do, it writes nothing.
 
 import { advanceRotations } from "../authenticity/dkim-rotation.ts";
+import { errorText } from "../base/errors.ts";
 import { withDeadline } from "../base/pool.ts";
 import { renewIfDue } from "../certificates/acme/renewal.ts";
 import { readTlsFiles } from "../delivery/smtp/security/tls-policy.ts";
-import { errorText } from "../log/logger.ts";
 import { acmeDependencies } from "./certificates.ts";
 import { JumpRecorder, keepHouse } from "./housekeeping.ts";
 import type { Parts } from "./parts.ts";

@@ -11,6 +11,7 @@ import {
   stat,
 } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { findIdentity, type Identity } from "../delivery/process.ts";
 import {
@@ -19,7 +20,7 @@ import {
   FOLDER_MODE,
   OPEN_UNTRUSTED,
 } from "../intake/drop/folder.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { makePrivateFolder } from "../store/private-files.ts";
 import { LOCK_FILE } from "../store/server-lock.ts";
 import { DATABASE_FILE } from "../store/store.ts";

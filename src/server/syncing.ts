@@ -1,8 +1,9 @@
 // Runs what `[[sync]]` asks for. Without that table, none of its code is loaded.
+
+import { errorText } from "../base/errors.ts";
 import { readCertificates } from "../certificates/pem.ts";
 import type { Config } from "../config/schema.ts";
 import type { HealthChecks } from "../http/route.ts";
-import { errorText } from "../log/logger.ts";
 import type { SyncScheduler } from "../sync/scheduler.ts";
 import type { Parts } from "./parts.ts";
 

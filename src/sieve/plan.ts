@@ -2,7 +2,7 @@
 // Whatever goes wrong in a script, the message is kept (RFC 5228 §2.10.6). Faults of the store are
 // thrown instead, so that the delivery is tried again.
 
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { parseAddressKey } from "../message/address.ts";
 import {
   fieldValues,

@@ -7,7 +7,7 @@ import {
   SASL_FAILURES,
   saslMechanisms,
 } from "../accounts/sasl.ts";
-import { errorText } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
 import { normalizeDomain, parseAddress } from "../message/address.ts";
 import { inNetworks, isLoopback } from "../message/ip.ts";
 import { UNKNOWN_CLIENT } from "../net/proxy-header.ts";

@@ -1,4 +1,4 @@
-import { errorCode, errorText } from "../log/logger.ts";
+import { errorCode, errorText } from "../base/errors.ts";
 
 /** The store could not do its job just now. Nothing was acknowledged, so the answer is 4xx. */
 export class StoreError extends Error {

@@ -1,5 +1,6 @@
 // The values of one kind in key-values.ts, as JSON, and leases on work that nodes share.
-import { errorText, type Logger } from "../log/logger.ts";
+import { errorText } from "../base/errors.ts";
+import type { Logger } from "../log/logger.ts";
 import { CACHE_KINDS, type Entry, type ValueKey } from "./key-values.ts";
 import type { Store } from "./store.ts";
 

@@ -1,7 +1,7 @@
 // Files that only the service's user may read, and that survive a power cut once written.
 import { link, mkdir, open, readdir, readFile, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
-import { errorCode } from "../log/logger.ts";
+import { errorCode } from "../base/errors.ts";
 
 export const PRIVATE_FILE = 0o600;
 export const PRIVATE_FOLDER = 0o700;

@@ -1,7 +1,9 @@
 // What is gathered in memory and written later, so that no message waits for it: history, and the
 // counts for outgoing reports.
+
+import { errorText } from "../base/errors.ts";
 import { isLineOf } from "../log/counters.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { DAY_MS } from "../message/dates.ts";
 import type { OwedKey, ReportKind } from "./reports.ts";
 import type { Store } from "./store.ts";

@@ -3,7 +3,7 @@
 import { Database } from "bun:sqlite";
 import { readFile, unlink, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { errorCode } from "../log/logger.ts";
+import { errorCode } from "../base/errors.ts";
 import { StoreError } from "./errors.ts";
 import { makePrivateFolder, PRIVATE_FILE } from "./private-files.ts";
 import { createDatabaseFile } from "./sqlite/engine.ts";

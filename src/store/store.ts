@@ -7,8 +7,9 @@
 
 import { access, constants, open, readdir, statfs } from "node:fs/promises";
 import { join } from "node:path";
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { BodyFiles } from "./bodies/files.ts";
 import { type Call, type Commit, type Engine, failedCommit, type Outcome } from "./engine.ts";
 import { StoreError, StoreRefusal, toStoreError } from "./errors.ts";

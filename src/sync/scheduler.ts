@@ -2,9 +2,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Accounts } from "../accounts/accounts.ts";
 import type { DirectoryChain } from "../accounts/directories/chain.ts";
+import { errorText } from "../base/errors.ts";
 import type { SyncPeer } from "../config/sections/sync.ts";
 import type { Resolver } from "../dns/resolver.ts";
-import { errorText, type Logger } from "../log/logger.ts";
+import type { Logger } from "../log/logger.ts";
 import { parseAddressKey } from "../message/address.ts";
 import { formatHostAndPort } from "../message/ip.ts";
 import type { Foundation, Store } from "../store/store.ts";

@@ -1,7 +1,8 @@
 // Syncs Sieve scripts, over ManageSieve (RFC 5804). They merge three ways, by name. Of two versions,
 // neither is lost.
+
+import { errorText } from "../base/errors.ts";
 import { formatQuoted } from "../imap/syntax/values.ts";
-import { errorText } from "../log/logger.ts";
 import { fromByteString } from "../message/header.ts";
 import type { Connection } from "../net/connection.ts";
 import { scriptNameProblem } from "../sieve/capabilities.ts";

@@ -1,7 +1,7 @@
 // One run of sync, for one user.
 
+import { errorText } from "../base/errors.ts";
 import { type SyncPeer, userOfPeer } from "../config/sections/sync.ts";
-import { errorText } from "../log/logger.ts";
 import { openAccountAsAdmin } from "../mailbox/account.ts";
 import { formatHostAndPort } from "../message/ip.ts";
 import { ConnectionError } from "../net/connection.ts";

@@ -1,9 +1,10 @@
 // What Postfix's SQL and LDAP tables share: the `name = value` files that define them, and the
 // variables `%s`, `%u`, `%d` and `%1` … `%9`.
+
+import { errorText } from "../base/errors.ts";
 import type { Config } from "../config/schema.ts";
 import { type DomainPattern, parseDomainPattern } from "../config/sections/delivery.ts";
 import { readTextFile } from "../config/text-file.ts";
-import { errorText } from "../log/logger.ts";
 import {
   type Backend,
   type BackendContext,

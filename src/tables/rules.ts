@@ -1,7 +1,8 @@
 // Tables of rules that are tried in order, in `if` … `endif` blocks: cidr_table(5), and what
 // regexp.ts builds on.
+
+import { errorText } from "../base/errors.ts";
 import { splitBracedList, unbrace } from "../config/table-name.ts";
-import { errorText } from "../log/logger.ts";
 import { type Network, parseNetwork } from "../message/ip.ts";
 import {
   type Backend,

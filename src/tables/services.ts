@@ -1,10 +1,10 @@
 // Tables that another program serves: socketmap_table(5), tcp_table(5), and HTTP.
 
+import { errorCode } from "../base/errors.ts";
 import { Pool } from "../base/pool.ts";
 import type { Config } from "../config/schema.ts";
 import { parseHostAndPort } from "../config/values.ts";
 import { readResponseText } from "../dns/https-request.ts";
-import { errorCode } from "../log/logger.ts";
 import { fromByteString, toByteString } from "../message/header.ts";
 import type { Connection } from "../net/connection.ts";
 import { connect, type Peer } from "../net/sockets.ts";

@@ -1,8 +1,8 @@
 // sqlite_table(5), pgsql_table(5) and mysql_table(5).
 import { access, constants } from "node:fs/promises";
+import { errorText } from "../base/errors.ts";
 import { systemReason } from "../config/text-file.ts";
 import { parseHostAndPort } from "../config/values.ts";
-import { errorText } from "../log/logger.ts";
 import { checkTemplate, expand, Parameters, queryBackend, VARIABLE } from "./query.ts";
 import {
   parseSqlTemplate,

@@ -1,11 +1,11 @@
 // Opens tables by name. All users of one config snapshot share each table and its connections.
 
+import { errorText } from "../base/errors.ts";
 import { OnDemand } from "../base/pool.ts";
 import { hasPlace } from "../config/problems.ts";
 import type { Config } from "../config/schema.ts";
 import { findTableNames, type TableName, type TableType } from "../config/table-name.ts";
 import { formatKey } from "../config/toml/keys.ts";
-import { errorText } from "../log/logger.ts";
 import {
   openAliasFile,
   openIncludeFile,

@@ -2,8 +2,8 @@
 // so that no postmap step or reload is needed.
 import { stat } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
+import { errorText } from "../base/errors.ts";
 import { readTextFile, TextFileError } from "../config/text-file.ts";
-import { errorText } from "../log/logger.ts";
 import type { BackendContext } from "./table.ts";
 
 export interface Line {

@@ -6,11 +6,11 @@
 // - Only names in our domains are asked for: a query may ignore the domain.
 
 import { BoundedMap } from "../../base/bounded-map.ts";
+import { errorText } from "../../base/errors.ts";
 import { OnDemand } from "../../base/pool.ts";
 import { hasPlace } from "../../config/problems.ts";
 import type { Config } from "../../config/schema.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
-import { errorText } from "../../log/logger.ts";
 import type { AccountUsage, Quota, Usage } from "../../store/mail/quota.ts";
 import type { StoredUsers } from "../../store/users.ts";
 import { NO_STORED_USERS, type UserSource, Users } from "../users.ts";

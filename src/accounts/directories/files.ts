@@ -1,8 +1,9 @@
 // Directories in text files: Dovecot's passwd-file (`user:password:uid:gid:gecos:home:shell:extra`),
 // the machine's own passwd(5) and shadow(5), and a deny list.
+
+import { errorText } from "../../base/errors.ts";
 import type { DirectorySettings } from "../../config/sections/directories.ts";
 import { parseStoredPassword } from "../../config/stored-password.ts";
-import { errorText } from "../../log/logger.ts";
 import { DAY_MS } from "../../message/dates.ts";
 import { type Line, lineError, watchText } from "../../tables/text-file.ts";
 import { worksWithScram } from "../passwords.ts";

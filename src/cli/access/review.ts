@@ -1,6 +1,7 @@
 // What `user access`, `user passwd` and `user add` share: finding, revoking and printing.
+
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
-import { errorText } from "../../log/logger.ts";
 import { StoreRefusal } from "../../store/errors.ts";
 import { CommandError, type Invocation } from "../command.ts";
 import { hasStore, refuseToMigrate, withStore } from "../data-folder.ts";

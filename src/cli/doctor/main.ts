@@ -2,11 +2,12 @@
 
 import { statSync } from "node:fs";
 import { networkInterfaces } from "node:os";
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
 import { parseRelayHost, type RelayHost } from "../../config/sections/delivery.ts";
 import { findIdentity } from "../../delivery/process.ts";
 import { createResolver, DnsError } from "../../dns/resolver.ts";
-import { errorText, withoutTerminalControls } from "../../log/logger.ts";
+import { withoutTerminalControls } from "../../log/logger.ts";
 import { parseAddress } from "../../message/address.ts";
 import { becomeUser, isRoot } from "../../server/privileges.ts";
 import { findRunningServer } from "../../store/server-lock.ts";

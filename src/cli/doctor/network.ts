@@ -2,10 +2,10 @@
 
 import { isIP } from "node:net";
 import { checkRecords } from "../../authenticity/dns-check.ts";
+import { errorText } from "../../base/errors.ts";
 import type { RelayHost } from "../../config/sections/delivery.ts";
 import { reverseLabels } from "../../dns/client-lookups.ts";
 import { resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
-import { errorText } from "../../log/logger.ts";
 import { CARRIER, inNetworks, networks, PRIVATE } from "../../message/ip.ts";
 import { withKeys } from "../data-folder.ts";
 import { type Finding, findingsOf, type NetworkContext } from "./checks.ts";

@@ -1,9 +1,9 @@
 // Our own listeners, tried from this machine.
 
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
 import type { ListenerName } from "../../config/sections/listen.ts";
 import type { HostAndPort } from "../../config/values.ts";
-import { errorText } from "../../log/logger.ts";
 import { composeMessage, messageBytes, newMessageId, textPart } from "../../message/compose.ts";
 import { isLoopback } from "../../message/ip.ts";
 import { formatListenAddress } from "../../net/sockets.ts";

@@ -3,6 +3,7 @@
 import { existsSync, statSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { dirname } from "node:path";
+import { errorCode } from "../../base/errors.ts";
 import { systemReason } from "../../config/text-file.ts";
 import {
   type DropEnvelope,
@@ -12,7 +13,6 @@ import {
   prepareDropFolder,
   readSizeLimit,
 } from "../../intake/drop/folder.ts";
-import { errorCode } from "../../log/logger.ts";
 import { formatAddress } from "../../message/address.ts";
 import { parseMailboxes, toAddress } from "../../message/address-list.ts";
 import {

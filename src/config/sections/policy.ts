@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import { didYouMean } from "../problems.ts";
 import {
   isBuiltIn,

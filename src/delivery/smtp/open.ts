@@ -1,7 +1,8 @@
 // From an address to a session that is ready for MAIL.
 import { addAbortListener } from "node:events";
 import { isIP } from "node:net";
-import { errorText, type Logger } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
+import type { Logger } from "../../log/logger.ts";
 import { ConnectionError } from "../../net/connection.ts";
 import { connect } from "../../net/sockets.ts";
 import { DeliveryFailure, permanent, temporary } from "../transport.ts";

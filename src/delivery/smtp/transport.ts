@@ -2,8 +2,8 @@
 
 import { addAbortListener } from "node:events";
 import { Signer } from "../../authenticity/signing.ts";
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
-import { errorText } from "../../log/logger.ts";
 import { formatVerdict, isPermanent, isSuccess } from "../../message/verdict.ts";
 import { RoutingDeferred } from "../../routing/lookups.ts";
 import { StoreError } from "../../store/errors.ts";

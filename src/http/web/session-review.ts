@@ -3,8 +3,9 @@
 import type { DirectoryChain } from "../../accounts/directories/chain.ts";
 import type { Entry } from "../../accounts/directories/directory.ts";
 import { deriveKey } from "../../accounts/passwords.ts";
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
-import { errorText, type Logger } from "../../log/logger.ts";
+import type { Logger } from "../../log/logger.ts";
 import { addressKey } from "../../message/address.ts";
 import type { ListedSession, StoredSession } from "../../store/logins.ts";
 import type { Store } from "../../store/store.ts";

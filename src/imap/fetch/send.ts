@@ -1,6 +1,6 @@
 // Writes FETCH responses.
 
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import type { FlagSummary } from "../../mailbox/mailbox.ts";
 import { FLAG, type Flags, type Message, mostDetail } from "../../mailbox/message.ts";
 import {

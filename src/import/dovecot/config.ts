@@ -1,7 +1,7 @@
 // Reads dovecot.conf, of 2.3 or 2.4, with the files that it includes, and finds settings in it.
 import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import {
   isYes,
   locateFile,

@@ -1,7 +1,8 @@
 // The settings of a passdb or userdb, and of its SQL or LDAP server. 2.3 keeps those in a file of
 // their own, and 2.4 in the section.
+
+import { errorText } from "../../base/errors.ts";
 import type { Table } from "../../config/toml/keys.ts";
-import { errorText } from "../../log/logger.ts";
 import { isYes, oneOrList, type Setting, unique, words } from "../settings/plan.ts";
 import {
   allLines,

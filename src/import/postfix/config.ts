@@ -1,8 +1,8 @@
 // Reads main.cf and master.cf, and expands `$name` and `${name?value}` as postconf(5) says.
 import { hostname } from "node:os";
 import { join } from "node:path";
+import { errorText } from "../../base/errors.ts";
 import { listItems, parseTableName, TableName, unbrace } from "../../config/table-name.ts";
-import { errorText } from "../../log/logger.ts";
 import { type Line, lineError, logicalLines } from "../../tables/text-file.ts";
 import {
   defaultSetting,

@@ -1,8 +1,8 @@
 // The hosted domains, which Pillarbox takes only from its config. An SQL table is asked for them if
 // its query is of the plain kind that PostfixAdmin has.
 import { dirname, resolve } from "node:path";
+import { errorText } from "../../base/errors.ts";
 import { splitBracedList, type TableName, unbrace } from "../../config/table-name.ts";
-import { errorText } from "../../log/logger.ts";
 import { normalizeDomain } from "../../message/address.ts";
 import { SqlClient, type SqlSource } from "../../tables/sql-client.ts";
 import { logicalLines } from "../../tables/text-file.ts";

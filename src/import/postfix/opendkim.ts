@@ -1,7 +1,7 @@
 // The keys that OpenDKIM signs with, so that the records in the DNS stay as they are.
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import {
   locateFile,
   type Plan,

@@ -7,7 +7,7 @@ import { constants } from "node:fs";
 import { type FileHandle, lstat, mkdir, open, readdir, rename, rm, stat } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
 import { z } from "zod";
-import { errorCode } from "../../log/logger.ts";
+import { errorCode } from "../../base/errors.ts";
 import { VERP_DELIMITERS } from "../../message/address.ts";
 import type { MessageDsn, NotifyCondition } from "../../message/dsn-parameters.ts";
 import { syncFolder } from "../../store/private-files.ts";

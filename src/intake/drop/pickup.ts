@@ -5,7 +5,7 @@
 import { type FSWatcher, watch } from "node:fs";
 import { lstat, opendir, rmdir, unlink } from "node:fs/promises";
 import { join } from "node:path";
-import { errorCode, errorText } from "../../log/logger.ts";
+import { errorCode, errorText } from "../../base/errors.ts";
 import { syncFolder } from "../../store/private-files.ts";
 import type { IntakeDependencies } from "../arrival.ts";
 import {

@@ -2,8 +2,9 @@
 // reads whatever has no signature yet, so there is never a hurry.
 
 import { setTimeout } from "node:timers/promises";
+import { errorText } from "../../base/errors.ts";
 import type { Config } from "../../config/schema.ts";
-import { errorText, type Logger } from "../../log/logger.ts";
+import type { Logger } from "../../log/logger.ts";
 import { fieldValue } from "../../message/header.ts";
 import { fold, formatAddresses } from "../../message/keys.ts";
 import type { Signature } from "../../store/mail/search-index.ts";

@@ -1,6 +1,7 @@
 // Goes through restriction lists for one command, as Postfix does: the first restriction that
 // permits or refuses ends its list, and a permit ends only that list.
 
+import { errorText } from "../../base/errors.ts";
 import {
   type AccessRestriction,
   type AccessSubject,
@@ -9,7 +10,6 @@ import {
   type Restriction,
 } from "../../config/restrictions.ts";
 import type { ListName, RestrictionList } from "../../config/sections/policy.ts";
-import { errorText } from "../../log/logger.ts";
 import { formatAddress } from "../../message/address.ts";
 import { formatVerdict, isPermanent, type Verdict } from "../../message/verdict.ts";
 import { type Action, commonName, keyBitsOf } from "../checker.ts";

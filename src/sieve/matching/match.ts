@@ -1,7 +1,8 @@
 // The match types (RFC 5228 §2.7, RFC 5231), shared by every test that compares strings.
+
+import { errorText } from "../../base/errors.ts";
 import { TimeSlice } from "../../base/time-slice.ts";
 import { didYouMean } from "../../config/problems.ts";
-import { errorText } from "../../log/logger.ts";
 import { truncate } from "../../message/header.ts";
 import { LIMITS } from "../capabilities.ts";
 import { quote, ScriptError } from "../language/problems.ts";

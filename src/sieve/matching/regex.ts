@@ -2,7 +2,7 @@
 
 import { RE2JS } from "re2js";
 import { BoundedMap } from "../../base/bounded-map.ts";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import { LIMITS } from "../capabilities.ts";
 import { quote, ScriptError } from "../language/problems.ts";
 

@@ -5,7 +5,7 @@
 // skippable frame (RFC 8878 §3.1.2), so `zstd -d` gives the message back.
 import { promisify } from "node:util";
 import { constants, zstdCompress, zstdCompressSync } from "node:zlib";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import { StoreError } from "../errors.ts";
 import type { FileReader, FileWriter } from "./storage.ts";
 

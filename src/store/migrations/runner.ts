@@ -4,7 +4,7 @@
 // or a fault in a step leaves the store as the earlier release had it, and the next start begins again.
 import { statfs } from "node:fs/promises";
 import { join } from "node:path";
-import { errorText } from "../../log/logger.ts";
+import { errorText } from "../../base/errors.ts";
 import { StoreError, toStoreError } from "../errors.ts";
 import { ExclusivePostgres, ExclusiveSqlite, type ExclusiveStore } from "../exclusive.ts";
 import { FORMAT_VERSION, readFormat } from "../format.ts";

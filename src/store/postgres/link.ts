@@ -1,8 +1,8 @@
 // One connection to PostgreSQL. Once it is lost it stays lost: a transaction must never go on in a
 // new session.
 import { readFile } from "node:fs/promises";
+import { errorText } from "../../base/errors.ts";
 import type { DatabaseHost, StoreUrl } from "../../config/store-url.ts";
-import { errorText } from "../../log/logger.ts";
 import { formatHostAndPort } from "../../message/ip.ts";
 import { StoreError } from "../errors.ts";
 import type { SqlValue } from "../sql.ts";

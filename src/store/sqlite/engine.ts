@@ -1,9 +1,8 @@
 // The store in SQLite, as the main thread sees it: one Worker writes, and another reads.
 import { open } from "node:fs/promises";
 import { dirname } from "node:path";
-import { errorCode, errorText } from "../../log/logger.ts";
-import type { Commit, Engine, Outcome } from "../engine.ts";
-import { StoreThread } from "../engine.ts";
+import { errorCode, errorText } from "../../base/errors.ts";
+import { type Commit, type Engine, type Outcome, StoreThread } from "../engine.ts";
 import { StoreError } from "../errors.ts";
 import type { StoreEvents } from "../events.ts";
 import { PRIVATE_FILE, syncFolder } from "../private-files.ts";

@@ -4,7 +4,7 @@
 // log is folded in and a reader has begun, the file is that snapshot until the reader ends. New
 // commits collect in the log meanwhile. It blocks, so it is for commands only.
 import { Database } from "bun:sqlite";
-import { errorCode, errorText } from "../../log/logger.ts";
+import { errorCode, errorText } from "../../base/errors.ts";
 import type { StoredBody } from "../damage.ts";
 import { StoreError } from "../errors.ts";
 

@@ -36,10 +36,8 @@ export async function openForWriting(path: string): Promise<SqliteDriver> {
   await checkFormat(path);
   const driver = connect(path, false);
   const { database } = driver;
-  // These take effect only before the first table is made. A delivery changes a few bytes in each
-  // of a dozen pages, and all of each is written, so they are half the usual size.
-  if (await isEmpty(driver))
-    database.run("PRAGMA page_size = 2048; PRAGMA auto_vacuum = INCREMENTAL");
+  // Takes effect only before the first table is made.
+  if (await isEmpty(driver)) database.run("PRAGMA auto_vacuum = INCREMENTAL");
   // In pages. Each checkpoint writes the busiest of them again.
   database.run("PRAGMA wal_autocheckpoint = 2000");
   database.run("PRAGMA journal_mode = WAL");

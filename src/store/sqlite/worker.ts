@@ -1,7 +1,7 @@
 // The entry point of a thread that owns one SQLite connection, and so may wait for the disk.
 
+import { errorCode } from "../../base/errors.ts";
 import { answerRequests } from "../../base/worker.ts";
-import { errorCode } from "../../log/logger.ts";
 import {
   type Call,
   type Commit,
@@ -70,7 +70,7 @@ export async function commit(driver: SqliteDriver, calls: Call[], now: number): 
   }
 }
 
-/** Of 2 or 4 KB each. A step holds up other writes, so it is small. */
+/** Of 4 KB each. A step holds up other writes, so it is small. */
 const PAGES_PER_STEP = 512;
 /** So few are soon used again, and not worth a write to the flash. */
 const PAGES_LEFT_FREE = 32;

@@ -1,10 +1,10 @@
 // Connects to the other server, and checks its certificate before a password goes there.
 import { isIP } from "node:net";
+import { errorText } from "../../base/errors.ts";
 import { readCertificates } from "../../certificates/pem.ts";
 import type { Config } from "../../config/schema.ts";
 import type { SyncPeer } from "../../config/sections/sync.ts";
 import { type Resolver, resolveAddresses, systemAddresses } from "../../dns/resolver.ts";
-import { errorText } from "../../log/logger.ts";
 import { isLoopback } from "../../message/ip.ts";
 import type { Connection } from "../../net/connection.ts";
 import { connect } from "../../net/sockets.ts";

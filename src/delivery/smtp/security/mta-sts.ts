@@ -1,8 +1,9 @@
 // MTA-STS (RFC 8461), as a sender.
 
 import { BoundedMap } from "../../../base/bounded-map.ts";
+import { errorText } from "../../../base/errors.ts";
 import { httpsRequest } from "../../../dns/https-request.ts";
-import { errorText, type Logger } from "../../../log/logger.ts";
+import type { Logger } from "../../../log/logger.ts";
 import { normalizeDomain } from "../../../message/address.ts";
 import { DAY_MS } from "../../../message/dates.ts";
 import type { TransferDependencies } from "../../../routing/router.ts";

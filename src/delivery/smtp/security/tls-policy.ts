@@ -1,8 +1,8 @@
 // What the admin's settings ask of TLS on the way out.
 import { rootCertificates } from "node:tls";
+import { errorText } from "../../../base/errors.ts";
 import { readCertificates, readKeyPair } from "../../../certificates/pem.ts";
 import type { Config } from "../../../config/schema.ts";
-import { errorText } from "../../../log/logger.ts";
 import { type LookupDependencies, Lookups, misconfigured } from "../../../routing/lookups.ts";
 import { domainKeys, type Found } from "../../../tables/table.ts";
 import { type Hop, type Relay, relayKeys } from "../hosts.ts";
