@@ -20,17 +20,12 @@ Bun.plugin({
   },
 });
 
-/** Each server starts two of them, and loading the source took most of that time. */
-async function bundleStoreWorker() {
-  const entrypoints = [join(import.meta.dir, "store-worker.ts")];
-  const { outputs } = await Bun.build({ entrypoints, target: "bun" });
-  const bundle = URL.createObjectURL(new File([await outputs[0].text()], "store-worker.js"));
-  globalThis.Worker = class extends Worker {
-    constructor(path: string, options?: WorkerOptions) {
-      super(path.endsWith("store/sqlite/worker.ts") ? bundle : path, options);
-    }
-  };
-}
+// `npm test` gives it as bytecode: each server starts two, and loading the source is slow.
+const STORE_WORKER = process.env.STORE_WORKER ?? join(import.meta.dir, "store-worker.ts");
+globalThis.Worker = class extends Worker {
+  constructor(path: string, options?: WorkerOptions) {
+    super(path.endsWith("store/sqlite/worker.ts") ? STORE_WORKER : path, options);
+  }
+};
 
 beforeEach(forgetStoreOfThisTest);
-await bundleStoreWorker();
