@@ -42,7 +42,7 @@ export function ownResults({ trace }: QueuedMessage): HeaderField | undefined {
 
 /**
  * For mail by LMTP, which we do not check: the results under the name in the topmost field, and the
- * authors that they leave out. A forged pass gains no more than mail without results has.
+ * authors that they leave out. If that server writes no such field, a sender's is believed.
  */
 export function readFrontResults(fields: readonly HeaderField[]): string | undefined {
   const values = fieldValues(fields, "authentication-results");
